@@ -1,0 +1,141 @@
+"""What a solver can ask of the place where the rows live, and the code that runs there."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from dfwlearn.engine.blas import single_threaded_blas
+
+
+def add(first: Any, second: Any) -> Any:
+    """Add two partial results: tuples item by item. None in either makes the sum None."""
+    if first is None or second is None:
+        return None
+    if type(first) is tuple:
+        return tuple(add(a, b) for a, b in zip(first, second, strict=True))
+    return first + second
+
+
+def add_all(*parts: Any) -> Any:
+    """Add partial results in order, so that a sum is reproducible."""
+    return functools.reduce(add, parts)
+
+
+def count_floats(value: Any) -> int:
+    """Count the numbers in a message; integers and strings that only steer it are free."""
+    if isinstance(value, np.ndarray):
+        return value.size
+    if isinstance(value, float | np.floating):
+        return 1
+    if isinstance(value, tuple | list):
+        return sum(map(count_floats, value))
+    if hasattr(value, "__dataclass_fields__") and not isinstance(value, type):
+        return sum(map(count_floats, vars(value).values()))
+    return 0
+
+
+class Call:
+    """A function with its trailing arguments, in a form that Dask does not search for keys."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self.function, self.args = function, args
+
+    def __call__(self, *leading: Any) -> Any:
+        return self.function(*leading, *self.args)
+
+    def __sizeof__(self) -> int:
+        return 8 * count_floats(self.args)
+
+
+class Block:
+    """The same rows of every input, with the chunk that the bound function made of them."""
+
+    def __init__(self, *inputs: Any) -> None:
+        self.inputs = inputs
+        self._lock = threading.Lock()
+        self._chunk: tuple[int, Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Block, self.inputs  # a block that is moved or spilled leaves its chunk behind
+
+    def __sizeof__(self) -> int:
+        return sum(map(sizeof, self.inputs))
+
+    def run(self, call: Call, binding: tuple[int, Call] | None) -> Any:
+        """Run `call` on the bound chunk, or on the inputs themselves."""
+        if binding is None:
+            return call(*self.inputs)
+        with self._lock:  # a repeated round can overtake the one it replaces
+            if self._chunk is None or self._chunk[0] != binding[0]:
+                self._chunk = binding[0], binding[1](*self.inputs)
+            return call(self._chunk[1])
+
+
+def run_blocks(call: Call, binding: tuple[int, Call] | None, blocks: Iterable[Block]) -> Any:
+    """Sum `call` over blocks, one at a time."""
+    with single_threaded_blas():
+        return functools.reduce(add, (block.run(call, binding) for block in blocks))
+
+
+class Engine(ABC):
+    """Holds the rows of one fit and sums functions over them.
+
+    Attributes
+    ----------
+    rounds, floats_sent : int
+        Reductions so far, and the floats that they moved to and from the workers.
+    n_rows, n_blocks : int
+        The size of the data and the number of blocks it is held in.
+    """
+
+    rounds = floats_sent = n_rows = n_blocks = 0
+    _bindings = 0
+
+    def bind(self, function: Callable[..., Any], *args: Any) -> None:
+        """From now on, hand kernels ``function(*inputs, *args)``, made once for each block."""
+        self._bindings += 1
+        self._bind((self._bindings, Call(function, *args)))
+
+    def sum(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Return the sum over blocks of ``function(chunk, *args)``: one round."""
+        total, sent, received = self._sum(Call(function, *args))
+        self.rounds += 1
+        self.floats_sent += sent * count_floats(args) + received * count_floats(total)
+        return total
+
+    @property
+    @abstractmethod
+    def memory(self) -> int:
+        """Bytes of memory that all the workers have together."""
+
+    @property
+    def memory_each(self) -> int:
+        """Bytes of memory that the smallest worker has."""
+        return self.memory
+
+    @property
+    @abstractmethod
+    def is_local(self) -> bool:
+        """Whether messages stay within this process."""
+
+    @abstractmethod
+    def load(self) -> None:
+        """Compute the inputs once and arrange them in blocks."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of the rows and of everything else that is held. It can be called twice."""
+
+    @abstractmethod
+    def _bind(self, binding: tuple[int, Call]) -> None: ...
+
+    @abstractmethod
+    def _sum(self, call: Call) -> tuple[Any, int, int]:
+        """Return the sum, the number of copies of `call` sent, and of partial sums sent."""

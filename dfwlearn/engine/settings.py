@@ -1,0 +1,42 @@
+"""The ``dfwlearn.*`` keys of Dask's configuration, and the size of this machine."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes, parse_timedelta
+from distributed.system import MEMORY_LIMIT
+
+
+def machine_memory() -> int:
+    """Return the bytes that this process may use, container limits included."""
+    return int(MEMORY_LIMIT)
+
+
+def resident_bytes() -> int:
+    """Return how much of a lazy input the threaded scheduler holds before it spills."""
+    default = min(machine_memory() // 4, max(2**30, machine_memory() // 20))
+    return parse_bytes(dask.config.get("dfwlearn.memory-limit", default))
+
+
+def worker_timeout() -> float:
+    """Return the seconds to wait while a cluster has no worker."""
+    return float(parse_timedelta(dask.config.get("dfwlearn.worker-timeout", "30s")))
+
+
+def fan_in() -> int:
+    """Return how many partial sums one task, or the driver, adds up."""
+    return max(2, int(dask.config.get("dfwlearn.fan-in", 8)))
+
+
+def thread_count() -> int:
+    """Return the threads for a local fit.
+
+    joblib gives each of its processes a share of the cores through OMP_NUM_THREADS.
+    """
+    share = os.environ.get("OMP_NUM_THREADS", "") if multiprocessing.parent_process() else ""
+    default = int(share) if share.isdigit() else CPU_COUNT
+    return max(1, int(dask.config.get("num_workers", None) or default))

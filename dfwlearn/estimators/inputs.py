@@ -1,0 +1,90 @@
+"""Whole inputs, in memory or lazy, as the engine takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.estimators.convert import check_numeric_columns, column_names, to_matrix, to_weights
+
+
+def source(name: str, data: Any, convert: Callable[[Any], Any]) -> Source:
+    """Convert `data` now if it is in memory, and else piece by piece on the workers."""
+    if data is None:
+        return Source(name, None, convert)
+    if not is_lazy(data):
+        return Source(name, convert(data), convert)
+    if not hasattr(data, "ndim") or not hasattr(data, "_meta"):
+        raise ValueError(
+            f"{name} is a Dask {type(data).__name__}. Pass a Dask array or DataFrame instead, "
+            "for example from dask.array.from_delayed."
+        )
+    if data.ndim not in (1, 2):
+        raise ValueError(f"{name} has {data.ndim} dimensions; it must have one row a sample.")
+    if column_names(data) is None and np.isnan(data.shape[1:]).any():
+        raise ValueError(f"{name} has an unknown number of columns; call compute_chunk_sizes().")
+    return Source(name, data, convert)
+
+
+def width(data: Any) -> int:
+    """Return the number of columns of a converted or lazy input; a vector has one."""
+    if (names := column_names(data)) is not None:
+        return len(names)
+    return int(data.shape[1]) if data.ndim == 2 else 1
+
+
+def features(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
+    """Return X as a source, and record its columns on `estimator` or check them against it."""
+    if X is None:
+        raise ValueError("X is None; expected a 2D array with one row a sample.")
+    found = source("X", X, to_matrix)
+    framed = column_names(X) is not None
+    header = X if framed else found.data
+    if is_lazy(X):
+        if X.ndim != 2 or not width(X):
+            raise ValueError(
+                "Expected 2D array with at least one column for X. Reshape your data with "
+                "X[:, None] if it has a single feature."
+            )
+        header = X._meta if framed else np.empty((0, width(X)))
+        if framed:
+            check_numeric_columns(header, "X")
+    try:
+        validate_data(estimator, header, reset=reset, skip_check_array=True)
+    except ValueError as error:
+        raise ValueError(f"{error}{_misplaced(estimator, column_names(X))}") from None
+    return found
+
+
+def _misplaced(estimator: BaseEstimator, names: Any) -> str:
+    fitted = list(getattr(estimator, "feature_names_in_", ()))
+    if not names or len(names) != len(fitted) or set(names) != set(fitted):
+        return ""
+    index = next(i for i, name in enumerate(names) if name != fitted[i])
+    return f"Column {index} is {names[index]!r}, where fit had {fitted[index]!r}."
+
+
+def weights(sample_weight: Any, X: Source) -> Source:
+    """Return the sample weights as a source; a number weighs every row alike."""
+    if isinstance(sample_weight, Real):
+        if is_lazy(X.data):
+            raise ValueError("With Dask input, sample_weight must have one weight a row.")
+        sample_weight = np.full(X.data.shape[0], sample_weight)
+    return source("sample_weight", sample_weight, to_weights)
+
+
+def check_known_lengths(*sources: Source) -> None:
+    """Compare the lengths that are known without computing anything."""
+    lengths = {
+        s.name: s.data.shape[0]
+        for s in sources
+        if s.data is not None and not hasattr(s.data, "divisions")
+    }
+    if known := {name: int(rows) for name, rows in lengths.items() if not np.isnan(rows)}:
+        check_lengths(known)

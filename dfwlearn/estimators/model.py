@@ -1,0 +1,77 @@
+"""A fitted low-rank model as a function of a piece of X."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dfwlearn.engine.lazy import map_rows
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.estimators.convert import Names, check_finite, column_names, to_matrix
+from dfwlearn.estimators.inputs import width
+from dfwlearn.estimators.survey import IMPUTE
+from dfwlearn.tasks.matrix import Array, Matrix, take_rows, tile_rows, tiles
+
+
+@dataclass(frozen=True)
+class Model:
+    """The scores ``X P Q^T + b``, computed in the precision of P."""
+
+    P: Array
+    Q: Array
+    b: Array
+    names: Names
+
+    def tiles(self, X: Matrix) -> Iterator[tuple[slice, Array]]:
+        """Yield ranges of rows with their scores, so that no caller has to hold them all."""
+        check_finite(X, "X", self.names, IMPUTE)
+        dense_width = X.shape[1] if isinstance(X, np.ndarray) else 0
+        for rows in tiles(X.shape[0], 4 * tile_rows(max(len(self.b), dense_width))):
+            scores = take_rows(X, rows).astype(self.P.dtype, copy=False) @ self.P @ self.Q.T
+            scores += self.b
+            yield rows, scores
+
+    def apply(
+        self,
+        X: Source,
+        finish: Callable[[Array], Array],
+        columns: tuple[int, ...],
+        dtype: DTypeLike = None,
+    ) -> Any:
+        """Return `finish` of the scores, lazily if X is lazy; `columns` is the shape of a row."""
+        dtype = self.P.dtype if dtype is None else dtype
+        function = partial(_fill, self, finish, columns, dtype)
+        if is_lazy(X.data):
+            return map_rows(function, X.data, columns, dtype)
+        check_lengths({"X": X.data.shape[0]})
+        return function(X.data)
+
+
+def _fill(
+    model: Model,
+    finish: Callable[[Array], Array],
+    columns: tuple[int, ...],
+    dtype: DTypeLike,
+    piece: Any,
+) -> Array:
+    X = to_matrix(piece)
+    result = np.empty((X.shape[0], *columns), dtype)
+    for rows, scores in model.tiles(X):
+        result[rows] = finish(scores).reshape(len(scores), *columns)
+    return result
+
+
+def unchanged(scores: Array) -> Array:
+    """Return the scores themselves."""
+    return scores
+
+
+def is_single(X: Any) -> bool:
+    """Return whether a converted or lazy input is float32 throughout."""
+    dtypes = list(X.dtypes) if column_names(X) is not None else [X.dtype]
+    return bool(width(X)) and all(dtype == np.float32 for dtype in dtypes)

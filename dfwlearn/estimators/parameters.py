@@ -1,0 +1,110 @@
+"""Checks the estimators' parameters, each alone and in combination."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfwlearn.solvers.options import power_iterations
+
+
+class Rule(NamedTuple):
+    """What a parameter accepts."""
+
+    accepts: Callable[[Any], bool]
+    wording: str
+
+    def __or__(self, other: Rule) -> Rule:
+        return Rule(
+            lambda value: self.accepts(value) or other.accepts(value),
+            f"{self.wording} or {other.wording}",
+        )
+
+
+def _number(test: Callable[[Any], bool], wording: str, kind: type = Real) -> Rule:
+    return Rule(lambda v: isinstance(v, kind) and not isinstance(v, bool) and test(v), wording)
+
+
+def _one_of(*names: str) -> Rule:
+    return Rule(lambda v: isinstance(v, str) and v in names, " or ".join(map(repr, names)))
+
+
+def _instance(kind: Any, wording: str) -> Rule:
+    return Rule(lambda value: isinstance(value, kind), wording)
+
+
+POSITIVE = _number(lambda v: 0 < v < math.inf, "a finite number greater than 0")
+COUNT = _number(lambda v: v >= 1, "an integer of at least 1", Integral)
+_NONE = _instance(type(None), "None")
+_FLAG = _instance(bool | np.bool_, "True or False")
+_CALLABLE = Rule(callable, "a callable")
+
+_RULES = {
+    "mu": POSITIVE | _one_of("auto"),
+    "alpha": POSITIVE | _NONE,
+    "power_iter": COUNT | _one_of("log", "linear") | _CALLABLE,
+    "solver": _one_of("corrective", "vanilla"),
+    "oracle": _one_of("power", "exact"),
+    "step": _one_of("line_search", "diminishing")
+    | _number(lambda v: 0 < v <= 1, "a number in (0, 1]"),
+    "representation": _one_of("auto", "dense", "low_rank"),
+    "fit_intercept": _FLAG,
+    "class_weight": _instance(Mapping, "a dict") | _one_of("balanced") | _NONE,
+    "max_iter": COUNT,
+    "tol": _number(lambda v: 0 <= v < math.inf, "a finite number of at least 0"),
+    "warm_start": _FLAG,
+    "random_state": _number(lambda v: 0 <= v < 2**32, "a seed in [0, 2**32)", Integral)
+    | _instance(np.random.RandomState, "a RandomState")
+    | _NONE,
+}
+
+# Two parameters, the values that clash, and why.
+_CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
+    (
+        "mu",
+        "alpha",
+        lambda mu, alpha: mu != "auto" and alpha is not None,
+        "mu bounds the trace norm and alpha penalises it instead, so set only one",
+    ),
+    (
+        "step",
+        "solver",
+        lambda step, solver: step != "line_search" and solver != "vanilla",
+        "only solver='vanilla' takes a fixed step rule",
+    ),
+    (
+        "oracle",
+        "representation",
+        lambda oracle, representation: oracle == "exact" and representation == "low_rank",
+        "that oracle decomposes the whole gradient, which 'low_rank' never forms",
+    ),
+    (
+        "oracle",
+        "power_iter",
+        lambda oracle, power_iter: oracle == "exact" and power_iter != "log",
+        "that oracle runs no power iterations",
+    ),
+]
+
+
+def check_value(name: str, value: Any, rule: Rule) -> None:
+    """Refuse a value that `rule` does not accept."""
+    if not rule.accepts(value):
+        raise ValueError(f"The {name!r} parameter must be {rule.wording}. Got {value!r} instead.")
+
+
+def check_parameters(parameters: Mapping[str, Any]) -> None:
+    """Raise a ValueError that names the first parameter, or pair of them, that is wrong."""
+    for name, value in parameters.items():
+        check_value(name, value, _RULES[name])
+    for first, second, clash, reason in _CLASHES:
+        if {first, second} <= parameters.keys() and clash(parameters[first], parameters[second]):
+            raise ValueError(
+                f"{first}={parameters[first]!r} cannot be combined with "
+                f"{second}={parameters[second]!r}: {reason}."
+            )
+    power_iterations(parameters["power_iter"], 1)

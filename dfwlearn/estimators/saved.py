@@ -1,0 +1,31 @@
+"""What keeps a pickled estimator readable in later releases."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+FORMAT = 1
+_KEY = "_dfwlearn_format"
+
+
+class SavedEstimator(BaseEstimator):
+    """Pickles under the public name ``dfwlearn.<class>``, with a format version."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("dfwlearn.") and not cls.__name__.endswith("Estimator"):
+            cls.__module__ = "dfwlearn"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), _KEY: FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (found := state.pop(_KEY)) > FORMAT:
+            raise ValueError(
+                f"This model was saved in format {found}, and this dfwlearn reads formats up to "
+                f"{FORMAT}. Upgrade dfwlearn."
+            )
+        super().__setstate__(state)

@@ -1,0 +1,1 @@
+"""Linear minimisation over the trace-norm ball, given products with the gradient."""

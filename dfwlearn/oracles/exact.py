@@ -1,0 +1,28 @@
+"""Leading singular vectors of a matrix that is at hand."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfwlearn.oracles.operator import Array, unit
+
+
+def leading(G: Array, count: int) -> tuple[Array, Array]:
+    """Return up to `count` leading singular values and right vectors, without the null ones.
+
+    The Gram matrix of the shorter side gives them to full accuracy near the top of the
+    spectrum, at a fraction of the cost of an SVD.
+    """
+    tall = G.shape[0] >= G.shape[1]
+    squares, vectors = np.linalg.eigh(G.T @ G if tall else G @ G.T)
+    squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
+    keep = squares > 1e-12 * squares[0]
+    values, vectors = np.sqrt(squares[keep]), vectors[:, keep]
+    return values, vectors if tall else G.T @ vectors / values
+
+
+def top_pair(G: Array) -> tuple[Array, float, Array]:
+    """Return the top singular triple u, sigma, v."""
+    v, _ = unit(leading(G, 1)[1].sum(axis=1))
+    u, sigma = unit(G @ v)
+    return u, sigma, v

@@ -1,0 +1,60 @@
+"""The gradient as the oracles see it."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+class Operator(Protocol):
+    """A d x m matrix G known through its products."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(d, m)."""
+
+    def times(self, V: Array, /) -> Array:
+        """Return ``G @ V``."""
+
+    def transpose_times(self, U: Array, /) -> Array:
+        """Return ``G.T @ U``."""
+
+
+class Dense:
+    """An operator whose entries are at hand."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.shape = matrix.shape[0], matrix.shape[1]
+
+    def times(self, V: Array) -> Array:
+        return self.matrix @ V
+
+    def transpose_times(self, U: Array) -> Array:
+        return self.matrix.T @ U
+
+
+def unit(vector: Array) -> tuple[Array, float]:
+    """Return a vector's direction and length; the direction of zero is the first axis."""
+    length = float(np.linalg.norm(vector))
+    return (vector / length if length else np.eye(1, len(vector))[0]), length
+
+
+def orthonormal(block: Array, against: Array) -> Array:
+    """Return an orthonormal basis of what `block` adds to the orthonormal columns `against`.
+
+    Directions lost in rounding are left out. Two rounds of Gram-matrix whitening are several
+    times faster than Householder QR on tall blocks, and the second repairs the first.
+    """
+    lengths = np.sqrt(np.einsum("ij,ij->j", block, block))
+    block = block / np.where(lengths > 0, lengths, 1.0)
+    for least in (1e-26, 0.1):
+        block = block - against @ (against.T @ block)
+        values, vectors = np.linalg.eigh(block.T @ block)
+        keep = values > max(least, 1e-14 * values.max(initial=0.0))
+        block = block @ (vectors[:, keep] / np.sqrt(values[keep]))
+    return block

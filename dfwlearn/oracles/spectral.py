@@ -1,0 +1,63 @@
+"""The gradient's largest singular value, accurately enough to certify a gap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dfwlearn.oracles.exact import leading
+from dfwlearn.oracles.operator import Array, Dense, Operator, orthonormal
+
+_DIRECT_SIDE = 1200
+_BLOCK = 16
+_MIN_STEPS, _MAX_STEPS = 5, 200
+
+
+def spectral_norm(
+    G: Operator, cluster: Array, hints: Array, settled: Callable[[float, float], bool]
+) -> tuple[float, Array]:
+    """Return the largest singular value of G, from above, and its leading right vectors.
+
+    A small dense G is decomposed directly. Otherwise block Lanczos runs on ``G^T G``. Near an
+    optimum of rank r the top r values nearly coincide, with right vectors close to `cluster`,
+    and a missed direction could hide just behind them. So the basis starts from `cluster`,
+    `hints` and a random block, and the estimate is the largest Ritz value plus residual among
+    the first r + 1. It ends when ``settled(lower, upper)`` accepts the bracket.
+    """
+    d, m = G.shape
+    rank = cluster.shape[1]
+    if isinstance(G, Dense) and min(d, m) <= _DIRECT_SIDE:
+        values, vectors = leading(G.matrix, rank + _BLOCK)
+        return float(values.max(initial=0.0)), vectors
+
+    width = max(1, min(_BLOCK, min(d, m) // 2))
+    watched, widest = rank + width, max(width, min(2 * _BLOCK + rank, min(d, m) // 2))
+    noise = np.random.default_rng(0).standard_normal((m, width))
+    basis = image = np.zeros((m, 0))
+    block = np.hstack([cluster, hints[:, :width], noise])
+    for step in range(1, _MAX_STEPS + 1):
+        block = orthonormal(block, basis)
+        if not block.size:
+            break
+        parts = np.array_split(block, -(-block.shape[1] // widest), axis=1)
+        basis = np.hstack([basis, block])
+        image = np.hstack([image, *(G.transpose_times(G.times(part)) for part in parts)])
+        squares, rotation = np.linalg.eigh(basis.T @ image)
+        squares, rotation = np.maximum(squares[::-1], 0.0), rotation[:, ::-1]
+        vectors = basis @ rotation[:, :watched]
+        residuals = image @ rotation[:, :watched] - vectors * squares[:watched]
+        errors = np.linalg.norm(residuals, axis=0)
+        lower = float(np.sqrt(squares[0]))
+        upper = float(np.sqrt((squares[:watched] + errors)[: rank + 1].max()))
+        # The first value behind the cluster must have come to rest, not just look small.
+        behind = min(rank, len(errors) - 1)
+        explored = step >= _MIN_STEPS and errors[behind] <= 0.05 * squares[0]
+        if upper <= lower * (1 + 1e-13) and explored:
+            break
+        if settled(lower, upper if explored else np.inf):
+            break
+        block = residuals[:, errors > 1e-14 * squares[0]]
+        if basis.shape[1] > 12 * watched:
+            basis, image = basis @ rotation[:, : 4 * watched], image @ rotation[:, : 4 * watched]
+    return upper, vectors

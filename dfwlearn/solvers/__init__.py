@@ -1,0 +1,1 @@
+"""The Frank-Wolfe loops and their step rules."""

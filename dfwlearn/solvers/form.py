@@ -1,0 +1,30 @@
+"""The constrained and the penalised problem, and the duality gap of each."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Form:
+    """Minimise ``F(W) + alpha ||W||_*`` subject to ``||W||_* <= radius``; one of the two is set."""
+
+    radius: float = math.inf
+    alpha: float = 0.0
+
+    def objective(self, loss: float, norm: float) -> float:
+        """Return the value that is minimised."""
+        return loss + self.alpha * norm
+
+    def gap(self, loss: float, inner: float, norm: float, sigma: float) -> float:
+        """Bound the distance to the optimal value, from F, ``<G, W>``, ``||W||_*``, ``||G||_2``.
+
+        The penalised bound is the duality gap at the residual scaled by ``min(1, alpha/sigma)``.
+        A non-negative loss has a conjugate that is at most 0 at 0, and convexity bounds it on the
+        way there, so the formula holds for every loss.
+        """
+        if not self.alpha:
+            return max(inner + self.radius * sigma, 0.0)
+        scale = min(1.0, self.alpha / sigma) if sigma else 1.0
+        return max((1 - scale) * loss + scale * inner + self.alpha * norm, 0.0)

@@ -1,0 +1,138 @@
+"""Preconditioned L-BFGS inside a Euclidean ball."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfwlearn.tasks.matrix import Array
+
+_MEMORY_FLOATS = 2**25
+_MAX_BACKTRACKS = 12
+
+
+class _InverseHessian:
+    """The two-loop recursion, applied to the rows of a block."""
+
+    def __init__(self, precondition: Callable[[Array], Array], size: int) -> None:
+        self.precondition, self.scale = precondition, 0.7
+        self.depth = int(np.clip(_MEMORY_FLOATS // (2 * size), 3, 40))
+        self.pairs: list[tuple[Array, Array, float]] = []
+
+    def learn(self, s: Array, y: Array) -> None:
+        curvature = float(s @ y)
+        if curvature > 0:
+            self.scale = curvature / float(y @ self.precondition(y))
+            self.pairs = [*self.pairs[1 - self.depth :], (s, y, curvature)]
+
+    def __call__(self, vector: Array) -> Array:
+        vector, weights = vector.copy(), []
+        for s, y, curvature in reversed(self.pairs):
+            weights.append(float(s @ vector) / curvature)
+            vector -= weights[-1] * y
+        vector = self.scale * self.precondition(vector)
+        for s, y, curvature in self.pairs:
+            vector += (weights.pop() - float(y @ vector) / curvature) * s
+        return vector
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """Adds ``least * N`` and requires ``N <= radius``, for ``N = |z[:size]|^2 / 2``."""
+
+    size: int = 0
+    least: float = 0.0
+    radius: float = math.inf
+    multiplier: float = 0.0
+    """A first guess of the total coefficient of N in the Lagrangian."""
+
+    def measure(self, z: Array) -> float:
+        """Return N."""
+        return 0.5 * float(z[: self.size] @ z[: self.size])
+
+    def normal(self, z: Array) -> Array:
+        """Return the gradient of N."""
+        normal = z.copy()
+        normal[self.size :] = 0
+        return normal
+
+    def pull_back(self, z: Array, along: Array | None) -> Array | None:
+        """Return `z` moved along `along` into the ball, or None if that line misses it."""
+        excess = self.measure(z) - self.radius
+        if along is None or excess <= 0:
+            return z
+        slope = float(z[: self.size] @ along[: self.size])
+        discriminant = slope**2 - 4 * self.measure(along) * excess
+        if slope <= 0 or discriminant < 0:
+            return None
+        return z - 2 * excess / (slope + math.sqrt(discriminant)) * along
+
+
+def minimise(
+    evaluate: Callable[[Array], tuple[float, Array]],
+    z: Array,
+    start: tuple[float, Array],
+    precondition: Callable[[Array], Array],
+    ridge: Ridge,
+    *,
+    steps: int,
+    reduction: float,
+    noise: float,
+) -> Array:
+    """Take up to `steps` steps from a feasible `z`, whose value and gradient are `start`.
+
+    Each step solves the quasi-Newton model under the linearised constraint, which also updates
+    the multiplier, so one code serves the boundary and the interior. A point that ends outside is
+    pulled back along the direction that costs least under the model, not toward the origin. It
+    stops early when the predicted decrease has shrunk by `reduction`. Changes of the value below
+    `noise` mean nothing; such steps are judged by their gradients instead.
+    """
+    value, gradient = start
+    inverse = _InverseHessian(precondition, len(z))
+    multiplier, first = ridge.multiplier, None
+    for _ in range(steps):
+        normal, size = ridge.normal(z), ridge.measure(z)
+        direction = -inverse(gradient + multiplier * normal)
+        escape = inverse(normal) if ridge.radius < math.inf else None
+        if escape is not None and (reach := float(normal @ escape)) > 0:
+            change = (float(normal @ direction) - (ridge.radius - size)) / reach
+            change = max(change, ridge.least - multiplier)
+            multiplier += change
+            direction -= change * escape
+        residual = gradient + multiplier * normal
+        predicted = -float(residual @ direction)
+        predicted += (
+            (multiplier - ridge.least) * max(ridge.radius - size, 0) if escape is not None else 0
+        )
+        first = predicted if first is None else first
+        if not predicted > reduction * first:
+            break
+
+        length, backtracks = 1.0, 0
+        while True:
+            trial = ridge.pull_back(z + length * direction, escape)
+            if trial is None and length > 1e-12:
+                length /= 2
+                continue
+            if trial is None or backtracks == _MAX_BACKTRACKS:
+                return z
+            new_value, new_gradient = evaluate(trial)
+            moved = trial - z
+            y = new_gradient - gradient + multiplier * ridge.normal(moved)
+            growth = ridge.measure(trial) - size
+            rise = new_value - value + ridge.least * growth
+            if abs(rise) <= noise:  # the trapezoid rule on the Lagrangian
+                rise = float(moved @ residual) + 0.5 * float(moved @ y)
+                if (multiplier - ridge.least) * abs(growth) > noise:
+                    rise -= (multiplier - ridge.least) * growth
+            if rise < 0:
+                break
+            fitted = length * predicted / (2 * (rise + length * predicted))
+            length *= min(max(fitted, 0.1), 0.5) if math.isfinite(rise) else 0.1
+            backtracks += 1
+        inverse.learn(moved, y)
+        z, value, gradient = trial, new_value, new_gradient
+    return z

@@ -1,0 +1,42 @@
+"""The settings of a run, with the power-iteration schedules."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TypeAlias
+
+import numpy as np
+
+Schedule: TypeAlias = int | str | Callable[[int], int]
+
+
+def power_iterations(schedule: Schedule, epoch: int) -> int:
+    """Return K(t) for epoch t, counted from 1."""
+    if schedule == "log":
+        return math.floor(1 + math.log10(epoch))
+    if schedule == "linear":
+        return epoch
+    count = schedule(epoch) if callable(schedule) else schedule
+    whole = isinstance(count, Integral) or (isinstance(count, float) and count.is_integer())
+    if not whole or int(count) < 1:
+        raise ValueError(
+            f"power_iter must give an integer of at least 1, but gave {count!r} for epoch {epoch}."
+        )
+    return int(count)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the estimators' parameters of the same names mean to a solver."""
+
+    rng: np.random.RandomState
+    max_iter: int
+    tol: float
+    power_iter: Schedule = "log"
+    oracle: str = "power"
+    step: str | float = "line_search"
+    epochs_before: int = 0
+    """Epochs that earlier fits spent on the starting point."""

@@ -1,0 +1,1 @@
+"""Losses and their kernels on one chunk of rows: NumPy and SciPy only, no Dask."""

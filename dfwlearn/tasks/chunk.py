@@ -1,0 +1,99 @@
+"""One chunk of training rows, and the tiled pass over it that every kernel uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from dfwlearn.tasks.losses import Loss
+from dfwlearn.tasks.matrix import Array, Centre, Matrix, tile_rows, tiles, to_dense
+
+_MIN_PANEL_ROWS = 256
+
+
+@dataclass
+class Chunk:
+    """Rows of X with their targets and weights, seen as centred.
+
+    `y` holds class codes, or a matrix of targets that `y_centre` centres. Whatever a kernel
+    keeps in `cache` can vanish between two rounds.
+    """
+
+    X: Matrix
+    y: Matrix
+    w: Array | None
+    loss: Loss
+    n_outputs: int
+    x_centre: Centre
+    y_centre: Centre | None = None
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    def weights(self, rows: slice) -> Array | None:
+        """Return the weights of these rows; None stands for ones."""
+        return None if self.w is None else self.w[rows]
+
+    def targets(self, rows: slice) -> Array:
+        """Return the class codes or the centred targets of these rows."""
+        if self.y_centre is None:
+            return self.y[rows]
+        return to_dense(self.y[rows]) - self.y_centre.mean
+
+    def scores(self, Z: Array, Q: Array) -> Array:
+        """Return ``Z @ Q.T``, laid out so that NumPy's inner loops run along its long side."""
+        return (Q @ Z.T).T if self.y_centre is None and len(Z) > len(Q) else Z @ Q.T
+
+    def sweep(
+        self, P: Array, visit: Callable[[Array, slice], Array | None], dtype: DTypeLike = float
+    ) -> Array:
+        """Call ``visit(X[rows] @ P, rows)`` on each tile, and return ``X.T @ S``.
+
+        S stacks what the visits return; the result has no columns if they return None. A dense
+        panel of X is used for both products while it is in cache. A sparse panel is at least as
+        tall as X is wide, because each one costs a dense result with a row per feature.
+        """
+        n, d = self.X.shape
+        panel_rows = max(d, 8192) if sp.issparse(self.X) else max(tile_rows(d), _MIN_PANEL_ROWS)
+        centre = self.x_centre.after
+        offset = (centre @ P).astype(dtype)
+        P = np.ascontiguousarray(P, dtype=dtype)
+        back, sums = None, 0.0
+        for panel in tiles(n, panel_rows):
+            X = self.x_centre.panel(self.X, panel, dtype)
+            Z = X @ P
+            Z -= offset
+            parts = [
+                visit(Z[rows], slice(panel.start + rows.start, panel.start + rows.stop))
+                for rows in tiles(len(Z), tile_rows(self.n_outputs))
+            ]
+            returned = [part for part in parts if part is not None]
+            if returned:
+                S = returned[0] if len(returned) == 1 else np.concatenate(returned)
+                sums = sums + (np.ones(len(S), S.dtype) @ S).astype(np.float64)
+                if back is None:
+                    back = (X.T @ S).astype(np.float64, copy=False)
+                else:
+                    back += X.T @ S
+        if back is None:
+            return np.zeros((d, 0))
+        if centre.any():
+            back -= np.outer(centre, sums)
+        return back
+
+    def times(self, P: Array) -> Array:
+        """Return ``X @ P``."""
+        Z = np.empty((self.X.shape[0], P.shape[1]))
+
+        def store(tile: Array, rows: slice) -> None:
+            Z[rows] = tile
+
+        self.sweep(P, store)
+        return Z
+
+    def transpose_times(self, S: Array) -> Array:
+        """Return ``X.T @ S``."""
+        return self.sweep(np.zeros((self.X.shape[1], 0)), lambda _, rows: S[rows])

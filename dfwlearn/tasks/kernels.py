@@ -1,0 +1,137 @@
+"""Sums over one chunk at the model ``W = P Q^T`` with intercept ``b``. None keeps any state.
+
+G stands for the chunk's gradient with respect to W. No kernel holds more than a tile of scores.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dfwlearn.tasks.chunk import Chunk
+from dfwlearn.tasks.matrix import Array
+
+
+class Point(NamedTuple):
+    """A model in factored form."""
+
+    P: Array
+    Q: Array
+    b: Array
+
+
+class _Residuals:
+    """Turns tiles of ``X @ P`` into residuals, and adds up the loss on the way."""
+
+    def __init__(self, chunk: Chunk, at: Point, dtype: DTypeLike = float) -> None:
+        self.chunk, self.rank, self.value = chunk, at.P.shape[1], 0.0
+        self.Qb = np.column_stack([at.Q, at.b]).astype(dtype, copy=False)
+
+    def with_ones(self, Z: Array) -> Array:
+        """Append a column of ones, so that the intercept rides along in the products."""
+        extended = np.ones((len(Z), self.rank + 1), Z.dtype)
+        extended[:, :-1] = Z[:, : self.rank]
+        return extended
+
+    def __call__(self, Z1: Array, rows: slice) -> Array:
+        chunk = self.chunk
+        scores = chunk.scores(Z1, self.Qb)
+        value, residual = chunk.loss.residual(scores, chunk.targets(rows), chunk.weights(rows))
+        self.value += value
+        return residual
+
+
+def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
+    """Return the loss and its gradients with respect to P, Q and b."""
+    residuals = _Residuals(chunk, at, dtype)
+    Q, grad_Qb = at.Q.astype(dtype), np.zeros(residuals.Qb.shape)
+
+    def visit(Z: Array, rows: slice) -> Array:
+        Z1 = residuals.with_ones(Z)
+        R = residuals(Z1, rows)
+        np.add(grad_Qb, R.T @ Z1, out=grad_Qb)
+        return R @ Q
+
+    grad_P = chunk.sweep(at.P, visit, dtype)
+    return residuals.value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1]
+
+
+def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
+    """Return the loss and its gradient with respect to b alone."""
+    residuals, grad_b = _Residuals(chunk, at), np.zeros(len(at.b))
+
+    def visit(Z: Array, rows: slice) -> None:
+        np.add(grad_b, np.ones(len(Z)) @ residuals(residuals.with_ones(Z), rows), out=grad_b)
+
+    chunk.sweep(at.P, visit)
+    return residuals.value, grad_b
+
+
+def linearize(
+    chunk: Chunk, at: Point, V: Array | None, full_hessian: bool
+) -> tuple[float, Array, Array, Array, Array]:
+    """Return the loss, ``G @ V`` (G itself for None), and the intercept's gradient and Hessian.
+
+    The last item is the sum of the rows of X, each weighted by the trace of its Hessian.
+    """
+    m = chunk.n_outputs
+    residuals = _Residuals(chunk, at)
+    grad_b, hessian = np.zeros(m), np.zeros((m, m) if full_hessian else m)
+
+    def visit(Z: Array, rows: slice) -> Array:
+        R = residuals(residuals.with_ones(Z), rows)
+        h, block = chunk.loss.curvature(R, chunk.targets(rows), chunk.weights(rows), full_hessian)
+        np.add(grad_b, np.ones(len(R)) @ R, out=grad_b)
+        np.add(hessian, block, out=hessian)
+        return np.column_stack([R if V is None else R @ V, h])
+
+    back = chunk.sweep(at.P, visit)
+    return residuals.value, back[:, :-1], grad_b, hessian, back[:, -1]
+
+
+def gradient_times(chunk: Chunk, at: Point, V: Array, dtype: DTypeLike) -> Array:
+    """Return ``G @ V``."""
+    residuals, V = _Residuals(chunk, at, dtype), V.astype(dtype)
+    return chunk.sweep(at.P, lambda Z, rows: residuals(residuals.with_ones(Z), rows) @ V, dtype)
+
+
+def gradient_transpose_times(chunk: Chunk, at: Point, U: Array, dtype: DTypeLike) -> Array:
+    """Return ``G.T @ U``."""
+    residuals, product = _Residuals(chunk, at, dtype), np.zeros((chunk.n_outputs, U.shape[1]))
+
+    def visit(Z: Array, rows: slice) -> None:
+        R = residuals(residuals.with_ones(Z), rows)
+        np.add(product, R.T @ Z[:, residuals.rank :], out=product)
+
+    chunk.sweep(np.hstack([at.P, U]), visit, dtype)
+    return product
+
+
+def along(chunk: Chunk, at: Point, direction: Array) -> Array:
+    """Return the loss and two derivatives as Q moves along `direction`."""
+    totals = np.zeros(3)
+
+    def visit(Z: Array, rows: slice) -> None:
+        scores, change = chunk.scores(Z, at.Q), chunk.scores(Z, direction)
+        scores += at.b
+        part = chunk.loss.along(scores, change, chunk.targets(rows), chunk.weights(rows))
+        np.add(totals, part, out=totals)
+
+    chunk.sweep(at.P, visit)
+    return totals
+
+
+def row_curvature(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Array | None:
+    """Return the trace of each row's Hessian, or just the weights when `at` is None."""
+    if at is None:
+        return chunk.w
+    residuals, h = _Residuals(chunk, at, dtype), np.empty(chunk.X.shape[0])
+
+    def visit(Z: Array, rows: slice) -> None:
+        R = residuals(residuals.with_ones(Z), rows)
+        h[rows] = chunk.loss.curvature(R, chunk.targets(rows), chunk.weights(rows), False)[0]
+
+    chunk.sweep(at.P, visit, dtype)
+    return h

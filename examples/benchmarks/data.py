@@ -1,0 +1,54 @@
+"""The public data sets of the benchmarks; docs/benchmarks.md says where to get them."""
+
+import gzip
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
+
+
+class Split(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    X_test: np.ndarray
+    y_test: np.ndarray
+
+
+def find(name: str) -> Path:
+    """Return the path of a file in the folder that DFWLEARN_DATA names."""
+    folders = [os.environ.get("DFWLEARN_DATA"), "/usr/share/datasets/fashion-mnist"]
+    for folder in filter(None, folders):
+        if (path := Path(folder, name)).exists():
+            return path
+    raise FileNotFoundError(f"{name} is not in $DFWLEARN_DATA; see docs/benchmarks.md.")
+
+
+def delicious() -> Split:
+    file = np.load(find("delicious.npz"))
+    return Split(*(file[key].astype(float) for key in ("X_train", "Y_train", "X_test", "Y_test")))
+
+
+def omniglot() -> Split:
+    file = np.load(find("omniglot.npz"))
+    return Split(file["X_train"] / 255, file["y_train"], file["X_test"] / 255, file["y_test"])
+
+
+def digits() -> Split:
+    X, y = load_digits(return_X_y=True)
+    X, X_test, y, y_test = train_test_split(X / 16, y, random_state=0, stratify=y)
+    return Split(X, y, X_test, y_test)
+
+
+def fashion() -> Split:
+    def read(name: str, header: int) -> np.ndarray:
+        with gzip.open(find(f"{name}-ubyte.gz")) as file:
+            return np.frombuffer(file.read(), np.uint8, offset=header)
+
+    parts = []
+    for prefix in ("train", "t10k"):
+        parts.append(read(f"{prefix}-images-idx3", 16).reshape(-1, 784) / 255)
+        parts.append(read(f"{prefix}-labels-idx1", 8).astype(int))
+    return Split(*parts)
