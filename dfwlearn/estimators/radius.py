@@ -49,5 +49,5 @@ def for_least_squares(trainer: Trainer) -> tuple[float, Iterate]:
         alpha, history = wanted, History(trainer.engine)
         trainer.solve(Form(alpha=alpha), fit, history)
         fit = history.iterate
-        loss = max(history.arrays()["objective"][-1] - alpha * fit.norm, 0.0)
+        loss = max(history.entry["objective"] - alpha * fit.norm, 0.0)
     return fit.norm or 1.0, fit

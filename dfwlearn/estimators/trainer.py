@@ -20,8 +20,10 @@ from dfwlearn.solvers.corrective import solve_corrective
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.iterate import Iterate
-from dfwlearn.solvers.objective import GramObjective, Objective, RowObjective
+from dfwlearn.solvers.normal import GramObjective
+from dfwlearn.solvers.objective import Objective
 from dfwlearn.solvers.options import Options
+from dfwlearn.solvers.rows import RowObjective
 from dfwlearn.solvers.vanilla import solve_vanilla
 
 
@@ -65,8 +67,8 @@ class Trainer:
     ) -> Outcome:
         """Fill `history` with epochs from `start`."""
         if not (self.problem.loss_at_zero > 0 and self.problem.mean_squares.any()):
-            zero = self.zero  # nothing to explain, or nothing to explain it with
-            history.record(lambda: zero, self.problem.loss_at_zero, 0.0, 0, 0)
+            # There is nothing to explain, or nothing to explain it with.
+            history.record(self.zero, self.problem.loss_at_zero, 0.0, 0, 0)
             return "converged"
         objective, start = self.objective, start.within(form.radius)
         options = dataclasses.replace(self.options, epochs_before=epochs_before)
@@ -74,9 +76,20 @@ class Trainer:
         in_rounds = self.engine.is_local and isinstance(objective, RowObjective)
         with single_threaded_blas() if in_rounds else nullcontext():
             if self.parameters["solver"] == "corrective":
-                return solve_corrective(objective, form, start, options, history)
+                return self._correctively(form, start, options, history)
             assert isinstance(objective, RowObjective)
             return solve_vanilla(objective, form, start, options, history)
+
+    def _correctively(
+        self, form: Form, start: Iterate, options: Options, history: History
+    ) -> Outcome:
+        outcome = solve_corrective(self.objective, form, start, options, history)
+        gram = isinstance(self.objective, GramObjective)
+        if outcome == "stalled" and gram and len(history) < options.max_iter:
+            # The normal equations square the condition number; the rows themselves do not.
+            rows = RowObjective(self.problem, self.engine, True, True)
+            return solve_corrective(rows, form, history.iterate, options, history)
+        return outcome
 
     def warn_unless_converged(self, outcome: Outcome, history: History) -> None:
         """Say how far a run that ended early is from the tolerance, and what to change."""
@@ -93,7 +106,7 @@ class Trainer:
                 if solver == "corrective"
                 else ", or use solver='corrective', which needs far fewer epochs."
             )
-        share = history.arrays()["gap"][-1] / self.problem.loss_at_zero
+        share = history.entry["gap"] / self.problem.loss_at_zero
         warnings.warn(
             f"The {solver} solver {cause}, with a gap of {share:.2g} times the loss of the empty "
             f"model; tol is {tol:g}. {advice}",

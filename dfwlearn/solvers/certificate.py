@@ -10,9 +10,10 @@ import numpy as np
 
 from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.solvers import lbfgs
-from dfwlearn.solvers.correct import intercept_step, rounding
 from dfwlearn.solvers.form import Form
+from dfwlearn.solvers.history import History
 from dfwlearn.solvers.objective import Objective, Tangent
+from dfwlearn.solvers.precondition import intercept_step
 from dfwlearn.tasks.kernels import Point
 from dfwlearn.tasks.matrix import Array
 
@@ -26,13 +27,16 @@ class Certificate:
     vectors: Array
 
 
-def _best_intercept(objective: Objective, tangent: Tangent) -> Tangent:
+def _best_intercept(objective: Objective, tangent: Tangent, target: float, noise: float) -> Tangent:
+    """Return a float64 tangent at the same W with the best intercept."""
     P, Q, b = tangent.at.point
     newton = partial(intercept_step, objective, tangent.outputs)
     decrement = float(tangent.grad_b @ newton(tangent.grad_b))
-    enough = 1e-22 * objective.problem.loss_at_zero
+    # The gap moves with the square root of the decrement.
+    at_zero = objective.problem.loss_at_zero
+    enough = at_zero * max(1e-22, min(1e-12, (3e-3 * target / at_zero) ** 2))
     if not decrement > enough:
-        return tangent
+        return tangent if tangent.dtype == np.float64 else objective.tangent(tangent.at)
     b = lbfgs.minimise(
         lambda b: objective.evaluate_intercept(Point(P, Q, b)),
         b,
@@ -41,7 +45,7 @@ def _best_intercept(objective: Objective, tangent: Tangent) -> Tangent:
         lbfgs.Ridge(),
         steps=100,
         reduction=enough / decrement,
-        noise=rounding(objective),
+        noise=noise,
     )
     return objective.tangent(dataclasses.replace(tangent.at, b=b))
 
@@ -54,7 +58,7 @@ def certify(
     hints: Array,
     *,
     final: bool,
-    clustered: bool,
+    clustered: bool = True,
 ) -> Certificate:
     """Return the gap at `tangent` with the best intercept.
 
@@ -62,7 +66,8 @@ def certify(
     figure is then an estimate. `clustered` says that the iterate's right vectors are near the
     gradient's leading ones.
     """
-    tangent = _best_intercept(objective, tangent)
+    noise, working, objective.dtype = objective.rounding(tangent.at), objective.dtype, np.float64
+    tangent = _best_intercept(objective, tangent, target, noise)
     gap = partial(form.gap, tangent.loss, tangent.inner, tangent.at.norm)
 
     def settled(lower: float, upper: float) -> bool:
@@ -71,15 +76,47 @@ def certify(
             return True
         return gap(upper) <= 1.01 * least + 1e-3 * target and not least <= target < gap(upper)
 
-    working, objective.dtype = objective.dtype, np.float64
     cluster = tangent.at.V if clustered else tangent.at.V[:, :0]
     sigma, vectors = spectral_norm(tangent.G, cluster, hints, settled)
     objective.dtype = working
     return Certificate(tangent, gap(sigma), vectors)
 
 
-def other_bound(objective: Objective, form: Form, tangent: Tangent) -> float:
-    """Bound the distance to the optimal value without the gap, which a huge radius inflates."""
+def _is_stationary(objective: Objective, form: Form, tangent: Tangent, target: float) -> bool:
+    """Return whether the bound is slack and a Newton step would gain next to nothing."""
+    if form.alpha or tangent.at.norm > 0.9 * form.radius:
+        return False
+    features, outputs = objective.features(tangent), tangent.outputs
+    width = min(8, max(1, tangent.G.shape[1] // 2))  # random signs estimate a squared length
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(outputs.values), width))
+    scale = np.sqrt(width * (outputs.values + 1e-9 * outputs.values.max()))
+    slopes = features.analyse(tangent.G.times(outputs.synthesise(signs / scale[:, None])))
+    curved = features.values > 0
+    decrement = float(((slopes[curved] ** 2).sum(axis=1) / features.values[curved]).sum())
+    return decrement <= 1e-4 * target
+
+
+def conclude(
+    objective: Objective,
+    form: Form,
+    proof: Certificate,
+    target: float,
+    history: History,
+    *,
+    final: bool,
+    stuck: bool = False,
+) -> bool:
+    """Put the certified figures in the last epoch's entry, and return whether they converged.
+
+    A radius far beyond the optimum multiplies the rounding in the gradient, so that the gap
+    cannot reach the target. The `final` figure is then another true bound, if one does. Failing
+    that, a solver that is `stuck` at a stationary point has converged all the same.
+    """
+    tangent, gap = proof.tangent, proof.gap
     value = form.objective(tangent.loss, tangent.at.norm)
-    radius = value / form.alpha if form.alpha else form.radius
-    return objective.excess(tangent, radius) + form.alpha * tangent.at.norm
+    if final and gap > target:
+        radius = value / form.alpha if form.alpha else form.radius
+        bound = objective.excess(tangent, radius) + form.alpha * tangent.at.norm
+        gap = bound if bound <= target else gap
+    history.amend(tangent.at, value, gap)
+    return gap <= target or (stuck and _is_stationary(objective, form, tangent, target))

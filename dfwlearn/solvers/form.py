@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Form:
-    """Minimise ``F(W) + alpha ||W||_*`` subject to ``||W||_* <= radius``; one of the two is set."""
+    """Minimise ``F(W) + alpha ||W||_*`` subject to ``||W||_* <= radius``."""
 
     radius: float = math.inf
     alpha: float = 0.0

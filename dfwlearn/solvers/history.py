@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,16 +22,23 @@ _FIELDS = {
     "floats_sent": np.int64,
 }
 
-Outcome = Literal["converged", "max_iter", "stalled"]
+Outcome = Literal["converged", "max_iter", "stalled", "stopped"]
+Observer = Callable[[dict[str, Any]], bool]
 
 
 class History:
-    """What a solver leaves behind, also when it is interrupted."""
+    """What a solver leaves behind, also when it is interrupted.
 
-    def __init__(self, engine: Engine, started: float | None = None) -> None:
+    An `observer` sees each epoch's entry, and returns whether the run should stop.
+    """
+
+    def __init__(
+        self, engine: Engine, started: float | None = None, observer: Observer | None = None
+    ) -> None:
         self._engine, self._started = engine, started or time.perf_counter()
+        self._observer = observer
         self._entries: list[tuple[float, ...]] = []
-        self._last: tuple[int, Callable[[], Iterate]] | None = None
+        self._last: tuple[int, Iterate | Callable[[], Iterate]] | None = None
 
     def __len__(self) -> int:
         return self._last[0] if self._last else 0
@@ -42,21 +49,22 @@ class History:
 
     def record(
         self,
-        iterate: Callable[[], Iterate],
+        iterate: Iterate | Callable[[], Iterate],
         objective: float,
         gap: float,
         rank: int,
         power_iter: int,
         costs: tuple[float, int, int] | None = None,
-    ) -> None:
-        """Add an epoch. `iterate` builds its model on demand."""
+    ) -> bool:
+        """Add an epoch, whose model can be built on demand; return whether to stop."""
         self._entries.append((objective, gap, rank, power_iter, *(costs or self.costs())))
         self._last = len(self._entries), iterate  # one assignment, so Ctrl-C cannot split it
+        return self._observer is not None and self._observer(self.entry)
 
     def amend(self, iterate: Iterate, objective: float, gap: float) -> None:
         """Replace the last epoch's estimates with certified figures."""
         self._entries[-1] = objective, gap, iterate.rank, self._entries[-1][3], *self.costs()
-        self._last = len(self._entries), lambda: iterate
+        self._last = len(self._entries), iterate
 
     def give_up_certificate(self) -> None:
         """Replace the last epoch's estimated gap with its objective, which is a true bound."""
@@ -64,10 +72,15 @@ class History:
         self._entries[len(self) - 1] = objective, objective, *rest
 
     @property
+    def entry(self) -> dict[str, Any]:
+        """The last epoch's number and figures."""
+        return {"epoch": len(self), **dict(zip(_FIELDS, self._entries[len(self) - 1], strict=True))}
+
+    @property
     def iterate(self) -> Iterate:
         """The model after the last recorded epoch."""
         assert self._last is not None
-        return self._last[1]()
+        return self._last[1]() if callable(self._last[1]) else self._last[1]
 
     def arrays(self) -> dict[str, Array]:
         """Return each field as an array."""

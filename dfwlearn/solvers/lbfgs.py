@@ -11,32 +11,45 @@ import numpy as np
 from dfwlearn.tasks.matrix import Array
 
 _MEMORY_FLOATS = 2**25
+_DEPTH = 64
 _MAX_BACKTRACKS = 12
 
 
 class _InverseHessian:
-    """The two-loop recursion, applied to the rows of a block."""
+    """The compact form of Byrd, Nocedal and Schnabel (1994), on top of a preconditioner M."""
 
-    def __init__(self, precondition: Callable[[Array], Array], size: int) -> None:
+    def __init__(self, precondition: Callable[[Array], Array], size: int, steps: int) -> None:
         self.precondition, self.scale = precondition, 0.7
-        self.depth = int(np.clip(_MEMORY_FLOATS // (2 * size), 3, 40))
-        self.pairs: list[tuple[Array, Array, float]] = []
+        depth = min(steps, int(np.clip(_MEMORY_FLOATS // (2 * size), 3, _DEPTH)))
+        self.pairs = np.empty((2 * depth, size))  # s and M y, in a ring of slots
+        self.sy, self.yMy = np.zeros((depth, depth)), np.zeros((depth, depth))
+        self.learned = 0
 
     def learn(self, s: Array, y: Array) -> None:
         curvature = float(s @ y)
-        if curvature > 0:
-            self.scale = curvature / float(y @ self.precondition(y))
-            self.pairs = [*self.pairs[1 - self.depth :], (s, y, curvature)]
+        if not curvature > 0:
+            return
+        slot, factor = self.learned % len(self.sy), 1 / math.sqrt(curvature)
+        self.learned += 1
+        count, y = min(self.learned, len(self.sy)), y * factor
+        self.pairs[2 * slot], self.pairs[2 * slot + 1] = s * factor, self.precondition(y)
+        products = self.pairs[: 2 * count] @ y
+        self.sy[slot] = 0  # only an older s meets a newer y
+        self.sy[:count, slot] = products[::2]
+        self.yMy[slot, :count] = self.yMy[:count, slot] = products[1::2]
+        self.scale = 1 / self.yMy[slot, slot]
 
-    def __call__(self, vector: Array) -> Array:
-        vector, weights = vector.copy(), []
-        for s, y, curvature in reversed(self.pairs):
-            weights.append(float(s @ vector) / curvature)
-            vector -= weights[-1] * y
-        vector = self.scale * self.precondition(vector)
-        for s, y, curvature in self.pairs:
-            vector += (weights.pop() - float(y @ vector) / curvature) * s
-        return vector
+    def __call__(self, vectors: Array) -> Array:
+        """Apply the inverse Hessian to each row."""
+        result = self.scale * np.array([self.precondition(vector) for vector in vectors])
+        if count := min(self.learned, len(self.sy)):
+            pairs, inverse = self.pairs[: 2 * count], np.linalg.inv(self.sy[:count, :count])
+            weights = vectors @ pairs.T
+            p = weights[:, ::2] @ inverse.T
+            middle = p + self.scale * (p @ self.yMy[:count, :count] - weights[:, 1::2])
+            weights[:, ::2], weights[:, 1::2] = middle @ inverse, -self.scale * p
+            result += weights @ pairs
+        return result
 
 
 @dataclass(frozen=True)
@@ -91,12 +104,13 @@ def minimise(
     `noise` mean nothing; such steps are judged by their gradients instead.
     """
     value, gradient = start
-    inverse = _InverseHessian(precondition, len(z))
+    inverse = _InverseHessian(precondition, len(z), steps)
     multiplier, first = ridge.multiplier, None
     for _ in range(steps):
         normal, size = ridge.normal(z), ridge.measure(z)
-        direction = -inverse(gradient + multiplier * normal)
-        escape = inverse(normal) if ridge.radius < math.inf else None
+        bounded = ridge.radius < math.inf
+        solved = inverse(np.array([gradient + multiplier * normal, *[normal] * bounded]))
+        direction, escape = -solved[0], solved[1] if bounded else None
         if escape is not None and (reach := float(normal @ escape)) > 0:
             change = (float(normal @ direction) - (ridge.radius - size)) / reach
             change = max(change, ridge.least - multiplier)

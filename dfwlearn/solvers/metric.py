@@ -66,6 +66,12 @@ class Metric:
         """Whether the basis is square."""
         return len(self.values) == self.basis.shape[1]
 
+    def diagonalised(self) -> tuple[Array | None, Metric]:
+        """Return the rotation that makes the matrix diagonal, if known, and the matrix after it."""
+        return (
+            (self.basis, Metric(self.basis[:, :0], self.values)) if self.is_whole else (None, self)
+        )
+
     def analyse(self, block: Array) -> Array:
         """Return the coordinates of each column."""
         if not self.basis.size:

@@ -40,3 +40,9 @@ class Options:
     step: str | float = "line_search"
     epochs_before: int = 0
     """Epochs that earlier fits spent on the starting point."""
+
+    def iterations(self, epoch: int) -> int:
+        """Return the power iterations of an epoch of this run, counted from 1."""
+        if self.oracle == "exact":
+            return 0
+        return power_iterations(self.power_iter, self.epochs_before + epoch)

@@ -8,12 +8,12 @@ import numpy as np
 
 from dfwlearn.oracles.exact import top_pair
 from dfwlearn.oracles.power import power_method
-from dfwlearn.solvers.certificate import certify, other_bound
+from dfwlearn.solvers.certificate import certify, conclude
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.iterate import Iterate
-from dfwlearn.solvers.objective import RowObjective
 from dfwlearn.solvers.options import Options, power_iterations
+from dfwlearn.solvers.rows import RowObjective
 from dfwlearn.solvers.steps import line_search
 from dfwlearn.solvers.workers import Workers
 from dfwlearn.tasks.matrix import Array
@@ -82,12 +82,11 @@ def solve_vanilla(
             proof = certify(
                 objective, form, tangent, target, v[:, None], final=last, clustered=False
             )
-            tangent, gap = proof.tangent, proof.gap
-            if gap > target and (bound := other_bound(objective, form, tangent)) <= target:
-                gap = bound
-            if gap <= target or last:
-                history.amend(tangent.at, form.objective(tangent.loss, tangent.at.norm), gap)
-                return "converged" if gap <= target else "max_iter"
+            if proof.gap <= target or value <= target or last:
+                if conclude(objective, form, proof, target, history, final=True):
+                    return "converged"
+                if last:
+                    return "max_iter"
             # A few power iterations underestimate the gap, so false alarms are common.
             next_check = epoch + max(5, epoch // 5)
     raise AssertionError("unreachable: the last epoch returns")

@@ -1,16 +1,17 @@
-"""Sums over one chunk at the model ``W = P Q^T`` with intercept ``b``. None keeps any state.
+"""Sums over one chunk at the model ``W = P Q^T`` with intercept ``b``.
 
 G stands for the chunk's gradient with respect to W. No kernel holds more than a tile of scores.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.tasks.chunk import Chunk
+from dfwlearn.tasks.losses import Softmax
 from dfwlearn.tasks.matrix import Array
 
 
@@ -42,20 +43,34 @@ class _Residuals:
         self.value += value
         return residual
 
+    def diagonal(self, R: Array, rows: slice) -> tuple[Array, Array]:
+        """Return the curvature of each score of a tile, and its sum in each row."""
+        H = self.chunk.loss.diagonal(R, self.chunk.targets(rows), self.chunk.weights(rows))
+        return H, H @ np.ones(H.shape[1], H.dtype)
 
-def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
-    """Return the loss and its gradients with respect to P, Q and b."""
+
+def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False) -> tuple[Any, ...]:
+    """Return the loss and its gradients with respect to P, Q and b.
+
+    With `curvature`, two moments of ``Z1 = [X P, 1]`` follow: its sum under the curvature of
+    each output, and ``Z1^T Z1`` under that of all outputs together.
+    """
     residuals = _Residuals(chunk, at, dtype)
     Q, grad_Qb = at.Q.astype(dtype), np.zeros(residuals.Qb.shape)
+    moments = (np.zeros_like(grad_Qb), np.zeros((Q.shape[1] + 1,) * 2)) if curvature else ()
 
     def visit(Z: Array, rows: slice) -> Array:
         Z1 = residuals.with_ones(Z)
         R = residuals(Z1, rows)
         np.add(grad_Qb, R.T @ Z1, out=grad_Qb)
+        if moments:
+            H, h = residuals.diagonal(R, rows)
+            np.add(moments[0], H.T @ Z1, out=moments[0])
+            np.add(moments[1], Z1.T @ (Z1 * h[:, None]), out=moments[1])
         return R @ Q
 
     grad_P = chunk.sweep(at.P, visit, dtype)
-    return residuals.value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1]
+    return residuals.value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1], *moments
 
 
 def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
@@ -70,24 +85,30 @@ def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
 
 
 def linearize(
-    chunk: Chunk, at: Point, V: Array | None, full_hessian: bool
+    chunk: Chunk, at: Point, V: Array | None, full_hessian: bool, dtype: DTypeLike
 ) -> tuple[float, Array, Array, Array, Array]:
     """Return the loss, ``G @ V`` (G itself for None), and the intercept's gradient and Hessian.
 
     The last item is the sum of the rows of X, each weighted by the trace of its Hessian.
     """
     m = chunk.n_outputs
-    residuals = _Residuals(chunk, at)
+    residuals, V = _Residuals(chunk, at, dtype), None if V is None else V.astype(dtype)
     grad_b, hessian = np.zeros(m), np.zeros((m, m) if full_hessian else m)
 
     def visit(Z: Array, rows: slice) -> Array:
         R = residuals(residuals.with_ones(Z), rows)
-        h, block = chunk.loss.curvature(R, chunk.targets(rows), chunk.weights(rows), full_hessian)
-        np.add(grad_b, np.ones(len(R)) @ R, out=grad_b)
+        H, h = residuals.diagonal(R, rows)
+        ones = np.ones(len(R), R.dtype)
+        np.add(grad_b, R.T @ ones, out=grad_b)
+        block = H.T @ ones
+        if full_hessian:
+            assert isinstance(chunk.loss, Softmax)
+            diagonal, block = block, chunk.loss.coupling(R, chunk.y[rows], chunk.weights(rows))
+            np.fill_diagonal(block, diagonal)
         np.add(hessian, block, out=hessian)
         return np.column_stack([R if V is None else R @ V, h])
 
-    back = chunk.sweep(at.P, visit)
+    back = chunk.sweep(at.P, visit, dtype)
     return residuals.value, back[:, :-1], grad_b, hessian, back[:, -1]
 
 
@@ -131,7 +152,7 @@ def row_curvature(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Array | N
 
     def visit(Z: Array, rows: slice) -> None:
         R = residuals(residuals.with_ones(Z), rows)
-        h[rows] = chunk.loss.curvature(R, chunk.targets(rows), chunk.weights(rows), False)[0]
+        h[rows] = residuals.diagonal(R, rows)[1]
 
     chunk.sweep(at.P, visit, dtype)
     return h

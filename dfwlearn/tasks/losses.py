@@ -23,14 +23,16 @@ class Loss(Protocol):
     def along(self, scores: Array, direction: Array, y: Array, w: Array | None) -> Array:
         """Return the loss with its first and second derivatives along `direction`."""
 
-    def curvature(
-        self, residual: Array, y: Array, w: Array | None, full: bool
-    ) -> tuple[Array, Array]:
-        """Return the trace of each row's Hessian, and their sum (whole, or its diagonal)."""
+    def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
+        """Return the second derivative with respect to each score, given the first."""
 
 
 def _total(per_row: Array, w: Array | None) -> float:
     return float(per_row.sum(dtype=np.float64) if w is None else w @ per_row)
+
+
+def _inverse(w: Array | None) -> Array | None:
+    return None if w is None else np.divide(1, w, out=np.zeros_like(w), where=w > 1e-30)
 
 
 def _row_dots(A: Array, B: Array) -> Array:
@@ -52,12 +54,8 @@ class Squared:
         slope = _total(_row_dots(residual, direction), None)
         return np.array([value, slope, _total(_row_dots(direction, direction), w)])
 
-    def curvature(
-        self, residual: Array, y: Array, w: Array | None, full: bool
-    ) -> tuple[Array, Array]:
-        n, m = residual.shape
-        w = np.ones(n) if w is None else w
-        return m * w, w.sum() * (np.eye(m) if full else np.ones(m))
+    def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
+        return scale_rows(np.ones_like(residual), w)
 
 
 class Softmax:
@@ -89,19 +87,14 @@ class Softmax:
         p *= spread
         return np.array([value, slope, _total(_row_dots(p, spread), w)])
 
-    def curvature(
-        self, residual: Array, y: Array, w: Array | None, full: bool
-    ) -> tuple[Array, Array]:
-        # With r = w (p - e_y), a row's Hessian has the diagonal w p (1 - p) = |r| - r^2 / w.
-        index = np.arange(len(y)), y
-        inverse = None if w is None else np.divide(1, w, out=np.zeros_like(w), where=w > 0)
-        p = np.array(scale_rows(residual, inverse))
-        diagonal = np.abs(residual)
-        diagonal -= residual * p
-        total = np.ones(len(y), p.dtype) @ diagonal
-        if full:
-            p[index] += 1
-            whole = -(p.T @ scale_rows(p, w))
-            np.fill_diagonal(whole, total)
-            total = whole
-        return np.maximum(diagonal @ np.ones(p.shape[1], p.dtype), 0), total
+    def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
+        size = np.abs(residual)  # w p off the label and w (1 - p) on it
+        rest = 1 - scale_rows(size, _inverse(w))
+        rest *= size
+        return np.maximum(rest, 0, out=rest)
+
+    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array:
+        """Return the sum of the rows' Hessians; only its entries off the diagonal hold."""
+        p = np.array(scale_rows(residual, _inverse(w)))
+        p[np.arange(len(y)), y] += 1
+        return -(p.T @ scale_rows(p, w))

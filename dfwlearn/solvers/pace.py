@@ -1,0 +1,74 @@
+"""How hard each corrective epoch works, judged from the progress of those before."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dfwlearn.solvers.form import Form
+from dfwlearn.solvers.objective import Objective, Tangent
+
+_STEPS, _MAX_STEPS = 10, 320
+_PATIENCE = 10
+
+
+class Pace:
+    """Sets the penalty, the L-BFGS steps and the precision of the next epoch."""
+
+    def __init__(self, objective: Objective, form: Form, start: Tangent, target: float) -> None:
+        self._objective, self._form, self._target = objective, form, target
+        self._at_zero = objective.problem.loss_at_zero
+        self._penalty = -0.5 * start.inner / start.at.norm if start.at.rank else math.inf
+        self._lowest = form.alpha or max(0.1 * target, 1e-14 * self._at_zero) / form.radius
+        self._best_gap = self._best_value = self._gap = math.inf
+        self._rank, self._idle, self._bounded, self._corrected = start.at.rank, 0, 0, True
+        self.steps = _STEPS
+
+    def form(self, sigma: float) -> Form:
+        """Return the problem that the next correction solves.
+
+        A penalty that falls toward alpha or 0 leads the iterates down the regularisation path.
+        They stay low-rank and well conditioned, and an optimum inside the ball is reached like
+        any other: the gap there is about the penalty times the radius.
+        """
+        share = 0.01 if self._objective.problem.loss.quadratic else 0.03
+        self._penalty = max(self._lowest, min(self._penalty, share * sigma))
+        return Form(self._form.radius, self._penalty)
+
+    def observe(self, tangent: Tangent, value: float, gap: float, corrected: bool) -> None:
+        """Take note of an epoch."""
+        noise = self._objective.rounding(tangent.at)
+        improving = gap < 0.9 * self._best_gap or value < self._best_value - 100 * noise
+        self._idle = 0 if improving else self._idle + 1
+        self._bounded += value <= self._target
+        self._best_gap, self._best_value = min(self._best_gap, gap), min(self._best_value, value)
+        self._penalty /= 1 if corrected else 10
+        # Slow progress at a settled rank means poor conditioning, which longer runs overcome.
+        if gap > 0.3 * self._gap and tangent.at.rank <= 1.1 * self._rank + 1:
+            self.steps = min(self.steps + self.steps // 2, _MAX_STEPS) if self._idle < 3 else _STEPS
+        self._gap, self._rank, self._corrected = gap, tangent.at.rank, corrected
+
+    def correct_gap(self, gap: float) -> None:
+        """Take note that the last gap was underestimated."""
+        self._best_gap, self._gap = max(self._best_gap, gap), gap
+
+    @property
+    def stuck(self) -> bool:
+        """Whether more epochs will not lower the gap."""
+        return self._idle >= _PATIENCE or self._bounded >= 2 * _PATIENCE
+
+    def precise(self, tangent: Tangent) -> Tangent:
+        """Leave single precision once it hides progress; return the tangent to go on from."""
+        objective = self._objective
+        coarse = objective.rounding(tangent.at) > 1e-4 * self._at_zero
+        fine = self._gap < 3e-6 * self._at_zero
+        if objective.dtype == np.float32 and (
+            coarse or fine or self._idle > 1 or not self._corrected
+        ):
+            objective.dtype, self._best_value = np.float64, math.inf
+        return (
+            tangent
+            if tangent.dtype in (objective.dtype, np.float64)
+            else objective.tangent(tangent.at)
+        )

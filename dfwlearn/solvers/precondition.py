@@ -1,0 +1,73 @@
+"""Approximate inverses of the Hessian with respect to the factors and the intercept."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfwlearn.solvers.factors import Factors
+from dfwlearn.solvers.metric import Metric
+from dfwlearn.solvers.objective import Objective
+from dfwlearn.tasks.matrix import Array
+
+
+def _visible(objective: Objective, block: Array) -> Array:
+    """Remove from a block over the outputs the direction that the loss cannot see."""
+    return block - block.mean(axis=0) if objective.problem.loss.shift_invariant else block
+
+
+def intercept_step(objective: Objective, outputs: Metric, grad_b: Array) -> Array:
+    """Return the Newton step on the intercept, with its sign reversed."""
+    if not objective.problem.free_intercept:
+        return np.zeros_like(grad_b)
+    by = outputs.values + 1e-9 * outputs.values.max()
+    step = outputs.divide(_visible(objective, grad_b)[:, None], by[:, None])
+    return _visible(objective, step[:, 0])
+
+
+def _decompose(gram: Array) -> tuple[Array, Array]:
+    values, axes = np.linalg.eigh(gram)
+    return np.maximum(values, 1e-15 * values.max(initial=0)), axes
+
+
+class Preconditioner:
+    """Inverts a block-diagonal model of the Hessian; l is the multiplier.
+
+    The block of P is ``A (x) Q^T B Q + l``. Output k has a block of its own for its row of Q and
+    its intercept, ``h_k (c_k c_k^T + S) + l``. Here c_k is the mean of ``[X P, 1]`` under that
+    output's curvature, which lies far from the origin for a class, and S is the spread about
+    these means, pooled over the outputs. Using the means halves the evaluations.
+    """
+
+    def __init__(self, factors: Factors, z: Array, moments: list[Array], multiplier: float) -> None:
+        self.factors, outputs = factors, factors.tangent.outputs
+        P, Q, _ = factors.split(z)
+        values, self.p_axes = _decompose(outputs.gram(Q))
+        self.p_by = np.outer(factors.features.values, values) + multiplier
+        if moments and moments[0][:, -1].sum() > 1e-100:
+            sums, h = moments[0][:, :-1], moments[0][:, -1]
+            self.h = h + 1e-9 * h.max()
+            means = sums / self.h[:, None]
+            total = moments[1][:-1, :-1]
+            # Rounding must not pass for a direction without spread.
+            spread = (total - means.T @ sums + 1e-5 * np.diag(np.diag(total))) / self.h.sum()
+            means = means - factors.pivot @ P
+        else:
+            self.h = np.full(len(Q), outputs.values.mean())
+            means, spread = np.zeros(Q.shape), factors.features.gram(P)
+        values, self.q_axes = _decompose(spread)
+        self.q_by, self.means = np.outer(self.h, values) + multiplier, means @ self.q_axes
+        self.solved_means = self.means / self.q_by
+        self.stiffness = 1 / self.h + (self.means * self.solved_means).sum(axis=1)
+
+    def __call__(self, vector: Array) -> Array:
+        factors, objective = self.factors, self.factors.objective
+        P, Q, b = factors.split(vector)
+        P = factors.features.divide(P @ self.p_axes, self.p_by) @ self.p_axes.T
+        Q, b = _visible(objective, Q) @ self.q_axes / self.q_by, _visible(objective, b)
+        if objective.problem.free_intercept:
+            Q -= self.solved_means * b[:, None]
+            b = b / self.h - np.einsum("ij,ij->i", self.means, Q)
+        else:  # Sherman and Morrison's formula
+            along = np.einsum("ij,ij->i", self.means, Q) / self.stiffness
+            Q -= self.solved_means * along[:, None]
+        return factors.join(P, _visible(objective, Q @ self.q_axes.T), _visible(objective, b))

@@ -1,0 +1,146 @@
+"""Any loss, through rounds over the rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dfwlearn.engine.base import Engine
+from dfwlearn.oracles.operator import Dense
+from dfwlearn.solvers.iterate import Iterate
+from dfwlearn.solvers.metric import Metric
+from dfwlearn.solvers.objective import Objective, Problem, Tangent
+from dfwlearn.tasks import gram, kernels
+from dfwlearn.tasks.kernels import Point
+from dfwlearn.tasks.matrix import Array
+
+_SKETCH_FLOATS = 2**23
+_WHOLE_OUTPUTS = 32  # among more classes than this, the coupling of any two is slight
+
+
+class _Products:
+    """A gradient that is never formed: each product is a round."""
+
+    def __init__(self, objective: RowObjective, at: Point) -> None:
+        self._objective, self._at, self.shape = objective, at, objective.problem.shape
+
+    def _round(self, kernel: Callable[..., Array], block: Array) -> Array:
+        return self._objective.engine.sum(kernel, self._at, block, self._objective.dtype)
+
+    def times(self, V: Array) -> Array:
+        return self._round(kernels.gradient_times, V)
+
+    def transpose_times(self, U: Array) -> Array:
+        return self._round(kernels.gradient_transpose_times, U)
+
+
+class RowObjective(Objective):
+    """Any loss, by one pass over the rows for each evaluation.
+
+    `dense_gradient` forms the d x m gradient once an epoch, and `dense_metric` the d x d
+    curvature now and then. Without them, neither size is ever formed or sent.
+    """
+
+    def __init__(
+        self, problem: Problem, engine: Engine, dense_gradient: bool, dense_metric: bool
+    ) -> None:
+        super().__init__(problem)
+        self.engine, self.dense_gradient, self.dense_metric = engine, dense_gradient, dense_metric
+        self._features: Metric | None = None
+        self._work = 0.0  # multiplications for each row since the metric was built
+        self._curvature_then = 0.0
+
+    @property
+    def _entries(self) -> float:
+        d, m = self.problem.shape
+        return self.problem.n_rows * (d * self.problem.density + 10 * m) / 4
+
+    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+        d, m = self.problem.shape
+        rank = max(at.P.shape[1], 16)  # thinner products are limited by memory, not arithmetic
+        self._work += (2 * d * self.problem.density + 3 * m) * rank + 200 * m
+        return self.engine.sum(kernels.evaluate, at, self.dtype)
+
+    def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
+        return self.engine.sum(kernels.evaluate, at, self.dtype, not self.problem.loss.quadratic)
+
+    def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
+        return self.engine.sum(kernels.evaluate_intercept, at)
+
+    def along(self, at: Point, direction: Array) -> Array:
+        return self.engine.sum(kernels.along, at, direction)
+
+    def tangent(self, at: Iterate) -> Tangent:
+        problem, point = self.problem, at.point
+        d, m = problem.shape
+        whole = problem.loss.shift_invariant and m <= _WHOLE_OUTPUTS
+        V = None if self.dense_gradient else at.V
+        loss, product, grad_b, hessian, row_sum = self.engine.sum(
+            kernels.linearize, point, V, whole, self.dtype
+        )
+        G = Dense(np.ascontiguousarray(product)) if V is None else _Products(self, point)
+        total = float(np.trace(hessian) if whole else hessian.sum())
+        if not total > 1e-100 * problem.weight:  # every row is fitted to the last digit
+            hessian, total = np.full(m, 1e-100 * problem.weight), math.inf
+        pivot = row_sum / total if problem.free_intercept else np.zeros(d)
+        grad_b = grad_b if problem.free_intercept else np.zeros(m)
+        GV = G.times(at.V) if V is None else product
+        return Tangent(at, loss, G, GV, grad_b, Metric.of(hessian), pivot, self.dtype)
+
+    def features(self, tangent: Tangent) -> Metric:
+        """Rebuild the metric when the rows' curvature has moved and the cost has been earned."""
+        problem = self.problem
+        d, n = problem.shape[0], problem.n_rows
+        curvature = float(tangent.outputs.values.sum())
+        if self._features is not None:
+            if self.dense_metric:
+                cost = 0.5 * (d * problem.density) ** 2 + 20 * d**3 / n
+            else:
+                width = self._sketch_width
+                cost = 8 * d * problem.density * width + 20 * d * width**2 / n
+            moved = abs(math.log(curvature / self._curvature_then)) > 0.1
+            if problem.loss.quadratic or self._work < (2 if moved else 10) * cost:
+                return self._features
+        at = tangent.at.point if tangent.at.rank and not problem.loss.quadratic else None
+        self._features = None  # frees the old one first
+        self._features = self._whole_metric(at) if self.dense_metric else self._sketch(at)
+        self._work, self._curvature_then = 0.0, curvature
+        return self._features
+
+    def _whole_metric(self, at: Point | None) -> Metric:
+        xx, sums, total = self.engine.sum(gram.weighted_gram, at, self.dtype)
+        if not total > 0:
+            return self._whole_metric(None)
+        xx /= total
+        # Rounding must not pass for a direction of low curvature.
+        noise = 10 * np.finfo(np.dtype(self.dtype).name).eps * np.abs(np.diag(xx))
+        if self.problem.free_intercept:
+            xx -= np.outer(sums / total, sums / total)
+        np.fill_diagonal(xx, np.where(self.problem.mean_squares > 0, np.diag(xx) + noise, 0.0))
+        return Metric.of(xx)
+
+    @property
+    def _sketch_width(self) -> int:
+        d = self.problem.shape[0]
+        return min(d // 2, 128, max(8, _SKETCH_FLOATS // d))
+
+    def _sketch(self, at: Point | None) -> Metric:
+        problem = self.problem
+        moments = self.engine.sum(gram.weighted_moments, at, self.dtype)
+        if not moments.weight > 0:
+            return self._sketch(None)
+        mean = moments.mean if problem.free_intercept else 0 * moments.mean
+        step = self._sketch_width if self.dense_gradient else max(8, problem.shape[1] // 2)
+
+        def times(U: Array) -> Array:
+            parts = [
+                self.engine.sum(gram.weighted_gram_times, at, U[:, i : i + step], self.dtype)
+                for i in range(0, U.shape[1], step)
+            ]
+            return np.hstack([U[:, :0], *parts]) / moments.weight - np.outer(mean, mean @ U)
+
+        diagonal = moments.mean_squares(problem.free_intercept) * (problem.mean_squares > 0)
+        return Metric.sketch(times, diagonal, self._sketch_width)
