@@ -55,7 +55,7 @@ class Audit:
         self.objective = self.loss + (alpha or 0) * self.norm
         if alpha:
             scale = min(1, alpha / self.sigma)
-            self.gap = (1 - scale) * self.loss + scale * inner + alpha * self.norm
+            self.gap = self.objective + min(0, scale * (inner - self.loss))
         else:
             self.gap = inner + model.mu_ * self.sigma
 

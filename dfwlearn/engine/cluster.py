@@ -79,15 +79,16 @@ class ClusterEngine(Engine):
 
     def close(self) -> None:
         self._release_passing()
-        held = self._blocks + ([self._bound] if self._bound else [])
+        keys = [future.key for future in self._blocks]
         self._unload()
         # Releasing is a message in a queue; wait briefly for it to take effect.
         with contextlib.suppress(RuntimeError, OSError):
             deadline = time.monotonic() + 1
-            while held and time.monotonic() < deadline:
-                if not any(self._wait(self._client.who_has, held).values()):
-                    break
+            while keys and time.monotonic() < deadline and any(self._holders(keys).values()):
                 time.sleep(0.002)
+
+    def _holders(self, keys: list[Any]) -> dict[Any, list[str]]:
+        return self._wait(lambda: self._client.scheduler.who_has(keys=keys))
 
     def _bind(self, binding: tuple[int, Call]) -> None:
         self._binding = Call(_same, binding)
@@ -224,7 +225,7 @@ class ClusterEngine(Engine):
     def _make_plan(self) -> None:
         """Give each worker its share of blocks, in groups that fit in its memory together."""
         workers = {worker: index for index, worker in enumerate(self._threads)}
-        holders = self._wait(self._client.who_has, self._blocks)
+        holders = self._holders([block.key for block in self._blocks])
         homes = [[workers[w] for w in holders.get(b.key, ()) if w in workers] for b in self._blocks]
         shares = share_out(self._sizes, list(self._threads.values()), homes)
         self._plan = {}

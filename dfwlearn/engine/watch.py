@@ -20,7 +20,7 @@ def wait_for(client: Client, method: Callable[..., Any], *args: Any, **kwargs: A
 
     async def call() -> tuple[Any, BaseException | None]:
         try:
-            return await method(*args, asynchronous=True, **kwargs), None
+            return await method(*args, **kwargs), None  # on its own loop, a client is async
         except Exception as error:  # passed as a value: asyncio would rewrite a cancellation
             return None, error
 

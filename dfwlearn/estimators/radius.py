@@ -12,8 +12,7 @@ from dfwlearn.solvers.history import History
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.objective import Problem
 
-_LOGITS = 5.0
-_NOISE_SHARE = 0.25
+_LOGITS = 4.0
 _PILOTS = 6
 
 
@@ -40,9 +39,11 @@ def for_least_squares(trainer: Trainer) -> tuple[float, Iterate]:
     unit = (
         typical_spread(problem) * (math.sqrt(d) + math.sqrt(m)) * problem.weight / math.sqrt(rows)
     )
+    # The more parameters a row has to pay for, the more the residuals understate the noise.
+    share = 0.2 + 0.6 * min(1.0, (d + m) / rows)
     fit, loss, alpha = trainer.zero, problem.loss_at_zero, math.inf
     for _ in range(_PILOTS):
-        wanted = _NOISE_SHARE * unit * math.sqrt(2 * loss / (problem.weight * m))
+        wanted = share * unit * math.sqrt(2 * loss / (problem.weight * m))
         wanted = wanted if fit.rank else min(wanted, alpha / 4)
         if not 0 < wanted < 0.7 * alpha:
             break

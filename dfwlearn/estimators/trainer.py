@@ -111,5 +111,5 @@ class Trainer:
             f"The {solver} solver {cause}, with a gap of {share:.2g} times the loss of the empty "
             f"model; tol is {tol:g}. {advice}",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=3,
         )

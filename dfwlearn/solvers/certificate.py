@@ -74,7 +74,11 @@ def certify(
         least = gap(lower)
         if least > target and not final:
             return True
-        return gap(upper) <= 1.01 * least + 1e-3 * target and not least <= target < gap(upper)
+        return (
+            upper < np.inf
+            and gap(upper) <= 1.01 * least + 1e-3 * target
+            and not least <= target < gap(upper)
+        )
 
     cluster = tangent.at.V if clustered else tangent.at.V[:, :0]
     sigma, vectors = spectral_norm(tangent.G, cluster, hints, settled)

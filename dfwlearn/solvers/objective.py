@@ -120,7 +120,9 @@ class Objective(ABC):
 
     def _magnitude(self, at: Iterate) -> float:
         """Return the size of the terms that cancel in the loss."""
-        return math.sqrt(self.problem.loss_at_zero * self._uncancelled(at) / self.problem.n_rows)
+        problem = self.problem
+        scores = math.sqrt(problem.loss_at_zero * self._uncancelled(at) / max(problem.n_rows, 1024))
+        return scores if problem.loss.quadratic else scores + problem.weight
 
     def _uncancelled(self, at: Iterate) -> float:
         """Return what ``|X W|^2`` would be if the features were uncorrelated."""

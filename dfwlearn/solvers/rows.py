@@ -93,7 +93,7 @@ class RowObjective(Objective):
     def features(self, tangent: Tangent) -> Metric:
         """Rebuild the metric when the rows' curvature has moved and the cost has been earned."""
         problem = self.problem
-        d, n = problem.shape[0], problem.n_rows
+        d, n = problem.shape[0], max(problem.n_rows, 1024)  # a round has a fixed cost too
         curvature = float(tangent.outputs.values.sum())
         if self._features is not None:
             if self.dense_metric:

@@ -1,0 +1,170 @@
+"""Workers that die, join and retire, and Ctrl-C: all with real processes and signals."""
+
+import os
+import signal
+import threading
+import time
+
+import dask
+import dask.array as da
+import pytest
+from clusters import eventually, held, local_cluster
+from distributed import Client
+from numpy.testing import assert_allclose
+from problems import make
+from reference import Audit
+
+from dfwlearn import TraceNormMultinomialClassifier as Classifier
+from dfwlearn import TraceNormMultiTaskRegressor as Regressor
+from dfwlearn.engine.base import Engine
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+
+OPTIONS = {
+    "corrective": {"mu": 2, "tol": 1e-7, "random_state": 0},
+    "vanilla": {"mu": 2, "solver": "vanilla", "tol": 0, "max_iter": 6, "random_state": 0},
+}
+
+
+@pytest.fixture(scope="module")
+def expendable():
+    with local_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(expendable):
+    expendable.scale(2)
+    with Client(expendable) as client:
+        assert eventually(lambda: len(client.nthreads()) == 2, 60)
+        yield client
+
+
+def undisturbed(kind, solver, X, y):
+    with dask.config.set(scheduler="threads"):
+        return kind(**OPTIONS[solver]).fit(X, y)
+
+
+def before_round(monkeypatch, number, action):
+    """Run `action` once, just before that round; return a list that shows whether it ran."""
+    total, done = Engine.sum, []
+
+    def disturbed(self, *args):
+        if self.rounds == number and not done:
+            done.append(action())
+        return total(self, *args)
+
+    monkeypatch.setattr(Engine, "sum", disturbed)
+    return done
+
+
+def kill_a_worker(client, delay=0.0):
+    stored = client.has_what()
+    pid = client.run(os.getpid)[max(stored, key=lambda worker: len(stored[worker]))]
+    threading.Timer(delay, os.kill, (pid, signal.SIGKILL)).start()
+
+
+@pytest.mark.parametrize(
+    ("kind", "solver", "in_memory", "number", "delay"),
+    [
+        (Regressor, "corrective", False, 0, 0),
+        (Regressor, "corrective", True, 1, 0),
+        (Classifier, "corrective", False, 9, 0.01),
+        (Classifier, "corrective", True, 5, 0.02),
+        (Regressor, "vanilla", False, 6, 0.01),
+        (Regressor, "vanilla", True, 7, 0),
+        (Classifier, "vanilla", False, 12, 0),
+        (Classifier, "vanilla", True, 14, 0.01),
+    ],
+)
+def test_a_killed_worker_changes_nothing(
+    client, monkeypatch, kind, solver, in_memory, number, delay
+):
+    X, y = make(kind)
+    expected, workers = undisturbed(kind, solver, X, y), set(client.nthreads())
+    done = before_round(monkeypatch, number, lambda: kill_a_worker(client, delay))
+    model = kind(**OPTIONS[solver]).fit(X if in_memory else da.from_array(X, (30, 8)), y)
+    assert done
+    assert not workers <= set(client.nthreads())
+    assert_allclose(model.coef_, expected.coef_, atol=1e-7)
+    assert eventually(lambda: not held(client))
+
+
+def die_once(flag, block):
+    if not flag.exists():
+        flag.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return block
+
+
+def test_a_worker_killed_while_loading(client, tmp_path):
+    X, Y = make(Regressor)
+    parts = [dask.delayed(die_once)(tmp_path / "flag", X[i : i + 60]) for i in (0, 60)]
+    lazy = da.concatenate([da.from_delayed(part, (60, 8), float) for part in parts])
+    model = Regressor(**OPTIONS["corrective"]).fit(lazy, Y)
+    assert_allclose(model.coef_, undisturbed(Regressor, "corrective", X, Y).coef_, atol=1e-7)
+
+
+def test_a_worker_that_joins_takes_a_share_and_one_that_retires_is_not_missed(client, monkeypatch):
+    X, y = make(Classifier, n=24_000, d=100)
+    expected, first = undisturbed(Classifier, "vanilla", X, y), set(client.nthreads())
+
+    def join():
+        client.cluster.scale(3)
+        client.wait_for_workers(3)
+        time.sleep(1.1)  # the engine looks for new workers once a second
+
+    def retire():
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        client.retire_workers([min(first)], close_workers=True)
+        return [count for worker, count in executed.items() if worker not in first]
+
+    before_round(monkeypatch, 3, join)
+    newcomers = before_round(monkeypatch, 15, retire)
+    model = Classifier(**OPTIONS["vanilla"]).fit(da.from_array(X, (6000, 100)), y)
+    assert newcomers[0][0] >= 10
+    assert_allclose(model.coef_, expected.coef_, atol=1e-7)
+
+
+def test_data_that_cannot_be_recomputed(client, monkeypatch):
+    X, y = make(Classifier)
+    parts = client.scatter([X[:60], X[60:]])
+    lazy = da.concatenate([da.from_delayed(part, (60, 8), float) for part in parts])
+    pids = client.run(os.getpid).values()
+    before_round(monkeypatch, 3, lambda: [os.kill(pid, signal.SIGKILL) for pid in pids])
+    with pytest.raises(RuntimeError, match="lost with a worker and cannot be recomputed"):
+        Classifier(mu=2).fit(lazy, y)
+
+
+@pytest.mark.parametrize("in_memory", [True, False])
+def test_no_worker_left(monkeypatch, in_memory):
+    X, y = make(Classifier)
+    with local_cluster(1) as cluster, Client(cluster) as client:
+        before_round(
+            monkeypatch, 3, lambda: cluster.scale(0) or eventually(lambda: not client.nthreads())
+        )
+        with (
+            dask.config.set({"dfwlearn.worker-timeout": "1s"}),
+            pytest.raises(RuntimeError, match="no worker for 1 seconds"),
+        ):
+            Classifier(mu=2).fit(X if in_memory else da.from_array(X, (30, 8)), y)
+        assert eventually(lambda: not held(client))
+
+
+@pytest.mark.parametrize("solver", ["corrective", "vanilla"])
+@pytest.mark.parametrize("where", ["threads", "cluster"])
+def test_ctrl_c_keeps_the_last_epoch(request, monkeypatch, solver, where):
+    client = request.getfixturevalue("client") if where == "cluster" else None
+    X, y = make(Classifier)
+    before_round(
+        monkeypatch, 30, threading.Timer(0.005, os.kill, (os.getpid(), signal.SIGINT)).start
+    )
+    model = Classifier(5, solver=solver, tol=0, max_iter=10**6, warm_start=True, random_state=0)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(da.from_array(X, (30, 8)), y)
+    assert client is None or eventually(lambda: not held(client), 2)
+    audit = Audit(model, X, y)
+    assert model.history_["objective"][-1] == pytest.approx(audit.loss)
+    assert audit.loss < audit.at_zero
+    assert model.gap_ >= min(audit.gap, audit.loss) * (1 - 1e-9)
+    assert model.set_params(max_iter=1).fit(X, y).history_["objective"][0] <= audit.loss
