@@ -27,10 +27,12 @@ def one_hot(y):
 
 
 def loss_and_residual(scores, Y, w, softmax):
+    """Least squares skips the NaN in Y."""
     if softmax:
         logs = log_softmax(scores, axis=1)
         return -(w @ (Y * logs).sum(axis=1)), w[:, None] * (np.exp(logs) - Y)
-    return 0.5 * (w @ ((scores - Y) ** 2).sum(axis=1)), w[:, None] * (scores - Y)
+    errors = np.where(np.isnan(Y), 0, scores - Y)
+    return 0.5 * (w @ (errors**2).sum(axis=1)), w[:, None] * errors
 
 
 class Audit:
@@ -44,9 +46,9 @@ class Audit:
         empty = np.zeros_like(b)
         if model.fit_intercept:  # the same problem, but an offset in X costs no digits
             mean = w @ X / w.sum()
-            X, b, empty = X - mean, b + mean @ W, w @ Y / w.sum()
+            X, b, empty = X - mean, b + mean @ W, w @ np.nan_to_num(Y) / (w @ ~np.isnan(Y))
             empty = np.log(np.maximum(empty, 1e-300)) if softmax else empty
-        self.at_zero = loss_and_residual(0 * Y + empty, Y, w, softmax)[0]
+        self.at_zero = loss_and_residual(np.zeros(Y.shape) + empty, Y, w, softmax)[0]
         self.loss, R = loss_and_residual(X @ W + b, Y, w, softmax)
         G = X.T @ R
         self.norm, self.sigma, inner = trace_norm(W), np.linalg.norm(G, 2), np.vdot(G, W)
@@ -71,7 +73,8 @@ def cvxpy_optimum(X, y, *, softmax, mu=None, alpha=None, fit_intercept=True, w=N
     if softmax:
         loss = w @ (cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(Y, scores), axis=1))
     else:
-        loss = 0.5 * cp.sum_squares(np.diag(np.sqrt(w)) @ (scores - Y))
+        seen = np.sqrt(w)[:, None] * ~np.isnan(Y)
+        loss = 0.5 * cp.sum_squares(cp.multiply(seen, scores - np.nan_to_num(Y)))
     if alpha:
         problem = cp.Problem(cp.Minimize(loss + alpha * cp.normNuc(W)))
     else:

@@ -165,6 +165,6 @@ def test_a_model_from_a_cluster_predicts_without_one(client, tmp_path):
     X, y = make(Classifier)
     model = Classifier(mu=1, tol=1e-2).fit(*lazy(X, y))
     (tmp_path / "saved").write_bytes(pickle.dumps((model, X, model.predict(X))))
-    check = "import pickle; m, X, y = pickle.load(open('saved', 'rb')); print((m.predict(X) == y).all())"
+    check = "import pickle; m, X, y = pickle.load(open('saved', 'rb')); print(all(m.predict(X)==y))"
     output = subprocess.check_output([sys.executable, "-c", check], cwd=tmp_path, text=True)
     assert output.strip() == "True"

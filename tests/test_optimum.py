@@ -178,6 +178,12 @@ def test_a_large_penalty_gives_zero(kind, solver):
     assert (model.rank_, model.mu_, model.coef_.any()) == (0, 0, False)
 
 
+def test_a_slack_bound_on_wide_data_gives_the_shortest_solution():
+    X, Y = make(Regressor, n=12, d=30)
+    model = Regressor(50, tol=1e-10).fit(X, Y[:, 0])
+    assert_allclose(model.coef_, np.linalg.pinv(X - X.mean(0), 1e-10) @ Y[:, 0], atol=1e-8)
+
+
 def test_exact_targets_are_recovered():
     X, rng = make(Regressor, n=200, d=30)[0], np.random.default_rng(0)
     Y = X @ rng.standard_normal((30, 2)) @ rng.standard_normal((2, 9))

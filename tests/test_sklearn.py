@@ -1,4 +1,4 @@
-"""scikit-learn's contract, and its tools around the estimators."""
+"""scikit-learn's tools and conventions around the two main estimators."""
 
 import pickle
 
@@ -13,20 +13,9 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import estimator_checks
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
-
-
-@estimator_checks.parametrize_with_checks([kind(tol=1e-10) for kind in ESTIMATORS])
-def test_estimator_checks(estimator, check):
-    check(estimator)
-
-
-@pytest.mark.parametrize("kind", ESTIMATORS)
-def test_column_name_checks(kind):
-    estimator_checks.check_dataframe_column_names_consistency(kind.__name__, kind())
 
 
 def twice_the_epoch(t):

@@ -54,27 +54,34 @@ class Call:
         return 8 * count_floats(self.args)
 
 
+class _Scan(Call):
+    """A function of a block's first row number and inputs, whatever is bound."""
+
+
 class Block:
     """The same rows of every input, with the chunk that the bound function made of them."""
 
-    def __init__(self, *inputs: Any) -> None:
-        self.inputs = inputs
+    def __init__(self, start: int, *inputs: Any) -> None:
+        self.start, self.inputs = start, inputs
         self._lock = threading.Lock()
         self._chunk: tuple[int, Any] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Block, self.inputs  # a block that is moved or spilled leaves its chunk behind
+        # A block that is moved or spilled leaves its chunk behind.
+        return Block, (self.start, *self.inputs)
 
     def __sizeof__(self) -> int:
         return sum(map(sizeof, self.inputs))
 
     def run(self, call: Call, binding: tuple[int, Call] | None) -> Any:
         """Run `call` on the bound chunk, or on the inputs themselves."""
+        if isinstance(call.function, _Scan):
+            return call(self.start, *self.inputs)
         if binding is None:
             return call(*self.inputs)
         with self._lock:  # a repeated round can overtake the one it replaces
             if self._chunk is None or self._chunk[0] != binding[0]:
-                self._chunk = binding[0], binding[1](*self.inputs)
+                self._chunk = binding[0], binding[1](self.start, *self.inputs)
             return call(self._chunk[1])
 
 
@@ -99,7 +106,7 @@ class Engine(ABC):
     _bindings = 0
 
     def bind(self, function: Callable[..., Any], *args: Any) -> None:
-        """From now on, hand kernels ``function(*inputs, *args)``, made once for each block."""
+        """From now on, hand kernels ``function(first row, *inputs, *args)``, made once a block."""
         self._bindings += 1
         self._bind((self._bindings, Call(function, *args)))
 
@@ -109,6 +116,10 @@ class Engine(ABC):
         self.rounds += 1
         self.floats_sent += sent * count_floats(args) + received * count_floats(total)
         return total
+
+    def scan(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Return the sum over blocks of ``function(first row, *inputs, *args)``: one round."""
+        return self.sum(_Scan(function), *args)
 
     @property
     @abstractmethod

@@ -54,6 +54,7 @@ class ClusterEngine(Engine):
         self._sources, self._client, self._merge = sources, client, merge
         self._blocks: list[Future] = []
         self._sizes: list[int] = []
+        self._ranges: list[tuple[int, int]] = []
         self._binding: Call | None = None
         self._bound: Future | None = None
         self._passing: list[Future] = []  # everything else that is on the cluster for us
@@ -198,7 +199,9 @@ class ClusterEngine(Engine):
         if not is_lazy(self._sources[0].data):  # spare blocks let a new worker take a share
             small, large = (layout.n_bytes // size // len(slots) for size in _BLOCK_BYTES)
             parts *= max(min(small, 4), large + 1)
-        ranges, blocks = layout.ranges(parts, self._merge), []
+        # Blocks keep their rows when they are loaded again, whoever is left to hold them.
+        ranges = self._ranges = self._ranges or layout.ranges(parts, self._merge)
+        blocks = []
         for index, (start, stop) in enumerate(ranges):
             inputs = []
             for source in self._sources:
@@ -211,9 +214,9 @@ class ClusterEngine(Engine):
             if any(is_lazy(source.data) for source in self._sources):
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
-                    blocks.append(self._submit("block", None, assemble, *inputs))
+                    blocks.append(self._submit("block", None, assemble, start, *inputs))
             else:
-                blocks.append(self._scatter(assemble(*inputs), slots[index % len(slots)]))
+                blocks.append(self._scatter(assemble(start, *inputs), slots[index % len(slots)]))
         kept = set(map(id, blocks))
         self._passing = [future for future in self._passing if id(future) not in kept]
         self._blocks = blocks

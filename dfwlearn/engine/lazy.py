@@ -1,9 +1,10 @@
-"""Applies a function to the rows of a Dask collection, lazily."""
+"""Lazy collections made from the rows of another."""
 
 from __future__ import annotations
 
 import uuid
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -36,3 +37,18 @@ def map_rows(
         graph = HighLevelGraph.from_collections(name, dict(source) | layer)
     meta = np.empty((0,) * (1 + len(columns)), dtype)
     return da.Array(graph, name, (rows, *((width,) for width in columns)), meta=meta)
+
+
+def rows_of(data: Any, rows: Any) -> Any:
+    """Return some rows of a Dask array, DataFrame or Series, lazily; `rows` is sorted."""
+    if isinstance(data, da.Array):
+        known = data.copy().compute_chunk_sizes() if np.isnan(data.shape[0]) else data
+        return known[rows]
+    edges = np.cumsum([0, *data.map_partitions(len).compute()])
+    parts = np.split(rows, np.searchsorted(rows, edges[1:-1]))
+    local = [part - edge for part, edge in zip(parts, edges, strict=False)]
+    return data.map_partitions(partial(_pick, local), meta=data._meta)
+
+
+def _pick(rows: list[Any], frame: Any, partition_info: Any = None) -> Any:
+    return frame.iloc[rows[partition_info["number"]]]

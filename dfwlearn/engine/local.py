@@ -27,6 +27,8 @@ from dfwlearn.engine.spill import Spilled, Store
 # Below this much data for each thread, handing a round to threads costs more than it saves.
 _BYTES_PER_THREAD = 2**20
 
+_OnDisk = tuple[int, list[list[Span]]]  # the arguments of `_read`
+
 
 def _is_in_memory(data: Any) -> bool:
     """Return whether a collection's graph holds its chunks, as after ``persist``."""
@@ -34,12 +36,13 @@ def _is_in_memory(data: Any) -> bool:
     return all(isinstance(getattr(node, "value", node), np.ndarray) for node in nodes)
 
 
-def _read(inputs: Sequence[list[Span]]) -> Block:
+def _read(start: int, inputs: Sequence[list[Span]]) -> Block:
     return assemble(
+        start,
         *(
             [(piece.load() if isinstance(piece, Spilled) else piece, a, b) for piece, a, b in spans]
             for spans in inputs
-        )
+        ),
     )
 
 
@@ -49,7 +52,7 @@ class LocalEngine(Engine):
     def __init__(self, sources: Sequence[Source], threads: int, merge: bool = True) -> None:
         self._sources, self._threads, self._merge = sources, threads, merge
         self._store = Store(settings.resident_bytes())
-        self._groups: list[list[Block | list[list[Span]]]] = []
+        self._groups: list[list[Block | _OnDisk]] = []
         self._binding: tuple[int, Call] | None = None
 
     @property
@@ -86,14 +89,14 @@ class LocalEngine(Engine):
         pieces = {name: [piece for piece, _ in held] for name, held in stored.items()}
         threads = max(1, min(self._threads, layout.n_bytes // _BYTES_PER_THREAD))
         ranges = layout.ranges(threads, self._merge)
-        blocks: list[Block | list[list[Span]]] = []
+        blocks: list[Block | _OnDisk] = []
         for start, stop in ranges:
             inputs = [
                 layout.spans(s.name, pieces[s.name], start, stop) if s.name in pieces else []
                 for s in self._sources
             ]
             on_disk = any(isinstance(span[0], Spilled) for spans in inputs for span in spans)
-            blocks.append(inputs if on_disk else assemble(*inputs))
+            blocks.append((start, inputs) if on_disk else assemble(start, *inputs))
         shares = share_out([b - a for a, b in ranges], [1] * threads, [()] * len(ranges))
         self._groups = [[blocks[i] for i in share] for share in shares if share]
         self.n_rows, self.n_blocks = layout.n_rows, len(blocks)
@@ -105,11 +108,11 @@ class LocalEngine(Engine):
     def _bind(self, binding: tuple[int, Call]) -> None:
         self._binding = binding
 
-    def _blocks(self, group: list[Block | list[list[Span]]]) -> Iterator[Block]:
+    def _blocks(self, group: list[Block | _OnDisk]) -> Iterator[Block]:
         for block in group:
             if not self._groups:  # the fit was interrupted while this thread was at work
                 raise CancelledError
-            yield block if isinstance(block, Block) else _read(block)
+            yield block if isinstance(block, Block) else _read(*block)
 
     def _sum(self, call: Call) -> tuple[Any, int, int]:
         tasks = [partial(run_blocks, call, self._binding, self._blocks(g)) for g in self._groups]

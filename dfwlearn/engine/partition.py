@@ -13,6 +13,7 @@ from typing import Any
 import dask
 import numpy as np
 import scipy.sparse as sp
+from dask.core import flatten
 from dask.optimization import cull
 from dask.sizeof import sizeof
 
@@ -58,10 +59,7 @@ def _piece(convert: Callable[[Any], Any], *columns: Any) -> Any:
 def piece_tasks(data: Any, convert: Callable[[Any], Any], name: str) -> dict[Any, Any]:
     """Return the tasks ``(name, i)`` that give `convert` of each piece of a collection."""
     task = partial(_piece, convert)
-    return {
-        (name, i): (task, *(keys if isinstance(keys, list) else [keys]))
-        for i, keys in enumerate(data.__dask_keys__())
-    }
+    return {(name, i): (task, *flatten([keys])) for i, keys in enumerate(data.__dask_keys__())}
 
 
 def piece_graph(sources: Sequence[Source]) -> tuple[dict[Any, Any], dict[str, list[Any]]]:
@@ -141,9 +139,9 @@ def join(spans: Sequence[Span]) -> Any:
     return _stack(parts, axis=0) if parts else None
 
 
-def assemble(*inputs: Sequence[Span]) -> Block:
-    """Return the block made of each input's spans."""
-    return Block(*map(join, inputs))
+def assemble(start: int, *inputs: Sequence[Span]) -> Block:
+    """Return the block made of each input's spans, which begin at row `start`."""
+    return Block(start, *map(join, inputs))
 
 
 def share_out(

@@ -25,7 +25,8 @@ def wait_for(client: Client, method: Callable[..., Any], *args: Any, **kwargs: A
             return None, error
 
     _check_running(client)
-    pending = asyncio.run_coroutine_threadsafe(call(), client.loop.asyncio_loop)
+    loop: Any = client.loop
+    pending = asyncio.run_coroutine_threadsafe(call(), loop.asyncio_loop)
     patience, last_seen = settings.worker_timeout(), time.monotonic()
     try:
         while not concurrent.futures.wait([pending], _POLL_SECONDS).done:

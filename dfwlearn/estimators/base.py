@@ -1,13 +1,13 @@
-"""What the trace-norm estimators share: the course of a fit, and the fitted model."""
+"""What the trace-norm linear models share: fitting, and the fitted factors."""
 
 from __future__ import annotations
 
-import copy
-import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,21 +15,20 @@ from dfwlearn.engine import settings
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine
 from dfwlearn.estimators import inputs
-from dfwlearn.estimators.convert import column_names
-from dfwlearn.estimators.model import Model, is_single
-from dfwlearn.estimators.parameters import check_parameters
+from dfwlearn.estimators.convert import Names, column_names
+from dfwlearn.estimators.job import Job
+from dfwlearn.estimators.model import Model, is_single, unchanged
 from dfwlearn.estimators.representation import check_dense_fits
 from dfwlearn.estimators.saved import SavedEstimator
 from dfwlearn.estimators.survey import Survey, survey
 from dfwlearn.estimators.targets import Targets
-from dfwlearn.estimators.trainer import Trainer
+from dfwlearn.estimators.trainer import Trainer, warn_unless_converged
 from dfwlearn.solvers.form import Form
-from dfwlearn.solvers.history import History
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.tasks.matrix import Array
 
 
-class TraceNormEstimator(SavedEstimator):
+class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SavedEstimator):
     """A linear model ``W = components_^T diag(singular_values_) loadings_^T``."""
 
     components_: Array
@@ -37,7 +36,7 @@ class TraceNormEstimator(SavedEstimator):
     loadings_: Array
     intercept_: Any
 
-    def _targets(self) -> Targets:
+    def _targets(self, y: Any) -> Targets:
         """Return the kind of y that this estimator takes."""
         raise NotImplementedError
 
@@ -45,27 +44,37 @@ class TraceNormEstimator(SavedEstimator):
         """Return the radius for ``mu="auto"``, and the solution there if it came with it."""
         raise NotImplementedError
 
-    def _store_outputs(self, V: Array, b: Array, found: Survey, targets: Targets) -> None:
+    def _store_outputs(self, V: Array, b: Array, found: Survey) -> None:
         """Set `loadings_` and `intercept_` in scikit-learn's shapes."""
-        self.loadings_, self.intercept_ = V, b
+        raise NotImplementedError
 
     def _outputs(self, found: Survey) -> tuple[Array, Array]:
         """Undo `_store_outputs` for a warm start on the rows that `found` describes."""
         return self.loadings_, np.atleast_1d(self.intercept_)
 
+    def _score_kernel(self) -> Callable[..., Any]:
+        """Return ``kernel(X, y, w, model, targets)``, whose sum over the rows gives `score`."""
+        raise NotImplementedError
+
+    def _score_from(self, total: Any) -> float:
+        """Return `score`, given that sum."""
+        raise NotImplementedError
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "components_")
 
     @property
     def coef_(self) -> Array:
         """The weights, one row an output. Each access builds them from the factors."""
         check_is_fitted(self)
         return (self.loadings_ * self.singular_values_) @ self.components_
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model on Dask's current scheduler: an active Client, or else threads.
@@ -87,39 +96,33 @@ class TraceNormEstimator(SavedEstimator):
         self
             The fitted estimator.
         """
-        started, parameters = time.perf_counter(), self.get_params(deep=False)
-        check_parameters(parameters)
-        warm = parameters["warm_start"] and self.__sklearn_is_fitted__()
-        draft, targets = copy.copy(self), self._targets()
-        sources = draft._sources(X, y, sample_weight, targets, reset=not warm)
-        shape = draft.n_features_in_, targets.n_outputs
-        check_dense_fits(parameters, *shape, settings.machine_memory())
-
-        with open_engine(sources) as engine:
-            found = survey(engine, targets, parameters["fit_intercept"], column_names(X))
-            trainer = Trainer(parameters, engine, found)
-            start = self._previous(found) if warm else None
+        with Job(self) as job:
+            found = self._begin(job, X, y, sample_weight)
+            trainer = Trainer(job.parameters, job.engine, found.problem)
+            start = self._previous(found) if job.warm else None
             form, pilot = self._form(trainer)
-            history, before = History(engine, started), self._epochs if warm else 0
-            try:
-                outcome = trainer.solve(form, start or pilot or trainer.zero, history, before)
-            except KeyboardInterrupt:
-                if len(history):
-                    history.give_up_certificate()
-                    self._adopt(draft._finished(history, form, found, targets, before))
-                raise
-        draft._finished(history, form, found, targets, before)
-        trainer.warn_unless_converged(outcome, history)
-        self._adopt(draft)
-        return self
+            solve = partial(
+                trainer.solve,
+                form,
+                start or pilot or trainer.zero,
+                epochs_before=self._epochs if job.warm else 0,
+            )
+            model, history = job.run(solve, partial(store, form, found))
+        warn_unless_converged(job.parameters, history, found.problem.loss_at_zero)
+        return job.adopt(model)
+
+    def _begin(self, job: Job[Self], X: Any, y: Any, sample_weight: Any) -> Survey:
+        """Check the inputs, load them, and survey them."""
+        targets, draft = self._targets(y), job.draft
+        sources = draft._sources(X, y, sample_weight, targets, reset=not job.warm)
+        shape = draft.n_features_in_, targets.n_outputs
+        check_dense_fits(job.parameters, *shape, settings.machine_memory())
+        return survey(job.load(sources), targets, job.parameters["fit_intercept"], column_names(X))
 
     def _sources(
         self, X: Any, y: Any, sample_weight: Any, targets: Targets, reset: bool
     ) -> list[Source]:
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
+        inputs.require_y(self, y)
         features = inputs.features(self, X, reset)
         sources = [features, targets.source(y), inputs.weights(sample_weight, features)]
         inputs.check_known_lengths(*sources)
@@ -147,53 +150,56 @@ class TraceNormEstimator(SavedEstimator):
             P, V, b if found.problem.free_intercept else found.problem.intercept
         )
 
-    def _finished(
-        self, history: History, form: Form, found: Survey, targets: Targets, before: int
-    ) -> Self:
-        """Set the fitted attributes from the last epoch."""
-        at = history.iterate.with_fixed_signs()
-        U, s, V = (np.ascontiguousarray(part, found.dtype) for part in (at.U.T, at.s, at.V))
-        # The intercept is taken from the rounded factors, or a large column mean would magnify
-        # their rounding.
-        b = at.b + found.encoding.offset - V @ (U @ found.centre.mean * s)
-        if found.problem.loss.shift_invariant:
-            b = b - b[found.problem.intercept > -60].mean()
-        self.components_, self.singular_values_ = U, s
-        self._store_outputs(V, b.astype(found.dtype), found, targets)
-        self.history_ = history.arrays()
-        self.mu_ = at.norm if form.alpha else form.radius
-        self.rank_, self.n_iter_, self._epochs = at.rank, len(history), before + len(history)
-        self.gap_ = float(self.history_["gap"][-1])
-        return self
-
-    def _adopt(self, draft: Self) -> None:
-        self.__dict__ = draft.__dict__  # one assignment, so that Ctrl-C cannot split it
-
-    def _model(self, X: Source, names: Any) -> Model:
-        single = self.components_.dtype == np.float32 and is_single(X.data)
-        parts = (
-            self.components_.T * self.singular_values_,
-            self.loadings_,
-            np.atleast_1d(self.intercept_),
-        )
-        P, Q, b = (np.ascontiguousarray(p, np.float32 if single else np.float64) for p in parts)
+    def _model(self, single: bool, names: Names) -> Model:
+        dtype = self.components_.dtype if single else np.float64
+        P, b = self.components_.T * self.singular_values_, np.atleast_1d(self.intercept_)
+        P, Q, b = (np.ascontiguousarray(part, dtype) for part in (P, self.loadings_, b))
         return Model(P, Q, b, names)
 
     def _prepare(self, X: Any) -> tuple[Model, Source]:
         """Check X against the fit, and return the model to apply to it."""
         check_is_fitted(self)
         features = inputs.features(self, X, reset=False)
-        return self._model(features, column_names(X)), features
+        return self._model(is_single(features.data), column_names(X)), features
 
-    def _reduce(
-        self, kernel: Callable[..., Any], X: Any, y: Any, sample_weight: Any, *args: Any
-    ) -> Any:
-        """Sum ``kernel(X, y, w, model, targets, *args)`` over the rows, wherever they are."""
+    def transform(self, X: Any) -> Any:
+        """Return the features that all outputs share: ``X @ components_.T``, strongest first.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples, rank_)
+            The coordinates of each row along `components_`.
+        """
+        model, features = self._prepare(X)
+        projection = Model.projection(self.components_.T.astype(model.P.dtype), model.names)
+        return projection.apply(features, unchanged, (len(self.components_),))
+
+    def _score(self, X: Any, y: Any, sample_weight: Any) -> float:
+        """Reduce the score's kernel over the rows, wherever they are."""
         check_is_fitted(self)
-        targets = self._targets()
+        targets, kernel = self._targets(y), self._score_kernel()
         sources = self._sources(X, y, sample_weight, targets, reset=False)
-        args = self._model(sources[0], column_names(X)), targets, *args
+        model = self._model(is_single(sources[0].data), column_names(X))
         if not any(is_lazy(source.data) for source in sources):
-            return kernel(*(source.data for source in sources), *args)
+            return self._score_from(kernel(*(source.data for source in sources), model, targets))
         with open_engine(sources) as engine:
-            return engine.sum(kernel, *args)
+            return self._score_from(engine.sum(kernel, model, targets))
+
+
+def store(form: Form, found: Survey, model: TraceNormEstimator, at: Iterate) -> None:
+    """Set the fitted factors of `model` from an iterate."""
+    at = at.with_fixed_signs()
+    U, s, V = (np.ascontiguousarray(part, found.dtype) for part in (at.U.T, at.s, at.V))
+    # The intercept is taken from the rounded factors, or a large column mean would magnify their
+    # rounding.
+    b = at.b + found.encoding.offset - V @ (U @ found.centre.mean * s)
+    if found.problem.loss.shift_invariant:
+        b = b - b[found.problem.intercept > -60].mean()
+    model.components_, model.singular_values_ = U, s
+    model._store_outputs(V, b.astype(found.dtype), found)
+    model.mu_, model.rank_ = at.norm if form.alpha else form.radius, at.rank

@@ -3,55 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import log_softmax, softmax
-from sklearn.base import ClassifierMixin
 
-from dfwlearn.estimators import radius
-from dfwlearn.estimators.base import TraceNormEstimator
+from dfwlearn.estimators.classifying import ClassifyingEstimator
 from dfwlearn.estimators.docstrings import with_shared_docs
-from dfwlearn.estimators.model import Model, unchanged
+from dfwlearn.estimators.labels import ClassLabels
+from dfwlearn.estimators.progress import Callback
+from dfwlearn.estimators.selection import SelectingEstimator
 from dfwlearn.estimators.survey import Survey
-from dfwlearn.estimators.targets import ClassLabels, Targets
-from dfwlearn.estimators.trainer import Trainer
-from dfwlearn.solvers.iterate import Iterate
+from dfwlearn.estimators.targets import Targets
 from dfwlearn.solvers.options import Schedule
-from dfwlearn.tasks.matrix import Array, Matrix
+from dfwlearn.tasks.matrix import Array
 
 
-def _per_class(scores: Array) -> Array:
-    """Two classes have one score, that of the second against the first."""
-    return scores if scores.shape[1] > 1 else np.hstack([np.zeros_like(scores), scores])
+class MultinomialEstimator(ClassifyingEstimator):
+    """What the classifier is, however its radius is chosen."""
 
+    def _targets(self, y: Any) -> Targets:
+        return ClassLabels(self.class_weight)
 
-def _labels(classes: Array, scores: Array) -> Array:
-    return classes[_per_class(scores).argmax(axis=1)]
+    def _store_outputs(self, V: Array, b: Array, found: Survey) -> None:
+        assert found.encoding.classes is not None
+        self.classes_ = found.encoding.classes
+        self.loadings_, self.intercept_ = (V[1:] - V[:1], b[1:] - b[:1]) if len(b) == 2 else (V, b)
 
-
-def _probabilities(scores: Array) -> Array:
-    return softmax(_per_class(scores), axis=1)
-
-
-def _log_probabilities(scores: Array) -> Array:
-    return log_softmax(_per_class(scores), axis=1)
-
-
-def _hits(
-    X: Matrix, y: Array, w: Array | None, model: Model, targets: Targets, classes: Array
-) -> Array:
-    if len(y) and isinstance(y[0], str) != isinstance(classes[0], str):
-        raise ValueError(f"y has labels such as {y[0]!r}, but the classes are like {classes[0]!r}.")
-    w, right = np.ones(len(y)) if w is None else w, 0.0
-    for rows, scores in model.tiles(X):
-        right += w[rows] @ (_labels(classes, scores) == y[rows])
-    return np.array([right, w.sum()])
+    def _outputs(self, found: Survey) -> tuple[Array, Array]:
+        V, b = super()._outputs(found)
+        return (V, b) if len(b) > 1 else (np.vstack([-V, V]) / 2, np.hstack([-b, b]) / 2)
 
 
 @with_shared_docs
-class TraceNormMultinomialClassifier(ClassifierMixin, TraceNormEstimator):
+class TraceNormMultinomialClassifier(MultinomialEstimator):
     """Logistic regression for many classes that share a few directions in feature space.
 
     Minimises the negative log-likelihood of ``softmax(X W + b)``, summed over the samples,
@@ -62,20 +46,16 @@ class TraceNormMultinomialClassifier(ClassifierMixin, TraceNormEstimator):
     ----------
     {radius}
     {solver}
+    {linear}
+    {class_weight}
+    {run}
     {warm_start}
-    class_weight : dict, "balanced" or None, default=None
-        Multiplies the weight of each sample by that of its class. "balanced" gives every class
-        the same total weight.
 
     Attributes
     ----------
-    classes_ : ndarray of shape (n_classes,)
-        The sorted labels.
-    coef_ : ndarray of shape (n_classes, n_features), or (1, n_features) for two classes
-        The weights, built from the factors on each access.
-    intercept_ : ndarray of shape (n_classes,), or (1,) for two classes
-        The intercept.
+    {classes}
     {fitted}
+    {record}
 
     Examples
     --------
@@ -87,8 +67,6 @@ class TraceNormMultinomialClassifier(ClassifierMixin, TraceNormEstimator):
     (9, array([0, 1, 2, 3, 4]))
     """
 
-    classes_: Array
-
     def __init__(
         self,
         mu: float | str = "auto",
@@ -97,132 +75,69 @@ class TraceNormMultinomialClassifier(ClassifierMixin, TraceNormEstimator):
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
+        power_init: str = "auto",
         step: str | float = "line_search",
         representation: str = "auto",
+        batch_size: int | None = None,
         fit_intercept: bool = True,
         class_weight: Mapping[Any, float] | str | None = None,
         max_iter: int = 200,
         tol: float = 1e-4,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
     ) -> None:
-        self.mu = mu
-        self.alpha = alpha
-        self.power_iter = power_iter
-        self.solver = solver
-        self.oracle = oracle
-        self.step = step
-        self.representation = representation
-        self.fit_intercept = fit_intercept
-        self.class_weight = class_weight
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.random_state = random_state
+        self._keep(locals())
 
-    def _targets(self) -> Targets:
-        return ClassLabels(self.class_weight)
 
-    def _auto_radius(self, trainer: Trainer) -> tuple[float, Iterate | None]:
-        return radius.for_logits(trainer.problem), None
+@with_shared_docs
+class TraceNormMultinomialClassifierCV(SelectingEstimator, MultinomialEstimator):
+    """`TraceNormMultinomialClassifier` with `mu` chosen by cross-validation.
 
-    def _store_outputs(self, V: Array, b: Array, found: Survey, targets: Targets) -> None:
-        assert found.encoding.classes is not None
-        self.classes_ = found.encoding.classes
-        self.loadings_, self.intercept_ = (V[1:] - V[:1], b[1:] - b[:1]) if len(b) == 2 else (V, b)
+    Parameters
+    ----------
+    {grid}
+    {solver}
+    {linear}
+    {class_weight}
+    {run}
 
-    def _outputs(self, found: Survey) -> tuple[Array, Array]:
-        assert found.encoding.classes is not None
-        if differ := set(self.classes_.tolist()) ^ set(found.encoding.classes.tolist()):
-            raise ValueError(
-                "warm_start=True needs the classes of the previous fit, but they differ, for "
-                f"example in {differ.pop()!r}. Set warm_start=False to start afresh."
-            )
-        V, b = self.loadings_, self.intercept_
-        return (V, b) if len(b) > 1 else (np.vstack([-V, V]) / 2, np.hstack([-b, b]) / 2)
+    Attributes
+    ----------
+    {selected}
+    {classes}
+    {fitted}
+    {record}
 
-    def decision_function(self, X: Any) -> Any:
-        """Return the score of each class.
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from dfwlearn import TraceNormMultinomialClassifierCV
+    >>> model = TraceNormMultinomialClassifierCV([0.1, 1, 10]).fit(*load_iris(return_X_y=True))
+    >>> model.mu_
+    10.0
+    """
 
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The features.
-
-        Returns
-        -------
-        ndarray or lazy Dask array of shape (n_samples, n_classes)
-            For two classes the shape is (n_samples,): the log-odds of the second.
-        """
-        model, features = self._prepare(X)
-        return model.apply(features, unchanged, model.b.shape if len(model.b) > 1 else ())
-
-    def predict(self, X: Any) -> Any:
-        """Return the most probable class, without holding the scores of all the rows.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The features.
-
-        Returns
-        -------
-        ndarray or lazy Dask array of shape (n_samples,)
-            The labels.
-        """
-        model, features = self._prepare(X)
-        return model.apply(features, partial(_labels, self.classes_), (), self.classes_.dtype)
-
-    def predict_proba(self, X: Any) -> Any:
-        """Return the probability of each class.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The features.
-
-        Returns
-        -------
-        ndarray or lazy Dask array of shape (n_samples, n_classes)
-            The columns follow `classes_`.
-        """
-        model, features = self._prepare(X)
-        return model.apply(features, _probabilities, self.classes_.shape)
-
-    def predict_log_proba(self, X: Any) -> Any:
-        """Return the logarithm of `predict_proba`, which stays finite where that underflows.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The features.
-
-        Returns
-        -------
-        ndarray or lazy Dask array of shape (n_samples, n_classes)
-            The columns follow `classes_`.
-        """
-        model, features = self._prepare(X)
-        return model.apply(features, _log_probabilities, self.classes_.shape)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy. Dask input is reduced where it is.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The features.
-        y : array-like or Dask collection of shape (n_samples,)
-            The true labels.
-        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
-            The weight of each row.
-
-        Returns
-        -------
-        float
-            The weighted share of rows whose label is predicted.
-        """
-        right, total = self._reduce(_hits, X, y, sample_weight, getattr(self, "classes_", None))
-        if not total:
-            raise ValueError("Sample weights must contain at least one non-zero number.")
-        return float(right / total)
+    def __init__(
+        self,
+        mus: Any = 20,
+        *,
+        cv: Any = None,
+        scoring: Any = None,
+        power_iter: Schedule = "log",
+        solver: str = "corrective",
+        oracle: str = "power",
+        power_init: str = "auto",
+        step: str | float = "line_search",
+        representation: str = "auto",
+        batch_size: int | None = None,
+        fit_intercept: bool = True,
+        class_weight: Mapping[Any, float] | str | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())

@@ -36,7 +36,7 @@ def width(data: Any) -> int:
     """Return the number of columns of a converted or lazy input; a vector has one."""
     if (names := column_names(data)) is not None:
         return len(names)
-    return int(data.shape[1]) if data.ndim == 2 else 1
+    return int(data.shape[1]) if len(data.shape) == 2 else 1
 
 
 def features(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
@@ -60,6 +60,13 @@ def features(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
     except ValueError as error:
         raise ValueError(f"{error}{_misplaced(estimator, column_names(X))}") from None
     return found
+
+
+def require_y(estimator: BaseEstimator, y: Any) -> None:
+    """Refuse a missing y, in scikit-learn's words."""
+    if y is None:
+        name = type(estimator).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
 
 
 def _misplaced(estimator: BaseEstimator, names: Any) -> str:

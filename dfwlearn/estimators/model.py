@@ -23,16 +23,23 @@ class Model:
     """The scores ``X P Q^T + b``, computed in the precision of P."""
 
     P: Array
-    Q: Array
+    Q: Array | None
+    """None stands for the identity."""
     b: Array
     names: Names
+
+    @classmethod
+    def projection(cls, P: Array, names: Names) -> Model:
+        """Return the model of ``X P``."""
+        return cls(np.ascontiguousarray(P), None, np.zeros(P.shape[1], P.dtype), names)
 
     def tiles(self, X: Matrix) -> Iterator[tuple[slice, Array]]:
         """Yield ranges of rows with their scores, so that no caller has to hold them all."""
         check_finite(X, "X", self.names, IMPUTE)
         dense_width = X.shape[1] if isinstance(X, np.ndarray) else 0
         for rows in tiles(X.shape[0], 4 * tile_rows(max(len(self.b), dense_width))):
-            scores = take_rows(X, rows).astype(self.P.dtype, copy=False) @ self.P @ self.Q.T
+            scores = take_rows(X, rows).astype(self.P.dtype, copy=False) @ self.P
+            scores = scores if self.Q is None else scores @ self.Q.T
             scores += self.b
             yield rows, scores
 
@@ -41,7 +48,7 @@ class Model:
         X: Source,
         finish: Callable[[Array], Array],
         columns: tuple[int, ...],
-        dtype: DTypeLike = None,
+        dtype: DTypeLike | None = None,
     ) -> Any:
         """Return `finish` of the scores, lazily if X is lazy; `columns` is the shape of a row."""
         dtype = self.P.dtype if dtype is None else dtype

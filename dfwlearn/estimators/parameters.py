@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.metrics import get_scorer_names
 
 from dfwlearn.solvers.options import power_iterations
 
@@ -38,24 +39,50 @@ def _instance(kind: Any, wording: str) -> Rule:
 
 
 POSITIVE = _number(lambda v: 0 < v < math.inf, "a finite number greater than 0")
+NON_NEGATIVE = _number(lambda v: 0 <= v < math.inf, "a finite number of at least 0")
 COUNT = _number(lambda v: v >= 1, "an integer of at least 1", Integral)
 _NONE = _instance(type(None), "None")
 _FLAG = _instance(bool | np.bool_, "True or False")
 _CALLABLE = Rule(callable, "a callable")
 
+
+def _is_grid(value: Any) -> bool:
+    listed = isinstance(value, list | tuple | range) or np.ndim(value) == 1
+    return listed and len(value) > 0 and all(map(POSITIVE.accepts, value))
+
+
+def _is_splitter(value: Any) -> bool:
+    return not isinstance(value, str) and (hasattr(value, "split") or hasattr(value, "__iter__"))
+
+
 _RULES = {
+    "mus": COUNT | Rule(_is_grid, "a non-empty list of finite numbers greater than 0"),
+    "cv": _number(lambda v: v >= 2, "an integer of at least 2", Integral)
+    | Rule(_is_splitter, "a splitter or an iterable of splits")
+    | _NONE,
+    "scoring": Rule(
+        lambda v: isinstance(v, str) and v in get_scorer_names(), "one of get_scorer_names()"
+    )
+    | _CALLABLE
+    | _NONE,
+    "missing_targets": _one_of("error", "ignore"),
+    "domain": _one_of("general", "symmetric", "psd"),
+    "power_init": _one_of("auto", "random", "average", "previous"),
+    "batch_size": COUNT | _NONE,
+    "verbose": _FLAG | _number(lambda v: v >= 0, "an integer of at least 0", Integral),
+    "callback": _CALLABLE | _NONE,
     "mu": POSITIVE | _one_of("auto"),
     "alpha": POSITIVE | _NONE,
     "power_iter": COUNT | _one_of("log", "linear") | _CALLABLE,
-    "solver": _one_of("corrective", "vanilla"),
-    "oracle": _one_of("power", "exact"),
+    "solver": _one_of("corrective", "vanilla", "away", "pairwise"),
+    "oracle": _one_of("power", "lanczos", "exact", "average"),
     "step": _one_of("line_search", "diminishing")
     | _number(lambda v: 0 < v <= 1, "a number in (0, 1]"),
     "representation": _one_of("auto", "dense", "low_rank"),
     "fit_intercept": _FLAG,
     "class_weight": _instance(Mapping, "a dict") | _one_of("balanced") | _NONE,
     "max_iter": COUNT,
-    "tol": _number(lambda v: 0 <= v < math.inf, "a finite number of at least 0"),
+    "tol": NON_NEGATIVE,
     "warm_start": _FLAG,
     "random_state": _number(lambda v: 0 <= v < 2**32, "a seed in [0, 2**32)", Integral)
     | _instance(np.random.RandomState, "a RandomState")
@@ -85,8 +112,23 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
     (
         "oracle",
         "power_iter",
-        lambda oracle, power_iter: oracle == "exact" and power_iter != "log",
+        lambda oracle, power_iter: oracle in ("exact", "average") and power_iter != "log",
         "that oracle runs no power iterations",
+    ),
+    (
+        "oracle",
+        "power_init",
+        lambda oracle, power_init: oracle in ("exact", "average") and power_init != "auto",
+        "that oracle runs no power iterations",
+    ),
+    *(
+        (
+            name,
+            "solver",
+            lambda value, solver: value == "average" and solver == "corrective",
+            "averaging finds one direction, and that solver needs a block; use solver='vanilla'",
+        )
+        for name in ("oracle", "power_init")
     ),
 ]
 
@@ -107,4 +149,4 @@ def check_parameters(parameters: Mapping[str, Any]) -> None:
                 f"{first}={parameters[first]!r} cannot be combined with "
                 f"{second}={parameters[second]!r}: {reason}."
             )
-    power_iterations(parameters["power_iter"], 1)
+    power_iterations(parameters.get("power_iter", 1), 1)

@@ -24,8 +24,8 @@ def typical_spread(problem: Problem) -> float:
 
 def for_logits(problem: Problem) -> float:
     """Return a radius that lets each direction move the scores by a few units."""
-    d = np.count_nonzero(problem.mean_squares)
-    m = np.count_nonzero(problem.intercept > -60) - problem.loss.shift_invariant
+    d = int(np.count_nonzero(problem.mean_squares))
+    m = int(np.count_nonzero(abs(problem.intercept) < 60)) - problem.loss.shift_invariant
     return _LOGITS * math.sqrt(max(1, min(d, m))) / typical_spread(problem)
 
 
@@ -34,13 +34,13 @@ def for_least_squares(trainer: Trainer) -> tuple[float, Iterate]:
     problem = trainer.problem
     d, m = int(np.count_nonzero(problem.mean_squares)), problem.shape[1]
     trainer = trainer.as_pilot()
-    rows = max(problem.weight, trainer.survey.counted_rows)
+    rows = max(problem.weight, problem.n_rows)
     # The spectral norm of X^T E for noise E of unit variance and uncorrelated, typical columns.
     unit = (
         typical_spread(problem) * (math.sqrt(d) + math.sqrt(m)) * problem.weight / math.sqrt(rows)
     )
     # The more parameters a row has to pay for, the more the residuals understate the noise.
-    share = 0.2 + 0.6 * min(1.0, (d + m) / rows)
+    share = 0.2 + 0.6 * min(1.0, (d + m) / (rows * problem.observed))
     fit, loss, alpha = trainer.zero, problem.loss_at_zero, math.inf
     for _ in range(_PILOTS):
         wanted = share * unit * math.sqrt(2 * loss / (problem.weight * m))

@@ -50,14 +50,15 @@ def check_dense_fits(parameters: Mapping[str, Any], d: int, m: int, memory: int)
 
 def _for_corrective(problem: Problem, engine: Engine, memory: int) -> Representation:
     """Compare multiplications, for a typical fit of 100 evaluations at rank 32."""
-    (d, m), n, density = problem.shape, problem.n_rows, problem.density
+    (d, m), n, density = problem.shape, engine.n_rows, problem.density
     slowdown = 1 if density == 1 else 10  # of SciPy's sparse products, beside BLAS
     stored = d * density * slowdown
-    evaluation = n * (32 * (2 * stored + 3 * m) + (0 if problem.loss.quadratic else 200 * m))
+    scores = m * min(1, 10 * problem.observed)
+    evaluation = n * (32 * (2 * stored + 3 * scores) + (0 if problem.loss.quadratic else 200 * m))
     gram = 0.5 * n * stored**2 + 10 * d**3
     gradient = 32 * _COPIES * d * m < memory and (engine.is_local or d * m <= _LARGEST_MESSAGE)
     metric = 32 * _COPIES * d * d < memory and (d <= _CHEAP_SIDE or gram < 100 * evaluation)
-    if problem.loss.quadratic and gradient and metric:
+    if problem.loss.uniform and gradient and metric:
         return Representation(True, True)
     gradient = gradient and n * stored * m + 30 * d * m <= 6 * evaluation
     return Representation(gradient, metric and (d <= _CHEAP_SIDE or gram < 30 * evaluation))
@@ -66,14 +67,15 @@ def _for_corrective(problem: Problem, engine: Engine, memory: int) -> Representa
 def _for_vanilla(problem: Problem, engine: Engine, memory: int) -> Representation:
     """Table 2 of the paper: normal equations pay once a block has more rows than columns."""
     (d, m), blocks = problem.shape, engine.n_blocks
-    cheaper = blocks * d * (d + 2 * m) < problem.n_rows * (d * problem.density + 2 * m)
-    dense = problem.loss.quadratic and cheaper and 32 * _COPIES * d * (d + m) < memory
+    cheaper = blocks * d * (d + 2 * m) < engine.n_rows * (d * problem.density + 2 * m)
+    dense = problem.loss.uniform and cheaper and 32 * _COPIES * d * (d + m) < memory
     return Representation(dense, dense)
 
 
 def _check_workers_hold(problem: Problem, engine: Engine, solver: str, gram: bool) -> None:
-    (d, m), n = problem.shape, problem.n_rows
-    size = 8 * (engine.n_blocks * d * (d + 2 * m) if gram else 2 * n * m)
+    (d, m), n = problem.shape, engine.n_rows
+    scores = 2 * n * m * min(1, 4 * problem.observed)
+    size = int(8 * (engine.n_blocks * d * (d + 2 * m) if gram else scores))
     if size > 0.6 * engine.memory:
         held = "normal equations for each chunk" if gram else f"two arrays of {n:,} x {m:,} scores"
         raise ValueError(
@@ -89,11 +91,13 @@ def choose(parameters: Mapping[str, Any], problem: Problem, engine: Engine) -> R
     corrective = parameters["solver"] == "corrective"
     if parameters["representation"] == "auto":
         chosen = (_for_corrective if corrective else _for_vanilla)(problem, engine, memory)
+        if not corrective and parameters["batch_size"]:  # nothing lasts from batch to batch
+            chosen = Representation(False, False)
         chosen = Representation(chosen.gradient or bool(_forced_by(parameters)), chosen.metric)
     else:
         dense = parameters["representation"] == "dense"
         chosen = Representation(dense, dense)
     if not corrective:
-        gram = chosen.gradient and problem.loss.quadratic
+        gram = chosen.gradient and problem.loss.uniform
         _check_workers_hold(problem, engine, parameters["solver"], gram)
     return chosen

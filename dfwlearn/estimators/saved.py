@@ -13,6 +13,18 @@ _KEY = "_dfwlearn_format"
 class SavedEstimator(BaseEstimator):
     """Pickles under the public name ``dfwlearn.<class>``, with a format version."""
 
+    history_: dict[str, Any]
+    _epochs: int
+    """The epochs behind the model, those of the fits that it was warm-started from included."""
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments, given its ``locals()``."""
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "history_")
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if cls.__module__.startswith("dfwlearn.") and not cls.__name__.endswith("Estimator"):

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dfwlearn.engine.base import Engine
 from dfwlearn.estimators.convert import Names
+from dfwlearn.estimators.folds import Fold, training_weights
 from dfwlearn.estimators.targets import Encoding, Targets, checked_moments
 from dfwlearn.solvers.objective import Problem
 from dfwlearn.tasks.chunk import Chunk
@@ -23,26 +24,43 @@ class Survey:
     """What is known of the training rows before any model is fitted."""
 
     problem: Problem
+    targets: Targets
     encoding: Encoding
     centre: Centre
     dtype: type[np.floating[Any]]
     """The precision of the fitted attributes."""
-    counted_rows: int
-    """The rows that have any weight."""
+    names: Names
+    fold: Fold | None
 
     def bind(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
-        engine.bind(_chunk, self.encoding, self.centre)
+        engine.bind(_chunk, self.fold, self.encoding, self.centre)
 
 
-def _chunk(X: Matrix, y: Matrix, w: Array | None, encoding: Encoding, centre: Centre) -> Chunk:
-    y, w = encoding.encode(y, w)
-    return Chunk(X, y, w, encoding.loss, len(encoding.intercept), centre, encoding.centre)
+def _chunk(
+    start: int,
+    X: Matrix,
+    y: Matrix,
+    w: Array | None,
+    fold: Fold | None,
+    encoding: Encoding,
+    centre: Centre,
+) -> Chunk:
+    y, w = encoding.encode(y, training_weights(fold, start, y, w))
+    m = len(encoding.intercept)
+    return encoding.chunk(X, y, w, encoding.loss, m, centre, encoding.centre, start)
 
 
 def _measure(
-    X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Names
+    start: int,
+    X: Matrix,
+    y: Matrix,
+    w: Array | None,
+    fold: Fold | None,
+    targets: Targets,
+    names: Names,
 ) -> tuple[Moments, Any, int, int, int]:
+    w = training_weights(fold, start, y, w)
     return (
         checked_moments(X, w, "X", names, IMPUTE),
         targets.summarise(y, w),
@@ -52,29 +70,41 @@ def _measure(
     )
 
 
-def _reweighted(X: Matrix, y: Matrix, w: Array | None, encoding: Encoding) -> Moments:
-    return column_moments(X, encoding.encode(y, w)[1])
+def _reweighted(
+    start: int, X: Matrix, y: Matrix, w: Array | None, fold: Fold | None, encoding: Encoding
+) -> Moments:
+    return column_moments(X, encoding.encode(y, training_weights(fold, start, y, w))[1])
 
 
-def survey(engine: Engine, targets: Targets, fit_intercept: bool, names: Names) -> Survey:
-    """Read X, y and the weights once, or twice if classes have weights, and bind the chunks."""
-    moments, summary, stored, doubles, counted = engine.sum(_measure, targets, names)
+def survey(
+    engine: Engine, targets: Targets, fit_intercept: bool, names: Names, fold: Fold | None = None
+) -> Survey:
+    """Read X, y and the weights once, or twice if classes have weights, and bind the chunks.
+
+    With a `fold`, only its training rows have any weight.
+    """
+    moments, summary, stored, doubles, counted = engine.scan(_measure, fold, targets, names)
     if not counted:
         raise ValueError("Sample weights must contain at least one non-zero number.")
+    if fold is None:
+        targets.check_whole(summary)
     encoding = targets.encoding(summary, fit_intercept)
     if encoding.class_weights is not None:
-        moments = engine.sum(_reweighted, encoding)
+        moments = engine.scan(_reweighted, fold, encoding)
+    totals = encoding.totals
     problem = Problem(
         encoding.loss,
-        engine.n_rows,
+        counted,
         moments.weight,
         moments.mean_squares(fit_intercept),
         encoding.intercept,
-        encoding.free_intercept,
+        fit_intercept and totals is not None,
         encoding.loss_at_zero,
         stored / (engine.n_rows * len(moments.mean)),
+        totals,
+        observed=totals.mean() / moments.weight if encoding.has_holes and totals is not None else 1,
     )
-    dtype = np.float64 if doubles else np.float32
-    found = Survey(problem, encoding, moments.centre(fit_intercept), dtype, counted)
+    dtype, centre = np.float64 if doubles else np.float32, moments.centre(fit_intercept)
+    found = Survey(problem, targets, encoding, centre, dtype, names, fold)
     found.bind(engine)
     return found

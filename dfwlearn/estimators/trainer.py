@@ -15,25 +15,24 @@ from sklearn.utils import check_random_state
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.blas import single_threaded_blas
 from dfwlearn.estimators import representation
-from dfwlearn.estimators.survey import Survey
+from dfwlearn.solvers.batches import Batches
 from dfwlearn.solvers.corrective import solve_corrective
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.normal import GramObjective
-from dfwlearn.solvers.objective import Objective
+from dfwlearn.solvers.objective import Objective, Problem
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.rows import RowObjective
 from dfwlearn.solvers.vanilla import solve_vanilla
+from dfwlearn.tasks.sample import batch_of
 
 
 class Trainer:
     """One problem, ready to be solved at any radius or penalty."""
 
-    def __init__(self, parameters: Mapping[str, Any], engine: Engine, survey: Survey) -> None:
-        self.parameters, self.engine, self.survey = parameters, engine, survey
-        self.problem = survey.problem
-        self._dense = representation.choose(parameters, self.problem, engine)
+    def __init__(self, parameters: Mapping[str, Any], engine: Engine, problem: Problem) -> None:
+        self.parameters, self.engine, self.problem = parameters, engine, problem
         names = {field.name for field in dataclasses.fields(Options)} & parameters.keys()
         self.options = Options(
             check_random_state(parameters["random_state"]), **{n: parameters[n] for n in names}
@@ -42,10 +41,13 @@ class Trainer:
     @cached_property
     def objective(self) -> Objective:
         """The loss, with whatever it has learned of its curvature."""
-        dense, corrective = self._dense, self.parameters["solver"] == "corrective"
-        if corrective and self.problem.loss.quadratic and dense.gradient and dense.metric:
-            return GramObjective(self.problem, self.engine)
-        return RowObjective(self.problem, self.engine, dense.gradient, dense.metric)
+        problem, options = self.problem, self.options
+        dense = representation.choose(self.parameters, problem, self.engine)
+        rows = Batches(self.engine, problem.n_rows, batch_of)
+        whole = options.solver == "corrective" and options.batch_size is None
+        if whole and problem.loss.uniform and dense.gradient and dense.metric:
+            return GramObjective(problem, rows)
+        return RowObjective(problem, rows, dense.gradient, dense.metric)
 
     @property
     def zero(self) -> Iterate:
@@ -57,9 +59,11 @@ class Trainer:
         tol = min(1e-4, self.options.tol or 1e-4)
         fixed = {"solver": "corrective", "oracle": "power", "power_iter": "log", "tol": tol}
         fixed |= {"step": "line_search", "max_iter": 200, "random_state": 0}
-        pilot = Trainer({**self.parameters, **fixed}, self.engine, self.survey)
-        if self.parameters["solver"] == "corrective":
-            pilot.objective = self.objective
+        fixed |= {"power_init": "auto", "batch_size": None}
+        pilot = type(self)({**self.parameters, **fixed}, self.engine, self.problem)
+        objective = self.objective  # refuses what cannot fit, before the pilot's work
+        if self.options.solver == "corrective" and self.options.batch_size is None:
+            pilot.objective = objective
         return pilot
 
     def solve(
@@ -70,14 +74,13 @@ class Trainer:
             # There is nothing to explain, or nothing to explain it with.
             history.record(self.zero, self.problem.loss_at_zero, 0.0, 0, 0)
             return "converged"
-        objective, start = self.objective, start.within(form.radius)
+        objective, start = self.objective, form.tidy(start)
         options = dataclasses.replace(self.options, epochs_before=epochs_before)
         # Idle BLAS threads spin for a while, on the cores that the next round needs.
-        in_rounds = self.engine.is_local and isinstance(objective, RowObjective)
+        in_rounds = self.engine.is_local and not isinstance(objective, GramObjective)
         with single_threaded_blas() if in_rounds else nullcontext():
-            if self.parameters["solver"] == "corrective":
+            if options.solver == "corrective":
                 return self._correctively(form, start, options, history)
-            assert isinstance(objective, RowObjective)
             return solve_vanilla(objective, form, start, options, history)
 
     def _correctively(
@@ -87,29 +90,31 @@ class Trainer:
         gram = isinstance(self.objective, GramObjective)
         if outcome == "stalled" and gram and len(history) < options.max_iter:
             # The normal equations square the condition number; the rows themselves do not.
-            rows = RowObjective(self.problem, self.engine, True, True)
+            rows = RowObjective(self.problem, self.objective.rows, True, True)
             return solve_corrective(rows, form, history.iterate, options, history)
         return outcome
 
-    def warn_unless_converged(self, outcome: Outcome, history: History) -> None:
-        """Say how far a run that ended early is from the tolerance, and what to change."""
-        tol, solver = self.options.tol, self.parameters["solver"]
-        if outcome not in ("max_iter", "stalled") or not tol:
-            return
-        if outcome == "stalled":
-            cause = f"made no more progress after {len(history)} epochs"
-            advice = "Standardise the features, lower mu (or raise alpha), or raise tol."
-        else:
-            cause = f"reached max_iter={self.options.max_iter}"
-            advice = "Raise max_iter or tol" + (
-                "; standardising the features or a smaller mu also helps."
-                if solver == "corrective"
-                else ", or use solver='corrective', which needs far fewer epochs."
-            )
-        share = history.entry["gap"] / self.problem.loss_at_zero
-        warnings.warn(
-            f"The {solver} solver {cause}, with a gap of {share:.2g} times the loss of the empty "
-            f"model; tol is {tol:g}. {advice}",
-            ConvergenceWarning,
-            stacklevel=3,
+
+def warn_unless_converged(
+    parameters: Mapping[str, Any], history: History, at_zero: float, stacklevel: int = 3
+) -> None:
+    """Say how far a run that ended early is from the tolerance, and what to change."""
+    tol, solver = parameters["tol"], parameters["solver"]
+    if history.outcome not in ("max_iter", "stalled") or not tol:
+        return
+    if history.outcome == "stalled":
+        cause = f"made no more progress after {len(history)} epochs"
+        advice = "Standardise the features, regularise more (a lower mu), or raise tol."
+    else:
+        cause = f"reached max_iter={parameters['max_iter']}"
+        advice = "Raise max_iter or tol" + (
+            "; standardising the features or regularising more (a lower mu) also helps."
+            if solver == "corrective"
+            else ", or use solver='corrective', which needs far fewer epochs."
         )
+    warnings.warn(
+        f"The {solver} solver {cause}, with a gap of {history.entry['gap'] / at_zero:.2g} times "
+        f"the loss of the empty model; tol is {tol:g}. {advice}",
+        ConvergenceWarning,
+        stacklevel=stacklevel,
+    )

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dfwlearn.oracles.operator import Array, unit
+from dfwlearn.oracles.lanczos import converged_pair
+from dfwlearn.oracles.operator import Array, Dense, unit
+
+_DIRECT_SIDE = 400
 
 
 def leading(G: Array, count: int) -> tuple[Array, Array]:
@@ -23,6 +26,8 @@ def leading(G: Array, count: int) -> tuple[Array, Array]:
 
 def top_pair(G: Array) -> tuple[Array, float, Array]:
     """Return the top singular triple u, sigma, v."""
+    if min(G.shape) > _DIRECT_SIDE:
+        return converged_pair(Dense(G))
     v, _ = unit(leading(G, 1)[1].sum(axis=1))
     u, sigma = unit(G @ v)
     return u, sigma, v

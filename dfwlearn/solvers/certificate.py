@@ -8,7 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from dfwlearn.oracles.operator import Dense
 from dfwlearn.oracles.spectral import spectral_norm
+from dfwlearn.oracles.symmetric import strongest
 from dfwlearn.solvers import lbfgs
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.history import History
@@ -81,7 +83,12 @@ def certify(
         )
 
     cluster = tangent.at.V if clustered else tangent.at.V[:, :0]
-    sigma, vectors = spectral_norm(tangent.G, cluster, hints, settled)
+    if form.domain == "psd":
+        assert isinstance(tangent.G, Dense)
+        strengths, _, vectors = strongest(tangent.G.matrix, psd=True)
+        sigma = max(float(strengths[0]), 0.0)
+    else:
+        sigma, vectors = spectral_norm(tangent.G, cluster, hints, settled)
     objective.dtype = working
     return Certificate(tangent, gap(sigma), vectors)
 

@@ -6,7 +6,7 @@ and falls back on a plain Frank-Wolfe step if that does better.
 
 from __future__ import annotations
 
-import os
+import math
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.pace import Pace
 from dfwlearn.solvers.propose import Proposal, propose
 from dfwlearn.solvers.steps import line_search
+from dfwlearn.solvers.symmetric import correct_symmetric
 from dfwlearn.tasks.kernels import Point
 
 
@@ -40,7 +41,7 @@ class _Safeguard:
         """Return the step with line search, unless a gain of `rival` is as good for the proof."""
         form, at, (u, sigma, v) = self.form, tangent.at, proposal.atom
         value = form.objective(tangent.loss, at.norm)
-        radius = form.radius if not form.alpha else value / form.alpha * (sigma > form.alpha)
+        radius = (value / form.alpha if form.alpha else form.radius) * (sigma > form.alpha)
         slope = form.alpha * (radius - at.norm) - tangent.inner - radius * sigma
         if slope >= 0 or self._is_beaten(slope, rival):
             return None
@@ -57,7 +58,7 @@ class _Safeguard:
             return None
         quadratic = self.objective.problem.loss.quadratic
         step = line_search(lambda step: derivatives(step) if step else opening, quadratic)
-        return Iterate.from_factors(P, Q + step * direction, at.b).within(form.radius)
+        return form.tidy(Iterate.from_factors(P, Q + step * direction, at.b))
 
 
 def _descend(
@@ -73,7 +74,8 @@ def _descend(
     if not proposal.V.size:
         return tangent, False
     noise, eased = objective.rounding(tangent.at), pace.form(proposal.atom[1])
-    moved = correct(objective, tangent, proposal.V, proposal.GV, eased, pace.steps)
+    correction = correct if form.domain == "general" else correct_symmetric
+    moved = correction(objective, tangent, proposal.V, proposal.GV, eased, pace.steps)
     corrected = tangent if moved is tangent.at else objective.tangent(moved)
     best = corrected if gain(corrected) >= -noise else tangent
     plain = safeguard.step(tangent, proposal, max(gain(best), 0) + noise)
@@ -86,29 +88,31 @@ def solve_corrective(
     objective: Objective, form: Form, start: Iterate, options: Options, history: History
 ) -> Outcome:
     """Run epochs from `start` until the certified gap is within the tolerance."""
-    target = options.tol * objective.problem.loss_at_zero
+    target, rows = options.tol * objective.problem.loss_at_zero, objective.rows
     objective.allow_float32()
+    rows.resample(options.batch(len(history) + 1), options.rng)
     tangent, count = objective.tangent(start), options.iterations(len(history) + 1)
-    proposal = propose(objective, tangent, options, count, start.V[:, :0])
+    proposal = propose(objective, tangent, options, form.domain, count, start.V[:, :0])
     pace, safeguard = Pace(objective, form, tangent, target), _Safeguard(objective, form)
 
     while True:
         tangent, corrected = _descend(safeguard, pace, pace.precise(tangent), proposal)
         at, used, last = tangent.at, count, len(history) + 1 >= options.max_iter
         count = count if last else options.iterations(len(history) + 2)
-        proposal = propose(objective, tangent, options, count, proposal.block)
+        if resampled := rows.resample(options.batch(len(history) + 2), options.rng):
+            tangent = objective.tangent(at)
+        proposal = propose(objective, tangent, options, form.domain, count, proposal.block)
         value = form.objective(tangent.loss, at.norm)
         gap = form.gap(tangent.loss, tangent.inner, at.norm, proposal.atom[1])
         stopped = history.record(at, value, gap, at.rank, used)
-        pace.observe(tangent, value, gap, corrected)
-        if os.environ.get("DBG"):
-            print(
-                f"{len(history)} F={value / objective.problem.loss_at_zero:.10f} gap={gap / objective.problem.loss_at_zero:.2e} r={at.rank} N={at.norm:.4g} least={pace._penalty:.3g} sig={proposal.atom[1]:.4g} steps={pace.steps} ok={corrected} {np.dtype(objective.dtype)} {history.costs()[:2]}"
-            )
+        if not resampled:
+            pace.observe(tangent, value, gap, corrected)
 
         stuck = options.tol > 0 and pace.stuck
         final = stuck or last or stopped
-        if final or (gap <= target and options.tol > 0):
+        if final or (gap <= target and options.tol > 0 and not rows.sampled):
+            if rows.resample(math.inf, options.rng):
+                tangent = objective.tangent(at)
             proof = certify(objective, form, tangent, target, proposal.block, final=final)
             if conclude(objective, form, proof, target, history, final=final, stuck=stuck):
                 return "converged"
@@ -116,4 +120,4 @@ def solve_corrective(
                 return "stopped" if stopped else "stalled" if stuck else "max_iter"
             pace.correct_gap(proof.gap)
             tangent = proof.tangent
-            proposal = propose(objective, tangent, options, count, proof.vectors)
+            proposal = propose(objective, tangent, options, form.domain, count, proof.vectors)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from dfwlearn.solvers.iterate import Iterate
+
 
 @dataclass(frozen=True)
 class Form:
@@ -12,6 +14,13 @@ class Form:
 
     radius: float = math.inf
     alpha: float = 0.0
+    domain: str = "general"
+    """Or "symmetric" or "psd". In the last, `sigma` is how far below 0 an eigenvalue of G is."""
+
+    def tidy(self, at: Iterate) -> Iterate:
+        """Return the projection onto the domain."""
+        at = at if self.domain == "general" else at.symmetrised(self.domain == "psd")
+        return at.within(self.radius)
 
     def objective(self, loss: float, norm: float) -> float:
         """Return the value that is minimised."""
@@ -21,9 +30,8 @@ class Form:
         """Bound the distance to the optimal value, from F, ``<G, W>``, ``||W||_*``, ``||G||_2``.
 
         The penalised bound is the duality gap at the residual scaled by ``min(1, alpha/sigma)``,
-        or by 0 if that is better.
-        A non-negative loss has a conjugate that is at most 0 at 0, and convexity bounds it on the
-        way there, so the formula holds for every loss.
+        or by 0 if that is better. A non-negative loss has a conjugate that is at most 0 at 0, and
+        convexity bounds it on the way there, so the formula holds for every loss.
         """
         if not self.alpha:
             return max(inner + self.radius * sigma, 0.0)

@@ -23,13 +23,13 @@ _FIELDS = {
 }
 
 Outcome = Literal["converged", "max_iter", "stalled", "stopped"]
-Observer = Callable[[dict[str, Any]], bool]
+Observer = Callable[["History"], bool]
 
 
 class History:
     """What a solver leaves behind, also when it is interrupted.
 
-    An `observer` sees each epoch's entry, and returns whether the run should stop.
+    An `observer` is called after each epoch, off the clock, and returns whether to stop.
     """
 
     def __init__(
@@ -37,6 +37,7 @@ class History:
     ) -> None:
         self._engine, self._started = engine, started or time.perf_counter()
         self._observer = observer
+        self.outcome: Outcome | None = None
         self._entries: list[tuple[float, ...]] = []
         self._last: tuple[int, Iterate | Callable[[], Iterate]] | None = None
 
@@ -59,7 +60,10 @@ class History:
         """Add an epoch, whose model can be built on demand; return whether to stop."""
         self._entries.append((objective, gap, rank, power_iter, *(costs or self.costs())))
         self._last = len(self._entries), iterate  # one assignment, so Ctrl-C cannot split it
-        return self._observer is not None and self._observer(self.entry)
+        paused = time.perf_counter()
+        stop = self._observer is not None and self._observer(self)
+        self._started += time.perf_counter() - paused
+        return stop
 
     def amend(self, iterate: Iterate, objective: float, gap: float) -> None:
         """Replace the last epoch's estimates with certified figures."""
@@ -73,8 +77,8 @@ class History:
 
     @property
     def entry(self) -> dict[str, Any]:
-        """The last epoch's number and figures."""
-        return {"epoch": len(self), **dict(zip(_FIELDS, self._entries[len(self) - 1], strict=True))}
+        """The last epoch's figures."""
+        return dict(zip(_FIELDS, self._entries[len(self) - 1], strict=True))
 
     @property
     def iterate(self) -> Iterate:

@@ -22,7 +22,7 @@ def _triangle(A: Array) -> Array:
             gram /= np.outer(lengths, lengths)
             if np.linalg.eigvalsh(gram)[0] > 1e-2:
                 return np.linalg.cholesky(gram).T * lengths
-    return np.linalg.qr(A, mode="r")
+    return np.asarray(np.linalg.qr(A, mode="r"))
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,19 @@ class Iterate:
         """Return the same W, with the largest entry of each left vector positive."""
         signs = np.sign(self.U[np.abs(self.U).argmax(axis=0), np.arange(self.rank)])
         return Iterate(self.U * signs, self.s, self.V * signs, self.b)
+
+    def symmetrised(self, psd: bool) -> Iterate:
+        """Return the nearest symmetric or PSD matrix, with ``U = V diag(signs)``."""
+        if not self.rank:
+            return self
+        basis, triangle = np.linalg.qr(np.hstack([self.V, self.U]))
+        core = (triangle[:, self.rank :] * self.s) @ triangle[:, : self.rank].T
+        values, vectors = np.linalg.eigh((core + core.T) / 2)
+        sizes = values if psd else np.abs(values)
+        order = np.argsort(-sizes)[: self.rank]
+        order = order[sizes[order] > _NEGLIGIBLE * self.s[0]]
+        V = basis @ vectors[:, order]
+        return Iterate(V * np.sign(values[order]), sizes[order], V, self.b)
 
     def within(self, radius: float) -> Iterate:
         """Return the projection onto the trace-norm ball."""

@@ -63,7 +63,7 @@ class Metric:
 
     @property
     def is_whole(self) -> bool:
-        """Whether the basis is square."""
+        """Whether the basis spans every direction that matters."""
         return len(self.values) == self.basis.shape[1]
 
     def diagonalised(self) -> tuple[Array | None, Metric]:

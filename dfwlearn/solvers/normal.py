@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dfwlearn.engine.base import Engine
 from dfwlearn.oracles.operator import Dense
+from dfwlearn.solvers.batches import Batches
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.metric import Metric
 from dfwlearn.solvers.objective import Objective, Problem, Tangent
@@ -20,9 +20,9 @@ from dfwlearn.tasks.matrix import Array
 class GramObjective(Objective):
     """Least squares from ``X^T X`` and ``X^T Y``: one round, then only local work."""
 
-    def __init__(self, problem: Problem, engine: Engine) -> None:
-        super().__init__(problem)
-        self.xx, self.xy = engine.sum(gram.normal_equations)
+    def __init__(self, problem: Problem, rows: Batches) -> None:
+        super().__init__(problem, rows)
+        self.xx, self.xy = rows.sum(gram.normal_equations)
         self._outputs = Metric.of(np.full(problem.shape[1], problem.weight))
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
@@ -63,8 +63,20 @@ class GramObjective(Objective):
     def _features(self) -> Metric:
         return Metric.of(self.xx / self.problem.weight)
 
+    @cached_property
+    def _spanned(self) -> Metric:
+        """The metric without the null space of X, where a slight penalty magnifies rounding."""
+        basis, values = self._features.basis, self._features.values
+        kept = values > 1e-14 * values.max()
+        slopes = np.linalg.norm(basis[:, ~kept].T @ self.xy, axis=1)
+        kept[~kept] = slopes > 1e-12 * np.linalg.norm(self.xy)
+        graded = self.problem.mean_squares[self.problem.mean_squares > 0]
+        if kept.all() or graded.max() > 1e8 * graded.min():  # a tiny column is no null direction
+            return self._features
+        return Metric(basis[:, kept], values[kept])
+
     def features(self, tangent: Tangent) -> Metric:
-        return self._features
+        return self._spanned
 
     def excess(self, tangent: Tangent, radius: float) -> float:
         # Along each eigenvector of X^T X the loss can fall by at most the Newton decrement.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,19 +12,22 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.oracles.operator import Operator
+from dfwlearn.solvers.batches import Batches
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.metric import Metric
 from dfwlearn.tasks.kernels import Point
-from dfwlearn.tasks.losses import Loss
+from dfwlearn.tasks.losses import Traits
 from dfwlearn.tasks.matrix import Array
+from dfwlearn.tasks.recursive import Information
 
 
 @dataclass(frozen=True)
 class Problem:
     """What the first pass over the data established."""
 
-    loss: Loss
+    loss: Traits
     n_rows: int
+    """The rows that have any weight."""
     weight: float
     mean_squares: Array
     """The mean square of each centred feature."""
@@ -34,16 +38,17 @@ class Problem:
     loss_at_zero: float
     density: float
     """The share of the entries of X that are stored."""
+    totals: Array | None = None
+    """The weight of each output's targets, if the intercept is free."""
+    floor: float = 0.0
+    """A value that the loss never goes below."""
+    observed: float = 1.0
+    """The share of the targets that are known."""
 
     @property
     def shape(self) -> tuple[int, int]:
         """(d, m)."""
         return len(self.mean_squares), len(self.intercept)
-
-    @property
-    def class_totals(self) -> Array:
-        """The weight of each class, which a free softmax intercept reproduces."""
-        return self.weight * np.exp(self.intercept)
 
 
 @dataclass(frozen=True)
@@ -68,13 +73,22 @@ class Tangent:
 
 
 class Objective(ABC):
-    """What the corrective solver and the certificate need of a loss."""
+    """What the solvers and the certificate need of a loss."""
 
     dtype: DTypeLike = np.float64
     """The precision of `evaluate` and `tangent`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, rows: Batches) -> None:
+        self.problem, self.rows = problem, rows
+
+    @property
+    def information(self) -> Callable[[Any], Information]:
+        """What makes a chunk's state for the solvers that add one atom an epoch."""
+        raise NotImplementedError
+
+    def intercept_change(self, grad_b: Array) -> Array:
+        """Return a change of a free intercept that cannot raise the loss."""
+        raise NotImplementedError
 
     @abstractmethod
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
@@ -103,7 +117,7 @@ class Objective(ABC):
 
     def excess(self, tangent: Tangent, radius: float) -> float:
         """Bound how far the loss is above its least value in the ball, without the gap."""
-        return tangent.loss
+        return tangent.loss - self.problem.floor
 
     def allow_float32(self) -> None:
         """Work in single precision from now on, if that is faster and the data's range allows."""
@@ -126,7 +140,8 @@ class Objective(ABC):
 
     def _uncancelled(self, at: Iterate) -> float:
         """Return what ``|X W|^2`` would be if the features were uncorrelated."""
-        return self.problem.weight * float(self.problem.mean_squares @ at.U**2 @ at.s**2)
+        problem = self.problem
+        return problem.weight * problem.observed * float(problem.mean_squares @ at.U**2 @ at.s**2)
 
     def rounding(self, at: Iterate) -> float:
         """Return the change of the loss near `at` that is lost in rounding."""

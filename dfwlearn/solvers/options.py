@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def power_iterations(schedule: Schedule, epoch: int) -> int:
         return math.floor(1 + math.log10(epoch))
     if schedule == "linear":
         return epoch
-    count = schedule(epoch) if callable(schedule) else schedule
+    count: Any = schedule(epoch) if callable(schedule) else schedule
     whole = isinstance(count, Integral) or (isinstance(count, float) and count.is_integer())
     if not whole or int(count) < 1:
         raise ValueError(
@@ -36,13 +36,28 @@ class Options:
     max_iter: int
     tol: float
     power_iter: Schedule = "log"
+    solver: str = "corrective"
     oracle: str = "power"
+    power_init: str = "auto"
+    batch_size: int | None = None
     step: str | float = "line_search"
     epochs_before: int = 0
     """Epochs that earlier fits spent on the starting point."""
 
     def iterations(self, epoch: int) -> int:
         """Return the power iterations of an epoch of this run, counted from 1."""
-        if self.oracle == "exact":
+        if self.oracle in ("exact", "average"):
             return 0
         return power_iterations(self.power_iter, self.epochs_before + epoch)
+
+    def batch(self, epoch: int) -> float:
+        """Return the expected rows in an epoch's batch.
+
+        Plain Frank-Wolfe keeps its O(1/t) rate if the batch grows like t^2.
+        The corrective solver converges geometrically, so its batch doubles.
+        """
+        if self.batch_size is None:
+            return math.inf
+        t = self.epochs_before + epoch - 1
+        growth = 2.0 ** min(t, 100) if self.solver == "corrective" else (1 + t / 10) ** 2
+        return self.batch_size * growth

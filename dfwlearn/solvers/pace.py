@@ -34,14 +34,14 @@ class Pace:
         """
         share = 0.01 if self._objective.problem.loss.quadratic else 0.03
         self._penalty = max(self._lowest, min(self._penalty, share * sigma))
-        return Form(self._form.radius, self._penalty)
+        return Form(self._form.radius, self._penalty, self._form.domain)
 
     def observe(self, tangent: Tangent, value: float, gap: float, corrected: bool) -> None:
         """Take note of an epoch."""
         noise = self._objective.rounding(tangent.at)
         improving = gap < 0.9 * self._best_gap or value < self._best_value - 100 * noise
         self._idle = 0 if improving else self._idle + 1
-        self._bounded += value <= self._target
+        self._bounded += value - self._objective.problem.floor <= self._target
         self._best_gap, self._best_value = min(self._best_gap, gap), min(self._best_value, value)
         self._penalty /= 1 if corrected else 10
         # Slow progress at a settled rank means poor conditioning, which longer runs overcome.

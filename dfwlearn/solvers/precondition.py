@@ -35,7 +35,8 @@ class Preconditioner:
     The block of P is ``A (x) Q^T B Q + l``. Output k has a block of its own for its row of Q and
     its intercept, ``h_k (c_k c_k^T + S) + l``. Here c_k is the mean of ``[X P, 1]`` under that
     output's curvature, which lies far from the origin for a class, and S is the spread about
-    these means, pooled over the outputs. Using the means halves the evaluations.
+    these means, pooled over the outputs. Using the means halves the evaluations. Without such
+    moments, the block of Q is ``B (x) P^T A P + l``.
     """
 
     def __init__(self, factors: Factors, z: Array, moments: list[Array], multiplier: float) -> None:
@@ -43,31 +44,36 @@ class Preconditioner:
         P, Q, _ = factors.split(z)
         values, self.p_axes = _decompose(outputs.gram(Q))
         self.p_by = np.outer(factors.features.values, values) + multiplier
-        if moments and moments[0][:, -1].sum() > 1e-100:
-            sums, h = moments[0][:, :-1], moments[0][:, -1]
-            self.h = h + 1e-9 * h.max()
-            means = sums / self.h[:, None]
-            total = moments[1][:-1, :-1]
-            # Rounding must not pass for a direction without spread.
-            spread = (total - means.T @ sums + 1e-5 * np.diag(np.diag(total))) / self.h.sum()
-            means = means - factors.pivot @ P
-        else:
-            self.h = np.full(len(Q), outputs.values.mean())
-            means, spread = np.zeros(Q.shape), factors.features.gram(P)
+        self.by_output = bool(moments) and moments[0][:, -1].sum() > 1e-100
+        if not self.by_output:
+            values, self.q_axes = _decompose(factors.features.gram(P))
+            self.q_by = np.outer(outputs.values, values) + multiplier
+            return
+        sums, h, total = moments[0][:, :-1], moments[0][:, -1], moments[1][:-1, :-1]
+        self.h = h + 1e-9 * h.max()
+        means = sums / self.h[:, None]
+        # Rounding must not pass for a direction without spread.
+        spread = (total - means.T @ sums + 1e-5 * np.diag(np.diag(total))) / self.h.sum()
         values, self.q_axes = _decompose(spread)
-        self.q_by, self.means = np.outer(self.h, values) + multiplier, means @ self.q_axes
+        self.q_by = np.outer(self.h, values) + multiplier
+        self.means = (means - factors.pivot @ P) @ self.q_axes
         self.solved_means = self.means / self.q_by
         self.stiffness = 1 / self.h + (self.means * self.solved_means).sum(axis=1)
+
+    def _solve_outputs(self, Q: Array, b: Array) -> tuple[Array, Array]:
+        objective, outputs = self.factors.objective, self.factors.tangent.outputs
+        if not self.by_output:
+            return outputs.divide(Q, self.q_by), intercept_step(objective, outputs, b)
+        Q = Q / self.q_by
+        if objective.problem.free_intercept:
+            Q -= self.solved_means * b[:, None]
+            return Q, b / self.h - np.einsum("ij,ij->i", self.means, Q)
+        along = np.einsum("ij,ij->i", self.means, Q) / self.stiffness  # Sherman and Morrison
+        return Q - self.solved_means * along[:, None], b
 
     def __call__(self, vector: Array) -> Array:
         factors, objective = self.factors, self.factors.objective
         P, Q, b = factors.split(vector)
         P = factors.features.divide(P @ self.p_axes, self.p_by) @ self.p_axes.T
-        Q, b = _visible(objective, Q) @ self.q_axes / self.q_by, _visible(objective, b)
-        if objective.problem.free_intercept:
-            Q -= self.solved_means * b[:, None]
-            b = b / self.h - np.einsum("ij,ij->i", self.means, Q)
-        else:  # Sherman and Morrison's formula
-            along = np.einsum("ij,ij->i", self.means, Q) / self.stiffness
-            Q -= self.solved_means * along[:, None]
+        Q, b = self._solve_outputs(_visible(objective, Q) @ self.q_axes, _visible(objective, b))
         return factors.join(P, _visible(objective, Q @ self.q_axes.T), _visible(objective, b))

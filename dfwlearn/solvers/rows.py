@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
-from dfwlearn.engine.base import Engine
 from dfwlearn.oracles.operator import Dense
+from dfwlearn.solvers.batches import Batches
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.metric import Metric
 from dfwlearn.solvers.objective import Objective, Problem, Tangent
 from dfwlearn.tasks import gram, kernels
+from dfwlearn.tasks.information import information
 from dfwlearn.tasks.kernels import Point
+from dfwlearn.tasks.losses import Loss
 from dfwlearn.tasks.matrix import Array
+from dfwlearn.tasks.recursive import Information
 
 _SKETCH_FLOATS = 2**23
 _WHOLE_OUTPUTS = 32  # among more classes than this, the coupling of any two is slight
@@ -28,7 +32,7 @@ class _Products:
         self._objective, self._at, self.shape = objective, at, objective.problem.shape
 
     def _round(self, kernel: Callable[..., Array], block: Array) -> Array:
-        return self._objective.engine.sum(kernel, self._at, block, self._objective.dtype)
+        return self._objective.rows.sum(kernel, self._at, block, self._objective.dtype)
 
     def times(self, V: Array) -> Array:
         return self._round(kernels.gradient_times, V)
@@ -45,13 +49,22 @@ class RowObjective(Objective):
     """
 
     def __init__(
-        self, problem: Problem, engine: Engine, dense_gradient: bool, dense_metric: bool
+        self, problem: Problem, rows: Batches, dense_gradient: bool, dense_metric: bool
     ) -> None:
-        super().__init__(problem)
-        self.engine, self.dense_gradient, self.dense_metric = engine, dense_gradient, dense_metric
+        super().__init__(problem, rows)
+        self.dense_gradient, self.dense_metric = dense_gradient, dense_metric
         self._features: Metric | None = None
         self._work = 0.0  # multiplications for each row since the metric was built
         self._curvature_then = 0.0
+        self._from_batch = False
+
+    @property
+    def information(self) -> Callable[[Any], Information]:
+        return partial(information, self.dense_gradient)
+
+    def intercept_change(self, grad_b: Array) -> Array:
+        assert self.problem.totals is not None
+        return cast(Loss, self.problem.loss).intercept_change(self.problem.totals, grad_b)
 
     @property
     def _entries(self) -> float:
@@ -62,23 +75,23 @@ class RowObjective(Objective):
         d, m = self.problem.shape
         rank = max(at.P.shape[1], 16)  # thinner products are limited by memory, not arithmetic
         self._work += (2 * d * self.problem.density + 3 * m) * rank + 200 * m
-        return self.engine.sum(kernels.evaluate, at, self.dtype)
+        return self.rows.sum(kernels.evaluate, at, self.dtype)
 
     def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
-        return self.engine.sum(kernels.evaluate, at, self.dtype, not self.problem.loss.quadratic)
+        return self.rows.sum(kernels.evaluate, at, self.dtype, not self.problem.loss.uniform)
 
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
-        return self.engine.sum(kernels.evaluate_intercept, at)
+        return self.rows.sum(kernels.evaluate_intercept, at)
 
     def along(self, at: Point, direction: Array) -> Array:
-        return self.engine.sum(kernels.along, at, direction)
+        return self.rows.sum(kernels.along, at, direction)
 
     def tangent(self, at: Iterate) -> Tangent:
         problem, point = self.problem, at.point
         d, m = problem.shape
         whole = problem.loss.shift_invariant and m <= _WHOLE_OUTPUTS
         V = None if self.dense_gradient else at.V
-        loss, product, grad_b, hessian, row_sum = self.engine.sum(
+        loss, product, grad_b, hessian, row_sum = self.rows.sum(
             kernels.linearize, point, V, whole, self.dtype
         )
         G = Dense(np.ascontiguousarray(product)) if V is None else _Products(self, point)
@@ -102,16 +115,18 @@ class RowObjective(Objective):
                 width = self._sketch_width
                 cost = 8 * d * problem.density * width + 20 * d * width**2 / n
             moved = abs(math.log(curvature / self._curvature_then)) > 0.1
-            if problem.loss.quadratic or self._work < (2 if moved else 10) * cost:
+            settled = problem.loss.quadratic or self._work < (2 if moved else 10) * cost
+            if settled and not self._from_batch:
                 return self._features
-        at = tangent.at.point if tangent.at.rank and not problem.loss.quadratic else None
+        alike = problem.loss.uniform or not (tangent.at.rank or problem.loss.quadratic)
+        at, self._from_batch = None if alike else tangent.at.point, self.rows.sampled
         self._features = None  # frees the old one first
         self._features = self._whole_metric(at) if self.dense_metric else self._sketch(at)
         self._work, self._curvature_then = 0.0, curvature
         return self._features
 
     def _whole_metric(self, at: Point | None) -> Metric:
-        xx, sums, total = self.engine.sum(gram.weighted_gram, at, self.dtype)
+        xx, sums, total = self.rows.sum(gram.weighted_gram, at, self.dtype)
         if not total > 0:
             return self._whole_metric(None)
         xx /= total
@@ -129,7 +144,7 @@ class RowObjective(Objective):
 
     def _sketch(self, at: Point | None) -> Metric:
         problem = self.problem
-        moments = self.engine.sum(gram.weighted_moments, at, self.dtype)
+        moments = self.rows.sum(gram.weighted_moments, at, self.dtype)
         if not moments.weight > 0:
             return self._sketch(None)
         mean = moments.mean if problem.free_intercept else 0 * moments.mean
@@ -137,7 +152,7 @@ class RowObjective(Objective):
 
         def times(U: Array) -> Array:
             parts = [
-                self.engine.sum(gram.weighted_gram_times, at, U[:, i : i + step], self.dtype)
+                self.rows.sum(gram.weighted_gram_times, at, U[:, i : i + step], self.dtype)
                 for i in range(0, U.shape[1], step)
             ]
             return np.hstack([U[:, :0], *parts]) / moments.weight - np.outer(mean, mean @ U)

@@ -2,91 +2,95 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
-import numpy as np
-
-from dfwlearn.oracles.exact import top_pair
-from dfwlearn.oracles.power import power_method
 from dfwlearn.solvers.certificate import certify, conclude
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.iterate import Iterate
-from dfwlearn.solvers.options import Options, power_iterations
-from dfwlearn.solvers.rows import RowObjective
+from dfwlearn.solvers.moves import Active, Move, Toward
+from dfwlearn.solvers.objective import Objective
+from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.steps import line_search
+from dfwlearn.solvers.subproblem import Answer, solve_subproblem
 from dfwlearn.solvers.workers import Workers
 from dfwlearn.tasks.matrix import Array
 
 
-def _oracle(workers: Workers, options: Options, t: int) -> tuple[Array, float, Array, int]:
-    """Lines 4 to 10: return u, ``u^T G v``, v and the power iterations spent."""
-    if options.oracle == "exact":
-        return *top_pair(workers.ask("gradient")), 0
-    count = power_iterations(options.power_iter, t + 1)
-    return *power_method(workers, options.rng.standard_normal(workers.shape[1]), count), count
+def _step_size(workers: Workers, options: Options, epoch: int, move: Move, exact: bool) -> float:
+    """Line 11, as a share of the move's length."""
 
-
-def _step_size(
-    workers: Workers, options: Options, t: int, scale: float, extra_slope: float, quadratic: bool
-) -> float:
-    """Line 11."""
-
-    def derivatives(step: float) -> tuple[float, float]:
-        slope, curvature = workers.ask("line", step, scale)
-        return slope + extra_slope, curvature
+    def derivatives(share: float) -> tuple[float, float]:
+        slope, curvature = workers.ask("line", share * move.length, move.direction)
+        return (slope + move.penalty_slope) * move.length, curvature * move.length**2
 
     if options.step == "line_search":
-        return line_search(derivatives, quadratic)
+        return line_search(derivatives, exact)
+    t = options.epochs_before + epoch - 1
     return 2 / (t + 2) if options.step == "diminishing" else float(options.step)
 
 
 def solve_vanilla(
-    objective: RowObjective, form: Form, start: Iterate, options: Options, history: History
+    objective: Objective, form: Form, start: Iterate, options: Options, history: History
 ) -> Outcome:
-    """Run Frank-Wolfe epochs from `start`.
+    """Run epochs of one atom each from `start`.
 
     An epoch's objective and gap come with the next epoch's oracle, so they cost no round. The
     penalised form is Frank-Wolfe over the pairs ``||W||_* <= t <= objective / alpha``, whose
     vertices are the atoms of that radius and the origin.
     """
-    problem, first = objective.problem, options.epochs_before
+    problem, rows = objective.problem, objective.rows
     target = options.tol * problem.loss_at_zero
-    workers = Workers(objective.engine, start, objective.dense_gradient)
-    u, sigma, v, count = _oracle(workers, options, first)
-    norm, reach, next_check = start.norm, np.inf, 0
+    workers = Workers(rows, start, objective.information)
+    moves = Toward(workers, form)
+    if options.solver != "vanilla":
+        moves = Active(workers, form, start, options.solver == "pairwise")
 
+    def oracle(epoch: int, previous: Array | None) -> tuple[Answer, int]:
+        if rows.resample(options.batch(epoch), options.rng):
+            workers.start_over()
+        count = options.iterations(epoch)
+        return solve_subproblem(workers, options, form.domain, count, previous), count
+
+    (u, sigma, v), count = oracle(1, None)  # lines 4 to 10
+    norm, reach, next_check = start.norm, math.inf, 0
     for epoch in range(1, options.max_iter + 1):
-        t = first + epoch - 1
         radius = form.radius
         if form.alpha:
-            reach = min(reach, form.objective(workers.status()[0], norm) / form.alpha)
-            radius = reach if sigma > form.alpha else 0.0
+            bound = form.objective(workers.status()[0], norm) / form.alpha
+            radius = bound if rows.sampled else (reach := min(reach, bound))
+        if sigma <= form.alpha and (form.alpha or form.domain == "psd"):
+            radius = 0.0  # no atom beats the origin
         workers.broadcast(u=u, v=v)
-        extra_slope = form.alpha * (radius - norm)
-        step = _step_size(workers, options, t, -radius, extra_slope, problem.loss.quadratic)
-        workers.step(step if sigma or radius < form.radius else 0.0, -radius)  # line 12
-        if problem.free_intercept:
-            workers.rescale_classes(problem.class_totals)
+        move = moves.choose(radius, sigma, norm)
+        share = _step_size(workers, options, epoch, move, problem.loss.quadratic)
+        moves.take(move, share if sigma or not radius else 0.0)  # line 12
+        if problem.free_intercept and not rows.sampled:
+            workers.move_intercept(objective.intercept_change)
 
         atoms, used, costs, last = workers.atoms, count, history.costs(), epoch == options.max_iter
         norm = atoms.norm if form.alpha else 0.0
         if not last:
-            u, sigma, v, count = _oracle(workers, options, t + 1)
+            (u, sigma, v), count = oracle(epoch + 1, v)
         loss, inner = workers.status()
         value, gap = form.objective(loss, norm), form.gap(loss, inner, norm, sigma)
-        history.record(partial(atoms.iterate, workers.b), value, gap, atoms.rank, used, costs)
+        rank = min(atoms.rank, len(workers.stored) or atoms.rank)
+        stopped = history.record(partial(atoms.iterate, workers.b), value, gap, rank, used, costs)
 
-        if last or (options.tol > 0 and min(gap, value) <= target and epoch >= next_check):
-            tangent = objective.tangent(history.iterate.within(form.radius))
+        final, small = last or stopped, value - problem.floor <= target
+        hopeful = options.tol > 0 and not rows.sampled and (gap <= target or small)
+        if final or (hopeful and epoch >= next_check):
+            rows.resample(math.inf, options.rng)
+            tangent = objective.tangent(form.tidy(history.iterate))
             proof = certify(
-                objective, form, tangent, target, v[:, None], final=last, clustered=False
+                objective, form, tangent, target, v[:, None], final=final, clustered=False
             )
-            if proof.gap <= target or value <= target or last:
+            if proof.gap <= target or small or final:
                 if conclude(objective, form, proof, target, history, final=True):
                     return "converged"
-                if last:
-                    return "max_iter"
+                if final:
+                    return "stopped" if stopped else "max_iter"
             # A few power iterations underestimate the gap, so false alarms are common.
             next_check = epoch + max(5, epoch // 5)
     raise AssertionError("unreachable: the last epoch returns")

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from dfwlearn.engine.base import Engine
 from dfwlearn.solvers.atoms import Atoms
+from dfwlearn.solvers.batches import Batches
 from dfwlearn.solvers.iterate import Iterate
-from dfwlearn.tasks import recursive
 from dfwlearn.tasks.kernels import Point
 from dfwlearn.tasks.matrix import Array
+from dfwlearn.tasks.recursive import Direction, Information, Message, Step, serve
 
 
 class Workers:
@@ -21,10 +20,12 @@ class Workers:
     its information, the request is repeated with the whole model.
     """
 
-    def __init__(self, engine: Engine, start: Iterate, dense: bool) -> None:
-        self._engine, self._dense = engine, dense
+    def __init__(self, rows: Batches, start: Iterate, make: Callable[[Any], Information]) -> None:
+        self._rows, self._make = rows, make
         self.shape = len(start.U), len(start.V)
         self.atoms, self.b = Atoms.of(start), start.b
+        self.stored: dict[int, tuple[Array, Array]] = {}
+        """The atoms that an away step can leave, which the workers hold too."""
         self._number = 0
         self._news: dict[str, Any] = {}
         self._vectors: dict[str, Array] = {}
@@ -40,20 +41,27 @@ class Workers:
         if self._resend:
             self._resend -= 1
         else:
-            message = recursive.Message(self._number, **self._news)
-            answers = self._engine.sum(recursive.serve, self._dense, message, *requests)
+            answers = self._rows.sum(
+                serve, self._make, Message(self._number, **self._news), *requests
+            )
             # Spilled chunks forget every time, and asking them first would double the rounds.
             self._misses = self._misses + 1 if answers is None else 0
             self._resend = 100 if self._misses >= 2 else 0
         if answers is None:
             model = Point(self.atoms.left.T, self.atoms.right.T @ self.atoms.core.T, self.b)
+            stored = tuple((number, *vectors) for number, vectors in self.stored.items())
             u, v = self._vectors.get("u"), self._vectors.get("v")
-            message = recursive.Message(self._number, model, u=u, v=v)
-            answers = self._engine.sum(recursive.serve, self._dense, message, *requests)
+            answers = self._rows.sum(
+                serve, self._make, Message(self._number, model, stored, u=u, v=v), *requests
+            )
         self._news = {}
         if requests[-1] == ("status",):
             self._status = answers[-1]
         return answers[0]
+
+    def start_over(self) -> None:
+        """Take note that the rows have changed."""
+        self._resend, self._status = max(self._resend, 1), None
 
     def status(self) -> tuple[float, float]:
         """Return the loss and ``<G, W>``, which ride along with the first request after a step."""
@@ -66,23 +74,27 @@ class Workers:
                 self._vectors[name] = self._news[name] = vector
 
     def times(self, v: Array) -> Array:
-        self.broadcast(v=v)
-        return self.ask("right")
+        """Return the product with a vector, or with a single column."""
+        self.broadcast(v=v if v.ndim == 1 else v[:, 0])
+        return self.ask("right").reshape(-1, *v.shape[1:])
 
     def transpose_times(self, u: Array) -> Array:
-        self.broadcast(u=u)
-        return self.ask("left")
+        """Return the transpose's product with a vector, or with a single column."""
+        self.broadcast(u=u if u.ndim == 1 else u[:, 0])
+        return self.ask("left").reshape(-1, *u.shape[1:])
 
-    def step(self, step: float, scale: float) -> None:
-        """Move toward ``scale * u v^T`` for the vectors last broadcast."""
+    def step(self, size: float, direction: Direction, active: tuple[int, ...]) -> None:
+        """Move along `direction`, and store the `active` atoms from then on."""
         unsent = self._news.pop("u", None), self._news.pop("v", None)
-        self._news["step"] = recursive.Step(step, scale, *unsent)
-        self.atoms = self.atoms.step(1 - step, step * scale, self._vectors["u"], self._vectors["v"])
-        self._status = None
+        self._news["step"] = Step(size, direction, *unsent, active)
+        newest = self._vectors["u"], self._vectors["v"]
+        atoms = self.atoms.step(1 + size * direction.own, size * (direction.toward or 0), *newest)
+        if direction.away is not None:
+            atoms = atoms.step(1.0, size * direction.away, *self.stored[direction.atom])
+        self.atoms, self._status = atoms, None
+        self.stored = {number: self.stored.get(number, newest) for number in active}
 
-    def rescale_classes(self, totals: Array) -> None:
-        """Take one step of iterative scaling on the softmax intercept; it cannot raise the loss."""
-        predicted = np.maximum(totals + self.ask("intercept_gradient"), 1e-12 * totals)
-        ratio = np.divide(totals, predicted, out=np.ones_like(totals), where=totals > 0)
-        self.b = self._news["b"] = self.b + np.log(ratio)
+    def move_intercept(self, change: Callable[[Array], Array]) -> None:
+        """Add to the intercept `change` of its gradient."""
+        self.b = self._news["b"] = self.b + change(self.ask("intercept_gradient"))
         self._status = None

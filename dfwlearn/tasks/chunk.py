@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from dfwlearn.tasks.losses import Loss
-from dfwlearn.tasks.matrix import Array, Centre, Matrix, tile_rows, tiles, to_dense
+from dfwlearn.tasks.matrix import Array, Centre, Matrix, entries, tile_rows, tiles, to_dense
 
 _MIN_PANEL_ROWS = 256
 
@@ -20,8 +20,8 @@ _MIN_PANEL_ROWS = 256
 class Chunk:
     """Rows of X with their targets and weights, seen as centred.
 
-    `y` holds class codes, or a matrix of targets that `y_centre` centres. Whatever a kernel
-    keeps in `cache` can vanish between two rounds.
+    `y` holds class codes, a CSR matrix of the labels that apply, or a matrix of targets that
+    `y_centre` centres. Whatever a kernel keeps in `cache` can vanish between two rounds.
     """
 
     X: Matrix
@@ -31,44 +31,67 @@ class Chunk:
     n_outputs: int
     x_centre: Centre
     y_centre: Centre | None = None
+    start: int = 0
+    """The number of the first row in the whole data."""
     cache: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def tile_height(self) -> int:
+        """How many rows of scores stay in cache together."""
+        return tile_rows(self.n_outputs)
 
     def weights(self, rows: slice) -> Array | None:
         """Return the weights of these rows; None stands for ones."""
         return None if self.w is None else self.w[rows]
 
-    def targets(self, rows: slice) -> Array:
-        """Return the class codes or the centred targets of these rows."""
-        if self.y_centre is None:
-            return self.y[rows]
-        return to_dense(self.y[rows]) - self.y_centre.mean
+    def targets(self, rows: slice) -> Any:
+        """Return the targets of these rows as the loss takes them."""
+        if self.y_centre is not None:
+            return to_dense(self.y[rows]) - self.y_centre.mean
+        return self.y[rows] if self.y.ndim == 1 else entries(self.y, rows)[:2]
 
-    def scores(self, Z: Array, Q: Array) -> Array:
-        """Return ``Z @ Q.T``, laid out so that NumPy's inner loops run along its long side."""
-        return (Q @ Z.T).T if self.y_centre is None and len(Z) > len(Q) else Z @ Q.T
+    def scores(self, Z: Array, Q: Array, rows: slice) -> Array:
+        """Return ``Z @ Q.T`` as the loss takes it, with NumPy's inner loops on its long side."""
+        if Z.shape[1] == 1:  # BLAS is slow at an outer product
+            return Z * Q.T if self.y.ndim == 2 or len(Z) <= len(Q) else (Q * Z.T).T
+        return (Q @ Z.T).T if self.y.ndim == 1 and len(Z) > len(Q) else Z @ Q.T
+
+    def offsets(self, b: Array, rows: slice) -> Array:
+        """Return the intercept in a form that can be added to `scores`."""
+        return b
+
+    def spread(self, values: Array, rows: slice) -> Matrix:
+        """Return what the loss says of each score as a matrix of rows by outputs."""
+        return values
 
     def sweep(
-        self, P: Array, visit: Callable[[Array, slice], Array | None], dtype: DTypeLike = float
+        self,
+        P: Array,
+        visit: Callable[[Array, slice], Array | None],
+        dtype: DTypeLike = float,
+        width: int = 1,
     ) -> Array:
         """Call ``visit(X[rows] @ P, rows)`` on each tile, and return ``X.T @ S``.
 
         S stacks what the visits return; the result has no columns if they return None. A dense
         panel of X is used for both products while it is in cache. A sparse panel is at least as
-        tall as X is wide, because each one costs a dense result with a row per feature.
+        tall as X is wide, because each one costs a dense result with a row per feature. A
+        large `width` of S shortens the panels.
         """
         n, d = self.X.shape
-        panel_rows = max(d, 8192) if sp.issparse(self.X) else max(tile_rows(d), _MIN_PANEL_ROWS)
+        least, usual = (d, 8192) if sp.issparse(self.X) else (1, tile_rows(d))
+        panel_rows = max(least, _MIN_PANEL_ROWS, min(usual, 4 * tile_rows(width)))
         centre = self.x_centre.after
         offset = (centre @ P).astype(dtype)
         P = np.ascontiguousarray(P, dtype=dtype)
-        back, sums = None, 0.0
+        back, sums = None, np.zeros(1)
         for panel in tiles(n, panel_rows):
             X = self.x_centre.panel(self.X, panel, dtype)
             Z = X @ P
             Z -= offset
             parts = [
                 visit(Z[rows], slice(panel.start + rows.start, panel.start + rows.stop))
-                for rows in tiles(len(Z), tile_rows(self.n_outputs))
+                for rows in tiles(len(Z), self.tile_height)
             ]
             returned = [part for part in parts if part is not None]
             if returned:

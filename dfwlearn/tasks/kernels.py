@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.tasks.chunk import Chunk
 from dfwlearn.tasks.losses import Softmax
-from dfwlearn.tasks.matrix import Array
+from dfwlearn.tasks.matrix import Array, Matrix, to_dense
 
 
 class Point(NamedTuple):
@@ -36,16 +36,16 @@ class _Residuals:
         extended[:, :-1] = Z[:, : self.rank]
         return extended
 
-    def __call__(self, Z1: Array, rows: slice) -> Array:
+    def __call__(self, Z1: Array, rows: slice) -> Matrix:
         chunk = self.chunk
-        scores = chunk.scores(Z1, self.Qb)
-        value, residual = chunk.loss.residual(scores, chunk.targets(rows), chunk.weights(rows))
+        self._known = chunk.targets(rows), chunk.weights(rows)
+        value, self._last = chunk.loss.residual(chunk.scores(Z1, self.Qb, rows), *self._known)
         self.value += value
-        return residual
+        return chunk.spread(self._last, rows)
 
-    def diagonal(self, R: Array, rows: slice) -> tuple[Array, Array]:
-        """Return the curvature of each score of a tile, and its sum in each row."""
-        H = self.chunk.loss.diagonal(R, self.chunk.targets(rows), self.chunk.weights(rows))
+    def diagonal(self, rows: slice) -> tuple[Matrix, Array]:
+        """Return the curvature of each score of the last tile, and its sum in each row."""
+        H = self.chunk.spread(self.chunk.loss.diagonal(self._last, *self._known), rows)
         return H, H @ np.ones(H.shape[1], H.dtype)
 
 
@@ -64,7 +64,7 @@ def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False)
         R = residuals(Z1, rows)
         np.add(grad_Qb, R.T @ Z1, out=grad_Qb)
         if moments:
-            H, h = residuals.diagonal(R, rows)
+            H, h = residuals.diagonal(rows)
             np.add(moments[0], H.T @ Z1, out=moments[0])
             np.add(moments[1], Z1.T @ (Z1 * h[:, None]), out=moments[1])
         return R @ Q
@@ -78,7 +78,7 @@ def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
     residuals, grad_b = _Residuals(chunk, at), np.zeros(len(at.b))
 
     def visit(Z: Array, rows: slice) -> None:
-        np.add(grad_b, np.ones(len(Z)) @ residuals(residuals.with_ones(Z), rows), out=grad_b)
+        np.add(grad_b, residuals(residuals.with_ones(Z), rows).T @ np.ones(len(Z)), out=grad_b)
 
     chunk.sweep(at.P, visit)
     return residuals.value, grad_b
@@ -97,8 +97,8 @@ def linearize(
 
     def visit(Z: Array, rows: slice) -> Array:
         R = residuals(residuals.with_ones(Z), rows)
-        H, h = residuals.diagonal(R, rows)
-        ones = np.ones(len(R), R.dtype)
+        H, h = residuals.diagonal(rows)
+        ones = np.ones(len(Z), R.dtype)
         np.add(grad_b, R.T @ ones, out=grad_b)
         block = H.T @ ones
         if full_hessian:
@@ -106,9 +106,9 @@ def linearize(
             diagonal, block = block, chunk.loss.coupling(R, chunk.y[rows], chunk.weights(rows))
             np.fill_diagonal(block, diagonal)
         np.add(hessian, block, out=hessian)
-        return np.column_stack([R if V is None else R @ V, h])
+        return np.column_stack([to_dense(R) if V is None else R @ V, h])
 
-    back = chunk.sweep(at.P, visit, dtype)
+    back = chunk.sweep(at.P, visit, dtype, m if V is None else V.shape[1])
     return residuals.value, back[:, :-1], grad_b, hessian, back[:, -1]
 
 
@@ -135,8 +135,8 @@ def along(chunk: Chunk, at: Point, direction: Array) -> Array:
     totals = np.zeros(3)
 
     def visit(Z: Array, rows: slice) -> None:
-        scores, change = chunk.scores(Z, at.Q), chunk.scores(Z, direction)
-        scores += at.b
+        scores, change = chunk.scores(Z, at.Q, rows), chunk.scores(Z, direction, rows)
+        scores += chunk.offsets(at.b, rows)
         part = chunk.loss.along(scores, change, chunk.targets(rows), chunk.weights(rows))
         np.add(totals, part, out=totals)
 
@@ -151,8 +151,8 @@ def row_curvature(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Array | N
     residuals, h = _Residuals(chunk, at, dtype), np.empty(chunk.X.shape[0])
 
     def visit(Z: Array, rows: slice) -> None:
-        R = residuals(residuals.with_ones(Z), rows)
-        h[rows] = residuals.diagonal(R, rows)[1]
+        residuals(residuals.with_ones(Z), rows)
+        h[rows] = residuals.diagonal(rows)[1]
 
     chunk.sweep(at.P, visit, dtype)
     return h

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from dfwlearn.tasks.matrix import Array, scale_rows
 
 
-class Loss(Protocol):
-    """A convex, non-negative loss, summed over rows with optional weights `w`."""
+class Traits(Protocol):
+    """What a solver can take for granted about a convex loss."""
 
     quadratic: bool
-    """The second derivative is the identity, whatever the scores."""
+    """The second derivative does not depend on the scores."""
+    uniform: bool
+    """It is even the identity."""
     shift_invariant: bool
     """Adding one number to all of a row's scores changes nothing."""
+
+
+class Loss(Traits, Protocol):
+    """A convex, non-negative loss, summed over rows with optional weights `w`."""
 
     def residual(self, scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:
         """Return the loss and its gradient with respect to the scores."""
@@ -25,6 +31,9 @@ class Loss(Protocol):
 
     def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
         """Return the second derivative with respect to each score, given the first."""
+
+    def intercept_change(self, totals: Array, grad_b: Array) -> Array:
+        """Return a change of b that cannot raise the loss; `totals` has each output's weight."""
 
 
 def _total(per_row: Array, w: Array | None) -> float:
@@ -42,7 +51,7 @@ def _row_dots(A: Array, B: Array) -> Array:
 class Squared:
     """Half the squared distance between scores and targets."""
 
-    quadratic = True
+    quadratic = uniform = True
     shift_invariant = False
 
     def residual(self, scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:
@@ -57,19 +66,71 @@ class Squared:
     def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
         return scale_rows(np.ones_like(residual), w)
 
+    def intercept_change(self, totals: Array, grad_b: Array) -> Array:
+        return -np.divide(grad_b, totals, out=np.zeros_like(totals), where=totals > 0)
 
-class Softmax:
+
+class ObservedSquared(Squared):
+    """`Squared` on the observed entries alone, which come as one column."""
+
+    uniform = False
+
+
+class _Likelihood:
+    """A negative log-likelihood whose residual is a probability less an indicator."""
+
+    quadratic = uniform = False
+
+    def diagonal(self, residual: Array, y: Any, w: Array | None) -> Array:
+        size = np.abs(residual)  # w p off the label and w (1 - p) on it
+        rest = 1 - scale_rows(size, _inverse(w))
+        rest *= size
+        return np.maximum(rest, 0, out=rest)
+
+    def intercept_change(self, totals: Array, grad_b: Array) -> Array:
+        # One step of iterative scaling.
+        predicted = np.maximum(totals + grad_b, 1e-12 * totals)
+        return np.log(np.divide(totals, predicted, out=np.ones_like(totals), where=totals > 0))
+
+
+def _least_exponent(scores: Array) -> float:
+    """Subnormal numbers would slow every later product by an order of magnitude."""
+    return -40 if scores.dtype == np.float32 else -200
+
+
+class Logistic(_Likelihood):
+    """A logistic loss for each output. `y` holds the rows and columns of the labels that apply."""
+
+    shift_invariant = False
+
+    def residual(self, scores: Array, y: Any, w: Array | None) -> tuple[float, Array]:
+        # With the sign of a label's score reversed, every entry costs log(1 + exp(score)).
+        scores[y] *= -1
+        limit, ones = -_least_exponent(scores), np.ones(scores.shape[1], scores.dtype)
+        beyond = _total(np.maximum(scores - limit, 0) @ ones, w) if scores.max() > limit else 0.0
+        np.exp(np.clip(scores, -limit, limit, out=scores), out=scores)
+        total = scores + 1
+        scores /= total
+        scores[y] *= -1
+        return beyond + _total(np.log(total, out=total) @ ones, w), scale_rows(scores, w)
+
+    def along(self, scores: Array, direction: Array, y: Any, w: Array | None) -> Array:
+        value, residual = self.residual(scores, y, w)
+        curved = self.diagonal(residual, y, w) * direction
+        slope, second = (_total(_row_dots(A, direction), None) for A in (residual, curved))
+        return np.array([value, slope, second])
+
+
+class Softmax(_Likelihood):
     """The multinomial negative log-likelihood of class codes `y`."""
 
-    quadratic = False
     shift_invariant = True
 
     @staticmethod
     def _probabilities(scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:
         scores -= scores.max(axis=1, keepdims=True)
         own = scores[np.arange(len(y)), y]
-        # Subnormal numbers would slow every later product by an order of magnitude.
-        np.maximum(scores, -40 if scores.dtype == np.float32 else -200, out=scores)
+        np.maximum(scores, _least_exponent(scores), out=scores)
         np.exp(scores, out=scores)
         sums = scores @ np.ones(scores.shape[1], scores.dtype)
         scores *= (1 / sums)[:, None]
@@ -86,12 +147,6 @@ class Softmax:
         slope = -_total(spread[np.arange(len(y)), y], w)
         p *= spread
         return np.array([value, slope, _total(_row_dots(p, spread), w)])
-
-    def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
-        size = np.abs(residual)  # w p off the label and w (1 - p) on it
-        rest = 1 - scale_rows(size, _inverse(w))
-        rest *= size
-        return np.maximum(rest, 0, out=rest)
 
     def coupling(self, residual: Array, y: Array, w: Array | None) -> Array:
         """Return the sum of the rows' Hessians; only its entries off the diagonal hold."""

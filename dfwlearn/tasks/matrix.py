@@ -37,6 +37,13 @@ def take_rows(A: Matrix, rows: slice) -> Matrix:
     return A if rows.stop - rows.start == A.shape[0] else A[rows]
 
 
+def entries(A: Matrix, rows: slice) -> tuple[Array, Array, slice]:
+    """Return the stored entries of a CSR tile: rows within it, columns, and place in `A.data`."""
+    pointers = A.indptr[rows.start : rows.stop + 1]
+    stored = slice(pointers[0], pointers[-1])
+    return np.repeat(np.arange(len(pointers) - 1), np.diff(pointers)), A.indices[stored], stored
+
+
 def scale_rows(A: Matrix, factors: Array | None) -> Matrix:
     """Return ``diag(factors) @ A``; None stands for ones."""
     if factors is None:
@@ -88,22 +95,21 @@ def _shift(A: Matrix, by: Array) -> Matrix:
 class Moments:
     """Weighted column means and centred sums of squares; ``+`` pools two sets of rows."""
 
-    weight: float
+    weight: Any
+    """The total weight: a number, or one for each column if entries are missing."""
     mean: Array
     squares: Array
 
     def __add__(self, other: Moments) -> Moments:
-        if not self.weight or not other.weight:
-            return self if self.weight else other
         weight = self.weight + other.weight
-        share, delta = other.weight / weight, other.mean - self.mean
+        share, delta = other.weight / np.where(weight > 0, weight, 1.0), other.mean - self.mean
         squares = self.squares + other.squares + delta**2 * (self.weight * share)
-        return Moments(weight, self.mean + share * delta, squares)
+        return Moments(weight, np.where(share < 1, self.mean + share * delta, other.mean), squares)
 
     @property
     def variance(self) -> Array:
         """Weighted variance of each column; zero where the spread is only rounding."""
-        variance = self.squares / self.weight
+        variance = self.squares / np.where(self.weight > 0, self.weight, 1.0)
         return np.where(variance > (1e-14 * self.mean) ** 2, variance, 0.0)
 
     def centre(self, enabled: bool) -> Centre:

@@ -1,0 +1,181 @@
+"""What the classifiers share: from scores to labels, probabilities and accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import log_softmax
+from sklearn.base import ClassifierMixin
+
+from dfwlearn.estimators import radius
+from dfwlearn.estimators.base import TraceNormEstimator
+from dfwlearn.estimators.model import Model, unchanged
+from dfwlearn.estimators.survey import Survey
+from dfwlearn.estimators.trainer import Trainer
+from dfwlearn.solvers.iterate import Iterate
+from dfwlearn.tasks.matrix import Array, Matrix, to_dense
+
+Link = Callable[[Array], Array]
+
+
+def _per_class(scores: Array) -> Array:
+    """Two classes have one score, that of the second against the first."""
+    return scores if scores.shape[1] > 1 else np.hstack([np.zeros_like(scores), scores])
+
+
+def best_labels(classes: Array, scores: Array) -> Array:
+    """Return the class with the largest score."""
+    return classes[_per_class(scores).argmax(axis=1)]
+
+
+def _positive(scores: Array) -> Array:
+    return scores > 0
+
+
+def normalised(scores: Array) -> Array:
+    """Return the logarithms of probabilities that are proportional to ``exp(scores)``."""
+    return log_softmax(_per_class(scores), axis=1)
+
+
+def _exp(link: Link, scores: Array) -> Array:
+    return np.exp(link(scores))
+
+
+def hits(decide: Link, X: Matrix, y: Matrix, w: Array | None, model: Model, _: Any = None) -> Array:
+    """Return the weight of the rows that are predicted right, and that of all."""
+    w, right = np.ones(X.shape[0]) if w is None else w, 0.0
+    for rows, scores in model.tiles(X):
+        guess, truth = decide(scores), to_dense(y[rows])
+        if guess.shape != truth.shape:
+            raise ValueError(f"y has rows of shape {y.shape[1:]}, the model's {guess.shape[1:]}.")
+        if isinstance(truth[0], str) != isinstance(guess[0], str):
+            raise ValueError(
+                f"y has labels such as {truth[0]!r}, but the classes are like {guess[0]!r}."
+            )
+        right += w[rows] @ (guess == truth).reshape(len(guess), -1).all(axis=1)
+    return np.array([right, w.sum()])
+
+
+def accuracy(total: Array) -> float:
+    """Return the accuracy, given the sum of `hits`."""
+    if not total[1]:
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+    return float(total[0] / total[1])
+
+
+class ClassifyingEstimator(ClassifierMixin, TraceNormEstimator):
+    """A trace-norm model whose scores are logits."""
+
+    classes_: Array
+    _multilabel = False
+
+    def _log_probabilities(self) -> Link:
+        return normalised
+
+    def _decide(self) -> Link:
+        return _positive if self._multilabel else partial(best_labels, self.classes_)
+
+    def _auto_radius(self, trainer: Trainer) -> tuple[float, Iterate | None]:
+        return radius.for_logits(trainer.problem), None
+
+    def _outputs(self, found: Survey) -> tuple[Array, Array]:
+        classes = self.classes_ if found.encoding.classes is None else found.encoding.classes
+        if differ := set(self.classes_.tolist()) ^ set(classes.tolist()):
+            raise ValueError(
+                "warm_start=True needs the classes of the previous fit, but they differ, for "
+                f"example in {differ.pop()!r}. Set warm_start=False to start afresh."
+            )
+        return super()._outputs(found)
+
+    def _score_kernel(self) -> Callable[..., Any]:
+        return partial(hits, self._decide())
+
+    def _score_from(self, total: Any) -> float:
+        return accuracy(total)
+
+    def decision_function(self, X: Any) -> Any:
+        """Return the score of each class.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples, n_classes)
+            For two classes the shape is (n_samples,): the log-odds of the second.
+        """
+        model, features = self._prepare(X)
+        return model.apply(features, unchanged, model.b.shape if len(model.b) > 1 else ())
+
+    def predict(self, X: Any) -> Any:
+        """Return the most probable class, without holding the scores of all the rows.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples,)
+            The labels. A model of an indicator table returns a table of 0 and 1.
+        """
+        model, features = self._prepare(X)
+        columns = self.classes_.shape if self._multilabel else ()
+        return model.apply(features, self._decide(), columns, self.classes_.dtype)
+
+    def predict_proba(self, X: Any) -> Any:
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples, n_classes)
+            The columns follow `classes_`.
+        """
+        model, features = self._prepare(X)
+        return model.apply(features, partial(_exp, self._log_probabilities()), self.classes_.shape)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """Return the logarithm of `predict_proba`, which stays finite where that underflows.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples, n_classes)
+            The columns follow `classes_`.
+        """
+        model, features = self._prepare(X)
+        return model.apply(features, self._log_probabilities(), self.classes_.shape)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy. Dask input is reduced where it is.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,)
+            The true labels.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            The weighted share of rows whose label, or whole set of labels, is predicted.
+        """
+        return self._score(X, y, sample_weight)

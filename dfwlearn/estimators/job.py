@@ -1,0 +1,83 @@
+"""The course of every ``fit``: it works on a draft, which the estimator adopts when it is whole."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any, Generic, TypeVar
+
+from dfwlearn.engine.base import Engine
+from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.session import open_engine
+from dfwlearn.estimators.parameters import check_parameters
+from dfwlearn.estimators.progress import Progress
+from dfwlearn.estimators.saved import SavedEstimator
+from dfwlearn.solvers.history import History, Outcome
+
+E = TypeVar("E", bound=SavedEstimator)
+
+
+def load(stack: ExitStack, sources: Sequence[Source], parameters: dict[str, Any]) -> Engine:
+    """Return the engine that holds `sources` until `stack` closes."""
+    # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
+    averaged = "average" in (parameters.get("oracle"), parameters.get("power_init"))
+    return stack.enter_context(open_engine(sources, not (averaged and is_lazy(sources[0].data))))
+
+
+class Job(ExitStack, Generic[E]):
+    """One call of ``fit``. Leaving the context frees the rows and ends the progress bar."""
+
+    def __init__(self, estimator: E) -> None:
+        super().__init__()
+        self._started: float | None = time.perf_counter()
+        self.parameters = estimator.get_params(deep=False)
+        check_parameters(self.parameters)
+        self.estimator, self.draft = estimator, copy.copy(estimator)
+        self.warm = self.parameters.get("warm_start") and hasattr(estimator, "history_")
+
+    def load(self, sources: Sequence[Source]) -> Engine:
+        """Put the rows in place."""
+        self.progress = Progress(self.parameters, type(self.estimator).__name__)
+        self.callback(self.progress.close)
+        self.engine = load(self, sources, self.parameters)
+        return self.engine
+
+    def run(
+        self,
+        solve: Callable[[History], Outcome],
+        finish: Callable[[E, Any], None],
+        final: bool = True,
+    ) -> tuple[E, History]:
+        """Return a fitted copy of the draft, on which `finish` has stored the last iterate.
+
+        After Ctrl-C, the estimator adopts the last complete epoch of a `final` run.
+        """
+
+        def fitted() -> E:
+            model = copy.copy(self.draft)
+            finish(model, history.iterate)
+            model.history_, model.n_iter_ = history.arrays(), len(history)
+            model.gap_ = float(history.entry["gap"])
+            model._epochs = len(history) + (self.estimator._epochs if self.warm else 0)
+            return model
+
+        history = History(
+            self.engine, self._started, lambda _: self.progress.epoch(history, fitted)
+        )
+        self._started = None  # a later run starts its own clock
+        try:
+            history.outcome = solve(history)
+        except KeyboardInterrupt:
+            if final and len(history):
+                history.give_up_certificate()
+                self.adopt(fitted())
+            raise
+        self.progress.fitted(history)
+        return fitted(), history
+
+    def adopt(self, model: E) -> E:
+        """Make the estimator that model, and return it."""
+        self.estimator.__dict__ = model.__dict__  # one assignment, so that Ctrl-C cannot split it
+        return self.estimator

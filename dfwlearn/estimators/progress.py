@@ -1,0 +1,84 @@
+"""What a running fit shows of itself: one progress bar, and a call after each epoch."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from dfwlearn.solvers.history import History
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """What a `callback` is given after each epoch.
+
+    Attributes
+    ----------
+    number : int
+        The epoch, counted from 1.
+    objective, gap, rank, power_iter, seconds, rounds, floats_sent
+        This epoch's entry of `history_`. The gap is an estimate, not yet a certificate.
+    model : callable
+        ``model()`` returns the model as it stands, as a fitted copy of the estimator. It holds
+        only while the callback runs.
+    """
+
+    number: int
+    objective: float
+    gap: float
+    rank: int
+    power_iter: int
+    seconds: float
+    rounds: int
+    floats_sent: int
+    model: Callable[[], Any] = field(repr=False)
+
+
+Callback: TypeAlias = Callable[[Epoch], Any] | None
+
+
+class Progress:
+    """Counts the epochs of one fit, or else the fits of a path."""
+
+    def __init__(self, parameters: Mapping[str, Any], name: str) -> None:
+        self._callback, self._bar, self._by_fit = parameters["callback"], None, False
+        if parameters["verbose"]:
+            with warnings.catch_warnings():  # without ipywidgets, a notebook gets the text bar
+                warnings.filterwarnings("ignore", "IProgress not found")
+                from tqdm.auto import tqdm
+            self._bar = tqdm(desc=name, total=parameters["max_iter"], unit="epoch", miniters=0)
+
+    def expect_fits(self, count: int) -> None:
+        """Count fits from now on."""
+        self._by_fit = True
+        if self._bar is not None:
+            self._bar.unit = "fit"
+            self._bar.reset(count)
+
+    def _show(self, history: History, steps: int) -> None:
+        if self._bar is not None:
+            figures = "objective={objective:.6g}, gap={gap:.3g}, rank={rank}"
+            self._bar.set_postfix_str(figures.format(**history.entry), refresh=False)
+            self._bar.update(steps)
+
+    def epoch(self, history: History, model: Callable[[], Any]) -> bool:
+        """Take note of an epoch; return whether the callback asks to stop."""
+        self._show(history, not self._by_fit)
+        if self._callback is None:
+            return False
+        return bool(self._callback(Epoch(len(history), **history.entry, model=model)))
+
+    def fitted(self, history: History) -> None:
+        """Show the certified figures of a fit that has ended."""
+        self._show(history, self._by_fit)
+        if self._bar is not None and not self._by_fit:
+            self._bar.total = self._bar.n
+            if hasattr(self._bar, "container"):  # the widget keeps a total of its own
+                self._bar.container.children[1].max = self._bar.n
+
+    def close(self) -> None:
+        """Leave the bar in its last state."""
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,36 @@
+"""Singular vector averaging (SVA): each chunk solves its own subproblem, in one round."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfwlearn.oracles.lanczos import converged_pair
+from dfwlearn.oracles.operator import Array, Operator, unit
+from dfwlearn.oracles.symmetric import best_atom
+
+
+def local_pair(G: Operator, rows: int, domain: str) -> tuple[Array, float, Array]:
+    """Return a chunk's share of the sums: its vectors, weighted by its rows, and its value.
+
+    u and v are flipped together, so that the largest entry of v is positive. In the symmetric
+    domains u is left out, and the value is the eigenvalue.
+    """
+    if domain == "general":
+        u, value, v = converged_pair(G)
+    else:
+        every = np.eye(G.shape[0])
+        matrix = G.times(every)
+        v = best_atom(every, matrix, domain == "psd")[2]
+        u, value = v[:0], float(v @ matrix @ v)
+    weight = rows * np.sign(v[np.abs(v).argmax()]) if value else 0.0
+    return weight * u, value, weight * v
+
+
+def averaged_pair(u: Array, value: float, v: Array, domain: str) -> tuple[Array, float, Array]:
+    """Return the atom from the sums of `local_pair`. Its strength is only an estimate."""
+    v, _ = unit(v)
+    if domain == "general":
+        return unit(u)[0], value, v
+    if domain == "psd":
+        return -v, max(-value, 0.0), v
+    return (v if value > 0 else -v), abs(value), v

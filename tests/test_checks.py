@@ -1,0 +1,51 @@
+"""scikit-learn's own checks, on every estimator."""
+
+import pytest
+from sklearn.base import clone
+from sklearn.utils import estimator_checks
+
+import dfwlearn
+
+TIGHT = {"tol": 1e-10}
+CHECKED = [
+    dfwlearn.TraceNormMultiTaskRegressor(**TIGHT),
+    dfwlearn.TraceNormMultinomialClassifier(**TIGHT),
+    dfwlearn.TraceNormMultiLabelClassifier(**TIGHT),
+    dfwlearn.TraceNormMultiTaskRegressorCV(3, cv=2, **TIGHT),
+    dfwlearn.TraceNormMultinomialClassifierCV(2, cv=2, **TIGHT),
+]
+
+
+def test_no_estimator_is_left_out():
+    public = {name for name in dfwlearn.__all__ if hasattr(getattr(dfwlearn, name), "fit")}
+    assert {type(estimator).__name__ for estimator in CHECKED} == public
+
+
+@estimator_checks.parametrize_with_checks(CHECKED)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def name_of(estimator):
+    return type(estimator).__name__
+
+
+@pytest.mark.parametrize("estimator", CHECKED, ids=name_of)
+def test_column_names(estimator):
+    estimator_checks.check_dataframe_column_names_consistency(name_of(estimator), estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+@pytest.mark.parametrize("estimator", [e for e in CHECKED if hasattr(e, "transform")], ids=name_of)
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_get_feature_names_out_error,
+        estimator_checks.check_transformer_get_feature_names_out,
+        estimator_checks.check_transformer_get_feature_names_out_pandas,
+        estimator_checks.check_set_output_transform,
+        estimator_checks.check_set_output_transform_pandas,
+    ],
+)
+def test_names_of_the_output(estimator, check):
+    check(name_of(estimator), clone(estimator))

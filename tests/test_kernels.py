@@ -1,0 +1,104 @@
+"""The kernels against finite differences, and the oracles against a dense SVD."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import logsumexp
+
+from dfwlearn.oracles.exact import top_pair
+from dfwlearn.oracles.operator import Dense
+from dfwlearn.oracles.spectral import spectral_norm
+from dfwlearn.tasks import kernels, losses
+from dfwlearn.tasks.chunk import Chunk
+from dfwlearn.tasks.matrix import Centre
+from dfwlearn.tasks.observed import ObservedChunk, without_nan
+
+N, D, M, R = 700, 6, 300, 2  # several tiles
+
+
+def chunk_and_loss(name, rng, sparse):
+    """Return a chunk, and its loss as a plain function of the scores."""
+    X, w, Y = rng.standard_normal((N, D)), rng.random(N), rng.standard_normal((N, M))
+    mean, labels, none = rng.standard_normal(D), Y.argmax(axis=1), Centre(None, np.zeros(M))
+    holes = np.where(rng.random((N, M)) < rng.choice([0.01, 0.1, 0.5]), Y, np.nan)
+    kind, y, loss, centre, per_row = {
+        "squared": (Chunk, Y, losses.Squared, none, lambda S: ((S - Y) ** 2).sum(1) / 2),
+        "softmax": (
+            Chunk,
+            labels,
+            losses.Softmax,
+            None,
+            lambda S: logsumexp(S, 1) - S[range(N), labels],
+        ),
+        "logistic": (
+            Chunk,
+            sp.csr_matrix(Y > 1),
+            losses.Logistic,
+            None,
+            lambda S: (np.logaddexp(0, S) - S * (Y > 1)).sum(1),
+        ),
+        "observed": (
+            ObservedChunk,
+            without_nan(holes),
+            losses.ObservedSquared,
+            none,
+            lambda S: np.nansum((S - holes) ** 2, 1) / 2,
+        ),
+    }[name]
+    chunk = kind(sp.csr_matrix(X) if sparse else X, y, w, loss(), M, Centre(None, mean), centre)
+    return chunk, lambda P, Q, b: w @ per_row((X - mean) @ P @ Q.T + b)
+
+
+@pytest.mark.parametrize("name", ["squared", "softmax", "logistic", "observed"])
+@given(seed=st.integers(0, 999), sparse=st.booleans(), size=st.sampled_from([0.1, 1, 300]))
+def test_derivatives(name, seed, sparse, size):
+    rng, h = np.random.default_rng(seed), 1e-5
+    chunk, loss = chunk_and_loss(name, rng, sparse)
+    at, move = ([rng.standard_normal(shape) for shape in [(D, R), (M, R), M]] for _ in range(2))
+    at[1] *= size
+    value, *gradients = kernels.evaluate(chunk, kernels.Point(*at), float)
+    assert value == pytest.approx(loss(*at))
+    for i, gradient in enumerate(gradients):
+        up, down = (loss(*at[:i], at[i] + s * move[i], *at[i + 1 :]) for s in (h, -h))
+        assert np.vdot(gradient, move[i]) == pytest.approx(
+            (up - down) / (2 * h), 1e-4, 1e-9 * value
+        )
+    below, middle, above = (
+        kernels.along(chunk, kernels.Point(at[0], at[1] + s * move[1], at[2]), move[1])
+        for s in (-h, 0, h)
+    )
+    assert middle[1] == pytest.approx(np.vdot(gradients[1], move[1]))
+    assert middle[2] == pytest.approx((above[1] - below[1]) / (2 * h), rel=1e-3)
+
+
+class Hidden:
+    """A matrix that shows only its products."""
+
+    def __init__(self, matrix):
+        whole = Dense(matrix)
+        self.shape, self.times, self.transpose_times = (
+            whole.shape,
+            whole.times,
+            whole.transpose_times,
+        )
+
+
+@given(seed=st.integers(0, 999), rank=st.integers(0, 30), excess=st.sampled_from([0, 1e-4, 0.1]))
+def test_the_spectral_norm_finds_a_value_hidden_just_above_the_cluster(seed, rank, excess):
+    rng = np.random.default_rng(seed)
+    U, V = (np.linalg.qr(rng.standard_normal((side, 150)))[0] for side in (200, 150))
+    s = np.concatenate([np.ones(rank), [1 + excess], rng.uniform(0, 0.98, 149 - rank)])
+    found, _ = spectral_norm(Hidden(U * s @ V.T), V[:, :rank], V[:, :0], lambda a, b: b - a < 1e-6)
+    assert 1 + excess - 1e-12 <= found <= 1 + excess + 1e-6
+
+
+@pytest.mark.parametrize("shape", [(3, 7), (450, 420)])
+@pytest.mark.parametrize("rank", [0, 2, 420])
+def test_the_exact_oracle(shape, rank):
+    rng = np.random.default_rng(0)
+    G = rng.standard_normal((shape[0], rank)) @ rng.standard_normal((rank, shape[1]))
+    u, sigma, v = top_pair(G)
+    assert_allclose([u @ u, v @ v, sigma, u @ G @ v], [1, 1, *[np.linalg.norm(G, 2)] * 2])

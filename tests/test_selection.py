@@ -1,0 +1,159 @@
+"""The path and the cross-validated estimators, against one cold fit for each value."""
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import make
+from reference import Audit
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, StratifiedKFold
+
+from dfwlearn import TraceNormMultinomialClassifier as Classifier
+from dfwlearn import TraceNormMultinomialClassifierCV as ClassifierCV
+from dfwlearn import TraceNormMultiTaskRegressor as Regressor
+from dfwlearn import TraceNormMultiTaskRegressorCV as RegressorCV
+from dfwlearn import trace_norm_path
+from dfwlearn.engine.partition import Source
+from dfwlearn.engine.session import open_engine
+from dfwlearn.estimators.folds import make_folds
+from dfwlearn.tasks import gram
+
+each_pair = pytest.mark.parametrize(
+    ("kind", "selecting"), [(Regressor, RegressorCV), (Classifier, ClassifierCV)]
+)
+MUS, TIGHT = [0.1, 1, 3, 8], {"tol": 1e-9, "random_state": 0}
+
+
+def fold_scores(search):
+    return np.array([search.cv_results_[f"split{i}_test_score"] for i in range(search.n_splits_)]).T
+
+
+@each_pair
+@pytest.mark.parametrize("own_score", [True, False])
+@pytest.mark.parametrize("cv", [3, ShuffleSplit(2, train_size=0.5, test_size=0.3, random_state=0)])
+def test_scores_are_grid_searchs(kind, selecting, cv, own_score):
+    X, y = make(kind)
+    other = "neg_mean_absolute_error" if kind is Regressor else "neg_log_loss"
+    options = {"cv": cv, "scoring": None if own_score else other}
+    search = GridSearchCV(kind(**TIGHT), {"mu": MUS}, **options).fit(X, y)
+    model = selecting(MUS[::-1], **options, **TIGHT).fit(X, y)
+    assert_array_equal(model.mus_, MUS)
+    assert_allclose(model.cv_scores_, fold_scores(search), atol=2e-4)
+    assert model.mu_ == search.best_params_["mu"]
+    assert_allclose(model.coef_, search.best_estimator_.coef_, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*members")
+@given(seed=st.integers(0, 999), count=st.integers(2, 6), size=st.integers(5, 60), by=st.booleans())
+def test_counted_folds_are_scikit_learns_whatever_the_chunks(seed, count, size, by):
+    y = np.random.default_rng(seed).geometric(0.3, 61) * 7 % 11
+    sources = [Source("X", da.zeros((61, 1), chunks=size), np.asarray), Source("y", y, np.asarray)]
+    with open_engine([*sources, Source("w", None, np.asarray)], merge=False) as engine:
+        folds = make_folds(engine, count, np.unique(y) if by else None, None)
+    splits = (StratifiedKFold if by else KFold)(count).split(y, y)
+    for fold, (_, test) in zip(folds, splits, strict=True):
+        parts = [fold.counts(start, y[start : start + size])[1] for start in range(0, 61, size)]
+        assert_array_equal(np.flatnonzero(np.concatenate(parts)), test)
+
+
+@each_pair
+@pytest.mark.parametrize("form", ["array", "frame", "sparse"])
+@pytest.mark.parametrize("scoring", [None, lambda model, X, y: model.score(X, y)], ids=["own", "f"])
+def test_other_inputs_give_the_same_scores(kind, selecting, form, scoring):
+    X, y = make(kind)
+    expected = selecting(MUS, cv=3, **TIGHT).fit(X, y)
+    if form == "array":
+        X, y = da.from_array(X, (35, 8)), da.from_array(y, 50)
+    else:
+        X = dd.from_pandas(pd.DataFrame(X), 4) if form == "frame" else sp.coo_matrix(X)
+    model = selecting(MUS, cv=3, scoring=scoring, **TIGHT).fit(X, y)
+    assert_allclose(model.cv_scores_, expected.cv_scores_, atol=2e-4)
+
+
+@each_pair
+def test_selection_on_a_cluster_reads_the_data_once(client, kind, selecting, tmp_path):
+    X, y = make(kind)
+
+    def read(block):
+        with open(tmp_path / "reads", "a") as file:
+            file.write("x")
+        return block
+
+    lazy = da.from_array(X, (30, 8)).map_blocks(read, meta=X[:0])
+    model = selecting([0.01, 2], cv=2, tol=1e-3).fit(lazy, y)
+    assert model.mu_ == 2
+    assert (tmp_path / "reads").read_text() == "xxxx"
+
+
+def test_each_folds_statistics_are_computed_once(monkeypatch):
+    calls, compute = [], gram.normal_equations
+    monkeypatch.setattr(gram, "normal_equations", lambda chunk: calls.append(1) or compute(chunk))
+    RegressorCV(10, cv=4).fit(*make(Regressor))
+    assert len(calls) == 4 + 1
+
+
+def test_groups_and_weights():
+    (X, Y), groups, w = make(Regressor), np.arange(120) % 7, np.arange(120) % 3
+    model = RegressorCV(MUS, cv=GroupKFold(3), **TIGHT).fit(X, Y, w, groups)
+    train, test = next(GroupKFold(3).split(X, Y, groups))
+    cold = Regressor(MUS[1], **TIGHT).fit(X[train], Y[train], w[train])
+    assert model.cv_scores_[1, 0] == pytest.approx(cold.score(X[test], Y[test], w[test]), abs=1e-4)
+
+
+@each_pair
+def test_the_automatic_grid_follows_the_scale_and_brackets_the_best(kind, selecting):
+    X, y = make(kind, n=200, d=30)
+    scoring = None if kind is Regressor else "neg_log_loss"
+    small, large = (selecting(8, scoring=scoring).fit(X * scale, y) for scale in (1e-3, 1e3))
+    assert_allclose(small.mus_, 1e6 * large.mus_, rtol=1e-2)
+    assert small.mus_[0] < small.mu_ < small.mus_[-1]
+
+
+@pytest.mark.parametrize("kind", [Regressor, Classifier])
+def test_every_model_of_a_path_is_certified(kind):
+    (X, y), template = make(kind), kind()
+    path = trace_norm_path(template, da.from_array(X, (50, 8)), y, mus=6)
+    assert len(path) == 6
+    assert not hasattr(template, "n_features_in_")
+    assert all(np.diff([model.mu for model in path]) > 0)
+    for model in path:
+        audit = Audit(model, X, y)
+        assert audit.gap <= 1e-4 * audit.at_zero
+
+
+@each_pair
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"mus": mus}, "'mus' .* non-empty") for mus in ([], 0, [1, -1], 0.5, [[1]], np.ones(0))),
+        ({"cv": 1}, "'cv'"),
+        ({"cv": 500}, "n_samples=120"),
+        ({"cv": []}, "no split"),
+        ({"cv": [([0, 500], [1])]}, "names rows"),
+        ({"scoring": "best"}, "'scoring'"),
+        ({"mus": 1, "scoring": lambda *_: np.nan}, "NaN on every fold"),
+    ],
+)
+def test_bad_settings(kind, selecting, options, message):
+    with pytest.raises(ValueError, match=message):
+        selecting(**options).fit(*make(kind))
+
+
+@pytest.mark.parametrize("estimator", [Regressor(alpha=1), RegressorCV(), "ridge"], ids=str)
+def test_a_path_needs_an_estimator_with_a_radius(estimator):
+    with pytest.raises(ValueError, match=r"alpha|estimator must be"):
+        trace_norm_path(estimator, *make(Regressor))
+
+
+def test_a_class_rarer_than_the_folds_is_named():
+    X, y = make(Classifier, m=2)
+    y = np.where(np.arange(120) == 7, "odd", np.array(["a", "b"])[y])
+    with pytest.warns(UserWarning, match="'odd' has only 1 members.*cv=3"):
+        model = ClassifierCV(MUS, cv=3).fit(X, y)
+    assert list(model.classes_) == ["a", "b", "odd"]
+    assert model.gap_ <= 1e-4 * Audit(model, X, y).at_zero
