@@ -57,7 +57,9 @@ class Audit:
         self.objective = self.loss + (alpha or 0) * self.norm
         if alpha:
             scale = min(1, alpha / self.sigma)
-            self.gap = self.objective + min(0, scale * (inner - self.loss))
+            # Least squares has its dual in closed form.
+            dual = scale * ((1 if softmax else 2 - scale) * self.loss - inner)
+            self.gap = self.objective - max(dual, 0)
         else:
             self.gap = inner + model.mu_ * self.sigma
 

@@ -22,6 +22,7 @@ N, D, M, R = 700, 6, 300, 2  # several tiles
 def chunk_and_loss(name, rng, sparse):
     """Return a chunk, and its loss as a plain function of the scores."""
     X, w, Y = rng.standard_normal((N, D)), rng.random(N), rng.standard_normal((N, M))
+    w = w if rng.random() < 0.5 else None
     mean, labels, none = rng.standard_normal(D), Y.argmax(axis=1), Centre(None, np.zeros(M))
     holes = np.where(rng.random((N, M)) < rng.choice([0.01, 0.1, 0.5]), Y, np.nan)
     kind, y, loss, centre, per_row = {
@@ -49,7 +50,10 @@ def chunk_and_loss(name, rng, sparse):
         ),
     }[name]
     chunk = kind(sp.csr_matrix(X) if sparse else X, y, w, loss(), M, Centre(None, mean), centre)
-    return chunk, lambda P, Q, b: w @ per_row((X - mean) @ P @ Q.T + b)
+    return (
+        chunk,
+        lambda P, Q, b: N * np.mean(per_row((X - mean) @ P @ Q.T + b) * (1 if w is None else w)),
+    )
 
 
 @pytest.mark.parametrize("name", ["squared", "softmax", "logistic", "observed"])

@@ -97,7 +97,7 @@ def test_cross_validation_with_a_task_that_one_fold_lacks():
 
 def test_messages():
     X, Y = problem()
-    with pytest.raises(ValueError, match="NaN.*missing_targets='ignore'"):
+    with pytest.raises(ValueError, match=r"NaN.*missing_targets='ignore'"):
         TraceNormMultiTaskRegressor().fit(X, Y)
     with pytest.raises(ValueError, match="'missing_targets' parameter"):
         TraceNormMultiTaskRegressor(missing_targets="drop").fit(X, Y)

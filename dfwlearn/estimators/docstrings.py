@@ -67,7 +67,8 @@ scoring : str or callable, default=None
 mus_ : ndarray of shape (n_mus,)
     The bounds that were tried, in increasing order. `mu_` is the one with the best mean score.
 cv_scores_ : ndarray of shape (n_mus, n_folds)
-    The score of each bound on each fold. Folds are fitted to 30 times `tol`.""",
+    The score of each bound on each fold. Folds are fitted to an estimated gap of
+    ``sqrt(tol)``, which settles their scores.""",
     "classes": """\
 classes_ : ndarray of shape (n_classes,)
     The sorted labels.

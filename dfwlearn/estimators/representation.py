@@ -57,6 +57,7 @@ def _for_corrective(problem: Problem, engine: Engine, memory: int) -> Representa
     evaluation = n * (32 * (2 * stored + 3 * scores) + (0 if problem.loss.quadratic else 200 * m))
     gram = 0.5 * n * stored**2 + 10 * d**3
     gradient = 32 * _COPIES * d * m < memory and (engine.is_local or d * m <= _LARGEST_MESSAGE)
+    gradient = gradient and d * m <= max(2**24, n * (d * density + m * problem.loss.uniform))
     metric = 32 * _COPIES * d * d < memory and (d <= _CHEAP_SIDE or gram < 100 * evaluation)
     if problem.loss.uniform and gradient and metric:
         return Representation(True, True)

@@ -26,9 +26,6 @@ from dfwlearn.solvers.form import Form
 from dfwlearn.tasks.matrix import Array, Matrix
 
 _TEST_ROWS = 2**13  # that are picked out of a block at a time
-# The gap is first-order in the distance to the optimum, and the loss second-order. So a fold's
-# score has settled long before its gap reaches the tolerance of the final model.
-_FOLD_SLACK = 30
 
 
 def _held_out(
@@ -109,7 +106,9 @@ class SelectingEstimator(TraceNormEstimator):
             found = survey(job.engine, whole.targets, self.fit_intercept, whole.names, fold)
         except ValueError as error:
             raise ValueError(f"In the training rows of one fold of cv: {error}") from None
-        loose = job.parameters | {"tol": max(self.tol, min(_FOLD_SLACK * self.tol, 1e-2))}
+        # The gap is first-order in the distance to the optimum, and the loss second-order. So a
+        # score has settled long before the gap reaches the tolerance of the final model.
+        loose = job.parameters | {"tol": max(self.tol, self.tol**0.5), "certified": False}
         models = []
         for model, history in walk(job, found, Trainer(loose, job.engine, found.problem), mus):
             warn_unless_converged(loose, history, found.problem.loss_at_zero, stacklevel=4)

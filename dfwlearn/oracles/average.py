@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from dfwlearn.oracles.exact import top_pair
 from dfwlearn.oracles.lanczos import converged_pair
 from dfwlearn.oracles.operator import Array, Operator, unit
 from dfwlearn.oracles.symmetric import best_atom
+
+_DIRECT_COLUMNS = 32
 
 
 def local_pair(G: Operator, rows: int, domain: str) -> tuple[Array, float, Array]:
@@ -16,7 +19,8 @@ def local_pair(G: Operator, rows: int, domain: str) -> tuple[Array, float, Array
     domains u is left out, and the value is the eigenvalue.
     """
     if domain == "general":
-        u, value, v = converged_pair(G)
+        narrow = G.shape[1] <= _DIRECT_COLUMNS
+        u, value, v = top_pair(G.times(np.eye(G.shape[1]))) if narrow else converged_pair(G)
     else:
         every = np.eye(G.shape[0])
         matrix = G.times(every)

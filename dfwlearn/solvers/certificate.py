@@ -70,7 +70,9 @@ def certify(
     """
     noise, working, objective.dtype = objective.rounding(tangent.at), objective.dtype, np.float64
     tangent = _best_intercept(objective, tangent, target, noise)
-    gap = partial(form.gap, tangent.loss, tangent.inner, tangent.at.norm)
+    gap = partial(
+        form.gap, objective.problem.loss.quadratic, tangent.loss, tangent.inner, tangent.at.norm
+    )
 
     def settled(lower: float, upper: float) -> bool:
         least = gap(lower)

@@ -50,14 +50,14 @@ class _Safeguard:
 
         def derivatives(step: float) -> tuple[float, float]:
             _, first, second = self.objective.along(Point(P, Q + step * direction, at.b), direction)
+            self.curvature = max(self.curvature, second)
+            if self._is_beaten(slope, rival):
+                return 0.0, second  # a slope of zero ends the search
             return first + form.alpha * (radius - at.norm), second
 
-        opening = derivatives(0.0)
-        self.curvature = max(self.curvature, opening[1])
+        step = line_search(derivatives, self.objective.problem.loss.quadratic)
         if self._is_beaten(slope, rival):
             return None
-        quadratic = self.objective.problem.loss.quadratic
-        step = line_search(lambda step: derivatives(step) if step else opening, quadratic)
         return form.tidy(Iterate.from_factors(P, Q + step * direction, at.b))
 
 
@@ -89,11 +89,13 @@ def solve_corrective(
 ) -> Outcome:
     """Run epochs from `start` until the certified gap is within the tolerance."""
     target, rows = options.tol * objective.problem.loss_at_zero, objective.rows
+    quadratic = objective.problem.loss.quadratic
     objective.allow_float32()
     rows.resample(options.batch(len(history) + 1), options.rng)
     tangent, count = objective.tangent(start), options.iterations(len(history) + 1)
     proposal = propose(objective, tangent, options, form.domain, count, start.V[:, :0])
-    pace, safeguard = Pace(objective, form, tangent, target), _Safeguard(objective, form)
+    pace = Pace(objective, form, tangent, target, rough=not options.certified)
+    safeguard = _Safeguard(objective, form)
 
     while True:
         tangent, corrected = _descend(safeguard, pace, pace.precise(tangent), proposal)
@@ -103,14 +105,17 @@ def solve_corrective(
             tangent = objective.tangent(at)
         proposal = propose(objective, tangent, options, form.domain, count, proposal.block)
         value = form.objective(tangent.loss, at.norm)
-        gap = form.gap(tangent.loss, tangent.inner, at.norm, proposal.atom[1])
+        gap = form.gap(quadratic, tangent.loss, tangent.inner, at.norm, proposal.atom[1])
         stopped = history.record(at, value, gap, at.rank, used)
         if not resampled:
             pace.observe(tangent, value, gap, corrected)
 
         stuck = options.tol > 0 and pace.stuck
         final = stuck or last or stopped
-        if final or (gap <= target and options.tol > 0 and not rows.sampled):
+        hopeful = gap <= target and options.tol > 0 and not rows.sampled
+        if hopeful and not options.certified:
+            return "converged"
+        if final or hopeful:
             if rows.resample(math.inf, options.rng):
                 tangent = objective.tangent(at)
             proof = certify(objective, form, tangent, target, proposal.block, final=final)

@@ -26,15 +26,15 @@ class Form:
         """Return the value that is minimised."""
         return loss + self.alpha * norm
 
-    def gap(self, loss: float, inner: float, norm: float, sigma: float) -> float:
+    def gap(self, quadratic: bool, loss: float, inner: float, norm: float, sigma: float) -> float:
         """Bound the distance to the optimal value, from F, ``<G, W>``, ``||W||_*``, ``||G||_2``.
 
         The penalised bound is the duality gap at the residual scaled by ``min(1, alpha/sigma)``,
-        or by 0 if that is better. A non-negative loss has a conjugate that is at most 0 at 0, and
-        convexity bounds it on the way there, so the formula holds for every loss.
+        or by 0 if that is better. It is exact for least squares. Any other non-negative loss has
+        a conjugate that is at most 0 at 0, and convexity bounds it on the way there.
         """
         if not self.alpha:
             return max(inner + self.radius * sigma, 0.0)
         scale = min(1.0, self.alpha / sigma) if sigma else 1.0
-        scale = scale if inner < loss else 0.0
-        return max((1 - scale) * loss + scale * inner + self.alpha * norm, 0.0)
+        unexplained = (1 - scale) ** (2 if quadratic else 1) * loss + scale * inner
+        return max(min(unexplained, loss) + self.alpha * norm, 0.0)

@@ -18,30 +18,31 @@ _MAX_BACKTRACKS = 12
 class _InverseHessian:
     """The compact form of Byrd, Nocedal and Schnabel (1994), on top of a preconditioner M."""
 
-    def __init__(self, precondition: Callable[[Array], Array], size: int, steps: int) -> None:
-        self.precondition, self.scale = precondition, 0.7
+    def __init__(self, size: int, steps: int) -> None:
+        self.scale = 0.7
         depth = min(steps, int(np.clip(_MEMORY_FLOATS // (2 * size), 3, _DEPTH)))
         self.pairs = np.empty((2 * depth, size))  # s and M y, in a ring of slots
         self.sy, self.yMy = np.zeros((depth, depth)), np.zeros((depth, depth))
         self.learned = 0
 
-    def learn(self, s: Array, y: Array) -> None:
+    def learn(self, s: Array, y: Array, My: Array) -> None:
         curvature = float(s @ y)
-        if not curvature > 0:
+        if not (curvature > 0 and float(y @ My) > 0):
             return
         slot, factor = self.learned % len(self.sy), 1 / math.sqrt(curvature)
         self.learned += 1
         count, y = min(self.learned, len(self.sy)), y * factor
-        self.pairs[2 * slot], self.pairs[2 * slot + 1] = s * factor, self.precondition(y)
+        np.multiply(s, factor, out=self.pairs[2 * slot])
+        np.multiply(My, factor, out=self.pairs[2 * slot + 1])
         products = self.pairs[: 2 * count] @ y
         self.sy[slot] = 0  # only an older s meets a newer y
         self.sy[:count, slot] = products[::2]
         self.yMy[slot, :count] = self.yMy[:count, slot] = products[1::2]
         self.scale = 1 / self.yMy[slot, slot]
 
-    def __call__(self, vectors: Array) -> Array:
-        """Apply the inverse Hessian to each row."""
-        result = self.scale * np.array([self.precondition(vector) for vector in vectors])
+    def __call__(self, vectors: Array, preconditioned: Array) -> Array:
+        """Apply the inverse Hessian to each row, given M times it."""
+        result = self.scale * preconditioned
         if count := min(self.learned, len(self.sy)):
             pairs, inverse = self.pairs[: 2 * count], np.linalg.inv(self.sy[:count, :count])
             weights = vectors @ pairs.T
@@ -104,18 +105,24 @@ def minimise(
     `noise` mean nothing; such steps are judged by their gradients instead.
     """
     value, gradient = start
-    inverse = _InverseHessian(precondition, len(z), steps)
-    multiplier, first = ridge.multiplier, None
+    inverse = _InverseHessian(len(z), steps)
+    multiplier, first, bounded = ridge.multiplier, None, ridge.radius < math.inf
+    multiplier = multiplier if bounded else ridge.least
+    last: tuple[Array, Array, Array] | None = None  # s, y, and M times the residual before them
     for _ in range(steps):
         normal, size = ridge.normal(z), ridge.measure(z)
-        bounded = ridge.radius < math.inf
-        solved = inverse(np.array([gradient + multiplier * normal, *[normal] * bounded]))
+        vectors = np.array([gradient + multiplier * normal, *[normal] * bounded])
+        preconditioned = np.array([precondition(vector) for vector in vectors])
+        if last is not None:
+            inverse.learn(last[0], last[1], preconditioned[0] - last[2])
+        solved = inverse(vectors, preconditioned)
         direction, escape = -solved[0], solved[1] if bounded else None
         if escape is not None and (reach := float(normal @ escape)) > 0:
             change = (float(normal @ direction) - (ridge.radius - size)) / reach
             change = max(change, ridge.least - multiplier)
             multiplier += change
             direction -= change * escape
+            preconditioned[0] += change * preconditioned[1]
         residual = gradient + multiplier * normal
         predicted = -float(residual @ direction)
         predicted += (
@@ -147,6 +154,6 @@ def minimise(
             fitted = length * predicted / (2 * (rise + length * predicted))
             length *= min(max(fitted, 0.1), 0.5) if math.isfinite(rise) else 0.1
             backtracks += 1
-        inverse.learn(moved, y)
+        last = moved, y, preconditioned[0]
         z, value, gradient = trial, new_value, new_gradient
     return z

@@ -41,6 +41,8 @@ class Options:
     power_init: str = "auto"
     batch_size: int | None = None
     step: str | float = "line_search"
+    certified: bool = True
+    """Whether the corrective solver must certify its gap, or can stop on the estimate."""
     epochs_before: int = 0
     """Epochs that earlier fits spent on the starting point."""
 

@@ -9,21 +9,23 @@ import numpy as np
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.objective import Objective, Tangent
 
-_STEPS, _MAX_STEPS = 10, 320
+_ROUGH_STEPS, _STEPS, _MAX_STEPS = 4, 10, 320
 _PATIENCE = 10
 
 
 class Pace:
     """Sets the penalty, the L-BFGS steps and the precision of the next epoch."""
 
-    def __init__(self, objective: Objective, form: Form, start: Tangent, target: float) -> None:
+    def __init__(
+        self, objective: Objective, form: Form, start: Tangent, target: float, rough: bool
+    ) -> None:
         self._objective, self._form, self._target = objective, form, target
         self._at_zero = objective.problem.loss_at_zero
         self._penalty = -0.5 * start.inner / start.at.norm if start.at.rank else math.inf
         self._lowest = form.alpha or max(0.1 * target, 1e-14 * self._at_zero) / form.radius
         self._best_gap = self._best_value = self._gap = math.inf
         self._rank, self._idle, self._bounded, self._corrected = start.at.rank, 0, 0, True
-        self.steps = _STEPS
+        self.steps = _ROUGH_STEPS if rough else _STEPS
 
     def form(self, sigma: float) -> Form:
         """Return the problem that the next correction solves.

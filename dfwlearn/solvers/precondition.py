@@ -42,7 +42,9 @@ class Preconditioner:
     def __init__(self, factors: Factors, z: Array, moments: list[Array], multiplier: float) -> None:
         self.factors, outputs = factors, factors.tangent.outputs
         P, Q, _ = factors.split(z)
-        values, self.p_axes = _decompose(outputs.gram(Q))
+        # Q starts with orthogonal columns, so a loss that treats all outputs alike needs no axes.
+        gram, alike = outputs.gram(Q), factors.objective.problem.loss.uniform
+        values, self.p_axes = (np.diag(gram), None) if alike else _decompose(gram)
         self.p_by = np.outer(factors.features.values, values) + multiplier
         self.by_output = bool(moments) and moments[0][:, -1].sum() > 1e-100
         if not self.by_output:
@@ -74,6 +76,9 @@ class Preconditioner:
     def __call__(self, vector: Array) -> Array:
         factors, objective = self.factors, self.factors.objective
         P, Q, b = factors.split(vector)
-        P = factors.features.divide(P @ self.p_axes, self.p_by) @ self.p_axes.T
+        if self.p_axes is None:
+            P = factors.features.divide(P, self.p_by)
+        else:
+            P = factors.features.divide(P @ self.p_axes, self.p_by) @ self.p_axes.T
         Q, b = self._solve_outputs(_visible(objective, Q) @ self.q_axes, _visible(objective, b))
         return factors.join(P, _visible(objective, Q @ self.q_axes.T), _visible(objective, b))

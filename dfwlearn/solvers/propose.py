@@ -37,7 +37,7 @@ class Proposal:
 
 def _width(tangent: Tangent) -> int:
     (d, m), rank = tangent.G.shape, tangent.at.rank
-    width = min(max(int(np.clip(_BLOCK_FLOATS // (d + m), *_WIDTHS)), rank), m - rank)
+    width = min(max(int(np.clip(_BLOCK_FLOATS // (d + m), *_WIDTHS)), rank), min(d + 8, m) - rank)
     if isinstance(tangent.G, Dense):
         return width
     return min(width, max(1, min(d, m) // 2 - rank // 2))  # a block is smaller than the gradient

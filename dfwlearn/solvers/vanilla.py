@@ -74,7 +74,8 @@ def solve_vanilla(
         if not last:
             (u, sigma, v), count = oracle(epoch + 1, v)
         loss, inner = workers.status()
-        value, gap = form.objective(loss, norm), form.gap(loss, inner, norm, sigma)
+        value = form.objective(loss, norm)
+        gap = form.gap(problem.loss.quadratic, loss, inner, norm, sigma)
         rank = min(atoms.rank, len(workers.stored) or atoms.rank)
         stopped = history.record(partial(atoms.iterate, workers.b), value, gap, rank, used, costs)
 

@@ -106,13 +106,21 @@ class Logistic(_Likelihood):
     def residual(self, scores: Array, y: Any, w: Array | None) -> tuple[float, Array]:
         # With the sign of a label's score reversed, every entry costs log(1 + exp(score)).
         scores[y] *= -1
-        limit, ones = -_least_exponent(scores), np.ones(scores.shape[1], scores.dtype)
-        beyond = _total(np.maximum(scores - limit, 0) @ ones, w) if scores.max() > limit else 0.0
+        limit, top, beyond = -_least_exponent(scores), float(scores.max()), 0.0
+        if top > limit:
+            beyond = _total(np.maximum(scores - limit, 0).sum(axis=1), w)
         np.exp(np.clip(scores, -limit, limit, out=scores), out=scores)
         total = scores + 1
         scores /= total
         scores[y] *= -1
-        return beyond + _total(np.log(total, out=total) @ ones, w), scale_rows(scores, w)
+        # The logarithm is the dearest step, so it is taken of products, as long as they fit.
+        group = min(int(80 / (top + 1)) if top > 4 else 16, len(total)) if w is None else 1
+        if group > 1:
+            whole = len(total) // group * group
+            products = total[:whole].reshape(group, -1, total.shape[1]).prod(axis=0)
+            total = np.vstack([products, total[whole:]])
+        logs = np.log(total, out=total) @ np.ones(total.shape[1], total.dtype)
+        return beyond + _total(logs, w), scale_rows(scores, w)
 
     def along(self, scores: Array, direction: Array, y: Any, w: Array | None) -> Array:
         value, residual = self.residual(scores, y, w)
@@ -130,7 +138,7 @@ class Softmax(_Likelihood):
     def _probabilities(scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:
         scores -= scores.max(axis=1, keepdims=True)
         own = scores[np.arange(len(y)), y]
-        np.maximum(scores, _least_exponent(scores), out=scores)
+        scores.clip(_least_exponent(scores), 0, out=scores)  # twice as fast as np.maximum
         np.exp(scores, out=scores)
         sums = scores @ np.ones(scores.shape[1], scores.dtype)
         scores *= (1 / sums)[:, None]

@@ -1,0 +1,83 @@
+"""Test scores beside scikit-learn's linear models. Name some parts to run only those."""
+
+import warnings
+
+import data
+import numpy as np
+from scipy.sparse import csr_matrix
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
+from sklearn.metrics import make_scorer
+from sklearn.model_selection import StratifiedKFold, train_test_split
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.preprocessing import StandardScaler
+from timing import CPU_COUNT, best_time, row, run_parts
+
+import dfwlearn
+
+
+def defaults():
+    row("data", "mu_", "ours", "scikit-learn")
+    for load in (data.delicious, data.digits, data.omniglot, data.fashion):
+        X, y, *test = load()
+        model, peer = dfwlearn.TraceNormMultinomialClassifier(), LogisticRegression()
+        if y.ndim == 2:
+            model, peer = dfwlearn.TraceNormMultiTaskRegressor(), Ridge()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # LogisticRegression() does not always converge
+            peer.fit(X, y)
+        row(load.__name__, model.fit(X, y).mu_, model.score(*test), peer.score(*test))
+
+
+def school():
+    file, errors = np.load(data.find("school.npz")), []
+    X, y, task = StandardScaler().fit_transform(file["X"]), file["y"].astype(float), file["task"]
+    Y = np.where(task[:, None] == np.arange(task.max() + 1), y[:, None], np.nan)
+    scoring = make_scorer(lambda Y, guess: -np.nanmean((Y - guess) ** 2))
+    for seed in range(5):
+        train, test = train_test_split(
+            range(len(y)), train_size=0.2, stratify=task, random_state=seed
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the smallest schools miss a fold
+            cv = list(StratifiedKFold().split(train, task[train]))
+        model = dfwlearn.TraceNormMultiTaskRegressorCV(
+            cv=cv, scoring=scoring, missing_targets="ignore", random_state=0
+        )
+        ours = model.fit(X[train], Y[train]).predict(X)[np.arange(len(y)), task]
+        ridge, separate = RidgeCV(np.logspace(-2, 4, 25)), np.empty(len(y))
+        for t in np.unique(task):
+            own = np.intersect1d(train, np.flatnonzero(task == t))
+            separate[task == t] = ridge.fit(X[own], y[own]).predict(X[task == t])
+        pooled = ridge.fit(X[train], y[train]).predict(X)
+        errors.append(
+            [np.mean((guess - y)[test] ** 2) ** 0.5 for guess in (ours, separate, pooled)]
+        )
+    row("test RMSE", "ours", "a ridge for each school", "one pooled ridge")
+    row("mean of 5 splits", *(f"{error:.2f}" for error in np.mean(errors, axis=0)))
+
+
+def precisions(scores, Y):
+    best = np.take_along_axis(Y, np.argsort(-scores, axis=1)[:, :5], axis=1)
+    return [f"{best[:, :k].mean():.1%}" for k in (1, 3, 5)]
+
+
+def multilabel():
+    X, Y, X_test, Y_test = data.delicious()
+    row("model", "fit (s)", "P@1", "P@3", "P@5")
+    X = csr_matrix(X)  # faster for both sides
+    for tol in (1e-4, 1e-2):
+        model = dfwlearn.TraceNormMultiLabelClassifier(300, tol=tol, random_state=0)
+        seconds, _ = best_time(lambda model=model: model.fit(X, Y), 1, [CPU_COUNT])
+        row(
+            f"ours, mu=300, tol={tol:g}",
+            seconds,
+            *precisions(model.decision_function(X_test), Y_test),
+        )
+    for C in (0.1, 1):
+        peer = OneVsRestClassifier(LogisticRegression(C=C, max_iter=1000), n_jobs=-1)
+        seconds, _ = best_time(lambda peer=peer: peer.fit(X, Y.astype(int)), 1, [CPU_COUNT])
+        row(f"one-vs-rest, C={C}", seconds, *precisions(peer.decision_function(X_test), Y_test))
+
+
+if __name__ == "__main__":
+    run_parts(defaults, school, multilabel)

@@ -1,0 +1,142 @@
+"""The default solver beside its peers. Name some parts to run only those."""
+
+import time
+import warnings
+from functools import partial
+
+import copt
+import data
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from timing import CPU_COUNT, best_time, row, run_parts
+
+from dfwlearn import TraceNormMultinomialClassifier as Classifier
+from dfwlearn import TraceNormMultiTaskRegressor as Regressor
+from dfwlearn.datasets import make_low_rank_classification, make_low_rank_regression
+
+
+def proximal_gradient(loss, shape, mu, goal, step):
+    """Run copt's accelerated proximal gradient until the loss reaches `goal`.
+
+    Return the seconds spent on watching for the goal, which are not the peer's to pay.
+    """
+    watching, reached = 0.0, False
+
+    def go_on(state):
+        nonlocal watching, reached
+        started = time.perf_counter()
+        reached = loss(state["x"])[0] <= goal
+        watching += time.perf_counter() - started
+        return not reached
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        copt.minimize_proximal_gradient(
+            loss,
+            np.zeros(np.prod(shape)),
+            prox=copt.constraint.TraceBall(mu, shape).prox,
+            jac=True,
+            accelerated=True,
+            step=step,
+            callback=lambda state: bool(go_on(state)),
+            tol=0,
+            max_iter=5000,
+        )
+    assert reached
+    return watching
+
+
+def peer_time(run):
+    """Return the peer's better time over the thread settings, less the time spent watching it."""
+    return min(np.subtract(*best_time(run, 1, [count])) for count in {1, CPU_COUNT})
+
+
+def report(problem, ours, peer, theirs, note):
+    row(problem, ours, peer, float(theirs), f"{theirs / ours:.3g} times ours", note)
+
+
+def delicious():
+    X, Y, *_ = data.delicious()
+    ours, _ = best_time(lambda: Regressor(20, random_state=0).fit(X, Y), 5)
+    at_zero = 0.5 * len(Y) * Y.var(axis=0).sum()
+    goal = Regressor(20, tol=1e-7).fit(X, Y).history_["objective"][-1] + 1e-4 * at_zero
+
+    def peer(fixed):
+        centred = X - X.mean(axis=0)
+        xx, xy = centred.T @ centred, centred.T @ Y
+        lipschitz = np.linalg.eigvalsh(xx)[-1]
+
+        def loss(w):
+            W = w.reshape(xy.shape)
+            G = xx @ W - xy
+            return at_zero + 0.5 * np.vdot(W, G - xy), G.ravel()
+
+        step = (lambda _: 1 / lipschitz) if fixed else "backtracking"
+        return proximal_gradient(loss, xy.shape, 20, goal, step)
+
+    times = [peer_time(partial(peer, fixed)) for fixed in (True, False)]
+    report("delicious, mu=20", ours, "copt", min(times), "")
+
+
+def omniglot():
+    X, y, *_ = data.omniglot()
+    codes, m = np.unique(y, return_inverse=True)[1], len(set(y))
+    # copt has no free intercept, so both sides get centred features and none.
+    X, options = X - X.mean(axis=0), {"fit_intercept": False, "random_state": 0}
+    ours, _ = best_time(lambda: Classifier(300, **options).fit(X, y))
+    least = Classifier(300, tol=1e-6, **options).fit(X, y).history_["objective"][-1]
+
+    def loss(w):
+        scores, own = X @ w.reshape(-1, m), (np.arange(len(y)), codes)
+        scores -= scores.max(axis=1, keepdims=True)
+        P = np.exp(scores)
+        sums = P.sum(axis=1)
+        P /= sums[:, None]
+        P[own] -= 1
+        return np.log(sums).sum() - scores[own].sum(), (X.T @ P).ravel()
+
+    goal = least + 1e-4 * len(y) * np.log(m)
+    peer = peer_time(lambda: proximal_gradient(loss, (784, m), 300, goal, "backtracking"))
+    report("Omniglot, mu=300", ours, "copt", peer, "")
+
+
+def beside_logistic_regression(name, split, mu, repeats):
+    X, y, *test = split
+    ours, model = best_time(lambda: Classifier(mu, random_state=0).fit(X, y), repeats + 1)
+    theirs, peer = best_time(lambda: LogisticRegression(C=0.1, max_iter=10**4).fit(X, y), repeats)
+    note = f"test accuracy {model.score(*test):.1%} against {peer.score(*test):.1%}"
+    report(f"{name}, mu={mu}", ours, "LogisticRegression(C=0.1)", theirs, note)
+
+
+def omniglot_logistic():
+    beside_logistic_regression("Omniglot", data.omniglot(), 200, 2)
+
+
+def fashion():
+    beside_logistic_regression("Fashion-MNIST", data.fashion(), 30, 1)
+
+
+def paper_regression():
+    X, Y, W = make_low_rank_regression(100_000, 1000, 1000, coef=True, random_state=0)
+    ours, model = best_time(lambda: Regressor(1, random_state=0).fit(X, Y), 3, [CPU_COUNT])
+    theirs, _ = best_time(lambda: (X.T @ X, X.T @ Y), 3, [CPU_COUNT])
+    error = np.linalg.norm(model.coef_.T - W) / np.linalg.norm(W)
+    report("paper's least squares", ours, "X.T @ X and X.T @ Y", theirs, f"error in W {error:.1g}")
+
+
+def paper_classification():
+    X, y = make_low_rank_classification(100_000, 1000, 1000, random_state=0)
+    options = {"mu": 50, "fit_intercept": False, "random_state": 0}
+    ours, model = best_time(lambda: Classifier(**options).fit(X, y), 2, [CPU_COUNT])
+    plain = Classifier(solver="vanilla", power_iter=2, step=0.01, tol=0, max_iter=201, **options)
+    history = plain.fit(X, y).history_
+    goal, values = history["objective"][199], model.history_["objective"]
+    passed = model.history_["seconds"][np.flatnonzero(values <= goal)[0]]
+    note = f"passes the peer's objective after {passed:.2g} s; ends {values[-1] / goal:.0%} of it"
+    report("paper's classification", ours, "vanilla, K=2", float(history["seconds"][199]), note)
+
+
+if __name__ == "__main__":
+    run_parts(
+        delicious, omniglot, omniglot_logistic, fashion, paper_regression, paper_classification
+    )
