@@ -1,0 +1,46 @@
+"""The examples, run as a user would."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from clusters import eventually
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(script, *arguments):
+    command = [sys.executable, "-W", "error::UserWarning", EXAMPLES / script, *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def accuracy(output):
+    return float(re.search(r"Test accuracy: ([\d.]+)%", output)[1])
+
+
+def test_quickstart():
+    assert accuracy(run("quickstart.py")) > 95
+
+
+def test_a_cluster_started_from_the_shell(tmp_path):
+    file, environment = tmp_path / "scheduler.json", os.environ | {"TMPDIR": str(tmp_path)}
+    shared = ["--host", "127.0.0.1", "--scheduler-file", file]
+    shared += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = ["worker", "--nthreads", "1", "--no-nanny"]
+    with ExitStack() as stack:
+        for command in (["scheduler", "--port", "0"], worker, worker):
+            process = subprocess.Popen(
+                [sys.executable, "-m", "dask", *command, *shared],
+                env=environment,
+                stderr=subprocess.DEVNULL,
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+        assert eventually(lambda: file.exists() and file.read_text().endswith("}"), 60)
+        assert accuracy(run("cluster.py", json.loads(file.read_text())["address"])) > 80
