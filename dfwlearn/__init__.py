@@ -4,6 +4,10 @@ from dfwlearn.estimators.classifier import (
     TraceNormMultinomialClassifier,
     TraceNormMultinomialClassifierCV,
 )
+from dfwlearn.estimators.completion import TraceNormMatrixCompletion
+from dfwlearn.estimators.custom import Solution, frank_wolfe
+from dfwlearn.estimators.gradient_check import check_gradient
+from dfwlearn.estimators.metric_learner import TraceNormMetricLearner
 from dfwlearn.estimators.multilabel import TraceNormMultiLabelClassifier
 from dfwlearn.estimators.path import trace_norm_path
 from dfwlearn.estimators.progress import Epoch
@@ -13,10 +17,15 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Epoch",
+    "Solution",
+    "TraceNormMatrixCompletion",
+    "TraceNormMetricLearner",
     "TraceNormMultiLabelClassifier",
     "TraceNormMultiTaskRegressor",
     "TraceNormMultiTaskRegressorCV",
     "TraceNormMultinomialClassifier",
     "TraceNormMultinomialClassifierCV",
+    "check_gradient",
+    "frank_wolfe",
     "trace_norm_path",
 ]

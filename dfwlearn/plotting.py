@@ -91,7 +91,8 @@ def plot_convergence(
     history = _fitted(model, "history_").history_
     values, ax = history[y], _axes(ax)
     costs = np.arange(1, len(values) + 1) if x == "epoch" else history[x]
-    ax.plot(costs, values, **({"marker": "." if len(values) <= 50 else ""} | style))
+    style.setdefault("marker", "." if len(values) <= 50 else "")
+    ax.plot(costs, values, **style)
     ax.set(xlabel=x.replace("_", " "), ylabel="duality gap" if y == "gap" else y)
     if y == "gap" and (values > 0).any():
         ax.set_yscale("log", nonpositive="mask")
@@ -175,7 +176,8 @@ def plot_validation_curve(model: Any, *, ax: Axes | None = None, **style: Any) -
     model = _fitted(model, "cv_scores_", "an estimator such as TraceNormMultiTaskRegressorCV")
     scores, ax = np.ma.masked_invalid(model.cv_scores_), _axes(ax)
     mean, spread = scores.mean(axis=1), scores.std(axis=1)
-    colour = ax.plot(model.mus_, mean, **({"marker": "."} | style))[0].get_color()
+    style.setdefault("marker", ".")
+    colour = ax.plot(model.mus_, mean, **style)[0].get_color()
     ax.fill_between(model.mus_, mean - spread, mean + spread, color=colour, alpha=0.2, linewidth=0)
     ax.axvline(model.mu_, color=colour, linestyle="--", label=f"chosen: mu = {model.mu_:.3g}")
     ax.set(xlabel=_MU, ylabel="cross-validated score", xscale="log")
@@ -219,7 +221,11 @@ def plot_shared_space(
     names = list(getattr(model, "classes_", range(len(weights))) if names is None else names)
     if len(names) != len(weights):
         raise ValueError(f"names has {len(names)} items; the model has {len(weights)} outputs.")
-    if np.shape(components) != (2,) or not all(isinstance(k, Integral) for k in components) or min(components) < 0:
+    if (
+        np.shape(components) != (2,)
+        or not all(isinstance(k, Integral) for k in components)
+        or min(components) < 0
+    ):
         raise ValueError(f"components must be two integers, counted from 0. Got {components!r}.")
     points = np.column_stack(
         [weights[:, k] if k < model.rank_ else np.zeros(len(weights)) for k in components]

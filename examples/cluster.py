@@ -1,8 +1,8 @@
 """Fit on a running cluster. In three shells:
 
-    dask scheduler --host 127.0.0.1
-    dask worker tcp://127.0.0.1:8786 --host 127.0.0.1 --nworkers 2 --nthreads 1
-    python examples/cluster.py tcp://127.0.0.1:8786
+dask scheduler --host 127.0.0.1
+dask worker tcp://127.0.0.1:8786 --host 127.0.0.1 --nworkers 2 --nthreads 1
+python examples/cluster.py tcp://127.0.0.1:8786
 """
 
 import argparse

@@ -13,6 +13,8 @@ CHECKED = [
     dfwlearn.TraceNormMultiLabelClassifier(**TIGHT),
     dfwlearn.TraceNormMultiTaskRegressorCV(3, cv=2, **TIGHT),
     dfwlearn.TraceNormMultinomialClassifierCV(2, cv=2, **TIGHT),
+    dfwlearn.TraceNormMatrixCompletion(),
+    dfwlearn.TraceNormMetricLearner(),
 ]
 
 

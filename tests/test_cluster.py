@@ -20,6 +20,7 @@ from sklearn.model_selection import GridSearchCV
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.engine.base import Engine
+from dfwlearn.engine.layout import Chunked
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
 
@@ -122,7 +123,7 @@ def test_partial_sums_are_combined_on_each_worker_and_then_in_a_tree():
         local_cluster(3, threads_per_worker=2) as cluster,
         Client(cluster),
         dask.config.set({"dfwlearn.fan-in": 2}),
-        open_engine([Source("X", X, np.asarray)], merge=False) as engine,
+        open_engine([Source("X", X, np.asarray)], Chunked) as engine,
     ):
         with get_task_stream() as stream:
             assert_array_equal(engine.sum(np.sum, 0), [600] * 3)

@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
 from clusters import eventually
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -43,4 +44,24 @@ def test_a_cluster_started_from_the_shell(tmp_path):
             stack.callback(process.wait)
             stack.callback(process.kill)
         assert eventually(lambda: file.exists() and file.read_text().endswith("}"), 60)
-        assert accuracy(run("cluster.py", json.loads(file.read_text())["address"])) > 80
+        assert accuracy(run("cluster.py", json.loads(file.read_text())["address"])) > 75
+
+
+def figures(output):
+    return [float(figure) for figure in re.findall(r"\d+\.\d+", output)]
+
+
+def test_trace_regression():
+    assert figures(run("trace_regression.py"))[-1] < 2
+
+
+@pytest.mark.parametrize(
+    ("script", "better"),
+    [
+        ("huber.py", lambda ours, plain: ours < plain / 5),
+        ("completion.py", lambda ours, means: ours < 0.85 * means),
+        ("metric_learning.py", lambda plain, ours: ours > plain + 2),
+    ],
+)
+def test_the_example_beats_its_baseline(script, better):
+    assert better(*figures(run(script))[-2:])

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from problems import make
 from reference import Audit
 
+from dfwlearn import TraceNormMatrixCompletion, TraceNormMetricLearner
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.engine.base import Engine
@@ -168,3 +169,21 @@ def test_ctrl_c_keeps_the_last_epoch(request, monkeypatch, solver, where):
     assert audit.loss < audit.at_zero
     assert model.gap_ >= min(audit.gap, audit.loss) * (1 - 1e-9)
     assert model.set_params(max_iter=1).fit(X, y).history_["objective"][0] <= audit.loss
+
+
+@pytest.mark.parametrize("kind", [TraceNormMatrixCompletion, TraceNormMetricLearner])
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_completion_and_metric_learning_survive_a_killed_worker(
+    client, monkeypatch, kind, in_memory
+):
+    X, y = make(Classifier, n=2100, d=5)
+    if kind is TraceNormMatrixCompletion:
+        X[X > 1] = float("nan")
+    with dask.config.set(scheduler="threads"):
+        expected = kind(2, tol=1e-7, random_state=0).fit(X, y)
+    number = expected.history_["rounds"][0] - 2
+    done = before_round(monkeypatch, number, lambda: kill_a_worker(client))
+    model = kind(2, tol=1e-7, random_state=0).fit(X if in_memory else da.from_array(X, 600), y)
+    assert done
+    assert_allclose(model.transform(X), expected.transform(X), atol=1e-2)
+    assert eventually(lambda: not held(client))

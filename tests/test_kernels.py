@@ -95,7 +95,9 @@ def test_the_spectral_norm_finds_a_value_hidden_just_above_the_cluster(seed, ran
     rng = np.random.default_rng(seed)
     U, V = (np.linalg.qr(rng.standard_normal((side, 150)))[0] for side in (200, 150))
     s = np.concatenate([np.ones(rank), [1 + excess], rng.uniform(0, 0.98, 149 - rank)])
-    found, _ = spectral_norm(Hidden(U * s @ V.T), V[:, :rank], V[:, :0], lambda a, b: b - a < 1e-6)
+    found, _ = spectral_norm(
+        Hidden(U * s @ V.T), V[:, :rank], V[:, :0], lambda a, b: b - a < 1e-6, bool
+    )
     assert 1 + excess - 1e-12 <= found <= 1 + excess + 1e-6
 
 

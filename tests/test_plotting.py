@@ -7,7 +7,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from sklearn.datasets import load_iris
+from sklearn.datasets import load_wine
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
@@ -19,8 +19,9 @@ from dfwlearn import TraceNormMultinomialClassifierCV, plotting, trace_norm_path
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 
 matplotlib.use("Agg")
-X, y = load_iris(return_X_y=True)
-SPECIES = np.array(["setosa", "versicolor", "virginica"])[y]
+X, y = load_wine(return_X_y=True)
+X = StandardScaler().fit_transform(X)
+NAMES = np.array(["red", "rose", "white"])[y]
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +32,7 @@ def close_figures():
 
 @pytest.fixture(scope="module")
 def model():
-    return Classifier(10, random_state=0).fit(X, SPECIES)
+    return Classifier(10, random_state=0).fit(X, NAMES)
 
 
 def test_convergence_draws_the_history_and_compares_fits(model):
@@ -67,7 +68,7 @@ def test_the_shared_space_keeps_the_distances_between_classes(model):
     ax = plotting.plot_shared_space(model)
     points = np.asarray(ax.collections[0].get_offsets())
     np.testing.assert_allclose(points @ points.T, model.coef_ @ model.coef_.T, atol=1e-9)
-    assert {text.get_text() for text in ax.texts} == set(SPECIES)
+    assert {text.get_text() for text in ax.texts} == set(NAMES)
 
 
 @pytest.mark.parametrize(

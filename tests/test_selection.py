@@ -18,6 +18,7 @@ from dfwlearn import TraceNormMultinomialClassifierCV as ClassifierCV
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn import TraceNormMultiTaskRegressorCV as RegressorCV
 from dfwlearn import trace_norm_path
+from dfwlearn.engine.layout import Chunked
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
 from dfwlearn.estimators.folds import make_folds
@@ -53,7 +54,7 @@ def test_scores_are_grid_searchs(kind, selecting, cv, own_score):
 def test_counted_folds_are_scikit_learns_whatever_the_chunks(seed, count, size, by):
     y = np.random.default_rng(seed).geometric(0.3, 61) * 7 % 11
     sources = [Source("X", da.zeros((61, 1), chunks=size), np.asarray), Source("y", y, np.asarray)]
-    with open_engine([*sources, Source("w", None, np.asarray)], merge=False) as engine:
+    with open_engine([*sources, Source("w", None, np.asarray)], Chunked) as engine:
         folds = make_folds(engine, count, np.unique(y) if by else None, None)
     splits = (StratifiedKFold if by else KFold)(count).split(y, y)
     for fold, (_, test) in zip(folds, splits, strict=True):

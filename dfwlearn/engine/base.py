@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dask.sizeof import sizeof
 
-from dfwlearn.engine.blas import single_threaded_blas
+from dfwlearn.engine.process import tuned_for_kernels
 
 
 def add(first: Any, second: Any) -> Any:
@@ -87,7 +87,7 @@ class Block:
 
 def run_blocks(call: Call, binding: tuple[int, Call] | None, blocks: Iterable[Block]) -> Any:
     """Sum `call` over blocks, one at a time."""
-    with single_threaded_blas():
+    with tuned_for_kernels():
         return functools.reduce(add, (block.run(call, binding) for block in blocks))
 
 

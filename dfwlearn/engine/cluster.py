@@ -15,8 +15,8 @@ from distributed.comm import CommClosedError
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Block, Call, Engine, add_all, count_floats, run_blocks
+from dfwlearn.engine.layout import Layout
 from dfwlearn.engine.partition import (
-    Layout,
     Source,
     assemble,
     is_lazy,
@@ -50,8 +50,8 @@ class ClusterEngine(Engine):
     is then repeated after loading the inputs again.
     """
 
-    def __init__(self, sources: Sequence[Source], client: Client, merge: bool = True) -> None:
-        self._sources, self._client, self._merge = sources, client, merge
+    def __init__(self, sources: Sequence[Source], client: Client, layout: type[Layout]) -> None:
+        self._sources, self._client, self._layout = sources, client, layout
         self._blocks: list[Future] = []
         self._sizes: list[int] = []
         self._ranges: list[tuple[int, int]] = []
@@ -189,7 +189,7 @@ class ClusterEngine(Engine):
                 sizes[source.name] = [next(measured) for _ in keys[source.name]]
             elif source.data is not None:
                 pieces[source.name], sizes[source.name] = [source.data], [size_of(source.data)]
-        return pieces, Layout(sizes)
+        return pieces, self._layout(sizes)
 
     def _load(self) -> None:
         self._survey()
@@ -200,7 +200,7 @@ class ClusterEngine(Engine):
             small, large = (layout.n_bytes // size // len(slots) for size in _BLOCK_BYTES)
             parts *= max(min(small, 4), large + 1)
         # Blocks keep their rows when they are loaded again, whoever is left to hold them.
-        ranges = self._ranges = self._ranges or layout.ranges(parts, self._merge)
+        ranges = self._ranges = self._ranges or layout.ranges(parts)
         blocks = []
         for index, (start, stop) in enumerate(ranges):
             inputs = []
@@ -210,6 +210,8 @@ class ClusterEngine(Engine):
                     spans = layout.spans(source.name, pieces[source.name], start, stop)
                 if spans and not is_lazy(source.data):
                     spans = [(join(spans), 0, stop - start)]  # send these rows only
+                elif layout.mixes:  # cut the rows out where they are, before they travel
+                    spans = [(self._submit("cut", None, join, [s]), 0, s[2] - s[1]) for s in spans]
                 inputs.append(spans)
             if any(is_lazy(source.data) for source in self._sources):
                 with warnings.catch_warnings():

@@ -39,6 +39,12 @@ def map_rows(
     return da.Array(graph, name, (rows, *((width,) for width in columns)), meta=meta)
 
 
+def whole_rows(data: Any) -> Any:
+    """Return a collection that is chunked along its first two axes at most."""
+    many = isinstance(data, da.Array) and data.ndim > 2
+    return data.rechunk(dict.fromkeys(range(1, data.ndim), -1)) if many else data
+
+
 def rows_of(data: Any, rows: Any) -> Any:
     """Return some rows of a Dask array, DataFrame or Series, lazily; `rows` is sorted."""
     if isinstance(data, da.Array):

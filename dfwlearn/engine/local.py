@@ -13,8 +13,8 @@ import numpy as np
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Block, Call, Engine, add_all, run_blocks
+from dfwlearn.engine.layout import Layout
 from dfwlearn.engine.partition import (
-    Layout,
     Source,
     Span,
     assemble,
@@ -49,8 +49,8 @@ def _read(start: int, inputs: Sequence[list[Span]]) -> Block:
 class LocalEngine(Engine):
     """Each thread has a fixed group of blocks, and a round is a raw graph of one task a group."""
 
-    def __init__(self, sources: Sequence[Source], threads: int, merge: bool = True) -> None:
-        self._sources, self._threads, self._merge = sources, threads, merge
+    def __init__(self, sources: Sequence[Source], threads: int, layout: type[Layout]) -> None:
+        self._sources, self._threads, self._layout = sources, threads, layout
         self._store = Store(settings.resident_bytes())
         self._groups: list[list[Block | _OnDisk]] = []
         self._binding: tuple[int, Call] | None = None
@@ -85,10 +85,10 @@ class LocalEngine(Engine):
 
     def load(self) -> None:
         stored = self._compute_pieces()
-        layout = Layout({name: [size for _, size in held] for name, held in stored.items()})
+        layout = self._layout({name: [size for _, size in held] for name, held in stored.items()})
         pieces = {name: [piece for piece, _ in held] for name, held in stored.items()}
         threads = max(1, min(self._threads, layout.n_bytes // _BYTES_PER_THREAD))
-        ranges = layout.ranges(threads, self._merge)
+        ranges = layout.ranges(threads)
         blocks: list[Block | _OnDisk] = []
         for start, stop in ranges:
             inputs = [

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
-import itertools
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,8 +16,6 @@ from dask.optimization import cull
 from dask.sizeof import sizeof
 
 from dfwlearn.engine.base import Block
-
-_SMALL_BLOCK_BYTES = 2**22
 
 Size = tuple[int, int]  # rows, bytes
 Span = tuple[Any, int, int]  # a piece or a stand-in for one, and a range of its rows
@@ -91,46 +87,6 @@ def check_lengths(lengths: dict[str, int]) -> None:
         raise ValueError(f"Found input variables with inconsistent numbers of samples: {listed}.")
     if not any(lengths.values()):
         raise ValueError("X has no rows: found 0 sample(s) while a minimum of 1 is required.")
-
-
-class Layout:
-    """Where each piece starts, and so which spans of which pieces make up a range of rows."""
-
-    def __init__(self, sizes: dict[str, list[Size]]) -> None:
-        self.starts = {
-            name: [0, *itertools.accumulate(rows for rows, _ in pieces)]
-            for name, pieces in sizes.items()
-        }
-        check_lengths({name: starts[-1] for name, starts in self.starts.items()})
-        self.n_rows = next(iter(self.starts.values()))[-1]
-        self.n_bytes = sum(size for pieces in sizes.values() for _, size in pieces)
-
-    def ranges(self, parts: int, merge: bool = True) -> list[tuple[int, int]]:
-        """Return the rows of each block: the pieces of X, in `parts` blocks or more.
-
-        Tiny pieces are merged, because every block costs a fixed overhead in every round.
-        """
-        longest = -(-self.n_rows // parts)
-        small = self.n_rows * _SMALL_BLOCK_BYTES // max(self.n_bytes, 1)
-        shortest = max(1, min(longest, small)) if merge else 1
-        edges = [0]
-        for start, stop in itertools.pairwise(next(iter(self.starts.values()))):
-            if stop - start > 1.25 * longest and merge:
-                count = -(-(stop - start) // longest)
-                edges += [start + (stop - start) * i // count for i in range(count + 1)]
-            elif stop - edges[-1] >= shortest:
-                edges.append(stop)
-        return list(itertools.pairwise(sorted({*edges, self.n_rows})))
-
-    def spans(self, name: str, pieces: Sequence[Any], start: int, stop: int) -> list[Span]:
-        """Return the spans of one source's `pieces` that cover these rows."""
-        starts = self.starts[name]
-        found = range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop))
-        return [
-            (pieces[i], max(start, starts[i]) - starts[i], min(stop, starts[i + 1]) - starts[i])
-            for i in found
-            if starts[i + 1] > starts[i]
-        ]
 
 
 def join(spans: Sequence[Span]) -> Any:

@@ -12,6 +12,7 @@ from distributed import Client, get_worker, worker_client
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cluster import ClusterEngine
+from dfwlearn.engine.layout import Layout
 from dfwlearn.engine.local import LocalEngine
 from dfwlearn.engine.partition import Source, is_lazy
 
@@ -25,26 +26,23 @@ def _in_dask_task() -> bool:
 
 
 @contextmanager
-def open_engine(sources: Sequence[Source], merge: bool = True) -> Iterator[Engine]:
-    """Load `sources`, the first of which sets the blocks, and yield the engine that holds them.
-
-    With ``merge=False`` the blocks are exactly the first source's chunks.
-    """
+def open_engine(sources: Sequence[Source], layout: type[Layout] = Layout) -> Iterator[Engine]:
+    """Load `sources`, the first of which sets the blocks, and yield the engine that holds them."""
     with ExitStack() as stack:
         engine: Engine
         if not _in_dask_task():
             get = dask.base.get_scheduler()
             client = getattr(get, "__self__", None)
             if isinstance(client, Client):
-                engine = ClusterEngine(sources, client, merge)
+                engine = ClusterEngine(sources, client, layout)
             else:
                 threads = 1 if get is dask.local.get_sync else settings.thread_count()
-                engine = LocalEngine(sources, threads, merge)
+                engine = LocalEngine(sources, threads, layout)
         elif any(is_lazy(source.data) for source in sources):
             # The task gives up its thread while it waits, or its own rounds could never start.
-            engine = ClusterEngine(sources, stack.enter_context(worker_client()), merge)
+            engine = ClusterEngine(sources, stack.enter_context(worker_client()), layout)
         else:  # the rows are on this worker already, and the task has one thread to itself
-            engine = LocalEngine(sources, 1, merge)
+            engine = LocalEngine(sources, 1, layout)
         stack.callback(engine.close)
         engine.load()
         yield engine

@@ -22,7 +22,7 @@ from dfwlearn.estimators.representation import check_dense_fits
 from dfwlearn.estimators.saved import SavedEstimator
 from dfwlearn.estimators.survey import Survey, survey
 from dfwlearn.estimators.targets import Targets
-from dfwlearn.estimators.trainer import Trainer, warn_unless_converged
+from dfwlearn.estimators.trainer import Trainer, fit_once
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.tasks.matrix import Array
@@ -100,15 +100,7 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Save
             found = self._begin(job, X, y, sample_weight)
             trainer = Trainer(job.parameters, job.engine, found.problem)
             start = self._previous(found) if job.warm else None
-            form, pilot = self._form(trainer)
-            solve = partial(
-                trainer.solve,
-                form,
-                start or pilot or trainer.zero,
-                epochs_before=self._epochs if job.warm else 0,
-            )
-            model, history = job.run(solve, partial(store, form, found))
-        warn_unless_converged(job.parameters, history, found.problem.loss_at_zero)
+            model = fit_once(job, trainer, self._auto_radius, start, partial(store, found))
         return job.adopt(model)
 
     def _begin(self, job: Job[Self], X: Any, y: Any, sample_weight: Any) -> Survey:
@@ -127,13 +119,6 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Save
         sources = [features, targets.source(y), inputs.weights(sample_weight, features)]
         inputs.check_known_lengths(*sources)
         return sources
-
-    def _form(self, trainer: Trainer) -> tuple[Form, Iterate | None]:
-        mu, alpha = trainer.parameters["mu"], trainer.parameters["alpha"]
-        if alpha is not None:
-            return Form(alpha=float(alpha)), None
-        radius, pilot = self._auto_radius(trainer) if isinstance(mu, str) else (float(mu), None)
-        return Form(radius), pilot if trainer.parameters["solver"] == "corrective" else None
 
     def _previous(self, found: Survey) -> Iterate:
         V, b = self._outputs(found)
@@ -191,7 +176,7 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Save
             return self._score_from(engine.sum(kernel, model, targets))
 
 
-def store(form: Form, found: Survey, model: TraceNormEstimator, at: Iterate) -> None:
+def store(found: Survey, form: Form, model: TraceNormEstimator, at: Iterate) -> None:
     """Set the fitted factors of `model` from an iterate."""
     at = at.with_fixed_signs()
     U, s, V = (np.ascontiguousarray(part, found.dtype) for part in (at.U.T, at.s, at.V))

@@ -46,6 +46,7 @@ class TraceNormMultinomialClassifier(MultinomialEstimator):
     ----------
     {radius}
     {solver}
+    {batch_size}
     {linear}
     {class_weight}
     {run}
@@ -55,7 +56,9 @@ class TraceNormMultinomialClassifier(MultinomialEstimator):
     ----------
     {classes}
     {fitted}
+    {rank}
     {record}
+    {features}
 
     Examples
     --------
@@ -99,6 +102,7 @@ class TraceNormMultinomialClassifierCV(SelectingEstimator, MultinomialEstimator)
     ----------
     {grid}
     {solver}
+    {batch_size}
     {linear}
     {class_weight}
     {run}
@@ -108,7 +112,9 @@ class TraceNormMultinomialClassifierCV(SelectingEstimator, MultinomialEstimator)
     {selected}
     {classes}
     {fitted}
+    {rank}
     {record}
+    {features}
 
     Examples
     --------

@@ -6,12 +6,12 @@ import inspect
 import re
 from typing import TypeVar
 
-T = TypeVar("T", bound=type)
+T = TypeVar("T")
 
 _PARTS = {
     "radius": """\
 mu : float or "auto", default="auto"
-    The bound on the trace norm of the weights; a smaller one gives a lower rank. "auto"
+    The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
     follows the scale of the data, and is a starting point for a search.
 alpha : float, default=None
     Instead of bounding the trace norm, add `alpha` times it to the loss.""",
@@ -31,7 +31,8 @@ power_init : {"auto", "random", "average", "previous"}, default="auto"
     Where the power or Lanczos iterations start. "auto" is "previous" for the corrective
     solver, and "random" for the others.
 step : {"line_search", "diminishing"} or float, default="line_search"
-    The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].""",
+    "batch_size": """\
 batch_size : int, default=None
     If given, the first epoch sees about this many random rows, and later ones more until
     they see all. `gap_` always comes from all the rows.""",
@@ -99,9 +100,10 @@ singular_values_ : ndarray of shape (rank_,)
     The strength of each direction, in decreasing order.
 loadings_ : ndarray of shape (n_outputs, rank_)
     How each output uses each direction:
-    ``coef_ = (loadings_ * singular_values_) @ components_``.
+    ``coef_ = (loadings_ * singular_values_) @ components_``.""",
+    "rank": """\
 rank_ : int
-    The rank of the weights.
+    The rank of the solution.
 mu_ : float
     The bound that was used; with `alpha`, the trace norm of the solution.""",
     "record": """\
@@ -111,7 +113,8 @@ n_iter_ : int
     The number of epochs.
 history_ : dict of ndarray of shape (n_iter_,)
     For each epoch "objective", "gap", "rank" and "power_iter", and the running totals
-    "seconds", "rounds" and "floats_sent". Only the last gap is certified.
+    "seconds", "rounds" and "floats_sent". Only the last gap is certified.""",
+    "features": """\
 n_features_in_ : int
     The number of features.
 feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -120,7 +123,7 @@ feature_names_in_ : ndarray of shape (n_features_in_,)
 
 
 def with_shared_docs(cls: T) -> T:
-    """Replace each line ``{part}`` of a class's docstring."""
+    """Replace each line ``{part}`` of a docstring."""
     if cls.__doc__:
         text = inspect.cleandoc(cls.__doc__)
         cls.__doc__ = re.sub(r"^\{(\w+)\}$", lambda found: _PARTS[found[1]], text, flags=re.M)

@@ -6,42 +6,41 @@ import copy
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from dfwlearn.engine.base import Engine
+from dfwlearn.engine.layout import Chunked, Layout
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine
 from dfwlearn.estimators.parameters import check_parameters
 from dfwlearn.estimators.progress import Progress
-from dfwlearn.estimators.saved import SavedEstimator
+from dfwlearn.estimators.saved import Fitted
 from dfwlearn.solvers.history import History, Outcome
 
-E = TypeVar("E", bound=SavedEstimator)
-
-
-def load(stack: ExitStack, sources: Sequence[Source], parameters: dict[str, Any]) -> Engine:
-    """Return the engine that holds `sources` until `stack` closes."""
-    # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
-    averaged = "average" in (parameters.get("oracle"), parameters.get("power_init"))
-    return stack.enter_context(open_engine(sources, not (averaged and is_lazy(sources[0].data))))
+E = TypeVar("E", bound=Fitted)
 
 
 class Job(ExitStack, Generic[E]):
     """One call of ``fit``. Leaving the context frees the rows and ends the progress bar."""
 
-    def __init__(self, estimator: E) -> None:
+    def __init__(self, estimator: E, parameters: dict[str, Any] | None = None) -> None:
         super().__init__()
         self._started: float | None = time.perf_counter()
-        self.parameters = estimator.get_params(deep=False)
+        self.parameters = parameters or cast(Any, estimator).get_params(deep=False)
         check_parameters(self.parameters)
         self.estimator, self.draft = estimator, copy.copy(estimator)
         self.warm = self.parameters.get("warm_start") and hasattr(estimator, "history_")
+        self.epochs_before = estimator._epochs if self.warm else 0
 
-    def load(self, sources: Sequence[Source]) -> Engine:
+    def load(self, sources: Sequence[Source], layout: type[Layout] = Layout) -> Engine:
         """Put the rows in place."""
         self.progress = Progress(self.parameters, type(self.estimator).__name__)
         self.callback(self.progress.close)
-        self.engine = load(self, sources, self.parameters)
+        # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
+        averaged = "average" in (self.parameters.get("oracle"), self.parameters.get("power_init"))
+        if averaged and layout is Layout and is_lazy(sources[0].data):
+            layout = Chunked
+        self.engine = self.enter_context(open_engine(sources, layout))
         return self.engine
 
     def run(
@@ -60,12 +59,13 @@ class Job(ExitStack, Generic[E]):
             finish(model, history.iterate)
             model.history_, model.n_iter_ = history.arrays(), len(history)
             model.gap_ = float(history.entry["gap"])
-            model._epochs = len(history) + (self.estimator._epochs if self.warm else 0)
+            model._epochs = len(history) + self.epochs_before
             return model
 
         history = History(
             self.engine, self._started, lambda _: self.progress.epoch(history, fitted)
         )
+        self.history = history
         self._started = None  # a later run starts its own clock
         try:
             history.outcome = solve(history)

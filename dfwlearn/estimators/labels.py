@@ -86,7 +86,7 @@ class ClassLabels(Targets):
         if np.count_nonzero(totals) < 2:
             left = summary.labels[totals > 0].tolist()
             raise ValueError(
-                "The classifier needs samples of at least 2 classes, but y has "
+                "The estimator needs samples of at least 2 classes, but y has "
                 + (f"only one class: {left[0]!r}" if left else "no class")
                 + (" (not counting those of zero weight)." if len(totals) > 1 else ".")
             )

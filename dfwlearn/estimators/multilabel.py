@@ -36,6 +36,7 @@ class TraceNormMultiLabelClassifier(ClassifyingEstimator):
     ----------
     {radius}
     {solver}
+    {batch_size}
     {linear}
     {run}
     {warm_start}
@@ -49,7 +50,9 @@ class TraceNormMultiLabelClassifier(ClassifyingEstimator):
     intercept_ : ndarray of shape (n_labels,)
         The intercept.
     {fitted}
+    {rank}
     {record}
+    {features}
 
     Examples
     --------

@@ -66,6 +66,8 @@ _RULES = {
     | _CALLABLE
     | _NONE,
     "missing_targets": _one_of("error", "ignore"),
+    "offsets": _one_of("both", "rows", "columns") | _NONE,
+    "n_neighbors": COUNT,
     "domain": _one_of("general", "symmetric", "psd"),
     "power_init": _one_of("auto", "random", "average", "previous"),
     "batch_size": COUNT | _NONE,

@@ -38,7 +38,7 @@ def walk(job: Job[E], found: Survey, trainer: Trainer, mus: Array) -> Iterator[t
     for mu in mus:
         form = Form(float(mu))
         solve = partial(trainer.solve, form, start)
-        model, history = job.run(solve, partial(store, form, found), final=False)
+        model, history = job.run(solve, partial(store, found, form), final=False)
         start = history.iterate
         yield model, history
 

@@ -128,6 +128,7 @@ class TraceNormMultiTaskRegressor(RegressingEstimator):
     ----------
     {radius}
     {solver}
+    {batch_size}
     {linear}
     {missing_targets}
     {run}
@@ -137,7 +138,9 @@ class TraceNormMultiTaskRegressor(RegressingEstimator):
     ----------
     {tasks}
     {fitted}
+    {rank}
     {record}
+    {features}
 
     Examples
     --------
@@ -181,6 +184,7 @@ class TraceNormMultiTaskRegressorCV(SelectingEstimator, RegressingEstimator):
     ----------
     {grid}
     {solver}
+    {batch_size}
     {linear}
     {missing_targets}
     {run}
@@ -190,7 +194,9 @@ class TraceNormMultiTaskRegressorCV(SelectingEstimator, RegressingEstimator):
     {selected}
     {tasks}
     {fitted}
+    {rank}
     {record}
+    {features}
 
     Examples
     --------

@@ -48,6 +48,16 @@ def check_dense_fits(parameters: Mapping[str, Any], d: int, m: int, memory: int)
         )
 
 
+def check_matrix_fits(what: str, shape: tuple[int, int], memory: int, advice: str) -> None:
+    """Refuse a dense matrix of which one process cannot hold enough copies."""
+    if 2 * _COPIES * (size := 8 * shape[0] * shape[1]) > memory:
+        raise ValueError(
+            f"{what} works on several copies of a matrix of {shape[0]:,} x {shape[1]:,} "
+            f"({format_bytes(size)} a copy), and a process has {format_bytes(memory)} of memory. "
+            f"{advice}"
+        )
+
+
 def _for_corrective(problem: Problem, engine: Engine, memory: int) -> Representation:
     """Compare multiplications, for a typical fit of 100 evaluations at rank 32."""
     (d, m), n, density = problem.shape, engine.n_rows, problem.density

@@ -10,12 +10,18 @@ FORMAT = 1
 _KEY = "_dfwlearn_format"
 
 
-class SavedEstimator(BaseEstimator):
-    """Pickles under the public name ``dfwlearn.<class>``, with a format version."""
+class Fitted:
+    """The record of a fit."""
 
     history_: dict[str, Any]
+    n_iter_: int
+    gap_: float
     _epochs: int
     """The epochs behind the model, those of the fits that it was warm-started from included."""
+
+
+class SavedEstimator(Fitted, BaseEstimator):
+    """Pickles under the public name ``dfwlearn.<class>``, with a format version."""
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments, given its ``locals()``."""

@@ -97,7 +97,7 @@ class SelectingEstimator(TraceNormEstimator):
             # A cold start: where the optimum is not unique, no fold should decide which is found.
             form = Form(float(mus[best]))
             solve = partial(trainer.solve, form, trainer.zero)
-            model, history = job.run(solve, partial(store, form, whole))
+            model, history = job.run(solve, partial(store, whole, form))
         warn_unless_converged(job.parameters, history, whole.problem.loss_at_zero)
         return job.adopt(model)
 

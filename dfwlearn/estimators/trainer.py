@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from dfwlearn.engine.base import Engine
-from dfwlearn.engine.blas import single_threaded_blas
+from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.estimators import representation
+from dfwlearn.estimators.job import E, Job
 from dfwlearn.solvers.batches import Batches
 from dfwlearn.solvers.corrective import solve_corrective
 from dfwlearn.solvers.form import Form
@@ -27,12 +29,31 @@ from dfwlearn.solvers.rows import RowObjective
 from dfwlearn.solvers.vanilla import solve_vanilla
 from dfwlearn.tasks.sample import batch_of
 
+AutoRadius = Callable[["Trainer"], tuple[float, Iterate | None]]
+
+
+def linear_objective(trainer: Trainer) -> Objective:
+    """Return the loss of a linear model, in the representation that suits it."""
+    problem, options = trainer.problem, trainer.options
+    dense = representation.choose(trainer.parameters, problem, trainer.engine)
+    rows = Batches(trainer.engine, problem.n_rows, batch_of)
+    whole = options.solver == "corrective" and options.batch_size is None
+    if whole and problem.loss.uniform and dense.gradient and dense.metric:
+        return GramObjective(problem, rows)
+    return RowObjective(problem, rows, dense.gradient, dense.metric)
+
 
 class Trainer:
     """One problem, ready to be solved at any radius or penalty."""
 
-    def __init__(self, parameters: Mapping[str, Any], engine: Engine, problem: Problem) -> None:
-        self.parameters, self.engine, self.problem = parameters, engine, problem
+    def __init__(
+        self,
+        parameters: Mapping[str, Any],
+        engine: Engine,
+        problem: Problem,
+        make: Callable[[Trainer], Objective] = linear_objective,
+    ) -> None:
+        self.parameters, self.engine, self.problem, self._make = parameters, engine, problem, make
         names = {field.name for field in dataclasses.fields(Options)} & parameters.keys()
         self.options = Options(
             check_random_state(parameters["random_state"]), **{n: parameters[n] for n in names}
@@ -41,26 +62,20 @@ class Trainer:
     @cached_property
     def objective(self) -> Objective:
         """The loss, with whatever it has learned of its curvature."""
-        problem, options = self.problem, self.options
-        dense = representation.choose(self.parameters, problem, self.engine)
-        rows = Batches(self.engine, problem.n_rows, batch_of)
-        whole = options.solver == "corrective" and options.batch_size is None
-        if whole and problem.loss.uniform and dense.gradient and dense.metric:
-            return GramObjective(problem, rows)
-        return RowObjective(problem, rows, dense.gradient, dense.metric)
+        return self._make(self)
 
     @property
     def zero(self) -> Iterate:
         """W = 0 with its best intercept."""
         return Iterate.zero(self.problem.shape[0], self.problem.intercept)
 
-    def as_pilot(self) -> Trainer:
+    def as_pilot(self, rough: bool = False) -> Trainer:
         """Return a corrective trainer whose results depend on the data and `tol` alone."""
-        tol = min(1e-4, self.options.tol or 1e-4)
+        tol = 1e-2 if rough else min(1e-4, self.options.tol or 1e-4)
         fixed = {"solver": "corrective", "oracle": "power", "power_iter": "log", "tol": tol}
         fixed |= {"step": "line_search", "max_iter": 200, "random_state": 0}
-        fixed |= {"power_init": "auto", "batch_size": None}
-        pilot = type(self)({**self.parameters, **fixed}, self.engine, self.problem)
+        fixed |= {"power_init": "auto", "batch_size": None, "certified": not rough}
+        pilot = Trainer({**self.parameters, **fixed}, self.engine, self.problem, self._make)
         objective = self.objective  # refuses what cannot fit, before the pilot's work
         if self.options.solver == "corrective" and self.options.batch_size is None:
             pilot.objective = objective
@@ -78,7 +93,7 @@ class Trainer:
         options = dataclasses.replace(self.options, epochs_before=epochs_before)
         # Idle BLAS threads spin for a while, on the cores that the next round needs.
         in_rounds = self.engine.is_local and not isinstance(objective, GramObjective)
-        with single_threaded_blas() if in_rounds else nullcontext():
+        with tuned_for_kernels() if in_rounds else nullcontext():
             if options.solver == "corrective":
                 return self._correctively(form, start, options, history)
             return solve_vanilla(objective, form, start, options, history)
@@ -93,6 +108,29 @@ class Trainer:
             rows = RowObjective(self.problem, self.objective.rows, True, True)
             return solve_corrective(rows, form, history.iterate, options, history)
         return outcome
+
+
+def fit_once(
+    job: Job[E],
+    trainer: Trainer,
+    auto: AutoRadius | None,
+    start: Iterate | None,
+    store: Callable[[Form, E, Iterate], None],
+    domain: str = "general",
+) -> E:
+    """Return the model at the job's `mu` or `alpha`, with a warning if it has not converged."""
+    mu, alpha = job.parameters.get("mu"), job.parameters["alpha"]
+    if alpha is None and mu == "auto":
+        assert auto is not None
+        mu, pilot = auto(trainer)
+        start = start or (pilot if trainer.options.solver == "corrective" else None)
+    form = (
+        Form(float(mu or 0), 0.0, domain) if alpha is None else Form(math.inf, float(alpha), domain)
+    )
+    solve = partial(trainer.solve, form, start or trainer.zero, epochs_before=job.epochs_before)
+    model, history = job.run(solve, partial(store, form))
+    warn_unless_converged(job.parameters, history, trainer.problem.loss_at_zero, stacklevel=4)
+    return model
 
 
 def warn_unless_converged(

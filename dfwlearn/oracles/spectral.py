@@ -15,7 +15,11 @@ _MIN_STEPS, _MAX_STEPS = 5, 200
 
 
 def spectral_norm(
-    G: Operator, cluster: Array, hints: Array, settled: Callable[[float, float], bool]
+    G: Operator,
+    cluster: Array,
+    hints: Array,
+    settled: Callable[[float, float], bool],
+    last: Callable[[float], bool],
 ) -> tuple[float, Array]:
     """Return the largest singular value of G, from above, and its leading right vectors.
 
@@ -23,13 +27,15 @@ def spectral_norm(
     optimum of rank r the top r values nearly coincide, with right vectors close to `cluster`,
     and a missed direction could hide just behind them. So the basis starts from `cluster`,
     `hints` and a random block, and the estimate is the largest Ritz value plus residual among
-    the first r + 1. It ends when ``settled(lower, upper)`` accepts the bracket.
+    the first r + 1. It ends when ``settled(lower, upper)`` accepts the bracket. The vectors
+    can be left out if ``last(value)`` says that no epoch will follow.
     """
     d, m = G.shape
     rank = cluster.shape[1]
     if isinstance(G, Dense) and min(d, m) <= _DIRECT_SIDE:
-        values, vectors = leading(G.matrix, rank + _BLOCK)
-        return float(values.max(initial=0.0)), vectors
+        gram = G.matrix.T @ G.matrix if d >= m else G.matrix @ G.matrix.T
+        value = float(np.sqrt(max(np.linalg.eigvalsh(gram)[-1], 0.0)))
+        return value, hints if last(value) else leading(G.matrix, rank + _BLOCK)[1]
 
     width = max(1, min(_BLOCK, min(d, m) // 2))
     watched, widest = rank + width, max(width, min(2 * _BLOCK + rank, min(d, m) // 2))

@@ -16,7 +16,9 @@ _SURELY_FILLED = 64  # a batch of this expected size is empty once in 10^27 draw
 class Batches:
     """Sums over the current batch, which ``draw(chunk, batch)`` cuts out on each worker."""
 
-    def __init__(self, engine: Engine, n_rows: int, draw: Callable[[Any, Batch], Any]) -> None:
+    def __init__(
+        self, engine: Engine, n_rows: int = 0, draw: Callable[[Any, Batch], Any] | None = None
+    ) -> None:
         self._engine, self._n_rows, self._draw = engine, n_rows, draw
         self._batch: Batch | None = None
         self._ever = False

@@ -90,7 +90,9 @@ def certify(
         strengths, _, vectors = strongest(tangent.G.matrix, psd=True)
         sigma = max(float(strengths[0]), 0.0)
     else:
-        sigma, vectors = spectral_norm(tangent.G, cluster, hints, settled)
+        sigma, vectors = spectral_norm(
+            tangent.G, cluster, hints, settled, lambda sigma: final or gap(sigma) <= target
+        )
     objective.dtype = working
     return Certificate(tangent, gap(sigma), vectors)
 
@@ -131,5 +133,6 @@ def conclude(
         radius = value / form.alpha if form.alpha else form.radius
         bound = objective.excess(tangent, radius) + form.alpha * tangent.at.norm
         gap = bound if bound <= target else gap
+    history.inner = tangent.inner
     history.amend(tangent.at, value, gap)
     return gap <= target or (stuck and _is_stationary(objective, form, tangent, target))

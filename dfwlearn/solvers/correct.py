@@ -10,6 +10,7 @@ from dfwlearn.solvers.factors import Factors, coordinates
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.objective import Objective, Tangent
+from dfwlearn.solvers.pace import Pace
 from dfwlearn.solvers.precondition import Preconditioner, intercept_step
 from dfwlearn.tasks.matrix import Array
 
@@ -20,7 +21,7 @@ def correct(
     V: Array,
     GV: Array,
     form: Form,
-    steps: int,
+    pace: Pace,
 ) -> Iterate:
     """Lower the objective of `form`, over the current and new right vectors `V`."""
     at, pivot, outputs = tangent.at, tangent.pivot, tangent.outputs
@@ -57,8 +58,9 @@ def correct(
         (loss, gradient),
         Preconditioner(factors, z, moments, multiplier),
         lbfgs.Ridge(factors.size, form.alpha, form.radius, multiplier),
-        steps=steps,
-        reduction=1e-2 ** (steps / 10),
+        steps=pace.steps,
+        reduction=pace.reduction,
         noise=objective.rounding(at),
+        dtype=objective.dtype,
     )
     return factors.iterate(z).within(form.radius)

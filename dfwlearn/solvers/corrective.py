@@ -75,7 +75,7 @@ def _descend(
         return tangent, False
     noise, eased = objective.rounding(tangent.at), pace.form(proposal.atom[1])
     correction = correct if form.domain == "general" else correct_symmetric
-    moved = correction(objective, tangent, proposal.V, proposal.GV, eased, pace.steps)
+    moved = correction(objective, tangent, proposal.V, proposal.GV, eased, pace)
     corrected = tangent if moved is tangent.at else objective.tangent(moved)
     best = corrected if gain(corrected) >= -noise else tangent
     plain = safeguard.step(tangent, proposal, max(gain(best), 0) + noise)
@@ -106,6 +106,7 @@ def solve_corrective(
         proposal = propose(objective, tangent, options, form.domain, count, proposal.block)
         value = form.objective(tangent.loss, at.norm)
         gap = form.gap(quadratic, tangent.loss, tangent.inner, at.norm, proposal.atom[1])
+        history.inner = tangent.inner
         stopped = history.record(at, value, gap, at.rank, used)
         if not resampled:
             pace.observe(tangent, value, gap, corrected)

@@ -38,6 +38,8 @@ class History:
         self._engine, self._started = engine, started or time.perf_counter()
         self._observer = observer
         self.outcome: Outcome | None = None
+        self.inner = 0.0
+        """``<G, W>`` at the last iterate."""
         self._entries: list[tuple[float, ...]] = []
         self._last: tuple[int, Iterate | Callable[[], Iterate]] | None = None
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.tasks.matrix import Array
 
@@ -18,10 +19,10 @@ _MAX_BACKTRACKS = 12
 class _InverseHessian:
     """The compact form of Byrd, Nocedal and Schnabel (1994), on top of a preconditioner M."""
 
-    def __init__(self, size: int, steps: int) -> None:
+    def __init__(self, size: int, steps: int, dtype: DTypeLike) -> None:
         self.scale = 0.7
-        depth = min(steps, int(np.clip(_MEMORY_FLOATS // (2 * size), 3, _DEPTH)))
-        self.pairs = np.empty((2 * depth, size))  # s and M y, in a ring of slots
+        depth = min(steps, int(np.clip(_MEMORY_FLOATS // max(2 * size, 1), 3, _DEPTH)))
+        self.pairs = np.empty((2 * depth, size), dtype)  # s and M y, in a ring of slots
         self.sy, self.yMy = np.zeros((depth, depth)), np.zeros((depth, depth))
         self.learned = 0
 
@@ -34,7 +35,7 @@ class _InverseHessian:
         count, y = min(self.learned, len(self.sy)), y * factor
         np.multiply(s, factor, out=self.pairs[2 * slot])
         np.multiply(My, factor, out=self.pairs[2 * slot + 1])
-        products = self.pairs[: 2 * count] @ y
+        products = self.pairs[: 2 * count] @ y.astype(self.pairs.dtype, copy=False)
         self.sy[slot] = 0  # only an older s meets a newer y
         self.sy[:count, slot] = products[::2]
         self.yMy[slot, :count] = self.yMy[:count, slot] = products[1::2]
@@ -45,11 +46,13 @@ class _InverseHessian:
         result = self.scale * preconditioned
         if count := min(self.learned, len(self.sy)):
             pairs, inverse = self.pairs[: 2 * count], np.linalg.inv(self.sy[:count, :count])
-            weights = vectors @ pairs.T
+            # BLAS is faster on each vector alone than on so thin a block.
+            weights = np.array([pairs @ v.astype(pairs.dtype, copy=False) for v in vectors], float)
             p = weights[:, ::2] @ inverse.T
             middle = p + self.scale * (p @ self.yMy[:count, :count] - weights[:, 1::2])
             weights[:, ::2], weights[:, 1::2] = middle @ inverse, -self.scale * p
-            result += weights @ pairs
+            for row, mix in zip(result, weights.astype(pairs.dtype), strict=True):
+                row += mix @ pairs
         return result
 
 
@@ -95,6 +98,7 @@ def minimise(
     steps: int,
     reduction: float,
     noise: float,
+    dtype: DTypeLike = np.float64,
 ) -> Array:
     """Take up to `steps` steps from a feasible `z`, whose value and gradient are `start`.
 
@@ -102,10 +106,11 @@ def minimise(
     the multiplier, so one code serves the boundary and the interior. A point that ends outside is
     pulled back along the direction that costs least under the model, not toward the origin. It
     stops early when the predicted decrease has shrunk by `reduction`. Changes of the value below
-    `noise` mean nothing; such steps are judged by their gradients instead.
+    `noise` mean nothing; such steps are judged by their gradients instead. `dtype` is the
+    precision of the remembered steps.
     """
     value, gradient = start
-    inverse = _InverseHessian(len(z), steps)
+    inverse = _InverseHessian(len(z), steps, dtype)
     multiplier, first, bounded = ridge.multiplier, None, ridge.radius < math.inf
     multiplier = multiplier if bounded else ridge.least
     last: tuple[Array, Array, Array] | None = None  # s, y, and M times the residual before them

@@ -39,7 +39,7 @@ class Problem:
     density: float
     """The share of the entries of X that are stored."""
     totals: Array | None = None
-    """The weight of each output's targets, if the intercept is free."""
+    """The weight of each output's targets, unless centring settles the intercept."""
     floor: float = 0.0
     """A value that the loss never goes below."""
     observed: float = 1.0

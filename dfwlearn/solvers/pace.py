@@ -51,6 +51,13 @@ class Pace:
             self.steps = min(self.steps + self.steps // 2, _MAX_STEPS) if self._idle < 3 else _STEPS
         self._gap, self._rank, self._corrected = gap, tangent.at.rank, corrected
 
+    @property
+    def reduction(self) -> float:
+        """The share of its predicted decrease, which goes as the gap squared, that may be left."""
+        on_course = self._target < self._gap <= self._best_gap and not self._idle
+        enough = (0.25 * self._target / self._gap) ** 2 if on_course else 0.0
+        return max(1e-2 ** (self.steps / 10), enough)
+
     def correct_gap(self, gap: float) -> None:
         """Take note that the last gap was underestimated."""
         self._best_gap, self._gap = max(self._best_gap, gap), gap

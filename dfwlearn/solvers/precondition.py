@@ -44,6 +44,7 @@ class Preconditioner:
         P, Q, _ = factors.split(z)
         # Q starts with orthogonal columns, so a loss that treats all outputs alike needs no axes.
         gram, alike = outputs.gram(Q), factors.objective.problem.loss.uniform
+        self.p_axes: Array | None
         values, self.p_axes = (np.diag(gram), None) if alike else _decompose(gram)
         self.p_by = np.outer(factors.features.values, values) + multiplier
         self.by_output = bool(moments) and moments[0][:, -1].sum() > 1e-100

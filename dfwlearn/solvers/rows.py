@@ -84,7 +84,7 @@ class RowObjective(Objective):
         return self.rows.sum(kernels.evaluate_intercept, at)
 
     def along(self, at: Point, direction: Array) -> Array:
-        return self.rows.sum(kernels.along, at, direction)
+        return self.rows.sum(kernels.along, at, direction, self.dtype)
 
     def tangent(self, at: Iterate) -> Tangent:
         problem, point = self.problem, at.point

@@ -7,9 +7,11 @@ import math
 import numpy as np
 
 from dfwlearn.solvers import lbfgs
+from dfwlearn.solvers.factors import coordinates
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.objective import Objective, Tangent
+from dfwlearn.solvers.pace import Pace
 from dfwlearn.tasks.kernels import Point
 from dfwlearn.tasks.matrix import Array
 
@@ -27,7 +29,7 @@ def _shrink(wanted: Array, h: Array, form: Form) -> tuple[Array, float]:
 
 
 def correct_symmetric(
-    objective: Objective, tangent: Tangent, V: Array, GV: Array, form: Form, steps: int
+    objective: Objective, tangent: Tangent, V: Array, GV: Array, form: Form, pace: Pace
 ) -> Iterate:
     """Size the current and new eigenvectors `V`, then run L-BFGS on ``z = sqrt(2) P``."""
     at, features, outputs = tangent.at, objective.features(tangent), tangent.outputs
@@ -36,18 +38,23 @@ def correct_symmetric(
     h = np.diag(features.gram(V)) * np.diag(outputs.gram(V))
     to_beat = form.objective(tangent.loss, at.norm) + objective.rounding(at)
 
-    def point(z: Array) -> Point:
+    axes, features = features.diagonalised()  # z is held along these axes, as in `Factors`
+    working = None if axes is None else axes.astype(objective.dtype, copy=False)
+
+    def point(z: Array, axes: Array | None) -> Point:
         P = z.reshape(len(V), len(signs)) / math.sqrt(2)
-        return Point(P, P * signs, at.b)
+        P = P if axes is None else axes @ P.astype(axes.dtype, copy=False)
+        return Point(P, P * signs.astype(P.dtype), at.b)
 
     def evaluate(z: Array) -> tuple[float, Array]:
-        loss, grad_P, grad_Q, _ = objective.evaluate(point(z))
-        return loss, (grad_P + grad_Q * signs).ravel() / math.sqrt(2)
+        loss, grad_P, grad_Q, _ = objective.evaluate(point(z, working))
+        gradient = ((grad_P + grad_Q * signs) / math.sqrt(2)).astype(objective.dtype, copy=False)
+        return loss, coordinates(working, gradient).ravel().astype(np.float64, copy=False)
 
     for _ in range(12):
         values, multiplier = _shrink(old - slopes / h, h, form)
         signs = np.sign(values[values != 0])
-        z = (V * np.sqrt(2 * np.abs(values)))[:, values != 0].ravel()
+        z = coordinates(axes, (V * np.sqrt(2 * np.abs(values)))[:, values != 0]).ravel()
         loss, gradient = evaluate(z)
         if form.objective(loss, np.abs(values).sum()) <= to_beat:
             break
@@ -57,11 +64,11 @@ def correct_symmetric(
     else:
         return at
 
-    curvatures, axes = np.linalg.eigh(outputs.gram(point(z).Q))
+    curvatures, mix = np.linalg.eigh(outputs.gram(point(z, axes).Q))
     by = np.outer(features.values, np.maximum(curvatures, 0)) + multiplier
 
     def precondition(z: Array) -> Array:
-        return (features.divide(z.reshape(len(V), len(signs)) @ axes, by) @ axes.T).ravel()
+        return (features.divide(z.reshape(len(V), len(signs)) @ mix, by) @ mix.T).ravel()
 
     z = lbfgs.minimise(
         evaluate,
@@ -69,8 +76,9 @@ def correct_symmetric(
         (loss, gradient),
         precondition,
         lbfgs.Ridge(len(z), form.alpha, form.radius, multiplier),
-        steps=steps,
-        reduction=1e-2 ** (steps / 10),
+        steps=pace.steps,
+        reduction=pace.reduction,
         noise=objective.rounding(at),
+        dtype=objective.dtype,
     )
-    return form.tidy(Iterate.from_factors(*point(z)))
+    return form.tidy(Iterate.from_factors(*point(z, axes)))

@@ -77,6 +77,7 @@ def solve_vanilla(
         value = form.objective(loss, norm)
         gap = form.gap(problem.loss.quadratic, loss, inner, norm, sigma)
         rank = min(atoms.rank, len(workers.stored) or atoms.rank)
+        history.inner = inner
         stopped = history.record(partial(atoms.iterate, workers.b), value, gap, rank, used, costs)
 
         final, small = last or stopped, value - problem.floor <= target

@@ -40,6 +40,11 @@ class Chunk:
         """How many rows of scores stay in cache together."""
         return tile_rows(self.n_outputs)
 
+    @property
+    def weight(self) -> float:
+        """The weight of all the rows."""
+        return float(self.X.shape[0] if self.w is None else self.w.sum())
+
     def weights(self, rows: slice) -> Array | None:
         """Return the weights of these rows; None stands for ones."""
         return None if self.w is None else self.w[rows]

@@ -16,7 +16,7 @@ from dfwlearn.tasks.matrix import (
     to_dense,
 )
 
-_PANEL_ENTRIES = 2**22
+_COPIED_ENTRIES, _VIEWED_ENTRIES = 2**20, 2**25  # of a panel
 
 
 def _cross_products(
@@ -27,7 +27,10 @@ def _cross_products(
     y_centre = chunk.y_centre if with_targets else None
     m = chunk.n_outputs if with_targets else 0
     xx, xy, x_sum, y_sum = np.zeros((d, d)), np.zeros((d, m)), np.zeros(d), np.zeros(m)
-    for rows in tiles(n, max(1024, _PANEL_ENTRIES // (d + m))):
+    used = [(chunk.X, chunk.x_centre)] + ([] if y_centre is None else [(chunk.y, y_centre)])
+    viewed = w is None and all(A.dtype == dtype and c.before is None for A, c in used)
+    entries = _VIEWED_ENTRIES if viewed else _COPIED_ENTRIES
+    for rows in tiles(n, max(1024, 2 * d, entries // (d + m))):
         root = None if w is None else np.sqrt(w[rows])
         ones = np.ones(rows.stop - rows.start, dtype) if root is None else root.astype(dtype)
         X = scale_rows(chunk.x_centre.panel(chunk.X, rows, dtype), root)

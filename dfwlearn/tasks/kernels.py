@@ -130,17 +130,17 @@ def gradient_transpose_times(chunk: Chunk, at: Point, U: Array, dtype: DTypeLike
     return product
 
 
-def along(chunk: Chunk, at: Point, direction: Array) -> Array:
+def along(chunk: Chunk, at: Point, direction: Array, dtype: DTypeLike = float) -> Array:
     """Return the loss and two derivatives as Q moves along `direction`."""
-    totals = np.zeros(3)
+    totals, Q, direction = np.zeros(3), at.Q.astype(dtype), direction.astype(dtype)
 
     def visit(Z: Array, rows: slice) -> None:
-        scores, change = chunk.scores(Z, at.Q, rows), chunk.scores(Z, direction, rows)
+        scores, change = chunk.scores(Z, Q, rows), chunk.scores(Z, direction, rows)
         scores += chunk.offsets(at.b, rows)
         part = chunk.loss.along(scores, change, chunk.targets(rows), chunk.weights(rows))
         np.add(totals, part, out=totals)
 
-    chunk.sweep(at.P, visit)
+    chunk.sweep(at.P, visit, dtype)
     return totals
 
 

@@ -53,6 +53,6 @@ def on_batch(
     return function(chunk.cache["batch"][1], *args)
 
 
-def total_weight(chunk: Chunk) -> float:
+def total_weight(chunk: Any) -> float:
     """Return the weight of the rows."""
-    return float(chunk.X.shape[0] if chunk.w is None else chunk.w.sum())
+    return chunk.weight
