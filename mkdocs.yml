@@ -23,6 +23,9 @@ nav:
       - api.md
       - mathematics.md
       - architecture.md
+exclude_docs: |
+  *.py
+  __pycache__
 validation:
   omitted_files: warn
   anchors: warn
@@ -34,7 +37,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            force_inspection: true  # parts of the docstrings are put together at import
+            extensions: [docs/live_docstrings.py]
             inherited_members: true
             merge_init_into_class: true
             show_bases: false

@@ -23,3 +23,9 @@ def client(shared_cluster):
 @pytest.fixture(params=["threads", "cluster"])
 def scheduler(request):
     return request.getfixturevalue("client") if request.param == "cluster" else None
+
+
+@pytest.fixture
+def unmerged(monkeypatch):
+    """Keep even tiny chunks as blocks of their own."""
+    monkeypatch.setattr("dfwlearn.engine.layout._SMALL_BLOCK_BYTES", 0)

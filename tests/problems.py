@@ -56,3 +56,16 @@ AWKWARD = [
     *("plain", "wine", "cancer", "digits", "collinear", "correlated", "scales", "redundant"),
     *("offset", "wide", "rare", "outlier"),
 ]
+
+
+def partition(atoms, how, nodes=4):
+    """Deal rows to nodes as Bellet et al. (2014) do; return their order and the nodes' sizes."""
+    rng = np.random.default_rng(0)
+    chances = np.ones((len(atoms), nodes))
+    if how == "weighted":
+        chances *= np.abs(rng.standard_normal(nodes))
+    elif how == "similarity":
+        distances = ((atoms[:, None] - atoms[:nodes]) ** 2).sum(axis=2)
+        chances = np.exp(-distances / distances.mean())
+    homes = np.array([rng.choice(nodes, p=row / row.sum()) for row in chances])
+    return np.argsort(homes, kind="stable"), tuple(np.unique(homes, return_counts=True)[1].tolist())

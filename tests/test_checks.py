@@ -15,6 +15,10 @@ CHECKED = [
     dfwlearn.TraceNormMultinomialClassifierCV(2, cv=2, **TIGHT),
     dfwlearn.TraceNormMatrixCompletion(),
     dfwlearn.TraceNormMetricLearner(),
+    dfwlearn.FrankWolfeLasso(**TIGHT),
+    dfwlearn.FrankWolfeLogisticRegression(**TIGHT),
+    dfwlearn.FrankWolfeKernelSVC(tol=1e-13),
+    dfwlearn.FrankWolfeBoostingClassifier(**TIGHT),
 ]
 
 

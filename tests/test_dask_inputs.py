@@ -152,7 +152,9 @@ def test_predictions_are_lazy_with_the_right_shape_and_dtype(kind, m, dtype):
             result, expected = method(lazy), method(X)
             assert not computed
             assert (result.shape, result.dtype) == (expected.shape, expected.dtype)
-            assert_allclose(result.compute(), expected, atol=1e-5, strict=True)
+            computed = result.compute()
+            assert (computed.shape, computed.dtype) == (expected.shape, expected.dtype)
+            assert_allclose(computed, expected, atol=1e-5)
 
 
 @each_kind
@@ -189,3 +191,11 @@ def test_a_lazy_input_is_computed_once_even_if_it_spills(scheduler, solver, limi
     with dask.config.set(scheduler="threads"):
         expected = Regressor(1, random_state=0, **options).fit(X, Y)
     assert_allclose(model.coef_, expected.coef_, atol=1e-7)
+
+
+def test_a_dask_series_is_one_target():
+    X, Y = make(Regressor)
+    frame = dd.from_pandas(pd.DataFrame(X).assign(y=Y[:, 0]), 3)
+    model = Regressor(1).fit(frame[list(range(X.shape[1]))], frame["y"])
+    assert model.coef_.shape == X.shape[1:]
+    np.testing.assert_allclose(model.coef_, Regressor(1).fit(X, Y[:, 0]).coef_, atol=1e-6)

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 import dfwlearn
@@ -20,6 +21,7 @@ SAMPLES = {
 def test_the_samples_of_a_page_run_and_their_assertions_hold(page):
     matplotlib.use("Agg")
     exec(compile(SAMPLES[page], page, "exec"), {"__name__": "__main__"})
+    plt.close("all")
 
 
 def test_every_public_name_is_in_the_reference():

@@ -14,7 +14,13 @@ from numpy.testing import assert_allclose
 from problems import make
 from reference import Audit
 
-from dfwlearn import TraceNormMatrixCompletion, TraceNormMetricLearner
+from dfwlearn import (
+    FrankWolfeBoostingClassifier,
+    FrankWolfeKernelSVC,
+    FrankWolfeLasso,
+    TraceNormMatrixCompletion,
+    TraceNormMetricLearner,
+)
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.engine.base import Engine
@@ -186,4 +192,24 @@ def test_completion_and_metric_learning_survive_a_killed_worker(
     model = kind(2, tol=1e-7, random_state=0).fit(X if in_memory else da.from_array(X, 600), y)
     assert done
     assert_allclose(model.transform(X), expected.transform(X), atol=1e-2)
+    assert eventually(lambda: not held(client))
+
+
+@pytest.mark.parametrize(
+    ("kind", "solver", "number"),
+    [
+        (FrankWolfeLasso, "vanilla", 4),
+        (FrankWolfeKernelSVC, "vanilla", 5),
+        (FrankWolfeKernelSVC, "corrective", 2),
+        (FrankWolfeBoostingClassifier, "corrective", 3),
+    ],
+)
+def test_the_sparse_models_survive_a_killed_worker(client, monkeypatch, kind, solver, number):
+    X, y = make(Classifier, m=2)
+    model = kind(solver=solver, tol=0, max_iter=5, random_state=0)
+    with dask.config.set(scheduler="threads"):
+        expected = model.fit(X, y).history_["objective"]
+    done = before_round(monkeypatch, number, lambda: kill_a_worker(client))
+    assert_allclose(model.fit(da.from_array(X, (30, 8)), y).history_["objective"], expected, 1e-6)
+    assert done
     assert eventually(lambda: not held(client))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from dask.sizeof import sizeof
 
 from dfwlearn.engine.process import tuned_for_kernels
@@ -28,17 +29,28 @@ def add_all(*parts: Any) -> Any:
     return functools.reduce(add, parts)
 
 
-def count_floats(value: Any) -> int:
-    """Count the numbers in a message; integers and strings that only steer it are free."""
+def count_floats(value: Any, copies: int = 1) -> int:
+    """Count the numbers in `copies` of a message; integers and strings that steer it are free.
+
+    What is `collected` from the workers, not summed, has travelled once however many they are.
+    """
     if isinstance(value, np.ndarray):
-        return value.size
+        return copies * value.size
+    if sp.issparse(value):
+        return copies * 2 * value.nnz  # each with its index
     if isinstance(value, float | np.floating):
-        return 1
+        return copies
     if isinstance(value, tuple | list):
-        return sum(map(count_floats, value))
+        return sum(count_floats(item, copies) for item in value)
     if hasattr(value, "__dataclass_fields__") and not isinstance(value, type):
-        return sum(map(count_floats, vars(value).values()))
+        copies = 1 if getattr(value, "collected", False) else copies
+        return sum(count_floats(item, copies) for item in vars(value).values())
     return 0
+
+
+def call_method(chunk: Any, method: str, *args: Any) -> Any:
+    """The kernel that runs a method of the chunk."""
+    return getattr(chunk, method)(*args)
 
 
 class Call:
@@ -114,7 +126,7 @@ class Engine(ABC):
         """Return the sum over blocks of ``function(chunk, *args)``: one round."""
         total, sent, received = self._sum(Call(function, *args))
         self.rounds += 1
-        self.floats_sent += sent * count_floats(args) + received * count_floats(total)
+        self.floats_sent += sent * count_floats(args) + count_floats(total, received)
         return total
 
     def scan(self, function: Callable[..., Any], *args: Any) -> Any:

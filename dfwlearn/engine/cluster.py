@@ -15,7 +15,7 @@ from distributed.comm import CommClosedError
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Block, Call, Engine, add_all, count_floats, run_blocks
-from dfwlearn.engine.layout import Layout
+from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.partition import (
     Source,
     assemble,
@@ -50,7 +50,7 @@ class ClusterEngine(Engine):
     is then repeated after loading the inputs again.
     """
 
-    def __init__(self, sources: Sequence[Source], client: Client, layout: type[Layout]) -> None:
+    def __init__(self, sources: Sequence[Source], client: Client, layout: MakeLayout) -> None:
         self._sources, self._client, self._layout = sources, client, layout
         self._blocks: list[Future] = []
         self._sizes: list[int] = []
@@ -144,6 +144,11 @@ class ClusterEngine(Engine):
             except (CancelledError, KilledWorker, CommClosedError) as error:
                 cause = error
                 self._unload()
+            except Exception as error:
+                # Older schedulers trip over a graph that names data which is gone for good.
+                if attempt and "<TaskState" in str(error):
+                    break
+                raise
             finally:
                 self._release_passing()
             time.sleep(0.1 * attempt)

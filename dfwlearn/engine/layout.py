@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dfwlearn.engine.partition import Size, Span, check_lengths
@@ -62,6 +62,18 @@ class Chunked(Layout):
         return list(itertools.pairwise(sorted(set(next(iter(self.starts.values()))))))
 
 
+class Aligned(Layout):
+    """Blocks begin only at some `edges`, the last of which is the number of rows."""
+
+    def __init__(self, edges: Any, sizes: dict[str, list[Size]]) -> None:
+        super().__init__(sizes)
+        self._edges = edges
+
+    def ranges(self, parts: int) -> list[tuple[int, int]]:
+        stops = {self._edges[bisect.bisect_left(self._edges, b)] for _, b in super().ranges(parts)}
+        return list(itertools.pairwise([0, *sorted(map(int, stops))]))
+
+
 class Dealt(Layout):
     """Each block has a run of rows from each of 16 parts of the data, however that is chunked.
 
@@ -88,3 +100,6 @@ class Dealt(Layout):
     def spans(self, name: str, pieces: Sequence[Any], start: int, stop: int) -> list[Span]:
         runs = self._runs[start, stop]
         return [span for run in runs for span in Layout.spans(self, name, pieces, *run)]
+
+
+MakeLayout = Callable[[dict[str, list[Size]]], Layout]

@@ -13,7 +13,7 @@ import numpy as np
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Block, Call, Engine, add_all, run_blocks
-from dfwlearn.engine.layout import Layout
+from dfwlearn.engine.layout import MakeLayout
 from dfwlearn.engine.partition import (
     Source,
     Span,
@@ -49,7 +49,7 @@ def _read(start: int, inputs: Sequence[list[Span]]) -> Block:
 class LocalEngine(Engine):
     """Each thread has a fixed group of blocks, and a round is a raw graph of one task a group."""
 
-    def __init__(self, sources: Sequence[Source], threads: int, layout: type[Layout]) -> None:
+    def __init__(self, sources: Sequence[Source], threads: int, layout: MakeLayout) -> None:
         self._sources, self._threads, self._layout = sources, threads, layout
         self._store = Store(settings.resident_bytes())
         self._groups: list[list[Block | _OnDisk]] = []

@@ -39,7 +39,8 @@ class Source:
     convert: Callable[[Any], Any]
 
 
-def _stack(parts: Sequence[Any], axis: int) -> Any:
+def stack(parts: Sequence[Any], axis: int) -> Any:
+    """Join arrays or sparse matrices."""
     if len(parts) == 1:
         return parts[0]
     if any(map(sp.issparse, parts)):
@@ -49,7 +50,7 @@ def _stack(parts: Sequence[Any], axis: int) -> Any:
 
 
 def _piece(convert: Callable[[Any], Any], *columns: Any) -> Any:
-    return convert(_stack(columns, axis=1))
+    return convert(stack(columns, axis=1))
 
 
 def piece_tasks(data: Any, convert: Callable[[Any], Any], name: str) -> dict[Any, Any]:
@@ -92,7 +93,7 @@ def check_lengths(lengths: dict[str, int]) -> None:
 def join(spans: Sequence[Span]) -> Any:
     """Return the rows that `spans` name, without a copy where one array holds them all."""
     parts = [piece if b - a == piece.shape[0] else piece[a:b] for piece, a, b in spans]
-    return _stack(parts, axis=0) if parts else None
+    return stack(parts, axis=0) if parts else None
 
 
 def assemble(start: int, *inputs: Sequence[Span]) -> Block:

@@ -12,7 +12,7 @@ from distributed import Client, get_worker, worker_client
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cluster import ClusterEngine
-from dfwlearn.engine.layout import Layout
+from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.local import LocalEngine
 from dfwlearn.engine.partition import Source, is_lazy
 
@@ -26,7 +26,7 @@ def _in_dask_task() -> bool:
 
 
 @contextmanager
-def open_engine(sources: Sequence[Source], layout: type[Layout] = Layout) -> Iterator[Engine]:
+def open_engine(sources: Sequence[Source], layout: MakeLayout = Layout) -> Iterator[Engine]:
     """Load `sources`, the first of which sets the blocks, and yield the engine that holds them."""
     with ExitStack() as stack:
         engine: Engine

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -12,33 +11,25 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.engine import settings
-from dfwlearn.engine.partition import Source, is_lazy
-from dfwlearn.engine.session import open_engine
-from dfwlearn.estimators import inputs
 from dfwlearn.estimators.convert import Names, column_names
 from dfwlearn.estimators.job import Job
-from dfwlearn.estimators.model import Model, is_single, unchanged
+from dfwlearn.estimators.model import Model, unchanged
+from dfwlearn.estimators.predicting import PredictingEstimator
 from dfwlearn.estimators.representation import check_dense_fits
-from dfwlearn.estimators.saved import SavedEstimator
 from dfwlearn.estimators.survey import Survey, survey
-from dfwlearn.estimators.targets import Targets
 from dfwlearn.estimators.trainer import Trainer, fit_once
 from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.tasks.matrix import Array
 
 
-class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SavedEstimator):
+class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, PredictingEstimator):
     """A linear model ``W = components_^T diag(singular_values_) loadings_^T``."""
 
     components_: Array
     singular_values_: Array
     loadings_: Array
     intercept_: Any
-
-    def _targets(self, y: Any) -> Targets:
-        """Return the kind of y that this estimator takes."""
-        raise NotImplementedError
 
     def _auto_radius(self, trainer: Trainer) -> tuple[float, Iterate | None]:
         """Return the radius for ``mu="auto"``, and the solution there if it came with it."""
@@ -52,17 +43,8 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Save
         """Undo `_store_outputs` for a warm start on the rows that `found` describes."""
         return self.loadings_, np.atleast_1d(self.intercept_)
 
-    def _score_kernel(self) -> Callable[..., Any]:
-        """Return ``kernel(X, y, w, model, targets)``, whose sum over the rows gives `score`."""
-        raise NotImplementedError
-
-    def _score_from(self, total: Any) -> float:
-        """Return `score`, given that sum."""
-        raise NotImplementedError
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -111,15 +93,6 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Save
         check_dense_fits(job.parameters, *shape, settings.machine_memory())
         return survey(job.load(sources), targets, job.parameters["fit_intercept"], column_names(X))
 
-    def _sources(
-        self, X: Any, y: Any, sample_weight: Any, targets: Targets, reset: bool
-    ) -> list[Source]:
-        inputs.require_y(self, y)
-        features = inputs.features(self, X, reset)
-        sources = [features, targets.source(y), inputs.weights(sample_weight, features)]
-        inputs.check_known_lengths(*sources)
-        return sources
-
     def _previous(self, found: Survey) -> Iterate:
         V, b = self._outputs(found)
         if len(b) != found.problem.shape[1]:
@@ -141,12 +114,6 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Save
         P, Q, b = (np.ascontiguousarray(part, dtype) for part in (P, self.loadings_, b))
         return Model(P, Q, b, names)
 
-    def _prepare(self, X: Any) -> tuple[Model, Source]:
-        """Check X against the fit, and return the model to apply to it."""
-        check_is_fitted(self)
-        features = inputs.features(self, X, reset=False)
-        return self._model(is_single(features.data), column_names(X)), features
-
     def transform(self, X: Any) -> Any:
         """Return the features that all outputs share: ``X @ components_.T``, strongest first.
 
@@ -163,17 +130,6 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Save
         model, features = self._prepare(X)
         projection = Model.projection(self.components_.T.astype(model.P.dtype), model.names)
         return projection.apply(features, unchanged, (len(self.components_),))
-
-    def _score(self, X: Any, y: Any, sample_weight: Any) -> float:
-        """Reduce the score's kernel over the rows, wherever they are."""
-        check_is_fitted(self)
-        targets, kernel = self._targets(y), self._score_kernel()
-        sources = self._sources(X, y, sample_weight, targets, reset=False)
-        model = self._model(is_single(sources[0].data), column_names(X))
-        if not any(is_lazy(source.data) for source in sources):
-            return self._score_from(kernel(*(source.data for source in sources), model, targets))
-        with open_engine(sources) as engine:
-            return self._score_from(engine.sum(kernel, model, targets))
 
 
 def store(found: Survey, form: Form, model: TraceNormEstimator, at: Iterate) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.estimators.classifying import ClassifyingEstimator
+from dfwlearn.estimators.classifying import LowRankClassifyingEstimator
 from dfwlearn.estimators.docstrings import with_shared_docs
 from dfwlearn.estimators.labels import ClassLabels
 from dfwlearn.estimators.progress import Callback
@@ -18,7 +18,7 @@ from dfwlearn.solvers.options import Schedule
 from dfwlearn.tasks.matrix import Array
 
 
-class MultinomialEstimator(ClassifyingEstimator):
+class MultinomialEstimator(LowRankClassifyingEstimator):
     """What the classifier is, however its radius is chosen."""
 
     def _targets(self, y: Any) -> Targets:

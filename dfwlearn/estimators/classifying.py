@@ -7,13 +7,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 
 from dfwlearn.estimators import radius
 from dfwlearn.estimators.base import TraceNormEstimator
 from dfwlearn.estimators.model import Model, unchanged
+from dfwlearn.estimators.predicting import PredictingEstimator
 from dfwlearn.estimators.survey import Survey
+from dfwlearn.estimators.targets import Encoding, Targets
 from dfwlearn.estimators.trainer import Trainer
 from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.tasks.matrix import Array, Matrix, to_dense
@@ -38,6 +40,11 @@ def _positive(scores: Array) -> Array:
 def normalised(scores: Array) -> Array:
     """Return the logarithms of probabilities that are proportional to ``exp(scores)``."""
     return log_softmax(_per_class(scores), axis=1)
+
+
+def one_vs_rest(scores: Array) -> Array:
+    """Return the logarithms of the classes' own probabilities, scaled to add up to 1."""
+    return normalised(log_expit(scores) if scores.shape[1] > 1 else scores)
 
 
 def _exp(link: Link, scores: Array) -> Array:
@@ -66,29 +73,31 @@ def accuracy(total: Array) -> float:
     return float(total[0] / total[1])
 
 
-class ClassifyingEstimator(ClassifierMixin, TraceNormEstimator):
-    """A trace-norm model whose scores are logits."""
+class ClassifyingEstimator(ClassifierMixin, PredictingEstimator):
+    """A model with a score for each class."""
 
     classes_: Array
     _multilabel = False
 
-    def _log_probabilities(self) -> Link:
-        return normalised
-
     def _decide(self) -> Link:
         return _positive if self._multilabel else partial(best_labels, self.classes_)
 
-    def _auto_radius(self, trainer: Trainer) -> tuple[float, Iterate | None]:
-        return radius.for_logits(trainer.problem), None
-
-    def _outputs(self, found: Survey) -> tuple[Array, Array]:
-        classes = self.classes_ if found.encoding.classes is None else found.encoding.classes
+    def _check_classes(self, classes: Array | None, warm: Any = True) -> None:
+        """Refuse to carry on from a fit of other classes."""
+        if not warm or classes is None:
+            return
         if differ := set(self.classes_.tolist()) ^ set(classes.tolist()):
             raise ValueError(
                 "warm_start=True needs the classes of the previous fit, but they differ, for "
                 f"example in {differ.pop()!r}. Set warm_start=False to start afresh."
             )
-        return super()._outputs(found)
+
+    def _set_classes(self, targets: Targets, summary: Any, warm: Any) -> Encoding:
+        """Set `classes_` from the summary of y."""
+        encoding = targets.encoding(summary, True)
+        self._check_classes(encoding.classes, warm)
+        self.classes_ = np.asarray(encoding.classes)
+        return encoding
 
     def _score_kernel(self) -> Callable[..., Any]:
         return partial(hits, self._decide())
@@ -129,6 +138,32 @@ class ClassifyingEstimator(ClassifierMixin, TraceNormEstimator):
         columns = self.classes_.shape if self._multilabel else ()
         return model.apply(features, self._decide(), columns, self.classes_.dtype)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy. Dask input is reduced where it is.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,)
+            The true labels.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            The weighted share of rows whose label, or whole set of labels, is predicted.
+        """
+        return self._score(X, y, sample_weight)
+
+
+class ProbabilityEstimator(ClassifyingEstimator):
+    """A classifier whose scores are logits."""
+
+    def _log_probabilities(self) -> Link:
+        return normalised
+
     def predict_proba(self, X: Any) -> Any:
         """Return the probability of each class.
 
@@ -161,21 +196,13 @@ class ClassifyingEstimator(ClassifierMixin, TraceNormEstimator):
         model, features = self._prepare(X)
         return model.apply(features, self._log_probabilities(), self.classes_.shape)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy. Dask input is reduced where it is.
 
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The features.
-        y : array-like or Dask collection of shape (n_samples,)
-            The true labels.
-        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
-            The weight of each row.
+class LowRankClassifyingEstimator(ProbabilityEstimator, TraceNormEstimator):
+    """A trace-norm model whose scores are logits."""
 
-        Returns
-        -------
-        float
-            The weighted share of rows whose label, or whole set of labels, is predicted.
-        """
-        return self._score(X, y, sample_weight)
+    def _auto_radius(self, trainer: Trainer) -> tuple[float, Iterate | None]:
+        return radius.for_logits(trainer.problem), None
+
+    def _outputs(self, found: Survey) -> tuple[Array, Array]:
+        self._check_classes(found.encoding.classes)
+        return super()._outputs(found)

@@ -16,7 +16,8 @@ Names: TypeAlias = Sequence[Any] | None
 
 def column_names(data: Any) -> Names:
     """Return the column labels of a pandas, polars or Dask frame."""
-    return list(data.columns) if hasattr(data, "columns") and hasattr(data, "dtypes") else None
+    framed = hasattr(data, "columns") and hasattr(data, "dtypes") and getattr(data, "ndim", 2) == 2
+    return list(data.columns) if framed else None
 
 
 def check_numeric_columns(frame: Any, name: str) -> None:

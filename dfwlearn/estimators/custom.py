@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.engine import settings
+from dfwlearn.engine.base import call_method
 from dfwlearn.engine.lazy import whole_rows
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.estimators import inputs
@@ -28,7 +29,7 @@ from dfwlearn.solvers.options import Schedule
 from dfwlearn.solvers.probe import TaskObjective
 from dfwlearn.tasks.custom import TaskChunk, check_task
 from dfwlearn.tasks.matrix import Array
-from dfwlearn.tasks.whole import Factored, WholeTraits, call, check_tangent
+from dfwlearn.tasks.whole import Factored, WholeTraits, check_tangent
 
 
 @with_shared_docs
@@ -180,7 +181,7 @@ def frank_wolfe(
         check_matrix_fits("A task", shape, settings.machine_memory(), "Use a smaller shape.")
         first, engine = _start(start, shape), job.load(task_sources(data))
         engine.bind(TaskChunk.of, task, symmetric)
-        loss, G = engine.sum(call, "tangent", Factored(*(np.zeros((n, 0)) for n in shape)))
+        loss, G = engine.sum(call_method, "tangent", Factored(*(np.zeros((n, 0)) for n in shape)))
         check_tangent(loss, G)
         slope, reach = float(np.linalg.norm(G)), mu or loss / (alpha or 1.0) or 1.0
         problem = Problem(

@@ -55,6 +55,28 @@ verbose : bool, default=False
 callback : callable, default=None
     Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
     certified `gap_` and no warning.""",
+    "l1": """\
+mu : float or "auto", default="auto"
+    The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" follows
+    the scale of the data, and is a starting point for a search.
+groups : list, default=None
+    Lists of column numbers or names that cover each column once, or a label for each column.
+    The bound is then on the sum of the groups' Euclidean norms.
+fit_intercept : bool, default=True
+    Whether to fit an intercept, which is not bounded.""",
+    "sparse_solver": """\
+solver : {"corrective", "vanilla"}, default="corrective"
+    "corrective" takes in many atoms in each epoch and re-optimises on the driver. "vanilla" is
+    Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
+step : {"line_search", "diminishing"} or float, default="line_search"
+    The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].""",
+    "sparse_record": """\
+gap_ : float
+    A certified bound on how far the objective is above its least value, summed over classes.
+n_iter_ : int
+    The number of epochs.
+history_ : dict of ndarray of shape (n_iter_,)
+    As for the trace-norm models, but "rank" counts the atoms in use and "power_iter" is 0.""",
     "grid": """\
 mus : int or array-like of float, default=20
     The bounds on the trace norm to try, or how many to space evenly on a log scale from

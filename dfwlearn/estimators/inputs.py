@@ -39,13 +39,31 @@ def width(data: Any) -> int:
     return int(data.shape[1]) if len(data.shape) == 2 else 1
 
 
+class _Header:
+    """The columns of a frame, in the interchange protocol."""
+
+    def __init__(self, frame: Any) -> None:
+        self.shape, self.column_names = frame.shape, lambda: list(frame.columns)
+
+    def __dataframe__(self) -> _Header:
+        return self
+
+
+def _readable(frame: Any) -> Any:
+    """Older scikit-learn reads column names by a protocol that newer polars has dropped."""
+    probe = BaseEstimator()
+    validate_data(probe, frame, skip_check_array=True)
+    named = all(isinstance(name, str) for name in frame.columns)
+    return _Header(frame) if named and not hasattr(probe, "feature_names_in_") else frame
+
+
 def features(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
     """Return X as a source, and record its columns on `estimator` or check them against it."""
     if X is None:
         raise ValueError("X is None; expected a 2D array with one row a sample.")
     found = source("X", X, to_matrix)
     framed = column_names(X) is not None
-    header = X if framed else found.data
+    header = _readable(X) if framed and not is_lazy(X) else found.data
     if is_lazy(X):
         if X.ndim != 2 or not width(X):
             raise ValueError(

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from typing import Any, Generic, TypeVar, cast
 
 from dfwlearn.engine.base import Engine
-from dfwlearn.engine.layout import Chunked, Layout
+from dfwlearn.engine.layout import Chunked, Layout, MakeLayout
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine
 from dfwlearn.estimators.parameters import check_parameters
@@ -32,9 +32,9 @@ class Job(ExitStack, Generic[E]):
         self.warm = self.parameters.get("warm_start") and hasattr(estimator, "history_")
         self.epochs_before = estimator._epochs if self.warm else 0
 
-    def load(self, sources: Sequence[Source], layout: type[Layout] = Layout) -> Engine:
+    def load(self, sources: Sequence[Source], layout: MakeLayout = Layout) -> Engine:
         """Put the rows in place."""
-        self.progress = Progress(self.parameters, type(self.estimator).__name__)
+        self.progress = Progress(self.parameters)
         self.callback(self.progress.close)
         # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
         averaged = "average" in (self.parameters.get("oracle"), self.parameters.get("power_init"))

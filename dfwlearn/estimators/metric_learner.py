@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.engine import settings
-from dfwlearn.engine.base import Engine
+from dfwlearn.engine.base import Engine, call_method
 from dfwlearn.engine.layout import Dealt
 from dfwlearn.estimators import inputs, radius
 from dfwlearn.estimators.convert import Names, column_names
@@ -33,7 +33,7 @@ from dfwlearn.solvers.objective import Problem
 from dfwlearn.solvers.options import Schedule
 from dfwlearn.tasks.matrix import Array, Matrix, Moments
 from dfwlearn.tasks.neighbours import NeighbourChunk
-from dfwlearn.tasks.whole import WholeTraits, call
+from dfwlearn.tasks.whole import WholeTraits
 
 _REDUCE = "Reduce the features first, for example with TruncatedSVD."
 
@@ -47,7 +47,7 @@ def _survey(engine: Engine, n_neighbors: int, names: Names) -> tuple[Problem, in
     moments, totals = engine.scan(_measure, names)
     ClassLabels().encoding(totals, True)  # refuses a single class
     engine.bind(NeighbourChunk.of, n_neighbors)
-    if not (at_zero := engine.sum(call, "at_zero")):
+    if not (at_zero := engine.sum(call_method, "at_zero")):
         raise ValueError(
             "No row has both a row of its own class and one of another among the "
             f"{min(engine.n_rows, Dealt.ROWS):,} that it is compared with. Classes need at least 2 "

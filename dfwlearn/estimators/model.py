@@ -27,6 +27,8 @@ class Model:
     """None stands for the identity."""
     b: Array
     names: Names
+    product: Callable[[Matrix, Array], Array] | None = None
+    """Takes the place of ``X P`` in a model that is not linear in X."""
 
     @classmethod
     def projection(cls, P: Array, names: Names) -> Model:
@@ -37,8 +39,10 @@ class Model:
         """Yield ranges of rows with their scores, so that no caller has to hold them all."""
         check_finite(X, "X", self.names, IMPUTE)
         dense_width = X.shape[1] if isinstance(X, np.ndarray) else 0
+        dense_width = max(dense_width, min(len(self.P), 512) if self.product else 0)
         for rows in tiles(X.shape[0], 4 * tile_rows(max(len(self.b), dense_width))):
-            scores = take_rows(X, rows).astype(self.P.dtype, copy=False) @ self.P
+            tile = take_rows(X, rows).astype(self.P.dtype, copy=False)
+            scores = tile @ self.P if self.product is None else self.product(tile, self.P)
             scores = scores if self.Q is None else scores @ self.Q.T
             scores += self.b
             yield rows, scores

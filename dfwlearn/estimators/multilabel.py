@@ -9,7 +9,7 @@ from scipy.special import log_expit
 from sklearn.utils import Tags
 
 from dfwlearn.estimators import inputs
-from dfwlearn.estimators.classifying import ClassifyingEstimator, Link, normalised
+from dfwlearn.estimators.classifying import Link, LowRankClassifyingEstimator, one_vs_rest
 from dfwlearn.estimators.docstrings import with_shared_docs
 from dfwlearn.estimators.labels import Indicators, OneVsRest
 from dfwlearn.estimators.progress import Callback
@@ -19,12 +19,8 @@ from dfwlearn.solvers.options import Schedule
 from dfwlearn.tasks.matrix import Array
 
 
-def _one_vs_rest(scores: Array) -> Array:
-    return normalised(log_expit(scores) if scores.shape[1] > 1 else scores)
-
-
 @with_shared_docs
-class TraceNormMultiLabelClassifier(ClassifyingEstimator):
+class TraceNormMultiLabelClassifier(LowRankClassifyingEstimator):
     """Logistic regression for many labels, any number of which can apply to a row.
 
     Minimises the logistic loss of ``X W + b``, summed over the samples and the labels, subject
@@ -100,4 +96,4 @@ class TraceNormMultiLabelClassifier(ClassifyingEstimator):
         self.loadings_, self.intercept_ = V, b
 
     def _log_probabilities(self) -> Link:
-        return log_expit if self._multilabel else _one_vs_rest
+        return log_expit if self._multilabel else one_vs_rest

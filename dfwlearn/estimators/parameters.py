@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.metrics import get_scorer_names
+from sklearn.metrics.pairwise import kernel_metrics
 
 from dfwlearn.solvers.options import power_iterations
 
@@ -46,6 +47,9 @@ _FLAG = _instance(bool | np.bool_, "True or False")
 _CALLABLE = Rule(callable, "a callable")
 
 
+SPARSE_SOLVER = _one_of("corrective", "vanilla")
+
+
 def _is_grid(value: Any) -> bool:
     listed = isinstance(value, list | tuple | range) or np.ndim(value) == 1
     return listed and len(value) > 0 and all(map(POSITIVE.accepts, value))
@@ -67,6 +71,12 @@ _RULES = {
     | _NONE,
     "missing_targets": _one_of("error", "ignore"),
     "offsets": _one_of("both", "rows", "columns") | _NONE,
+    "groups": _instance(list | tuple | range | np.ndarray, "a list") | _NONE,
+    "C": POSITIVE,
+    "kernel": _one_of(*sorted(kernel_metrics())) | _CALLABLE,
+    "gamma": POSITIVE | _one_of("scale", "auto"),
+    "degree": COUNT,
+    "coef0": _number(math.isfinite, "a finite number"),
     "n_neighbors": COUNT,
     "domain": _one_of("general", "symmetric", "psd"),
     "power_init": _one_of("auto", "random", "average", "previous"),

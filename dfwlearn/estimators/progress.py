@@ -9,6 +9,9 @@ from typing import Any, TypeAlias
 
 from dfwlearn.solvers.history import History
 
+# The figures must fit in 80 columns.
+_BAR = "{l_bar}{bar}| {unit} {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
+
 
 @dataclass(frozen=True)
 class Epoch:
@@ -42,13 +45,15 @@ Callback: TypeAlias = Callable[[Epoch], Any] | None
 class Progress:
     """Counts the epochs of one fit, or else the fits of a path."""
 
-    def __init__(self, parameters: Mapping[str, Any], name: str) -> None:
+    def __init__(self, parameters: Mapping[str, Any]) -> None:
         self._callback, self._bar, self._by_fit = parameters["callback"], None, False
         if parameters["verbose"]:
             with warnings.catch_warnings():  # without ipywidgets, a notebook gets the text bar
                 warnings.filterwarnings("ignore", "IProgress not found")
                 from tqdm.auto import tqdm
-            self._bar = tqdm(desc=name, total=parameters["max_iter"], unit="epoch", miniters=0)
+            self._bar = tqdm(
+                total=parameters["max_iter"], unit="epoch", miniters=0, bar_format=_BAR
+            )
 
     def expect_fits(self, count: int) -> None:
         """Count fits from now on."""

@@ -112,6 +112,9 @@ class RealTargets(Targets):
     flat = False
     """Whether y is a vector."""
 
+    def __init__(self, can_skip: bool = True) -> None:
+        self._hint = " To skip it, set missing_targets='ignore'." * can_skip
+
     @staticmethod
     def _convert(piece: Any) -> Matrix:
         return to_matrix(piece, "y", vector=True)
@@ -127,7 +130,7 @@ class RealTargets(Targets):
         return found
 
     def summarise(self, y: Matrix, w: Array | None) -> Moments:
-        return checked_moments(y, w, "y", self.names, " To skip it, set missing_targets='ignore'.")
+        return checked_moments(y, w, "y", self.names, self._hint)
 
     def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
         at_zero = 0.5 * summary.weight * float(summary.mean_squares(fit_intercept).sum())

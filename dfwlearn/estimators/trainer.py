@@ -32,6 +32,13 @@ from dfwlearn.tasks.sample import batch_of
 AutoRadius = Callable[["Trainer"], tuple[float, Iterate | None]]
 
 
+def options_from(parameters: Mapping[str, Any], epochs_before: int = 0) -> Options:
+    """Return those of the parameters that a solver reads."""
+    names = {field.name for field in dataclasses.fields(Options)} & parameters.keys()
+    rng = check_random_state(parameters["random_state"])
+    return Options(rng, epochs_before=epochs_before, **{name: parameters[name] for name in names})
+
+
 def linear_objective(trainer: Trainer) -> Objective:
     """Return the loss of a linear model, in the representation that suits it."""
     problem, options = trainer.problem, trainer.options
@@ -54,10 +61,7 @@ class Trainer:
         make: Callable[[Trainer], Objective] = linear_objective,
     ) -> None:
         self.parameters, self.engine, self.problem, self._make = parameters, engine, problem, make
-        names = {field.name for field in dataclasses.fields(Options)} & parameters.keys()
-        self.options = Options(
-            check_random_state(parameters["random_state"]), **{n: parameters[n] for n in names}
-        )
+        self.options = options_from(parameters)
 
     @cached_property
     def objective(self) -> Objective:
@@ -140,19 +144,21 @@ def warn_unless_converged(
     tol, solver = parameters["tol"], parameters["solver"]
     if history.outcome not in ("max_iter", "stalled") or not tol:
         return
+    scale = "its objective" if "C" in parameters else "the loss of the empty model"
+    lower = f"a lower {'C' if 'C' in parameters else 'mu'}"
     if history.outcome == "stalled":
         cause = f"made no more progress after {len(history)} epochs"
-        advice = "Standardise the features, regularise more (a lower mu), or raise tol."
+        advice = f"Standardise the features, regularise more ({lower}), or raise tol."
     else:
         cause = f"reached max_iter={parameters['max_iter']}"
         advice = "Raise max_iter or tol" + (
-            "; standardising the features or regularising more (a lower mu) also helps."
+            f"; standardising the features or regularising more ({lower}) also helps."
             if solver == "corrective"
             else ", or use solver='corrective', which needs far fewer epochs."
         )
     warnings.warn(
         f"The {solver} solver {cause}, with a gap of {history.entry['gap'] / at_zero:.2g} times "
-        f"the loss of the empty model; tol is {tol:g}. {advice}",
+        f"{scale}; tol is {tol:g}. {advice}",
         ConvergenceWarning,
         stacklevel=stacklevel,
     )

@@ -134,5 +134,5 @@ def conclude(
         bound = objective.excess(tangent, radius) + form.alpha * tangent.at.norm
         gap = bound if bound <= target else gap
     history.inner = tangent.inner
-    history.amend(tangent.at, value, gap)
+    history.amend(tangent.at, value, gap, tangent.at.rank)
     return gap <= target or (stuck and _is_stationary(objective, form, tangent, target))

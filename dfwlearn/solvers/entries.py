@@ -28,6 +28,8 @@ class Stitched(Batches):
 class EntriesObjective(RowObjective):
     """The problem's `mean_squares` hold each row's share of the entries, which is its curvature."""
 
+    sweeps = 5  # the spectrum of sparse noise is so flat that a single sweep tells nothing
+
     @property
     def _entries(self) -> float:
         return 4 * self.problem.observed * self.problem.shape[0] * self.problem.shape[1]

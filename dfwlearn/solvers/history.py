@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 
 from dfwlearn.engine.base import Engine
-from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.tasks.matrix import Array
 
 _FIELDS = {
@@ -41,7 +40,7 @@ class History:
         self.inner = 0.0
         """``<G, W>`` at the last iterate."""
         self._entries: list[tuple[float, ...]] = []
-        self._last: tuple[int, Iterate | Callable[[], Iterate]] | None = None
+        self._last: tuple[int, Any] | None = None
 
     def __len__(self) -> int:
         return self._last[0] if self._last else 0
@@ -52,7 +51,7 @@ class History:
 
     def record(
         self,
-        iterate: Iterate | Callable[[], Iterate],
+        iterate: Any,
         objective: float,
         gap: float,
         rank: int,
@@ -67,15 +66,15 @@ class History:
         self._started += time.perf_counter() - paused
         return stop
 
-    def amend(self, iterate: Iterate, objective: float, gap: float) -> None:
+    def amend(self, iterate: Any, objective: float, gap: float, rank: int) -> None:
         """Replace the last epoch's estimates with certified figures."""
-        self._entries[-1] = objective, gap, iterate.rank, self._entries[-1][3], *self.costs()
+        self._entries[-1] = objective, gap, rank, self._entries[-1][3], *self.costs()
         self._last = len(self._entries), iterate
 
     def give_up_certificate(self) -> None:
-        """Replace the last epoch's estimated gap with its objective, which is a true bound."""
-        objective, _, *rest = self._entries[len(self) - 1]
-        self._entries[len(self) - 1] = objective, objective, *rest
+        """Replace the last epoch's estimated gap with its objective, if that is a true bound."""
+        objective, gap, *rest = self._entries[len(self) - 1]
+        self._entries[len(self) - 1] = objective, objective if objective > 0 else gap, *rest
 
     @property
     def entry(self) -> dict[str, Any]:
@@ -83,7 +82,7 @@ class History:
         return dict(zip(_FIELDS, self._entries[len(self) - 1], strict=True))
 
     @property
-    def iterate(self) -> Iterate:
+    def iterate(self) -> Any:
         """The model after the last recorded epoch."""
         assert self._last is not None
         return self._last[1]() if callable(self._last[1]) else self._last[1]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from dfwlearn.engine.base import call_method
 from dfwlearn.solvers.metric import Metric
 from dfwlearn.solvers.whole import WholeObjective
 from dfwlearn.tasks.matrix import Array
-from dfwlearn.tasks.whole import Factored, call
+from dfwlearn.tasks.whole import Factored
 
 
 class NeighbourObjective(WholeObjective):
@@ -22,7 +23,7 @@ class NeighbourObjective(WholeObjective):
         return 2 + self.problem.shape[0] / 64
 
     def _curvature(self, W: Factored, G: Array) -> tuple[Metric, Metric]:
-        scatter, weight = self.rows.sum(call, "scatter", W, self.dtype)
+        scatter, weight = self.rows.sum(call_method, "scatter", W, self.dtype)
         if not np.trace(scatter) > 1e-100:  # every row is fitted to the last digit
             return self._metrics or (Metric.of(np.ones(len(G))),) * 2
         # Rounding must not pass for a direction of low curvature.

@@ -78,6 +78,9 @@ class Objective(ABC):
     dtype: DTypeLike = np.float64
     """The precision of `evaluate` and `tangent`."""
 
+    sweeps = 1
+    """Products with the gradient and its transpose that make one block iteration."""
+
     def __init__(self, problem: Problem, rows: Batches) -> None:
         self.problem, self.rows = problem, rows
 

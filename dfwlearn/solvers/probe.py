@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
+from dfwlearn.engine.base import call_method
 from dfwlearn.solvers.batches import Batches
 from dfwlearn.solvers.metric import Metric
 from dfwlearn.solvers.objective import Problem
 from dfwlearn.solvers.whole import WholeObjective
 from dfwlearn.tasks.custom import directions
 from dfwlearn.tasks.matrix import Array
-from dfwlearn.tasks.whole import Factored, call
+from dfwlearn.tasks.whole import Factored
 
 _PROBES, _PROBE_FLOATS = (4, 64), 2**23
 _WHOLE_SIDE = 1024
@@ -76,12 +77,14 @@ class TaskObjective(WholeObjective):
         # curvature of a loss such as Huber's also from where that is flat.
         wanted = 0.03 * max(float(np.linalg.norm(G)), 1e-4 * self._slope)
         for _ in range(6):
-            change = float(np.linalg.norm(self.rows.sum(call, "probe", W, self._step, 0, 1) - G))
+            change = float(
+                np.linalg.norm(self.rows.sum(call_method, "probe", W, self._step, 0, 1) - G)
+            )
             if 0.1 * wanted < change < 10 * wanted or (change < wanted and self._is_far):
                 break
             ratio = wanted / max(change, 1e-3 * wanted) if math.isfinite(change) else 1e-3
             self._step = min(self._step * ratio, self._reach)
-        Y = (self.rows.sum(call, "probe", W, self._step, 0, self._count) - G) / self._step
+        Y = (self.rows.sum(call_method, "probe", W, self._step, 0, self._count) - G) / self._step
         if np.isfinite(Y).all() and np.linalg.norm(Y) * self._step > 1e-10 * wanted:
             return kronecker_fit(directions(G.shape, self._symmetric, 0, self._count), Y)
         flat = 1e-3 * self._slope / self._reach

@@ -98,7 +98,7 @@ def propose(
     V, GV, block = at.V, tangent.GV, at.V[:, :0]
     if room > 0:
         search = _outside if domain == "general" else partial(_outside_symmetric, psd=psd)
-        values, block = search(tangent, options, iterations, previous)
+        values, block = search(tangent, options, iterations * objective.sweeps, previous)
         multiplier = max(-tangent.inner / at.norm, 0.0) if at.rank else 0.0
         least = max(_PROMISING * multiplier, 1e-10 * values.max(initial=0))
         count = min(room, np.count_nonzero(values > least))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dfwlearn.engine.base import call_method
 from dfwlearn.oracles.operator import Dense
 from dfwlearn.solvers.batches import Batches
 from dfwlearn.solvers.iterate import Iterate
@@ -16,7 +17,7 @@ from dfwlearn.solvers.objective import Objective, Problem, Tangent
 from dfwlearn.tasks.kernels import Point
 from dfwlearn.tasks.matrix import Array
 from dfwlearn.tasks.recursive import Information
-from dfwlearn.tasks.whole import Factored, WholeInformation, call, check_tangent
+from dfwlearn.tasks.whole import Factored, WholeInformation, check_tangent
 
 
 class WholeObjective(Objective):
@@ -45,15 +46,15 @@ class WholeObjective(Objective):
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         self._evaluations += 1
-        loss, grad_P, grad_Q = self.rows.sum(call, "evaluate", at.P, at.Q, self.dtype)
+        loss, grad_P, grad_Q = self.rows.sum(call_method, "evaluate", at.P, at.Q, self.dtype)
         return loss, grad_P, grad_Q, np.zeros_like(at.b)
 
     def along(self, at: Point, direction: Array) -> Array:
-        return self.rows.sum(call, "along", Factored(at.P, at.Q), Factored(at.P, direction))
+        return self.rows.sum(call_method, "along", Factored(at.P, at.Q), Factored(at.P, direction))
 
     def tangent(self, at: Iterate) -> Tangent:
         W = Factored(*at.point[:2])
-        loss, G = self.rows.sum(call, "tangent", W, self.dtype)
+        loss, G = self.rows.sum(call_method, "tangent", W, self.dtype)
         check_tangent(loss, G)
         moved = abs(loss - self._loss_then) > 0.2 * abs(loss)
         earned = self._evaluations >= (1 if moved else 8) * self._curvature_cost

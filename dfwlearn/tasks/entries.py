@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,7 @@ from dfwlearn.tasks.offsets import Offsets
 class Slabs:
     """An array of `height` rows that is zero but for some runs of them; ``+`` collects runs."""
 
+    collected: ClassVar[bool] = True
     height: int
     parts: tuple[tuple[int, Array], ...]
 

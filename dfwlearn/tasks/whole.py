@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -71,11 +71,6 @@ class WholeChunk(ABC):
     ) -> tuple[float, Array]:
         """Return `linearize` at ``keep W + U V^T``, given it at W."""
         return self.linearize(Factored(keep * W + U @ V.T))
-
-
-def call(chunk: WholeChunk, method: str, *args: Any) -> Any:
-    """The kernel that runs a method of the chunk."""
-    return getattr(chunk, method)(*args)
 
 
 class WholeInformation(Information):

@@ -1,5 +1,7 @@
 """Matrix completion: error and speed on MovieLens, and memory on ten million ratings."""
 
+from functools import partial
+
 import data
 import numpy as np
 import scipy.sparse as sp
@@ -38,7 +40,7 @@ def movielens():
         model.set_params(mu=mu).fit(sp.csr_matrix((inner_y, inner.T), shape))
         errors[mu] = error(model, held, held_y)
     A, mu = sp.csr_matrix((y, X.T), shape), min(errors, key=errors.get)
-    ours, model = best_time(lambda: Completion(mu, random_state=0).fit(A), 2)
+    model = Completion(mu, random_state=0).fit(A)
     row("model", "mu", "rank", "test RMSE")
     fits = {
         "offsets alone": Completion(1e-9).fit(A),
@@ -50,9 +52,13 @@ def movielens():
 
     # The peer gets our offsets, and the penalty whose optimum is ours.
     rest, alpha = y - fits["offsets alone"].predict_entries(*X.T), model._multiplier
-    goal = model.history_["objective"][-1] + alpha * mu + 1e-4 * 0.5 * rest @ rest
-    theirs, iterations = best_time(lambda: soft_impute(*X.T, rest, shape, alpha, goal), 1)
-    row(f"ours {ours:.3g} s", f"SoftImpute {theirs:.3g} s, {iterations} iterations", theirs / ours)
+    svd, _ = best_time(lambda: np.linalg.svd(A.toarray(), full_matrices=False), 2)
+    row("tol", "ours (s)", "iterations", "with LAPACK's SVD (s)", "with the Gram matrix (s)")
+    for tol in (1e-2, 1e-4):
+        ours, fit = best_time(lambda t=tol: Completion(mu, tol=t, random_state=0).fit(A), 2)
+        goal = fit.history_["objective"][-1] + alpha * mu + 1e-7 * 0.5 * rest @ rest
+        theirs, count = best_time(partial(soft_impute, *X.T, rest, shape, alpha, goal), 1)
+        row(tol, ours, count, count * svd, theirs)
 
 
 def ten_million():
@@ -62,7 +68,7 @@ def ten_million():
         A = sp.random(n, m, count / n / m, "csr", random_state=rng)
         for i, (a, b) in enumerate(zip(A.indptr, A.indptr[1:], strict=False)):
             A.data[a:b] = 3 + Q[A.indices[a:b]] @ P[i] + 0.5 * rng.standard_normal(b - a)
-        seconds, model = best_time(lambda: Completion(7e4, random_state=0).fit(A), 1, [CPU_COUNT])
+        seconds, model = best_time(lambda: Completion(5e4, random_state=0).fit(A), 1, [CPU_COUNT])
         pairs = rng.integers((n, m), size=(10**5, 2))
         missed = error(model, pairs, 3 + (P[pairs[:, 0]] * Q[pairs[:, 1]]).sum(axis=1))
     row(f"rank {model.rank_}", seconds, f"RMSE {missed:.2f}", f"{memory.peak / 1e9:.2f} GB")

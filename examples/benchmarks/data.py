@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.datasets import load_digits
+import scipy.sparse as sp
+from sklearn.datasets import load_digits, load_svmlight_files
 from sklearn.model_selection import train_test_split
 
 
@@ -64,3 +65,15 @@ def movielens() -> Split:
         pairs, table["rating"].to_numpy(), test_size=0.1, random_state=0
     )
     return Split(X, y, X_test, y_test)
+
+
+def svmlight(name: str) -> Split:
+    """Return "adult" or "reuters", as sparse matrices."""
+    return Split(*load_svmlight_files([str(find(f"{name}.{part}.bz2")) for part in ("trn", "tst")]))
+
+
+def wide() -> tuple[sp.csc_matrix, np.ndarray]:
+    """Return a generated problem of Dorothea's size: binary features with about 10 ones each."""
+    rng = np.random.default_rng(0)
+    X = sp.random(1150, 100_000, 10 / 1150, "csc", random_state=rng, data_rvs=np.ones)
+    return X, X[:, :100] @ rng.standard_normal(100) + 0.1 * rng.standard_normal(1150)

@@ -1,0 +1,142 @@
+"""Boosting of decision stumps, with the features spread over the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from dfwlearn.engine.partition import Source
+from dfwlearn.estimators.classifying import Link, ProbabilityEstimator, one_vs_rest
+from dfwlearn.estimators.columns import load_columns, targets_and_weights
+from dfwlearn.estimators.convert import Names
+from dfwlearn.estimators.docstrings import with_shared_docs
+from dfwlearn.estimators.job import Job
+from dfwlearn.estimators.labels import ClassLabels
+from dfwlearn.estimators.model import Model
+from dfwlearn.estimators.parameters import POSITIVE, check_value
+from dfwlearn.estimators.progress import Callback
+from dfwlearn.estimators.sparse import SparseEstimator, positives
+from dfwlearn.estimators.targets import Targets
+from dfwlearn.solvers.columns import ColumnRun, Weights
+from dfwlearn.solvers.options import Options
+from dfwlearn.tasks.margins import LogMeanExp
+from dfwlearn.tasks.matrix import Array, Matrix
+from dfwlearn.tasks.stumps import StumpChunk, votes
+
+
+def _half_log_odds(scores: Array) -> Array:
+    return one_vs_rest(2 * scores)
+
+
+def _weighted_votes(features: Array, thresholds: Array, X: Matrix, weights: Array) -> Array:
+    # Votes often tie, and rounding must not decide between the classes.
+    unit = 2.0**-32 * (np.abs(weights).sum(axis=0).max() or 1.0)
+    return np.round(votes(features, thresholds, X) @ weights / unit) * unit
+
+
+def _look_up(table: dict[Any, float], keys: Array, columns: Array) -> Array:
+    return np.array([table[key] for key in map(tuple, keys.tolist())])
+
+
+@with_shared_docs
+class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
+    """l1-AdaBoost: the best weighted vote of decision stumps, whose weights add up to `mu`.
+
+    Minimises ``log(mean(exp(-y * vote)))`` over all stumps, which each worker searches on its own
+    features. Each of more than two classes is fitted against the rest.
+
+    Parameters
+    ----------
+    mu : float, default=10.0
+        The bound on the sum of the sizes of the weights, which is 1/T for the temperature T of
+        Bellet et al. (2014). A larger one uses more stumps.
+    {class_weight}
+    {sparse_solver}
+    {run}
+    {warm_start}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    stump_features_, stump_thresholds_ : ndarray of shape (n_stumps,)
+        A stump votes 1 where its feature exceeds its threshold, and else -1. One with an
+        infinite threshold is the intercept.
+    stump_weights_ : ndarray of shape (n_classes, n_stumps), or (1, n_stumps) for two classes
+        The weight of each vote.
+    mu_ : float
+        The bound that was used.
+    {sparse_record}
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from dfwlearn import FrankWolfeBoostingClassifier
+    >>> X, y = load_iris(return_X_y=True)
+    >>> model = FrankWolfeBoostingClassifier().fit(X[:, :3], y == 0)
+    >>> model.stump_features_, model.stump_thresholds_
+    (array([2]), array([2.45]))
+    """
+
+    stump_features_: Array
+    stump_thresholds_: Array
+    stump_weights_: Array
+
+    def __init__(
+        self,
+        mu: float = 10.0,
+        *,
+        class_weight: Mapping[Any, float] | str | None = None,
+        solver: str = "corrective",
+        step: str | float = "line_search",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _targets(self, y: Any) -> Targets:
+        return ClassLabels(self.class_weight)
+
+    def _log_probabilities(self) -> Link:
+        return _half_log_odds
+
+    def _runs(
+        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+    ) -> list[ColumnRun]:
+        check_value("mu", self.mu, POSITIVE)
+        y, w = targets_and_weights(sources)
+        codes, weights = self._set_classes(targets, targets.summarise(y, w), job.warm).encode(y, w)
+        signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
+        losses = tuple(LogMeanExp(s, np.asarray(weights), False) for s in signs)
+        load_columns(job, sources[0], w, None, None)
+        job.engine.bind(StumpChunk, losses)
+        self.mu_ = float(self.mu)
+        runs = [ColumnRun(job.engine, i, options, loss, self.mu_) for i, loss in enumerate(losses)]
+        for run, x in zip(runs, self.stump_weights_ if job.warm else (), strict=False):
+            keys = np.column_stack([self.stump_features_, self.stump_thresholds_])[x != 0]
+            table = dict(zip(map(tuple, keys.tolist()), x[x != 0], strict=True))
+            run.start_from(keys, partial(_look_up, table))
+        return runs
+
+    def _store(self, models: list[Weights]) -> None:
+        keys = np.vstack([model.keys[model.x != 0].reshape(-1, 2) for model in models])
+        x = [model.x[model.x != 0] for model in models]
+        keys, places = np.unique(keys, axis=0, return_inverse=True)
+        weights = np.zeros((len(models), len(keys)))
+        weights[np.repeat(range(len(x)), list(map(len, x))), places.ravel()] = np.concatenate(x)
+        self.stump_features_, self.stump_thresholds_ = keys[:, 0].astype(np.intp), keys[:, 1].copy()
+        self.stump_weights_ = weights
+
+    def _model(self, single: bool, names: Names) -> Model:
+        product = partial(_weighted_votes, self.stump_features_, self.stump_thresholds_)
+        return Model(
+            self.stump_weights_.T, None, np.zeros(len(self.stump_weights_)), names, product
+        )

@@ -1,0 +1,102 @@
+"""Loads X by columns, for the models whose atoms are made of features."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.engine.layout import Aligned, Layout
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.engine.session import open_engine
+from dfwlearn.engine.transpose import transposed
+from dfwlearn.estimators.convert import Names
+from dfwlearn.estimators.job import Job
+from dfwlearn.estimators.survey import IMPUTE
+from dfwlearn.estimators.targets import checked_moments
+from dfwlearn.tasks.matrix import Array, Matrix
+
+
+def _whole(start: int, piece: Matrix) -> list[tuple[int, Matrix]]:
+    return [(start, piece)]
+
+
+def gathered(source: Source) -> Any:
+    """Return y or the weights on the driver; every block of columns needs all of them."""
+    if not is_lazy(source.data):
+        return source.data
+    with open_engine([source]) as engine:
+        return np.concatenate([piece for _, piece in sorted(engine.scan(_whole))])
+
+
+def arrange(groups: Any, width: int, names: Names) -> tuple[Array | None, Array | None]:
+    """Return an order of the columns in which each group is a run, and the edges of the runs."""
+    if groups is None:
+        return None, None
+    if all(np.ndim(group) == 0 for group in groups):
+        if len(groups) != width:
+            raise ValueError(f"groups has {len(groups)} labels, but X has {width} columns.")
+        labelled: dict[Any, list[int]] = {}
+        for column, label in enumerate(groups):
+            labelled.setdefault(label, []).append(column)
+        groups = list(labelled.values())
+    known = {name: column for column, name in enumerate(names or ()) if isinstance(name, str)}
+    members = []
+    for group in groups:
+        if np.ndim(group) != 1 or not len(group):
+            raise ValueError(f"Each of groups must be a non-empty list of columns. Got {group!r}.")
+        members.append([known.get(column, column) for column in group])
+        for column in members[-1]:
+            if not (isinstance(column, Integral) and 0 <= int(column) < width):
+                raise ValueError(f"groups names column {column!r}, which X does not have.")
+    order = np.concatenate(members).astype(np.intp)
+    counts = np.bincount(order, minlength=width)
+    if counts.max() > 1:
+        raise ValueError(f"groups overlap: column {counts.argmax()} is in more than one.")
+    if not counts.all():
+        raise ValueError(f"groups are incomplete: column {counts.argmin()} is in none.")
+    return order if (np.diff(order) < 0).any() else None, np.cumsum([0, *map(len, members)])
+
+
+def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: bool) -> Array:
+    """Check some columns; return how many vary, and the sum of the logarithms of their spreads."""
+    check_lengths({"X": A.shape[1], "y": len(w)})
+    names, squares = names[start : start + A.shape[0]], None
+    if sp.issparse(A):
+        with np.errstate(over="ignore", invalid="ignore"):
+            raw = type(A)((A.data.astype(float) ** 2, A.indices, A.indptr), A.shape) @ w / w.sum()
+            squares = raw - centred * (A @ w / w.sum()) ** 2
+            squares = squares * (squares > 1e-13 * raw) if (raw < 1e150).all() else None
+    if squares is None:
+        X = A.T.tocsr() if sp.issparse(A) else A.T
+        squares = checked_moments(X, w, "X", names, IMPUTE).mean_squares(centred)
+    return np.array([np.count_nonzero(squares), 0.5 * np.log(squares[squares > 0]).sum()])
+
+
+def load_columns(
+    job: Job[Any], X: Source, w: Array, order: Array | None, edges: Array | None
+) -> tuple[int, float]:
+    """Put the columns in place; return how many vary, and the geometric mean of their spreads."""
+    draft, centred = job.draft, job.parameters.get("fit_intercept", True)
+    names = getattr(draft, "feature_names_in_", None)
+    names = range(draft.n_features_in_) if names is None else names.tolist()
+    names = names if order is None else [names[column] for column in order]
+    layout = Layout if edges is None else partial(Aligned, edges)
+    engine = job.load([transposed(X, draft.n_features_in_, order)], layout)
+    count, logs = engine.scan(_measure, w, names, centred)
+    return int(count), math.exp(logs / max(count, 1))
+
+
+def targets_and_weights(sources: list[Source]) -> tuple[Any, Array]:
+    """Return y and the weights on the driver."""
+    y, w = gathered(sources[1]), gathered(sources[2])
+    w = np.ones(y.shape[0]) if w is None else w
+    check_lengths({"y": y.shape[0], "sample_weight": len(w)})
+    if not w.any():
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+    return y, w

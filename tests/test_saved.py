@@ -1,0 +1,48 @@
+"""Models saved by each release still open whole.
+
+A file of `saved/` holds X, y, and pairs of a model that was fitted on them and what it answered.
+"""
+
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import dfwlearn
+from dfwlearn.estimators.saved import FORMAT
+
+FILES = sorted((Path(__file__).parent / "saved").glob("*.pickle"))
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.partition(".")[0] in ("numpy", "builtins") or module == "dfwlearn", module
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
+def test_saved_models_answer_as_they_did(path):
+    X, y, saved = PublicOnly(io.BytesIO(path.read_bytes())).load()
+    for model, answers in saved:
+        for method, answer in answers.items():
+            np.testing.assert_allclose(getattr(model, method)(X), answer, atol=1e-9)
+        assert len(model.history_["gap"]) == model.n_iter_
+        fresh = PublicOnly(io.BytesIO(pickle.dumps(clone(model).fit(X, y)))).load()
+        assert vars(fresh).keys() == vars(model).keys()
+
+
+def test_every_estimator_is_saved_in_the_current_format():
+    files = [path for path in FILES if path.name.startswith(f"format-{FORMAT}")]
+    saved = {type(m).__name__ for path in files for m, _ in pickle.loads(path.read_bytes())[2]}
+    assert saved == {name for name in dfwlearn.__all__ if hasattr(getattr(dfwlearn, name), "fit")}
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("dfwlearn.estimators.saved.FORMAT", FORMAT + 1)
+        newer = pickle.dumps(dfwlearn.TraceNormMultiTaskRegressor())
+    with pytest.raises(ValueError, match="Upgrade dfwlearn"):
+        pickle.loads(newer)
