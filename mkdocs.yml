@@ -13,6 +13,8 @@ nav:
       - notebooks.md
       - completion.md
       - metric-learning.md
+      - sparse.md
+      - decentralized.md
       - own-losses.md
       - limits.md
   - Measurements:

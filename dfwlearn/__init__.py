@@ -7,6 +7,7 @@ from dfwlearn.estimators.classifier import (
 )
 from dfwlearn.estimators.completion import TraceNormMatrixCompletion
 from dfwlearn.estimators.custom import Solution, frank_wolfe
+from dfwlearn.estimators.decentralized import DecentralizedMultiTaskRegressor
 from dfwlearn.estimators.gradient_check import check_gradient
 from dfwlearn.estimators.lasso import FrankWolfeLasso, FrankWolfeLogisticRegression
 from dfwlearn.estimators.metric_learner import TraceNormMetricLearner
@@ -19,6 +20,7 @@ from dfwlearn.estimators.svc import FrankWolfeKernelSVC
 __version__ = "0.1.0"
 
 __all__ = [
+    "DecentralizedMultiTaskRegressor",
     "Epoch",
     "FrankWolfeBoostingClassifier",
     "FrankWolfeKernelSVC",

@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 _COSTS = "epoch", "seconds", "rounds", "floats_sent"
-_FIGURES = "gap", "objective", "rank"
+_FIGURES = "gap", "objective", "rank", "disagreement"
 _MU = "mu (bound on the trace norm)"
 _MOST_NAMES = 30
 
@@ -73,7 +73,7 @@ def plot_convergence(
         A fitted model, or a Pipeline or search that holds one.
     x : {"epoch", "seconds", "rounds", "floats_sent"}, default="epoch"
         The cost.
-    y : {"gap", "objective", "rank"}, default="gap"
+    y : {"gap", "objective", "rank", "disagreement"}, default="gap"
         The figure. The gap has a log scale, and is an estimate in all but the last epoch.
     ax : matplotlib Axes, default=None
         Where to draw.
@@ -89,6 +89,8 @@ def plot_convergence(
         if value not in known:
             raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}. Got {value!r}.")
     history = _fitted(model, "history_").history_
+    if y not in history:
+        raise ValueError(f"y={y!r} is not in the history of {type(model).__name__}.")
     values, ax = history[y], _axes(ax)
     costs = np.arange(1, len(values) + 1) if x == "epoch" else history[x]
     style.setdefault("marker", "." if len(values) <= 50 else "")

@@ -15,6 +15,7 @@ CHECKED = [
     dfwlearn.TraceNormMultinomialClassifierCV(2, cv=2, **TIGHT),
     dfwlearn.TraceNormMatrixCompletion(),
     dfwlearn.TraceNormMetricLearner(),
+    dfwlearn.DecentralizedMultiTaskRegressor(),
     dfwlearn.FrankWolfeLasso(**TIGHT),
     dfwlearn.FrankWolfeLogisticRegression(**TIGHT),
     dfwlearn.FrankWolfeKernelSVC(tol=1e-13),

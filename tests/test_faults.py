@@ -15,6 +15,7 @@ from problems import make
 from reference import Audit
 
 from dfwlearn import (
+    DecentralizedMultiTaskRegressor,
     FrankWolfeBoostingClassifier,
     FrankWolfeKernelSVC,
     FrankWolfeLasso,
@@ -212,4 +213,18 @@ def test_the_sparse_models_survive_a_killed_worker(client, monkeypatch, kind, so
     done = before_round(monkeypatch, number, lambda: kill_a_worker(client))
     assert_allclose(model.fit(da.from_array(X, (30, 8)), y).history_["objective"], expected, 1e-6)
     assert done
+    assert eventually(lambda: not held(client))
+
+
+def test_agents_survive_a_killed_worker(client):
+    def kill(epoch):
+        if epoch.number == 2:
+            kill_a_worker(client, 0.01)
+
+    X, Y = make(Regressor)
+    model, workers = DecentralizedMultiTaskRegressor(tol=0, max_iter=6), set(client.nthreads())
+    with dask.config.set(scheduler="threads"):
+        expected = model.fit(X, Y).coef_
+    assert_allclose(model.set_params(callback=kill).fit(X, Y).coef_, expected, atol=1e-8)
+    assert not workers <= set(client.nthreads())
     assert eventually(lambda: not held(client))

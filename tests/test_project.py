@@ -2,10 +2,15 @@
 
 import ast
 import configparser
+import inspect
+import re
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import dfwlearn
 
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
@@ -44,3 +49,34 @@ def test_the_oldest_environment_pins_the_declared_bounds():
     tox.read(ROOT / "tox.ini")
     pinned = {line for line in tox["testenv:oldest"]["deps"].split() if "==" in line}
     assert pinned == {line.replace(">=", "==") for line in declared}
+
+
+ESTIMATORS = [kind for name in dfwlearn.__all__ if hasattr(kind := getattr(dfwlearn, name), "fit")]
+OWN_DEFAULTS = {
+    "DecentralizedMultiTaskRegressor": {"alpha", "solver"},  # it has no radius and no atoms
+    "FrankWolfeBoostingClassifier": {"mu"},  # stumps have no scale to follow
+}
+
+
+def test_a_parameter_has_the_same_default_everywhere():
+    defaults = {}
+    for kind in ESTIMATORS:
+        for name, value in kind().get_params().items():
+            if name not in OWN_DEFAULTS.get(kind.__name__, ()):
+                assert defaults.setdefault(name, value) == value, (kind, name)
+    for name, parameter in inspect.signature(dfwlearn.frank_wolfe).parameters.items():
+        assert name == "mu" or defaults.get(name, parameter.default) == parameter.default
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_every_estimator_records_the_same_and_documents_all_it_has(kind):
+    X = np.random.default_rng(0).standard_normal((30, 3))
+    model = kind(**{"mus": 2, "cv": 2} if kind.__name__.endswith("CV") else {}).fit(X, X[:, 0] > 0)
+    fields = {"objective", "gap", "rank", "power_iter", "seconds", "rounds", "floats_sent"}
+    assert model.history_.keys() - {"disagreement"} == fields
+    assert {len(column) for column in model.history_.values()} == {model.n_iter_}
+    assert model.gap_ == model.history_["gap"][-1]
+    for name in vars(model):
+        assert name.startswith("_") or re.search(
+            rf"^([\w, ]+, )?{name}[\w, ]* :", kind.__doc__, re.M
+        )

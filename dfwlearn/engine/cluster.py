@@ -25,7 +25,7 @@ from dfwlearn.engine.partition import (
     share_out,
     size_of,
 )
-from dfwlearn.engine.watch import wait_for
+from dfwlearn.engine.watch import LOST, wait_for
 
 T = TypeVar("T")
 
@@ -157,11 +157,7 @@ class ClusterEngine(Engine):
                 "Workers keep dying on this data, most likely for lack of memory. Use smaller "
                 "chunks or give the workers more memory."
             ) from cause
-        raise RuntimeError(
-            "Part of the data was lost with a worker and cannot be recomputed, as happens to "
-            "collections built from scattered futures. Scatter it again, replicate it, or pass "
-            "a collection that reads from storage."
-        ) from cause
+        raise RuntimeError(LOST) from cause
 
     def _survey(self) -> bool:
         """Look at the workers, waiting for a first one; return whether they have changed."""

@@ -13,6 +13,10 @@ from distributed import Client
 from dfwlearn.engine import settings
 
 _POLL_SECONDS = 0.5
+LOST = (
+    "Part of the data was lost with a worker and cannot be recomputed, as happens to scattered "
+    "futures. Scatter it again, replicate it, or pass a collection that reads from storage."
+)
 
 
 def wait_for(client: Client, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -16,7 +16,7 @@ from dfwlearn.estimators.docstrings import with_shared_docs
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.labels import ClassLabels
 from dfwlearn.estimators.model import Model
-from dfwlearn.estimators.parameters import POSITIVE, check_value
+from dfwlearn.estimators.parameters import POSITIVE
 from dfwlearn.estimators.progress import Callback
 from dfwlearn.estimators.sparse import SparseEstimator, positives
 from dfwlearn.estimators.targets import Targets
@@ -82,6 +82,7 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
     (array([2]), array([2.45]))
     """
 
+    _rules = (*SparseEstimator._rules, ("mu", POSITIVE))
     stump_features_: Array
     stump_thresholds_: Array
     stump_weights_: Array
@@ -111,7 +112,6 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
     def _runs(
         self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
     ) -> list[ColumnRun]:
-        check_value("mu", self.mu, POSITIVE)
         y, w = targets_and_weights(sources)
         codes, weights = self._set_classes(targets, targets.summarise(y, w), job.warm).encode(y, w)
         signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))

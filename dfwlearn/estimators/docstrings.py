@@ -42,14 +42,16 @@ representation : {"auto", "dense", "low_rank"}, default="auto"
     of n_features x n_features or n_features x n_outputs. "auto" picks by cost.
 fit_intercept : bool, default=True
     Whether to fit an intercept, which is neither bounded nor penalised.""",
-    "run": """\
+    "stopping": """\
 max_iter : int, default=200
     The largest number of epochs.
 tol : float, default=1e-4
     Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
-    run `max_iter` epochs.
+    run `max_iter` epochs.""",
+    "seed": """\
 random_state : int, RandomState or None, default=None
-    Seeds whatever is drawn at random, such as starting vectors and batches.
+    Seeds whatever is drawn at random, such as starting vectors and batches.""",
+    "watching": """\
 verbose : bool, default=False
     Whether to show a progress bar with the objective, the gap and the rank.
 callback : callable, default=None
@@ -142,6 +144,7 @@ n_features_in_ : int
 feature_names_in_ : ndarray of shape (n_features_in_,)
     The column names, if X had any and all were strings.""",
 }
+_PARTS["run"] = "\n".join(_PARTS[name] for name in ("stopping", "seed", "watching"))
 
 
 def with_shared_docs(cls: T) -> T:

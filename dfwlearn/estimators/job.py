@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from functools import cached_property
 from typing import Any, Generic, TypeVar, cast
 
 from dfwlearn.engine.base import Engine
@@ -15,7 +16,7 @@ from dfwlearn.engine.session import open_engine
 from dfwlearn.estimators.parameters import check_parameters
 from dfwlearn.estimators.progress import Progress
 from dfwlearn.estimators.saved import Fitted
-from dfwlearn.solvers.history import History, Outcome
+from dfwlearn.solvers.history import History, Meter, Outcome
 
 E = TypeVar("E", bound=Fitted)
 
@@ -27,15 +28,18 @@ class Job(ExitStack, Generic[E]):
         super().__init__()
         self._started: float | None = time.perf_counter()
         self.parameters = parameters or cast(Any, estimator).get_params(deep=False)
-        check_parameters(self.parameters)
+        check_parameters(self.parameters, estimator._rules)
         self.estimator, self.draft = estimator, copy.copy(estimator)
         self.warm = self.parameters.get("warm_start") and hasattr(estimator, "history_")
         self.epochs_before = estimator._epochs if self.warm else 0
 
+    @cached_property
+    def progress(self) -> Progress:
+        """The bar and the callback; the bar appears when the work begins."""
+        return self.enter_context(closing(Progress(self.parameters)))
+
     def load(self, sources: Sequence[Source], layout: MakeLayout = Layout) -> Engine:
         """Put the rows in place."""
-        self.progress = Progress(self.parameters)
-        self.callback(self.progress.close)
         # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
         averaged = "average" in (self.parameters.get("oracle"), self.parameters.get("power_init"))
         if averaged and layout is Layout and is_lazy(sources[0].data):
@@ -48,6 +52,7 @@ class Job(ExitStack, Generic[E]):
         solve: Callable[[History], Outcome],
         finish: Callable[[E, Any], None],
         final: bool = True,
+        meter: Meter | None = None,
     ) -> tuple[E, History]:
         """Return a fitted copy of the draft, on which `finish` has stored the last iterate.
 
@@ -62,9 +67,8 @@ class Job(ExitStack, Generic[E]):
             model._epochs = len(history) + self.epochs_before
             return model
 
-        history = History(
-            self.engine, self._started, lambda _: self.progress.epoch(history, fitted)
-        )
+        progress = self.progress
+        history = History(meter or self.engine, self._started, lambda h: progress.epoch(h, fitted))
         self.history = history
         self._started = None  # a later run starts its own clock
         try:

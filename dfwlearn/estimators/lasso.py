@@ -68,9 +68,7 @@ class SparseLinearEstimator(SparseEstimator):
         self.coef_, self.intercept_ = coef, np.array([model.intercept for model in models], dtype)
 
     def _model(self, single: bool, names: Names) -> Model:
-        dtype = self.coef_.dtype if single else np.float64
-        P, b = np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)
-        return Model(np.ascontiguousarray(P, dtype), None, b.astype(dtype), names)
+        return Model.dense(self.coef_, self.intercept_, single, names)
 
 
 @with_shared_docs

@@ -35,6 +35,13 @@ class Model:
         """Return the model of ``X P``."""
         return cls(np.ascontiguousarray(P), None, np.zeros(P.shape[1], P.dtype), names)
 
+    @classmethod
+    def dense(cls, coef: Array, intercept: Any, single: bool, names: Names) -> Model:
+        """Return the model of scikit-learn's `coef_` and `intercept_`."""
+        dtype = coef.dtype if single else np.float64
+        P, b = np.ascontiguousarray(np.atleast_2d(coef).T, dtype), np.atleast_1d(intercept)
+        return cls(P, None, b.astype(dtype), names)
+
     def tiles(self, X: Matrix) -> Iterator[tuple[slice, Array]]:
         """Yield ranges of rows with their scores, so that no caller has to hold them all."""
         check_finite(X, "X", self.names, IMPUTE)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -31,7 +31,8 @@ def _number(test: Callable[[Any], bool], wording: str, kind: type = Real) -> Rul
     return Rule(lambda v: isinstance(v, kind) and not isinstance(v, bool) and test(v), wording)
 
 
-def _one_of(*names: str) -> Rule:
+def one_of(*names: str) -> Rule:
+    """Return the rule that accepts these strings."""
     return Rule(lambda v: isinstance(v, str) and v in names, " or ".join(map(repr, names)))
 
 
@@ -45,9 +46,6 @@ COUNT = _number(lambda v: v >= 1, "an integer of at least 1", Integral)
 _NONE = _instance(type(None), "None")
 _FLAG = _instance(bool | np.bool_, "True or False")
 _CALLABLE = Rule(callable, "a callable")
-
-
-SPARSE_SOLVER = _one_of("corrective", "vanilla")
 
 
 def _is_grid(value: Any) -> bool:
@@ -69,30 +67,34 @@ _RULES = {
     )
     | _CALLABLE
     | _NONE,
-    "missing_targets": _one_of("error", "ignore"),
-    "offsets": _one_of("both", "rows", "columns") | _NONE,
+    "missing_targets": one_of("error", "ignore"),
+    "offsets": one_of("both", "rows", "columns") | _NONE,
     "groups": _instance(list | tuple | range | np.ndarray, "a list") | _NONE,
+    "graph": one_of("ring", "complete")
+    | Rule(lambda v: isinstance(v, list | tuple) or np.ndim(v) > 1, "one or more matrices"),
+    "penalty": one_of("trace_norm", "squared"),
+    "epsilon": POSITIVE | one_of("auto"),
     "C": POSITIVE,
-    "kernel": _one_of(*sorted(kernel_metrics())) | _CALLABLE,
-    "gamma": POSITIVE | _one_of("scale", "auto"),
+    "kernel": one_of(*sorted(kernel_metrics())) | _CALLABLE,
+    "gamma": POSITIVE | one_of("scale", "auto"),
     "degree": COUNT,
     "coef0": _number(math.isfinite, "a finite number"),
     "n_neighbors": COUNT,
-    "domain": _one_of("general", "symmetric", "psd"),
-    "power_init": _one_of("auto", "random", "average", "previous"),
+    "domain": one_of("general", "symmetric", "psd"),
+    "power_init": one_of("auto", "random", "average", "previous"),
     "batch_size": COUNT | _NONE,
     "verbose": _FLAG | _number(lambda v: v >= 0, "an integer of at least 0", Integral),
     "callback": _CALLABLE | _NONE,
-    "mu": POSITIVE | _one_of("auto"),
+    "mu": POSITIVE | one_of("auto"),
     "alpha": POSITIVE | _NONE,
-    "power_iter": COUNT | _one_of("log", "linear") | _CALLABLE,
-    "solver": _one_of("corrective", "vanilla", "away", "pairwise"),
-    "oracle": _one_of("power", "lanczos", "exact", "average"),
-    "step": _one_of("line_search", "diminishing")
+    "power_iter": COUNT | one_of("log", "linear") | _CALLABLE,
+    "solver": one_of("corrective", "vanilla", "away", "pairwise"),
+    "oracle": one_of("power", "lanczos", "exact", "average"),
+    "step": one_of("line_search", "diminishing")
     | _number(lambda v: 0 < v <= 1, "a number in (0, 1]"),
-    "representation": _one_of("auto", "dense", "low_rank"),
+    "representation": one_of("auto", "dense", "low_rank"),
     "fit_intercept": _FLAG,
-    "class_weight": _instance(Mapping, "a dict") | _one_of("balanced") | _NONE,
+    "class_weight": _instance(Mapping, "a dict") | one_of("balanced") | _NONE,
     "max_iter": COUNT,
     "tol": NON_NEGATIVE,
     "warm_start": _FLAG,
@@ -151,10 +153,11 @@ def check_value(name: str, value: Any, rule: Rule) -> None:
         raise ValueError(f"The {name!r} parameter must be {rule.wording}. Got {value!r} instead.")
 
 
-def check_parameters(parameters: Mapping[str, Any]) -> None:
+def check_parameters(parameters: Mapping[str, Any], own: Iterable[tuple[str, Rule]] = ()) -> None:
     """Raise a ValueError that names the first parameter, or pair of them, that is wrong."""
+    rules = _RULES | dict(own)
     for name, value in parameters.items():
-        check_value(name, value, _RULES[name])
+        check_value(name, value, rules[name])
     for first, second, clash, reason in _CLASHES:
         if {first, second} <= parameters.keys() and clash(parameters[first], parameters[second]):
             raise ValueError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 
@@ -13,6 +13,8 @@ _KEY = "_dfwlearn_format"
 class Fitted:
     """The record of a fit."""
 
+    _rules: ClassVar[tuple[tuple[str, Any], ...]] = ()
+    """The parameters that accept other values here than in the other models."""
     history_: dict[str, Any]
     n_iter_: int
     gap_: float

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.estimators.job import Job
-from dfwlearn.estimators.parameters import SPARSE_SOLVER, check_value
+from dfwlearn.estimators.parameters import one_of
 from dfwlearn.estimators.predicting import PredictingEstimator
 from dfwlearn.estimators.targets import Targets
 from dfwlearn.estimators.trainer import options_from, warn_unless_converged
@@ -27,6 +27,8 @@ def positives(classes: Array) -> Array:
 
 class SparseEstimator(PredictingEstimator):
     """A few of very many atoms, which are spread over the workers."""
+
+    _rules: ClassVar[tuple[Any, ...]] = (("solver", one_of("corrective", "vanilla")),)
 
     def _runs(
         self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
@@ -55,7 +57,6 @@ class SparseEstimator(PredictingEstimator):
         self
             The fitted estimator.
         """
-        check_value("solver", self.solver, SPARSE_SOLVER)
         with Job(self) as job, tuned_for_kernels():
             targets, options = self._targets(y), options_from(job.parameters, job.epochs_before)
             sources = job.draft._sources(X, y, sample_weight, targets, reset=not job.warm)

@@ -35,7 +35,7 @@ AutoRadius = Callable[["Trainer"], tuple[float, Iterate | None]]
 def options_from(parameters: Mapping[str, Any], epochs_before: int = 0) -> Options:
     """Return those of the parameters that a solver reads."""
     names = {field.name for field in dataclasses.fields(Options)} & parameters.keys()
-    rng = check_random_state(parameters["random_state"])
+    rng = check_random_state(parameters.get("random_state"))
     return Options(rng, epochs_before=epochs_before, **{name: parameters[name] for name in names})
 
 
@@ -146,6 +146,8 @@ def warn_unless_converged(
         return
     scale = "its objective" if "C" in parameters else "the loss of the empty model"
     lower = f"a lower {'C' if 'C' in parameters else 'mu'}"
+    lower = "a higher alpha" if parameters.get("alpha") else lower
+    default = "alternating" if "graph" in parameters else "corrective"
     if history.outcome == "stalled":
         cause = f"made no more progress after {len(history)} epochs"
         advice = f"Standardise the features, regularise more ({lower}), or raise tol."
@@ -153,8 +155,8 @@ def warn_unless_converged(
         cause = f"reached max_iter={parameters['max_iter']}"
         advice = "Raise max_iter or tol" + (
             f"; standardising the features or regularising more ({lower}) also helps."
-            if solver == "corrective"
-            else ", or use solver='corrective', which needs far fewer epochs."
+            if solver == default
+            else f", or use solver={default!r}, which needs far fewer epochs."
         )
     warnings.warn(
         f"The {solver} solver {cause}, with a gap of {history.entry['gap'] / at_zero:.2g} times "

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from dfwlearn.engine.base import Engine
 from dfwlearn.tasks.matrix import Array
 
 _FIELDS = {
@@ -25,6 +24,13 @@ Outcome = Literal["converged", "max_iter", "stalled", "stopped"]
 Observer = Callable[["History"], bool]
 
 
+class Meter(Protocol):
+    """Whatever counts the traffic."""
+
+    rounds: int
+    floats_sent: int
+
+
 class History:
     """What a solver leaves behind, also when it is interrupted.
 
@@ -32,13 +38,14 @@ class History:
     """
 
     def __init__(
-        self, engine: Engine, started: float | None = None, observer: Observer | None = None
+        self, meter: Meter, started: float | None = None, observer: Observer | None = None
     ) -> None:
-        self._engine, self._started = engine, started or time.perf_counter()
+        self._meter, self._started = meter, started or time.perf_counter()
         self._observer = observer
         self.outcome: Outcome | None = None
         self.inner = 0.0
         """``<G, W>`` at the last iterate."""
+        self._notes: dict[str, list[Any]] = {}
         self._entries: list[tuple[float, ...]] = []
         self._last: tuple[int, Any] | None = None
 
@@ -47,7 +54,7 @@ class History:
 
     def costs(self) -> tuple[float, int, int]:
         """Return the seconds, rounds and floats spent so far."""
-        return time.perf_counter() - self._started, self._engine.rounds, self._engine.floats_sent
+        return time.perf_counter() - self._started, self._meter.rounds, self._meter.floats_sent
 
     def record(
         self,
@@ -65,6 +72,10 @@ class History:
         stop = self._observer is not None and self._observer(self)
         self._started += time.perf_counter() - paused
         return stop
+
+    def note(self, name: str, value: Any) -> None:
+        """Add a figure of the solver's own to the epoch that is about to be recorded."""
+        self._notes.setdefault(name, []).append(value)
 
     def amend(self, iterate: Any, objective: float, gap: float, rank: int) -> None:
         """Replace the last epoch's estimates with certified figures."""
@@ -93,4 +104,4 @@ class History:
         return {
             name: np.array(column, dtype)
             for (name, dtype), column in zip(_FIELDS.items(), columns, strict=True)
-        }
+        } | {name: np.array(values[: len(self)]) for name, values in self._notes.items()}

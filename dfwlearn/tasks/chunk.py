@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from dfwlearn.tasks.losses import Loss
 from dfwlearn.tasks.matrix import Array, Centre, Matrix, entries, tile_rows, tiles, to_dense
 
-_MIN_PANEL_ROWS = 256
+_MIN_PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL
 
 
 @dataclass

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a SciPy CSR matrix
 
-_TILE_ENTRIES = 2**17
+_TILE_ENTRIES = 2**18
 _MIN_TILE_ROWS = 64
 
 

@@ -91,7 +91,7 @@ def figure_1(quick):
         def error(model, W=W):
             return np.linalg.norm(model.coef_.T - W) / np.linalg.norm(W)
 
-        budget = (12, 1) if quick else (100, 40)
+        budget = (12, 1) if quick else (100, 20)
         panels[f"d = m = {d}"] = compare(Regressor, 1, X, Y, error, "line_search", "log", *budget)
     return panels, "estimation error"
 
@@ -99,7 +99,7 @@ def figure_1(quick):
 def figure_2(quick):
     n, d, held = (2000, 30, 500) if quick else (10**5, 1000, 5000)
     X, y = make_low_rank_classification(n + held, d, d, random_state=0)
-    error, budget = top_5_error(X[n:], y[n:]), (5, 0.3) if quick else (100, 40)
+    error, budget = top_5_error(X[n:], y[n:]), (5, 0.3) if quick else (100, 20)
     return {
         f"mu = {mu}": compare(Classifier, mu, X[:n], y[:n], error, 0.01, half_log, *budget)
         for mu in (10, 50, 100)
@@ -115,7 +115,7 @@ def images(quick):
 
 def figure_3(quick):
     X, y, X_test, y_test = images(quick)
-    error, budget = top_5_error(X_test - X.mean(axis=0), y_test), (5, 0.3) if quick else (300, 15)
+    error, budget = top_5_error(X_test - X.mean(axis=0), y_test), (5, 0.3) if quick else (300, 10)
     curves = compare(Classifier, 200, X - X.mean(axis=0), y, error, 0.01, half_log, *budget)
     return {"digits" if quick else "Omniglot, mu = 200": curves}, "top-5 test error"
 

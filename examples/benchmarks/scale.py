@@ -86,10 +86,10 @@ def plain(epochs, **options):
 def more_rows():
     row("rows", "s per epoch", "driver's peak")
     with cluster(2):
-        for n in (100_000, 1_000_000):
+        for n in (200_000, 2_000_000):
             X, y = make_low_rank_classification(n, 100, 100, chunks=25_000, random_state=0)
             with PeakMemory() as memory:
-                seconds = per_epoch(plain(10), X, y)
+                seconds = per_epoch(plain(7), X, y)
             row(n, seconds, gigabytes(memory.peak))
 
 
