@@ -88,17 +88,26 @@ def _joined(*tasks: tuple[Tasks, Any]) -> Tasks:
     return Tasks(*map(np.concatenate, zip(*(task for task, _ in tasks), strict=True)))
 
 
+def _least_loss(tasks: Tasks) -> float:
+    """Return the loss of each agent's own least squares, erring low where that is ill posed."""
+    scale = np.sqrt(np.maximum(np.einsum("nii->ni", tasks.xx), 1e-300))
+    values, vectors = np.linalg.eigh(tasks.xx / scale[:, :, None] / scale[:, None, :])
+    slopes = np.einsum("nij,ni->nj", vectors, tasks.xy / scale)
+    explained = (slopes**2 / np.maximum(values - 1e-13, 1e-20)).sum(axis=1)
+    return 0.5 * float(np.maximum(tasks.yy - explained, 0).sum())
+
+
 def _sizes(tasks: Tasks) -> Sizes:
-    trace, steepest = np.einsum("nii->", tasks.xx), np.linalg.eigvalsh(tasks.xx).max()
-    return Sizes(tasks.xy.shape[1], 0.5 * max(tasks.yy.sum(), 0), max(trace, 0), max(steepest, 0))
+    sizes = 0.5 * tasks.yy.sum(), np.einsum("nii->", tasks.xx), np.linalg.eigvalsh(tasks.xx).max()
+    at_zero, trace, steepest = (max(float(size), 0.0) for size in sizes)
+    return Sizes(tasks.xy.shape[1], at_zero, trace, steepest, _least_loss(tasks))
 
 
 def _hold(network: Network, batches: list[Any]) -> Sizes:
     network.hold(batches)
-    d, at_zero, trace, steepest = zip(
-        *network.gather([network.submit(_sizes, batch) for batch in batches]), strict=True
-    )
-    return Sizes(d[0], sum(at_zero), sum(trace), max(steepest))
+    sizes = network.gather([network.submit(_sizes, batch) for batch in batches])
+    d, at_zero, trace, steepest, floor = zip(*sizes, strict=True)
+    return Sizes(d[0], sum(at_zero), sum(trace), max(steepest), sum(floor))
 
 
 def _runs(network: Network, agents: int, d: int) -> list[Array]:

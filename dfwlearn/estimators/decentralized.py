@@ -173,7 +173,8 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
             network = job.enter_context(open_network(any(map(holds_futures, pairs))))
             batches, sizes, names = agents.place_pairs(network, pairs, self.fit_intercept)
             job.draft.n_features_in_ = sizes.n_features
-            vars(job.draft).pop("feature_names_in_", None)
+            if hasattr(job.draft, "feature_names_in_"):
+                del job.draft.feature_names_in_
             if names and all(isinstance(name, str) for name in names):
                 job.draft.feature_names_in_ = np.array(names, object)
             model = self._solve(job, network, graphs, batches, sizes, partial(_store, False, False))

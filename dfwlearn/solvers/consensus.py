@@ -32,6 +32,8 @@ class Sizes(NamedTuple):
     """The sum of the traces of the agents' Hessians."""
     steepest: float
     """Their largest eigenvalue."""
+    floor: float
+    """The least loss, without any penalty."""
 
 
 class Consensus:
@@ -98,6 +100,8 @@ class Consensus:
         scale = min(1.0, alpha / math.sqrt(slopes[-1])) if slopes[-1] else 1.0
         spare = math.sqrt(p.epsilon) * np.sqrt(np.maximum(alpha**2 - scale**2 * slopes, 0)).sum()
         gap = (1 - scale) ** 2 * loss + scale * float(np.vdot(G, W)) + alpha * norm - spare
+        # Under a slight penalty, the rounding in G spoils that bound, and this one takes over.
+        gap = min(gap, loss - self.sizes.floor + self.alpha * value)
         return loss + self.alpha * value, max(gap, 0.0), min(d, int((s > 100 * p.epsilon).sum()))
 
     def solve(self, start: Array | None, options: Options, history: History) -> Outcome:

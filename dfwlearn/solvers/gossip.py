@@ -94,7 +94,7 @@ def agreement(graphs: Sequence[Matrix]) -> list[tuple[int, float]]:
                 left = left - size * (Ls[0] @ left)
             if np.linalg.norm(left) <= limit:  # rounding has not spoilt it
                 return [(0, float(size)) for size in sizes]
-    size, steps = consensus_step(graphs), []
+    size, steps = consensus_step(graphs), list[tuple[int, float]]()
     for number in itertools.islice(itertools.cycle(range(len(Ls))), _MOST_STEPS):
         if not number and np.linalg.norm(noise) <= limit:
             return steps

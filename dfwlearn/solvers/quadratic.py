@@ -111,7 +111,7 @@ def minimise(H: Array, g: Array, x: Array, ball: Ball, target: float, rounds: in
     scales = np.maximum(scales, 1e-12 * scales.max() or 1.0)
     ball, scale = Ball(ball.radius, ball.groups, ball.costs / scales), scales[ball.groups]
     H, g, x = H / scale / scale[:, None], g / scale, x * scale
-    singles = H.astype(np.float32 if len(x) > 256 else np.float64, copy=False)
+    singles: Array = H.astype(np.float32 if len(x) > 256 else np.float64, copy=False)
     v = np.random.default_rng(0).standard_normal(len(x)).astype(singles.dtype)
     for _ in range(12):
         v = singles @ (v / (np.linalg.norm(v) or 1.0))
