@@ -152,9 +152,9 @@ def test_predictions_are_lazy_with_the_right_shape_and_dtype(kind, m, dtype):
             result, expected = method(lazy), method(X)
             assert not computed
             assert (result.shape, result.dtype) == (expected.shape, expected.dtype)
-            computed = result.compute()
-            assert (computed.shape, computed.dtype) == (expected.shape, expected.dtype)
-            assert_allclose(computed, expected, atol=1e-5)
+            value = result.compute()
+            assert (value.shape, value.dtype) == (expected.shape, expected.dtype)
+            assert_allclose(value, expected, atol=1e-5)
 
 
 @each_kind

@@ -288,3 +288,14 @@ def test_check_gradient_names_the_wrong_method(task, message):
     assert check_gradient(Recursive((6, 4)), regression()) < 1e-6
     with pytest.raises(ValueError, match=message):
         check_gradient(task, regression())
+
+
+def test_a_task_that_no_worker_can_import_runs_on_a_cluster(client):
+    class Local(Squares):
+        def loss(self, W, X, Y):
+            return super().loss(W, X, Y) + len(X)
+
+    X, Y = regression()
+    solution = frank_wolfe(Local((6, 4)), (da.from_array(X, 30), Y), 3, tol=1e-6)
+    wanted = TraceNormMultiTaskRegressor(3, fit_intercept=False, tol=1e-9).fit(X, Y)
+    np.testing.assert_allclose(solution.W_, wanted.coef_.T, atol=1e-3)

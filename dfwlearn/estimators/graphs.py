@@ -33,7 +33,7 @@ def _checked(graph: Any, n: int, name: str) -> Matrix:
     if (wrong := np.flatnonzero(np.abs(heard - told) > 1e-12 * (heard + told))).size:
         raise ValueError(
             f"{name} is not weight-balanced: row {wrong[0]} adds up to {heard[wrong[0]]:g} and "
-            f"that column to {told[wrong[0]]:g}, so gossip would not keep the mean. Make it symmetric."
+            f"that column to {told[wrong[0]]:g}, so gossip would not keep the mean."
         )
     return A
 

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from dfwlearn.tasks.losses import Loss
 from dfwlearn.tasks.matrix import Array, Centre, Matrix, entries, tile_rows, tiles, to_dense
 
-_MIN_PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL
+_PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL
 
 
 @dataclass
@@ -84,8 +84,10 @@ class Chunk:
         large `width` of S shortens the panels.
         """
         n, d = self.X.shape
-        least, usual = (d, 8192) if sp.issparse(self.X) else (1, tile_rows(d))
-        panel_rows = max(least, _MIN_PANEL_ROWS, min(usual, 4 * tile_rows(width)))
+        least, usual = (
+            (max(d, 256), 8192) if sp.issparse(self.X) else (256, max(_PANEL_ROWS, tile_rows(d)))
+        )
+        panel_rows = max(least, min(usual, 2 * tile_rows(width)))
         centre = self.x_centre.after
         offset = (centre @ P).astype(dtype)
         P = np.ascontiguousarray(P, dtype=dtype)

@@ -16,7 +16,7 @@ _TILE_OBSERVED = 2**14
 def without_nan(A: Matrix) -> Matrix:
     """Return the entries of `A` that are not NaN, zeros included."""
     parts = [sp.csr_matrix((0, A.shape[1]))]
-    for rows in tiles(A.shape[0], 4 * tile_rows(A.shape[1])):
+    for rows in tiles(A.shape[0], 2 * tile_rows(A.shape[1])):
         tile = to_dense(A[rows])
         seen = ~np.isnan(tile)
         pointers = np.concatenate([[0], np.cumsum(seen.sum(axis=1))])
