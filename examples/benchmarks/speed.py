@@ -118,8 +118,11 @@ def fashion():
 
 def paper_regression():
     X, Y, W = make_low_rank_regression(100_000, 1000, 1000, coef=True, random_state=0)
-    ours, model = best_time(lambda: Regressor(1, random_state=0).fit(X, Y), 3, [CPU_COUNT])
-    theirs, _ = best_time(lambda: (X.T @ X, X.T @ Y), 3, [CPU_COUNT])
+    model, runs = Regressor(1, random_state=0), []
+    for _ in range(4):  # in turns, since the two are close and a machine's speed drifts
+        sides = lambda: model.fit(X, Y), lambda: (X.T @ X, X.T @ Y)
+        runs.append([best_time(side, 1, [CPU_COUNT])[0] for side in sides])
+    ours, theirs = np.min(runs, axis=0).tolist()
     error = np.linalg.norm(model.coef_.T - W) / np.linalg.norm(W)
     report("paper's least squares", ours, "X.T @ X and X.T @ Y", theirs, f"error in W {error:.1g}")
 
