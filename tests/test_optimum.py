@@ -53,6 +53,15 @@ def test_awkward_data_is_certified_without_a_warning(kind, representation, name)
         assert audit.norm <= model.mu_ * (1 + 1e-9), mu
 
 
+@pytest.mark.parametrize(
+    ("name", "seed", "mu"), [("rare", 0, 1e3), ("correlated", 4, 1e3), ("outlier", 5, 300)]
+)
+def test_a_norm_that_overshoots_the_path_does_not_stall_the_fit(name, seed, mu):
+    X, y = awkward(Classifier, name, seed)
+    audit = Audit(Classifier(mu, random_state=seed).fit(X, y), X, y)
+    assert audit.gap <= 1e-4 * audit.at_zero
+
+
 @pytest.mark.parametrize("name", AWKWARD)
 def test_a_slack_bound_gives_ordinary_least_squares(name):
     X, Y = awkward(Regressor, name)

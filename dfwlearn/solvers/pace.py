@@ -22,7 +22,8 @@ class Pace:
         self._objective, self._form, self._target = objective, form, target
         self._at_zero = objective.problem.loss_at_zero
         self._penalty = -0.5 * start.inner / start.at.norm if start.at.rank else math.inf
-        self._lowest = form.alpha or max(0.1 * target, 1e-14 * self._at_zero) / form.radius
+        self._floor = form.alpha or 1e-14 * self._at_zero / form.radius
+        self._lowest = max(self._floor, 0.1 * target / form.radius)
         self._best_gap = self._best_value = self._gap = math.inf
         self._rank, self._idle, self._bounded, self._corrected = start.at.rank, 0, 0, True
         self.steps = _ROUGH_STEPS if rough else _STEPS
@@ -45,7 +46,9 @@ class Pace:
         self._idle = 0 if improving else self._idle + 1
         self._bounded += value - self._objective.problem.floor <= self._target
         self._best_gap, self._best_value = min(self._best_gap, gap), min(self._best_value, value)
-        self._penalty /= 1 if corrected else 10
+        if not corrected:  # the penalty made the correction trade loss for a smaller norm
+            self._penalty /= 10
+            self._lowest = max(min(self._lowest, self._penalty), self._floor)
         # Slow progress at a settled rank means poor conditioning, which longer runs overcome.
         if gap > 0.3 * self._gap and tangent.at.rank <= 1.1 * self._rank + 1:
             self.steps = min(self.steps + self.steps // 2, _MAX_STEPS) if self._idle < 3 else _STEPS
