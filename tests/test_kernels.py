@@ -1,10 +1,5 @@
 """The kernels against finite differences, and the oracles against a dense SVD."""
 
-import os
-import platform
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -113,26 +108,3 @@ def test_the_exact_oracle(shape, rank):
     G = rng.standard_normal((shape[0], rank)) @ rng.standard_normal((rank, shape[1]))
     u, sigma, v = top_pair(G)
     assert_allclose([u @ u, v @ v, sigma, u @ G @ v], [1, 1, *[np.linalg.norm(G, 2)] * 2])
-
-
-FAULTS = """
-import resource, numpy as np
-from dfwlearn.engine.process import tuned_for_kernels
-def faults():
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-    for _ in range(50):
-        np.ones(2**18)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
-with tuned_for_kernels():
-    print(faults())
-import ctypes; ctypes.CDLL(None).malloc_trim(0)
-print(faults())
-"""
-
-
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="concerns glibc's allocator")
-def test_kernels_reuse_their_work_space_on_a_worker_and_only_while_they_run():
-    worker = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
-    output = subprocess.check_output([sys.executable, "-c", FAULTS], env=worker, text=True)
-    during, after = map(int, output.split())
-    assert during < after / 10

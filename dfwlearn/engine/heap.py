@@ -9,11 +9,15 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _TRIM, _MMAP = -1, -3  # mallopt's parameters
 _ROOMY = {_TRIM: 2**26, _MMAP: 2**25}  # where glibc's own adaptation would end
+_lock = threading.Lock()
+_users = 0
 
 
 @functools.cache
@@ -39,7 +43,18 @@ def _apply(settings: dict[int, int]) -> None:
         ctypes.CDLL(None).mallopt(parameter, min(value, 2**31 - 1))
 
 
-def keep_work_space() -> Callable[[], None]:
-    """Make freed memory stay in the heap, up to 64 MB a thread; return what undoes that."""
-    _apply({parameter: _ROOMY[parameter] for parameter in _settings()})
-    return functools.partial(_apply, _settings())
+@contextmanager
+def work_space_kept() -> Iterator[None]:
+    """Make freed memory stay in the heap, up to 64 MB a thread, until the last user leaves."""
+    global _users
+    with _lock:
+        _users += 1
+        if _users == 1:
+            _apply({parameter: _ROOMY[parameter] for parameter in _settings()})
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _apply(_settings())

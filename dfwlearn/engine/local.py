@@ -22,6 +22,7 @@ from dfwlearn.engine.partition import (
     share_out,
     size_of,
 )
+from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.engine.spill import Spilled, Store
 
 # Below this much data for each thread, handing a round to threads costs more than it saves.
@@ -119,4 +120,5 @@ class LocalEngine(Engine):
         if len(tasks) == 1:
             return tasks[0](), 1, 1
         graph = {("dfwlearn-round", i): (task,) for i, task in enumerate(tasks)}
-        return add_all(*self._get(graph, list(graph))), len(tasks), len(tasks)
+        with tuned_for_kernels():
+            return add_all(*self._get(graph, list(graph))), len(tasks), len(tasks)

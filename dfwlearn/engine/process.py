@@ -1,4 +1,4 @@
-"""The settings of the whole process that hold while kernels run."""
+"""The settings of the process that hold while kernels run."""
 
 from __future__ import annotations
 
@@ -9,11 +9,9 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
 
-from dfwlearn.engine.heap import keep_work_space
+from dfwlearn.engine.heap import work_space_kept
 
 _lock = threading.Lock()
-_users = 0
-_undo = ExitStack()
 
 
 @functools.cache
@@ -25,18 +23,13 @@ def _controller() -> ThreadpoolController:
 def tuned_for_kernels() -> Iterator[None]:
     """Limit BLAS to one thread, since Dask's threads use the cores, and keep work space.
 
-    Overlapping users are counted, and the last one to leave restores the settings.
+    A limit holds for the process or for one thread, depending on the library, and threadpoolctl
+    lets only the thread that set it undo it. So each thread lowers what it finds above one, and
+    restores just that. A driver enters before its threads do, in case it has set a limit itself.
     """
-    global _users
-    with _lock:
-        if not _users:
-            _undo.callback(_controller().limit(limits=1).restore_original_limits)
-            _undo.callback(keep_work_space())
-        _users += 1
-    try:
-        yield
-    finally:
+    with work_space_kept(), ExitStack() as undo:
         with _lock:
-            _users -= 1
-            if not _users:
-                _undo.close()
+            blas = _controller()
+            if paths := [lib.filepath for lib in blas.lib_controllers if lib.num_threads != 1]:
+                undo.enter_context(blas.select(filepath=paths).limit(limits=1))
+        yield

@@ -66,16 +66,12 @@ def multilabel():
     row("model", "fit (s)", "P@1", "P@3", "P@5")
     X = csr_matrix(X)  # faster for both sides
     for tol in (1e-4, 1e-2):
-        model = dfwlearn.TraceNormMultiLabelClassifier(300, tol=tol, random_state=0)
-        seconds, _ = best_time(lambda model=model: model.fit(X, Y), 1, [CPU_COUNT])
-        row(
-            f"ours, mu=300, tol={tol:g}",
-            seconds,
-            *precisions(model.decision_function(X_test), Y_test),
-        )
+        model = dfwlearn.TraceNormMultiLabelClassifier(tol=tol, random_state=0)
+        seconds, _ = best_time(lambda model=model: model.fit(X, Y), 2, [CPU_COUNT])
+        row(f"ours, tol={tol:g}", seconds, *precisions(model.decision_function(X_test), Y_test))
     for C in (0.1, 1):
         peer = OneVsRestClassifier(LogisticRegression(C=C, max_iter=1000), n_jobs=-1)
-        seconds, _ = best_time(lambda peer=peer: peer.fit(X, Y.astype(int)), 1, [CPU_COUNT])
+        seconds, _ = best_time(lambda peer=peer: peer.fit(X, Y.astype(int)), 2, [CPU_COUNT])
         row(f"one-vs-rest, C={C}", seconds, *precisions(peer.decision_function(X_test), Y_test))
 
 

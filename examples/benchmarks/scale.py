@@ -160,7 +160,7 @@ def spin(rows):
 
 def second_worker():
     row("workers", "fit (s)", "rounds", "bare matrix products (s)")
-    X, y = make_low_rank_classification(60_000, 100, 1000, chunks=7500, random_state=0)
+    X, y = make_low_rank_classification(400_000, 100, 1000, chunks=50_000, random_state=0)
     for workers in (1, 2):
         with cluster(workers) as client:
             data = dask.persist(X, y)
@@ -168,7 +168,7 @@ def second_worker():
             model = Classifier(30, tol=0, max_iter=2, random_state=0)
             seconds, _ = best_time(lambda m=model, d=data: m.fit(*d), 2, [1])
             bare, _ = best_time(
-                lambda: client.gather(client.map(spin, [40, 40], pure=False)), 2, [1]
+                lambda: client.gather(client.map(spin, [100, 100], pure=False)), 2, [1]
             )
             row(workers, seconds, model.history_["rounds"][-1], bare)
 
