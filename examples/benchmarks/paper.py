@@ -14,6 +14,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from sklearn.datasets import load_digits
+from sklearn.utils import shuffle
 from timing import row
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
@@ -81,6 +82,19 @@ def top_5_error(X, y):
     return error
 
 
+def singular_ratio(X, Y, epochs):
+    """Return the mean ratio of the gradient's two largest singular values, along Naive's path."""
+    xx, xy, ratios = X.T @ X, X.T @ Y, []
+
+    def watch(epoch):
+        first, second = np.linalg.svd(xx @ epoch.model().coef_.T - xy, compute_uv=False)[:2]
+        ratios.append(second / first)
+
+    options = methods("line_search", "log")["Naive"]
+    Regressor(1, fit_intercept=False, max_iter=epochs, callback=watch, **options).fit(X, Y)
+    return float(np.mean(ratios))
+
+
 def figure_1(quick):
     panels = {}
     for d in (20, 40) if quick else (300, 1000):
@@ -91,7 +105,9 @@ def figure_1(quick):
         def error(model, W=W):
             return np.linalg.norm(model.coef_.T - W) / np.linalg.norm(W)
 
-        budget = (12, 1) if quick else (100, 20)
+        budget = 12 if quick else 100, math.inf
+        if not panels:
+            row("mean sigma_2 / sigma_1", singular_ratio(X, Y, budget[0]))
         panels[f"d = m = {d}"] = compare(Regressor, 1, X, Y, error, "line_search", "log", *budget)
     return panels, "estimation error"
 
@@ -108,7 +124,8 @@ def figure_2(quick):
 
 def images(quick):
     if not quick:
-        return data.omniglot()
+        X, y, *test = data.omniglot()
+        return *shuffle(X, y, random_state=0), *test  # SVA's partitions are to be uniform
     X, y = load_digits(return_X_y=True)
     return X[:1400] / 16, y[:1400], X[1400:] / 16, y[1400:]
 
@@ -136,6 +153,7 @@ def figure_4(quick):
 
 
 def draw_methods(panels, error):
+    logarithmic = ["floats", "seconds"] if error == "estimation error" else ["floats"]
     figure, grid = plt.subplots(
         2 * len(panels),
         3,
@@ -149,10 +167,13 @@ def draw_methods(panels, error):
                 for name, curve in curves.items():
                     style = {"color": "black", "marker": "."} if name == "default" else {}
                     ax.plot(curve[x], curve[metric], label=name, **style)
-                ax.set(xlabel=label, xscale="log" if x == "floats" else "linear")
+                    if name == "default" and error == "estimation error":
+                        ax.axvline(curve[x][0], color="black", ls=":")  # it is far below the rest
+                ax.set(xlabel=label, xscale="log" if x in logarithmic else "linear")
             axes[0].set_ylabel(error if metric == "error" else "objective")
             if error == "estimation error":
-                axes[0].set_yscale("log")
+                plain = np.concatenate([c[metric] for n, c in curves.items() if n != "default"])
+                axes[0].set(yscale="log", ylim=(0.7 * plain.min(), 1.2 * plain.max()))
         pair[0, 1].set_title(title)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     return figure
