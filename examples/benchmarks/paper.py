@@ -96,7 +96,7 @@ def singular_ratio(X, Y, epochs):
 
 
 def figure_1(quick):
-    panels = {}
+    panels, epochs = {}, 12 if quick else 100
     for d in (20, 40) if quick else (300, 1000):
         X, Y, W = make_low_rank_regression(
             2000 if quick else 10**5, d, d, coef=True, random_state=0
@@ -105,10 +105,11 @@ def figure_1(quick):
         def error(model, W=W):
             return np.linalg.norm(model.coef_.T - W) / np.linalg.norm(W)
 
-        budget = 12 if quick else 100, math.inf
         if not panels:
-            row("mean sigma_2 / sigma_1", singular_ratio(X, Y, budget[0]))
-        panels[f"d = m = {d}"] = compare(Regressor, 1, X, Y, error, "line_search", "log", *budget)
+            row("mean sigma_2 / sigma_1", singular_ratio(X, Y, epochs))
+        panels[f"d = m = {d}"] = compare(
+            Regressor, 1, X, Y, error, "line_search", "log", epochs, math.inf
+        )
     return panels, "estimation error"
 
 
@@ -153,7 +154,8 @@ def figure_4(quick):
 
 
 def draw_methods(panels, error):
-    logarithmic = ["floats", "seconds"] if error == "estimation error" else ["floats"]
+    least_squares = error == "estimation error"  # where the default is far below the rest
+    logarithmic = ["floats", "seconds"] if least_squares else ["floats"]
     figure, grid = plt.subplots(
         2 * len(panels),
         3,
@@ -167,11 +169,11 @@ def draw_methods(panels, error):
                 for name, curve in curves.items():
                     style = {"color": "black", "marker": "."} if name == "default" else {}
                     ax.plot(curve[x], curve[metric], label=name, **style)
-                    if name == "default" and error == "estimation error":
-                        ax.axvline(curve[x][0], color="black", ls=":")  # it is far below the rest
+                if least_squares:
+                    ax.axvline(curves["default"][x][0], color="black", ls=":")
                 ax.set(xlabel=label, xscale="log" if x in logarithmic else "linear")
             axes[0].set_ylabel(error if metric == "error" else "objective")
-            if error == "estimation error":
+            if least_squares:
                 plain = np.concatenate([c[metric] for n, c in curves.items() if n != "default"])
                 axes[0].set(yscale="log", ylim=(0.7 * plain.min(), 1.2 * plain.max()))
         pair[0, 1].set_title(title)
