@@ -44,6 +44,10 @@ def expendable():
 def client(expendable):
     expendable.scale(2)
     with Client(expendable) as client:
+        if not eventually(lambda: len(client.nthreads()) == 2):  # a killed one has not come back
+            expendable.scale(0)
+            eventually(lambda: not client.nthreads())
+            expendable.scale(2)
         assert eventually(lambda: len(client.nthreads()) == 2, 60)
         yield client
 
@@ -164,9 +168,9 @@ def test_no_worker_left(monkeypatch, in_memory):
 def test_ctrl_c_keeps_the_last_epoch(request, monkeypatch, solver, where):
     client = request.getfixturevalue("client") if where == "cluster" else None
     X, y = make(Classifier)
-    before_round(
-        monkeypatch, 30, threading.Timer(0.005, os.kill, (os.getpid(), signal.SIGINT)).start
-    )
+    interrupt = threading.Timer(0.005, os.kill, (os.getpid(), signal.SIGINT))
+    before_round(monkeypatch, 20, interrupt.start)
+    before_round(monkeypatch, 28, interrupt.join)  # later, only rounding would be left to gain
     model = Classifier(5, solver=solver, tol=0, max_iter=10**6, warm_start=True, random_state=0)
     with pytest.raises(KeyboardInterrupt):
         model.fit(da.from_array(X, (30, 8)), y)
