@@ -6,19 +6,33 @@ import functools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
+from dfwlearn.engine.fingerprint import Fingerprint
 from dfwlearn.engine.process import tuned_for_kernels
+
+T = TypeVar("T")
+
+NOTHING = ()
+"""The partial result of no rows."""
+
+
+def is_nothing(result: Any) -> bool:
+    """Return whether no rows went into a result."""
+    return type(result) is tuple and not result
 
 
 def add(first: Any, second: Any) -> Any:
     """Add two partial results: tuples item by item. None in either makes the sum None."""
     if first is None or second is None:
         return None
+    if is_nothing(first) or is_nothing(second):
+        return second if is_nothing(first) else first
     if type(first) is tuple:
         return tuple(add(a, b) for a, b in zip(first, second, strict=True))
     return first + second
@@ -26,7 +40,7 @@ def add(first: Any, second: Any) -> Any:
 
 def add_all(*parts: Any) -> Any:
     """Add partial results in order, so that a sum is reproducible."""
-    return functools.reduce(add, parts)
+    return functools.reduce(add, parts, NOTHING)
 
 
 def count_floats(value: Any, copies: int = 1) -> int:
@@ -85,10 +99,19 @@ class Block:
     def __sizeof__(self) -> int:
         return sum(map(sizeof, self.inputs))
 
+    @functools.cached_property
+    def fingerprint(self) -> Fingerprint:
+        """What tells these rows from others, or from the same in another order."""
+        return Fingerprint.of(self.inputs)
+
+    def scan(self, call: Call) -> Any:
+        """Run `call` on the number of the first row and the inputs."""
+        return call(self.start, *self.inputs)
+
     def run(self, call: Call, binding: tuple[int, Call] | None) -> Any:
         """Run `call` on the bound chunk, or on the inputs themselves."""
         if isinstance(call.function, _Scan):
-            return call(self.start, *self.inputs)
+            return self.scan(call)
         if binding is None:
             return call(*self.inputs)
         with self._lock:  # a repeated round can overtake the one it replaces
@@ -112,8 +135,11 @@ class Engine(ABC):
         Reductions so far, and the floats that they moved to and from the workers.
     n_rows, n_blocks : int
         The size of the data and the number of blocks it is held in.
+    collected : dict
+        The whole of each source that is marked `to_driver`, by name.
     """
 
+    collected: dict[str, Any]
     rounds = floats_sent = n_rows = n_blocks = 0
     _bindings = 0
 
@@ -132,6 +158,14 @@ class Engine(ABC):
     def scan(self, function: Callable[..., Any], *args: Any) -> Any:
         """Return the sum over blocks of ``function(first row, *inputs, *args)``: one round."""
         return self.sum(_Scan(function), *args)
+
+    def recovering(self, action: Callable[[], T]) -> T:
+        """Return ``action()``, which is called again if blocks were lost meanwhile."""
+        return action()
+
+    @abstractmethod
+    def delayed(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
+        """Return ``function(first row, *inputs, *args)`` of each block in order, lazily."""
 
     @property
     @abstractmethod

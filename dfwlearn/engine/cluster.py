@@ -3,36 +3,47 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
-import uuid
-import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
-from distributed import Client, Future, KilledWorker
-from distributed.comm import CommClosedError
+import dask
+from dask.delayed import Delayed
+from distributed import Future, KilledWorker
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Block, Call, Engine, add_all, count_floats, run_blocks
-from dfwlearn.engine.layout import Layout, MakeLayout
-from dfwlearn.engine.partition import (
-    Source,
-    assemble,
-    is_lazy,
-    join,
-    piece_graph,
-    share_out,
-    size_of,
+from dfwlearn.engine.blocks import ClusterBlocks
+from dfwlearn.engine.connection import (
+    LOST_DATA,
+    LOST_ERRORS,
+    Connection,
+    WorkerInfo,
+    require_alive,
 )
-from dfwlearn.engine.watch import LOST, wait_for
+from dfwlearn.engine.layout import MakeLayout
+from dfwlearn.engine.partition import Source, share_out
 
 T = TypeVar("T")
 
-_ATTEMPTS = 4
-_SURVEY_SECONDS = 1.0
+_ATTEMPTS = 4  # one more than the deaths that Dask allows a task by default
+_BACKOFF_SECONDS = 0.1  # for each attempt, so that the scheduler can notice who is gone
+_PLAN_SECONDS = 1.0  # between looks at the workers, each of which costs a message
+_PAUSE_SECONDS = 5.0  # a worker that only pauses to spill is back within this time
+_LONG_ROUND_SECONDS = 2.0  # in a longer round, the cost of a task for each block is lost
+_RELEASE_SECONDS = 1.0  # how long `close` waits for the workers to drop the blocks
 _INLINE_FLOATS = 2**17  # larger messages are sent once, and the workers pass them on
-_BLOCK_BYTES = 2**22, 2**26
+_RESIDENT_SHARE = 0.4  # of a worker's memory, which Dask starts to spill at 0.6
+
+_KILLED = (
+    "Workers keep dying on this data, most likely for lack of memory. Use smaller chunks or give "
+    "the workers more memory."
+)
+
+
+class _WorkerPausedError(Exception):
+    """A task is queued on a paused worker, where Dask would leave it however long that lasts."""
 
 
 def _run_group(call: Call, binding: Call | None, *blocks: Block) -> Any:
@@ -47,228 +58,183 @@ class ClusterEngine(Engine):
     """Blocks are futures. A round is one task for each worker thread, summed on the worker.
 
     Dask itself recomputes a lost block of a lazy input. Any other loss cancels the round, which
-    is then repeated after loading the inputs again.
+    is repeated after the lost blocks have been made again.
     """
 
-    def __init__(self, sources: Sequence[Source], client: Client, layout: MakeLayout) -> None:
-        self._sources, self._client, self._layout = sources, client, layout
-        self._blocks: list[Future] = []
-        self._sizes: list[int] = []
-        self._ranges: list[tuple[int, int]] = []
+    def __init__(
+        self, sources: Sequence[Source], connection: Connection, layout: MakeLayout
+    ) -> None:
+        self._connection = connection
+        self._blocks = ClusterBlocks(sources, connection, layout)
         self._binding: Call | None = None
         self._bound: Future | None = None
-        self._passing: list[Future] = []  # everything else that is on the cluster for us
-        self._threads: dict[str, int] = {}
-        self._limits: dict[str, int] = {}
+        self._workers: dict[str, WorkerInfo] = {}
         self._plan: dict[str, list[list[Future]]] = {}
-        self._surveyed = 0.0
+        self._planned_at = 0.0
+        self._has_long_rounds = False
 
     @property
     def memory(self) -> int:
-        return sum(self._limits.values())
+        return sum(info.memory for info in self._workers.values())
 
     @property
     def memory_each(self) -> int:
-        return min(self._limits.values())
+        return min(info.memory for info in self._workers.values())
 
     @property
     def is_local(self) -> bool:
         return False
 
     def load(self) -> None:
-        self._recovering(lambda: None)
+        self.recovering(self._update_plan)
+        self.n_rows, self.n_blocks = self._blocks.layout.n_rows, len(self._blocks.ranges)
+        self.collected = self._blocks.collected
 
     def close(self) -> None:
-        self._release_passing()
-        keys = [future.key for future in self._blocks]
-        self._unload()
+        if not hasattr(self, "_blocks"):
+            return
+        futures = list(self._blocks.futures.values())
+        self._connection.release()
+        self._unbind()
+        self._blocks.release()
+        del self._blocks  # with the sources, which must not outlive the fit
+        self._plan, self._binding, self.collected = {}, None, {}
         # Releasing is a message in a queue; wait briefly for it to take effect.
         with contextlib.suppress(RuntimeError, OSError):
-            deadline = time.monotonic() + 1
-            while keys and time.monotonic() < deadline and any(self._holders(keys).values()):
-                time.sleep(0.002)
+            deadline = time.monotonic() + _RELEASE_SECONDS
+            while time.monotonic() < deadline and any(self._connection.holders(futures)):
+                time.sleep(_RELEASE_SECONDS / 500)
 
-    def _holders(self, keys: list[Any]) -> dict[Any, list[str]]:
-        return self._wait(lambda: self._client.scheduler.who_has(keys=keys))
+    def delayed(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
+        scan, blocks = dask.delayed(Block.scan, pure=False), self._blocks.futures
+        return [scan(blocks[index], Call(function, *args)) for index in sorted(blocks)]
+
+    def recovering(self, action: Callable[[], T]) -> T:
+        for attempt in range(_ATTEMPTS):
+            try:
+                if not self.n_blocks:
+                    self._blocks.load()
+                elif attempt:
+                    self._blocks.restore()
+                return action()
+            except LOST_ERRORS as error:
+                is_killing = isinstance(error, KilledWorker)
+                if attempt == _ATTEMPTS - 1:
+                    raise RuntimeError(_KILLED if is_killing else LOST_DATA) from error
+                self._plan = {}
+                self._unbind()
+            except Exception as error:
+                # Older schedulers trip over a graph that names data which is gone for good.
+                if attempt and "<TaskState" in str(error):
+                    raise RuntimeError(LOST_DATA) from error
+                raise
+            finally:
+                self._connection.release()
+            time.sleep(_BACKOFF_SECONDS * attempt)
+        raise AssertionError("unreachable: the last attempt returns or raises")
 
     def _bind(self, binding: tuple[int, Call]) -> None:
+        self._unbind()
         self._binding = Call(_same, binding)
+
+    def _unbind(self) -> None:
         if self._bound is not None:
             self._bound.release()
         self._bound = None
 
     def _sum(self, call: Call) -> tuple[Any, int, int]:
-        return self._recovering(lambda: self._round(call))
-
-    def _wait(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        return wait_for(self._client, method, *args, **kwargs)
-
-    def _submit(self, name: str, worker: str | None, *task: Any) -> Future:
-        future = self._client.submit(
-            *task,
-            key=f"dfwlearn-{name}-{uuid.uuid4().hex}",
-            workers=worker and [worker],
-            allow_other_workers=worker is not None,
-        )
-        self._passing.append(future)
-        return future
-
-    def _scatter(self, value: Any, worker: str | None = None) -> Future:
-        key = f"dfwlearn-data-{uuid.uuid4().hex}"
         try:
-            sent = self._wait(self._client.scatter, {key: value}, workers=worker and [worker])
-        except (OSError, KeyError, TimeoutError) as error:  # its worker has just gone
-            raise CancelledError(key) from error
-        self._passing.append(sent[key])
-        return sent[key]
+            return self.recovering(lambda: self._round(call, _PAUSE_SECONDS))
+        except _WorkerPausedError:
+            self._plan = {}
+        # Only once: workers that are short of memory may pause in turn, and yet get through.
+        return self.recovering(lambda: self._round(call, math.inf))
 
-    def _keep(self, future: Future) -> Future:
-        self._passing = [other for other in self._passing if other is not future]
-        return future
-
-    def _release_passing(self) -> None:
-        while self._passing:
-            self._passing.pop().release()
-
-    def _unload(self) -> None:
-        for future in self._blocks + ([self._bound] if self._bound else []):
-            future.release()
-        self._blocks, self._bound, self._plan = [], None, {}
-
-    def _recovering(self, action: Callable[[], T]) -> T:
-        for attempt in range(_ATTEMPTS):
-            try:
-                if not self._blocks:
-                    self._load()
-                return action()
-            except (CancelledError, KilledWorker, CommClosedError) as error:
-                cause = error
-                self._unload()
-            except Exception as error:
-                # Older schedulers trip over a graph that names data which is gone for good.
-                if attempt and "<TaskState" in str(error):
-                    break
-                raise
-            finally:
-                self._release_passing()
-            time.sleep(0.1 * attempt)
-        if isinstance(cause, KilledWorker):
-            raise RuntimeError(
-                "Workers keep dying on this data, most likely for lack of memory. Use smaller "
-                "chunks or give the workers more memory."
-            ) from cause
-        raise RuntimeError(LOST) from cause
-
-    def _survey(self) -> bool:
-        """Look at the workers, waiting for a first one; return whether they have changed."""
-        while not (threads := self._wait(self._client.nthreads)):
-            self._wait(self._client.gather, self._submit("wake", None, _same, 0))
-        self._surveyed = time.monotonic()
-        if threads == self._threads:
-            return False
-        self._threads = threads
-        # The scheduler describes only a few workers of a large cluster; the rest are taken alike.
-        known = self._client.scheduler_info()["workers"]
-        limits = {w: info["memory_limit"] or settings.machine_memory() for w, info in known.items()}
-        smallest = min(limits.values(), default=settings.machine_memory())
-        self._limits = {worker: limits.get(worker, smallest) for worker in threads}
-        return True
-
-    def _compute_pieces(self) -> tuple[dict[str, list[Any]], Layout]:
-        graph, keys = piece_graph(self._sources)
-        name = f"dfwlearn-size-{uuid.uuid4().hex}"
-        flat = [key for listed in keys.values() for key in listed]
-        measures = {(name, i): (size_of, key) for i, key in enumerate(flat)}
-        futures = self._client.get(graph | measures, [*flat, *measures], sync=False) if flat else []
-        self._passing += futures
-        found = iter(futures)
-        measured = iter(self._wait(self._client.gather, futures[len(flat) :]))
-        pieces, sizes = {}, {}
-        for source in self._sources:
-            if source.name in keys:
-                pieces[source.name] = [next(found) for _ in keys[source.name]]
-                sizes[source.name] = [next(measured) for _ in keys[source.name]]
-            elif source.data is not None:
-                pieces[source.name], sizes[source.name] = [source.data], [size_of(source.data)]
-        return pieces, self._layout(sizes)
-
-    def _load(self) -> None:
-        self._survey()
-        pieces, layout = self._compute_pieces()
-        slots = [worker for worker, count in self._threads.items() for _ in range(count)]
-        parts = len(slots)
-        if not is_lazy(self._sources[0].data):  # spare blocks let a new worker take a share
-            small, large = (layout.n_bytes // size // len(slots) for size in _BLOCK_BYTES)
-            parts *= max(min(small, 4), large + 1)
-        # Blocks keep their rows when they are loaded again, whoever is left to hold them.
-        ranges = self._ranges = self._ranges or layout.ranges(parts)
-        blocks = []
-        for index, (start, stop) in enumerate(ranges):
-            inputs = []
-            for source in self._sources:
-                spans = []
-                if source.data is not None:
-                    spans = layout.spans(source.name, pieces[source.name], start, stop)
-                if spans and not is_lazy(source.data):
-                    spans = [(join(spans), 0, stop - start)]  # send these rows only
-                elif layout.mixes:  # cut the rows out where they are, before they travel
-                    spans = [(self._submit("cut", None, join, [s]), 0, s[2] - s[1]) for s in spans]
-                inputs.append(spans)
-            if any(is_lazy(source.data) for source in self._sources):
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Sending large graph")
-                    blocks.append(self._submit("block", None, assemble, start, *inputs))
-            else:
-                blocks.append(self._scatter(assemble(start, *inputs), slots[index % len(slots)]))
-        kept = set(map(id, blocks))
-        self._passing = [future for future in self._passing if id(future) not in kept]
-        self._blocks = blocks
-        self._release_passing()
-        self._wait(self._client.gather, [self._submit("ready", None, bool, b) for b in blocks])
-        self._sizes = [(b - a) * layout.n_bytes // layout.n_rows + 1 for a, b in ranges]
-        self.n_rows, self.n_blocks = layout.n_rows, len(blocks)
-
-    def _make_plan(self) -> None:
-        """Give each worker its share of blocks, in groups that fit in its memory together."""
-        workers = {worker: index for index, worker in enumerate(self._threads)}
-        holders = self._holders([block.key for block in self._blocks])
-        homes = [[workers[w] for w in holders.get(b.key, ()) if w in workers] for b in self._blocks]
-        shares = share_out(self._sizes, list(self._threads.values()), homes)
-        self._plan = {}
-        for worker, share in zip(workers, shares, strict=True):
-            sizes, threads = [self._sizes[i] for i in share], self._threads[worker]
-            resident = sum(sizes) < 0.4 * self._limits[worker]
-            count = threads if resident else len(share)
-            groups = share_out(sizes, [1] * count, [()] * len(share)) if share else []
+    def _update_plan(self) -> None:
+        """Give each running worker its share of the blocks, unless the last plan still holds."""
+        if self._plan and time.monotonic() - self._planned_at < _PLAN_SECONDS:
+            return
+        workers = self._connection.running_workers()
+        self._planned_at = time.monotonic()
+        if self._plan and workers == self._workers:
+            return
+        self._workers, self._plan = workers, {}
+        layout, ranges = self._blocks.layout, self._blocks.ranges
+        blocks = [self._blocks.futures[index] for index in range(len(ranges))]
+        sizes = [(stop - start) * layout.n_bytes // layout.n_rows + 1 for start, stop in ranges]
+        numbers = {worker: number for number, worker in enumerate(workers)}
+        holders = self._connection.holders(blocks)
+        homes = [[numbers[w] for w in addresses if w in numbers] for addresses in holders]
+        shares = share_out(sizes, [info.threads for info in workers.values()], homes)
+        for (worker, info), share in zip(workers.items(), shares, strict=True):
             if share:
-                self._plan[worker] = [[self._blocks[share[i]] for i in g] for g in groups if g]
+                groups = self._groups([sizes[index] for index in share], info)
+                self._plan[worker] = [[blocks[share[i]] for i in g] for g in groups if g]
+
+    def _groups(self, sizes: list[int], worker: WorkerInfo) -> list[list[int]]:
+        """Deal a worker's blocks to its tasks.
+
+        One task for each thread is fastest. But a task needs all its blocks in memory at once,
+        and a cluster that adapts asks for more workers only while tasks are waiting.
+        """
+        is_resident = sum(sizes) < _RESIDENT_SHARE * worker.memory
+        may_grow = self._connection.is_adaptive or self._has_long_rounds
+        count = worker.threads if is_resident and not may_grow else len(sizes)
+        return share_out(sizes, [1] * count, [()] * len(sizes))
 
     def _merged(self, parts: list[Future], most: int, worker: str | None) -> list[Future]:
+        """Add futures up in a tree, until at most `most` are left."""
         width = settings.fan_in()
         while len(parts) > most:
             runs = [parts[i : i + width] for i in range(0, len(parts), width)]
-            parts = [self._submit("sum", worker, add_all, *r) if r[1:] else r[0] for r in runs]
-            for future in (future for run in runs if run[1:] for future in run):
-                self._keep(future).release()  # the worker frees a part as soon as it is added
+            parts = []
+            for run in runs:
+                if len(run) == 1:
+                    parts += run
+                    continue
+                parts.append(self._connection.submit("sum", add_all, *run, worker=worker))
+                self._connection.release(run)  # the worker frees a part as soon as it is added
         return parts
 
-    def _round(self, call: Call) -> tuple[Any, int, int]:
-        due = time.monotonic() - self._surveyed > _SURVEY_SECONDS
-        if (due and self._survey()) or not self._plan:
-            self._make_plan()
+    def _round(self, call: Call, patience: float) -> tuple[Any, int, int]:
+        connection = self._connection
+        self._update_plan()
+        started, plan = time.monotonic(), self._plan
         if self._binding is not None and self._bound is None:
-            self._bound = self._keep(self._scatter(self._binding))
-        copies = sum(map(len, self._plan.values()))
+            (self._bound,) = connection.scatter([self._binding], min(plan))
+            connection.detach([self._bound])
+        copies = sum(map(len, plan.values()))
         message: Any = call
-        if count_floats(call.args) * copies > _INLINE_FLOATS * len(self._plan):
-            message, copies = self._scatter(call), len(self._plan)
+        if count_floats(call.args) * copies > _INLINE_FLOATS * len(plan):
+            (message,) = connection.scatter([call], min(plan))
+            copies = len(plan)
         sums = []
-        for worker, groups in self._plan.items():
+        for worker, groups in plan.items():
             parts = [
-                self._submit("round", worker, _run_group, message, self._bound, *group)
+                connection.submit("round", _run_group, message, self._bound, *group, worker=worker)
                 for group in groups
             ]
             sums += self._merged(parts, 1, worker)
         roots = self._merged(sums, settings.fan_in(), None)
+        total = add_all(*connection.gather(roots, _RoundWatch(connection, list(plan), patience)))
+        if time.monotonic() - started > _LONG_ROUND_SECONDS and not self._has_long_rounds:
+            self._has_long_rounds, self._plan = True, {}
         # Each worker's sum travels once: to a neighbour in the tree, or to the driver.
-        return add_all(*self._wait(self._client.gather, roots)), copies, len(sums)
+        return total, copies, len(sums)
+
+
+class _RoundWatch:
+    """Ends the wait for a round that a planned worker holds up."""
+
+    def __init__(self, connection: Connection, planned: list[str], patience: float) -> None:
+        self._pinned = planned if connection.is_restricted else []
+        self._planned, self._patience = planned, patience
+        self._last_running = time.monotonic()
+
+    def __call__(self, workers: dict[str, WorkerInfo]) -> None:
+        require_alive(self._pinned, workers)
+        paused = {name for name, info in workers.items() if not info.is_running}
+        if paused.isdisjoint(self._planned) or len(paused) == len(workers):
+            self._last_running = time.monotonic()
+        elif time.monotonic() - self._last_running > self._patience:
+            raise _WorkerPausedError

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import itertools
-import uuid
+import time
+import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
-import dask.local
-import dask.threaded
-from distributed import Client, Future, KilledWorker
+from distributed import Future, futures_of
 
 from dfwlearn.engine.base import Call
-from dfwlearn.engine.partition import is_lazy
+from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection, require_alive
+from dfwlearn.engine.graph import PieceGraph, as_layers, unique_name, with_tasks
+from dfwlearn.engine.partition import Source, is_lazy, stack
 from dfwlearn.engine.process import tuned_for_kernels
-from dfwlearn.engine.watch import LOST, wait_for
+from dfwlearn.engine.threads import compute_inputs, compute_round
+
+T = TypeVar("T")
+
+_ATTEMPTS = 4  # one more than the deaths that Dask allows a task by default
+_POLL_SECONDS = 0.05  # while the user's futures are still being computed
 
 
 class Stage(NamedTuple):
@@ -35,65 +41,150 @@ def _constant(value: Any) -> Any:
     return value
 
 
+def _whole(*pieces: Any) -> Any:
+    if len(pieces) > 1 and hasattr(pieces[0], "iloc"):
+        import pandas
+
+        return pandas.concat(pieces)
+    return stack(pieces, 0)
+
+
+def futures_in(parts: Sequence[Any]) -> list[Future]:
+    """Return the futures among `parts`, and those that hold the chunks of a persisted one."""
+    return [
+        f for part in parts if isinstance(part, Future) or is_lazy(part) for f in futures_of(part)
+    ]
+
+
 class Network:
     """Each batch has data, which stays where it is, and a state.
 
     A call of `run` is one graph, whose messages go straight from worker to worker. The states
-    come back at its end, so that no graph grows and Dask can redo what a lost worker held.
+    come back at its end, so that no graph grows and a lost worker costs only one call.
     """
 
-    def __init__(self, client: Client | None, threads: int) -> None:
-        self._client, self._data = client, list[Any]()
-        self.slots = threads if client is None else sum(wait_for(client, client.nthreads).values())
+    def __init__(self, connection: Connection | None, threads: int) -> None:
+        self._connection, self.slots = connection, threads
+        if connection is not None:
+            self.slots = sum(info.threads for info in connection.running_workers().values())
         self.rounds = self.floats_sent = 0
+        self._data: list[Any] = []
+        self._place: Callable[[], list[Any]] = list
+        self._pinned: set[str] = set()
 
     @property
     def is_local(self) -> bool:
         """Whether messages stay within this process."""
-        return self._client is None
+        return self._connection is None
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Return ``function(*args)``; on a cluster a future, computed where its arguments are."""
-        if self._client is None:
-            if any(isinstance(arg, Future) for arg in args):
-                raise ValueError(
-                    "The data holds Dask futures, but their Client is not the default."
-                )
-            return function(*(arg.compute() if is_lazy(arg) else arg for arg in args))
-        args = tuple(self._client.compute(arg) if is_lazy(arg) else arg for arg in args)
-        return self._client.submit(function, *args, key=f"dfwlearn-agent-{uuid.uuid4().hex}")
+        """Return ``function(*args)``, on a cluster as a future."""
+        if self._connection is None:
+            return function(*args)
+        return self._connection.submit("agent", function, *args)
+
+    def apply(self, function: Callable[[Any], Any], value: Any) -> Any:
+        """Return ``function(value)``, as a future only if `value` is one."""
+        return self.submit(function, value) if isinstance(value, Future) else function(value)
+
+    def reduce_in_place(self, function: Callable[..., Any], parts: Sequence[Any]) -> Any:
+        """Return ``function(*parts)``, or a future of it, computed where the parts are.
+
+        Each part is in memory, a future or a Dask collection.
+        """
+        connection, futures = self._connection, futures_in(parts)
+        if futures and connection is None:
+            raise ValueError("The data holds Dask futures, but their Client is not the default.")
+        if not futures and not any(map(is_lazy, parts)):
+            return function(*parts)
+        planned = PieceGraph.of(
+            [
+                Source(name, part if is_lazy(part) else None, _constant)
+                for name, part in zip("Xy", parts, strict=False)
+            ]
+        )
+        home = self._home(futures) if futures else None
+        arguments: list[Any] = []
+        for name, part in zip("Xy", parts, strict=False):
+            if is_lazy(part):
+                arguments.append((_whole, *planned.pieces[name]))
+            elif isinstance(part, Future):
+                arguments.append(part)
+            elif connection is None:
+                arguments.append((Call(_constant, part),))
+            else:
+                arguments += connection.scatter([part], home or min(connection.running_workers()))
+        key = unique_name("agent")
+        graph = with_tasks(planned.graph, {key: (function, *arguments)})
+        if connection is None:
+            return compute_inputs(graph, [key], self.slots)[0]
+        return connection.compute(graph, [key], home)[0]
+
+    def _home(self, futures: list[Future]) -> str:
+        """Return the worker that holds all of these futures, or else the first of them."""
+        assert self._connection is not None
+        while not all(holders := self._connection.holders(futures)):
+            for future in futures:
+                if future.status in ("error", "cancelled"):
+                    future.result()  # raises its own error
+            self._connection.running_workers()
+            time.sleep(_POLL_SECONDS)
+        shared = set(holders[0]).intersection(*holders)
+        if not shared:
+            warnings.warn(
+                "The rows and targets of one agent lie on several workers, so some must travel to "
+                "the worker of its first rows. Scatter each agent's (X, y) to a single worker.",
+                stacklevel=2,
+            )
+        home = min(shared or holders[0])
+        self._pinned.add(home)
+        return home
 
     def gather(self, values: list[Any]) -> list[Any]:
-        """Return the results of `submit`."""
-        if self._client is None:
+        """Return the results of `submit` or `reduce_in_place`."""
+        if self._connection is None:
             return values
-        try:
-            return list(wait_for(self._client, self._client.gather, values))
-        except (CancelledError, KilledWorker) as error:
-            raise RuntimeError(LOST) from error
+        futures = [value for value in values if isinstance(value, Future)]
+        results = iter(self._connection.gather(futures, partial(require_alive, self._pinned)))
+        return [next(results) if isinstance(value, Future) else value for value in values]
 
     def homes(self, values: list[Any]) -> list[str]:
-        """Return the worker that holds each finished result of `submit`."""
-        assert self._client is not None
-        holders = wait_for(self._client, self._client.who_has, values)
-        return [min(holders.get(value.key, ()), default="") for value in values]
+        """Return the worker that holds each finished result; "" for one in this process."""
+        futures = [value for value in values if isinstance(value, Future)]
+        holders = iter(self._connection.holders(futures) if self._connection else ())
+        return [min(next(holders), default="") if isinstance(v, Future) else "" for v in values]
 
-    def hold(self, data: list[Any]) -> None:
-        """Take the data of each batch, as `submit` returned it."""
-        self._data = data
+    def hold(self, place: Callable[[], list[Any]]) -> None:
+        """Take the data of each batch from ``place()``, now and whenever some of it is lost."""
+        self._place = place
+        self._recovering(lambda: None)
+
+    def _recovering(self, action: Callable[[], T]) -> T:
+        for attempt in range(_ATTEMPTS):
+            try:
+                self._data = self._data or self._place()
+                return action()
+            except LOST_ERRORS as error:
+                assert self._connection is not None
+                if attempt == _ATTEMPTS - 1:
+                    raise RuntimeError(LOST_DATA) from error
+                self._connection.release()
+                self._data, self._pinned = [], set()
+        raise AssertionError("unreachable: the last attempt returns or raises")
 
     def close(self) -> None:
         """Let go of the data."""
-        while self._data:
-            if isinstance(held := self._data.pop(), Future):
-                held.release()
+        self._data, self._place = [], list
 
     def run(self, states: Sequence[Any], steps: Sequence[Sequence[Stage]]) -> list[Any]:
         """Return the states after some steps, each of which has a stage for every batch."""
-        name, batches = f"dfwlearn-agents-{uuid.uuid4().hex}", range(len(states))
+        return self._recovering(lambda: self._run(states, steps))
+
+    def _run(self, states: Sequence[Any], steps: Sequence[Sequence[Stage]]) -> list[Any]:
+        name, batches = unique_name("agents"), range(len(states))
         graph: dict[Any, Any] = {(name, -1, b): (Call(_constant, states[b]),) for b in batches}
         data = self._data
-        if self._client is None:
+        if self._connection is None:
             graph |= {(name, "data", b): (Call(_constant, data[b]),) for b in batches}
             data = [(name, "data", b) for b in batches]
         for (k, stages), b in itertools.product(enumerate(steps), batches):
@@ -102,18 +193,11 @@ class Network:
             graph |= letters
             graph[name, k, b] = (_tuned, work, data[b], (name, k - 1, b), *letters)
         keys = [(name, len(steps) - 1, b) for b in batches]
-        if self._client is None:
+        if self._connection is None:
             with tuned_for_kernels():
-                return list((dask.threaded.get if keys[1:] else dask.local.get_sync)(graph, keys))
-        futures = self._client.get(graph, keys, sync=False)
+                return compute_round(graph, keys, len(keys))
+        futures = self._connection.compute(as_layers(graph), keys)
         try:
             return self.gather(futures)
         finally:
-            for future in futures:
-                future.release()
-
-
-def holds_futures(pair: Any) -> bool:
-    """Return whether an agent's data is on a cluster already."""
-    parts = pair if isinstance(pair, tuple | list) else [pair]
-    return any(isinstance(part, Future) for part in parts)
+            self._connection.release(futures)

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import dask
 import numpy as np
 import scipy.sparse as sp
-from dask.core import flatten
-from dask.optimization import cull
 from dask.sizeof import sizeof
 
 from dfwlearn.engine.base import Block
@@ -26,54 +22,38 @@ def is_lazy(data: Any) -> bool:
     return dask.is_dask_collection(data)
 
 
+def is_lazy_frame(data: Any) -> bool:
+    """Return whether `data` is a Dask DataFrame, Series or Index."""
+    return hasattr(data, "divisions") and is_lazy(data)
+
+
 @dataclass(frozen=True)
 class Source:
-    """One input of a fit.
-
-    `data` is None, an array or CSR matrix, or a Dask collection. `convert` turns each run of
-    whole rows of a collection, called a piece, into an array or CSR matrix.
-    """
+    """One input of a fit."""
 
     name: str
     data: Any
+    """None, an array or CSR matrix, or a Dask collection."""
     convert: Callable[[Any], Any]
+    """Turns each run of whole rows of a collection, called a piece, into an array or CSR matrix."""
+    index: Any = None
+    """The pandas index that `data` had, if it is in memory."""
+    to_driver: bool = False
+    """Whether the driver gets all of it, in `Engine.collected`, and the blocks get none."""
+    transpose: Callable[..., Any] | None = None
+    """For a collection whose blocks hold columns, what adds the tasks that rearrange it."""
 
 
 def stack(parts: Sequence[Any], axis: int) -> Any:
-    """Join arrays or sparse matrices."""
+    """Join arrays or sparse matrices, keeping masks, and in columns any repeated entries."""
     if len(parts) == 1:
         return parts[0]
-    if any(map(sp.issparse, parts)):
-        join = sp.hstack if axis else sp.vstack
-        return join([sp.csr_matrix(part) for part in parts], format="csr")
-    return np.concatenate(parts, axis=axis)
-
-
-def _piece(convert: Callable[[Any], Any], *columns: Any) -> Any:
-    return convert(stack(columns, axis=1))
-
-
-def piece_tasks(data: Any, convert: Callable[[Any], Any], name: str) -> dict[Any, Any]:
-    """Return the tasks ``(name, i)`` that give `convert` of each piece of a collection."""
-    task = partial(_piece, convert)
-    return {(name, i): (task, *flatten([keys])) for i, keys in enumerate(data.__dask_keys__())}
-
-
-def piece_graph(sources: Sequence[Source]) -> tuple[dict[Any, Any], dict[str, list[Any]]]:
-    """Return one graph for the pieces of all lazy sources, and the keys of each source.
-
-    The graphs are merged unoptimised: fusing each on its own would repeat the tasks that X and
-    y share, which would also misalign them if a task's row order varies.
-    """
-    graph: dict[Any, Any] = {}
-    keys = {}
-    for source in sources:
-        if is_lazy(source.data):
-            name = f"dfwlearn-{source.name}-{uuid.uuid4().hex}"
-            tasks = piece_tasks(source.data, source.convert, name)
-            graph |= dict(source.data.__dask_graph__()) | tasks
-            keys[source.name] = list(tasks)
-    return cull(graph, list(keys.values()))[0], keys
+    if not any(map(sp.issparse, parts)):
+        is_masked = any(map(np.ma.isMaskedArray, parts))
+        return (np.ma.concatenate if is_masked else np.concatenate)(parts, axis=axis)
+    if axis == 1:
+        return sp.hstack([sp.coo_matrix(part) for part in parts], format="coo")
+    return sp.vstack([sp.csr_matrix(part) for part in parts], format="csr")
 
 
 def size_of(piece: Any) -> Size:

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from typing import Any
 
 import dask.base
 import dask.local
 from distributed import Client, get_worker, worker_client
 
 from dfwlearn.engine import settings
-from dfwlearn.engine.base import Engine
+from dfwlearn.engine.base import Call, Engine, is_nothing
 from dfwlearn.engine.cluster import ClusterEngine
+from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection
+from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.local import LocalEngine
 from dfwlearn.engine.network import Network
-from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.engine.stream import sum_graph
+from dfwlearn.engine.threads import compute_inputs
 
 
 def _in_dask_task() -> bool:
@@ -26,34 +31,65 @@ def _in_dask_task() -> bool:
     return True
 
 
-def _scheduler(stack: ExitStack, remote: bool) -> tuple[Client | None, int]:
-    """Return the client to use, or else the number of threads; `remote` data is on a cluster."""
-    if not _in_dask_task():
-        get = dask.base.get_scheduler()
-        client = getattr(get, "__self__", None)
-        threads = 1 if get is dask.local.get_sync else settings.thread_count()
-        return client if isinstance(client, Client) else None, threads
-    # A task has one thread to itself, and must give that up while it waits for other tasks.
-    return stack.enter_context(worker_client()) if remote else None, 1
+@contextmanager
+def _scheduler(is_remote: bool) -> Iterator[tuple[Connection | None, int]]:
+    """Yield the cluster to use, or else the number of threads; remote data is on a cluster."""
+    with ExitStack() as stack:
+        if _in_dask_task():
+            # A task has one thread to itself, and must give that up while it waits for others.
+            client = stack.enter_context(worker_client()) if is_remote else None
+            threads = 1
+        else:
+            get = dask.base.get_scheduler()
+            client = getattr(get, "__self__", None)
+            threads = 1 if get is dask.local.get_sync else settings.thread_count()
+        connection = Connection(client) if isinstance(client, Client) else None
+        if connection is not None:
+            stack.callback(connection.release)
+        yield connection, threads
 
 
 @contextmanager
 def open_engine(sources: Sequence[Source], layout: MakeLayout = Layout) -> Iterator[Engine]:
     """Load `sources`, the first of which sets the blocks, and yield the engine that holds them."""
-    with ExitStack() as stack:
-        client, threads = _scheduler(stack, any(is_lazy(source.data) for source in sources))
+    with _scheduler(any(is_lazy(source.data) for source in sources)) as (connection, threads):
         engine: Engine
-        if client is None:
+        if connection is None:
             engine = LocalEngine(sources, threads, layout)
         else:
-            engine = ClusterEngine(sources, client, layout)
-        stack.callback(engine.close)
-        engine.load()
-        yield engine
+            engine = ClusterEngine(sources, connection, layout)
+        with closing(engine):
+            engine.load()
+            yield engine
 
 
 @contextmanager
-def open_network(remote: bool = False) -> Iterator[Network]:
+def open_network(is_remote: bool = False) -> Iterator[Network]:
     """Yield an empty network of agents."""
-    with ExitStack() as stack:
-        yield stack.enter_context(closing(Network(*_scheduler(stack, remote))))
+    with _scheduler(is_remote) as scheduler, closing(Network(*scheduler)) as network:
+        yield network
+
+
+def sum_streaming(sources: Sequence[Source], function: Callable[..., Any], *args: Any) -> Any:
+    """Return the sum of ``function(*pieces, *args)``, dropping each piece once it is used.
+
+    Return None if the sources are not all lazy and cut at the same rows.
+    """
+    found = sum_graph(sources, Call(function, *args))
+    if found is None:
+        return None
+    planned, root = found
+    keys = [root, *planned.digests.values()]
+    with _scheduler(is_remote=True) as (connection, threads):
+        if connection is None:
+            total, *digests = compute_inputs(planned.graph, keys, threads)
+        else:
+            connection.running_workers()
+            try:
+                total, *digests = connection.gather(connection.compute(planned.graph, keys))
+            except LOST_ERRORS as error:
+                raise RuntimeError(LOST_DATA) from error
+    if total is not None:
+        check_lengths({"X": 0 if is_nothing(total) else 1})
+        check_indexes(sources, dict(zip(planned.digests, digests, strict=True)))
+    return total

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import os
 
@@ -22,9 +23,13 @@ def resident_bytes() -> int:
     return parse_bytes(dask.config.get("dfwlearn.memory-limit", default))
 
 
-def worker_timeout() -> float:
-    """Return the seconds to wait while a cluster has no worker."""
-    return float(parse_timedelta(dask.config.get("dfwlearn.worker-timeout", "30s")))
+def worker_timeout(had_worker: bool) -> float:
+    """Return the seconds to wait while a cluster has no worker.
+
+    A batch queue can take any time to start the first one, so that wait has no default limit.
+    """
+    limit = dask.config.get("dfwlearn.worker-timeout", "30s" if had_worker else None)
+    return math.inf if limit is None else float(parse_timedelta(limit))
 
 
 def fan_in() -> int:

@@ -2,53 +2,65 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
-import uuid
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.engine.partition import Source, is_lazy, piece_tasks, stack
+from dfwlearn.engine.graph import piece_tasks, unique_name
+from dfwlearn.engine.partition import Source, is_lazy, stack
 
-_MOST_TASKS = 2**14
-
-
-def _transposed(convert: Any, *parts: Any) -> Any:
-    A = stack([convert(part) for part in parts], 0).T
-    return A.tocsr() if sp.issparse(A) else A
+_MOST_TASKS = 2**14  # every piece is cut for every run of columns; Dask schedules this in seconds
+_FEWEST_RUNS = 16  # so that several workers can share the columns, however many the pieces
 
 
-def _same(piece: Any) -> Any:
-    return piece
+def _transposed(*parts: Any) -> Any:
+    columns = stack(parts, 0).T
+    return columns.tocsr() if sp.issparse(columns) else columns
 
 
-def _columns(columns: Any, piece: Any) -> Any:
+def _converted_and_transposed(convert: Callable[[Any], Any], *chunks: Any) -> Any:
+    return _transposed(*map(convert, chunks))
+
+
+def _cut(columns: Any, piece: Any) -> Any:
     part = piece[:, columns]
     return part if sp.issparse(part) else np.array(part)  # a view would keep the piece alive
 
 
+def _add_tasks(
+    width: int, order: Any, chunks: list[Any], convert: Callable[[Any], Any], tasks: dict[Any, Any]
+) -> list[Any]:
+    """Add to `tasks` those that give runs of columns, and return their keys."""
+    name = unique_name("columns")
+    is_split_already = isinstance(chunks[0], list) and len(chunks[0]) > 1
+    join: Callable[..., Any]
+    if is_split_already and order is None:
+        join = partial(_converted_and_transposed, convert)
+        runs = list(zip(*chunks, strict=True))
+    else:
+        join, runs = _transposed, []
+        pieces = piece_tasks(chunks, convert, unique_name("rows"))
+        tasks |= pieces
+        count = min(width, len(pieces), max(_FEWEST_RUNS, _MOST_TASKS // len(pieces)))
+        edges = (width * i // count for i in range(count + 1))
+        cut_name = unique_name("cut")
+        for run, (start, stop) in enumerate(itertools.pairwise(edges)):
+            cut = partial(_cut, slice(start, stop) if order is None else order[start:stop])
+            cuts = {(cut_name, run, i): (cut, key) for i, key in enumerate(pieces)}
+            tasks |= cuts
+            runs.append(tuple(cuts))
+    joins = {(name, run): (join, *keys) for run, keys in enumerate(runs)}
+    tasks |= joins
+    return list(joins)
+
+
 def transposed(X: Source, width: int, order: Any) -> Source:
     """Return the source whose rows are the columns of X, in this `order` unless it is None."""
-    data, token = X.data, uuid.uuid4().hex
-    if not is_lazy(data):
-        return Source(X.name, _transposed(_same, data if order is None else data[:, order]), _same)
-    name, graph = f"dfwlearn-columns-{token}", dict(data.__dask_graph__())
-    if isinstance(data, da.Array) and data.numblocks[1] > 1 and order is None:
-        sizes, join = data.chunks[1], partial(_transposed, X.convert)
-        runs = list(zip(*data.__dask_keys__(), strict=True))
-    else:
-        pieces = piece_tasks(data, X.convert, f"dfwlearn-rows-{token}")
-        count = min(width, len(pieces), max(16, _MOST_TASKS // len(pieces)))
-        edges = list(itertools.pairwise(width * i // count for i in range(count + 1)))
-        sizes, join, runs = tuple(b - a for a, b in edges), partial(_transposed, _same), []
-        for j, (a, b) in enumerate(edges):
-            cut = partial(_columns, slice(a, b) if order is None else order[a:b])
-            tasks = {(f"dfwlearn-cut-{token}", j, key[1]): (cut, key) for key in pieces}
-            graph |= tasks
-            runs.append(tuple(tasks))
-        graph |= pieces
-    graph |= {(name, j, 0): (join, *run) for j, run in enumerate(runs)}
-    return Source(X.name, da.Array(graph, name, (sizes, (np.nan,)), meta=np.empty((0, 0))), _same)
+    if is_lazy(X.data):
+        return dataclasses.replace(X, transpose=partial(_add_tasks, width, order))
+    return dataclasses.replace(X, data=_transposed(X.data if order is None else X.data[:, order]))

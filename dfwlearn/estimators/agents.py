@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dfwlearn.engine import settings
-from dfwlearn.engine.network import Network, holds_futures
+from dfwlearn.engine.alignment import IndexDigest, warn_if_reordered
+from dfwlearn.engine.fingerprint import ROWS_CHANGED
+from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.partition import check_lengths
-from dfwlearn.estimators.convert import check_finite, column_names, to_matrix
+from dfwlearn.estimators.convert import Names, check_finite, column_names, is_permutation, to_matrix
 from dfwlearn.estimators.representation import check_matrix_fits
 from dfwlearn.solvers.consensus import Sizes
 from dfwlearn.tasks.agents import Tasks
@@ -20,6 +23,7 @@ from dfwlearn.tasks.matrix import Array, Matrix, tile_rows, tiles, to_dense
 
 _WIDEST = 1000
 _FLOATS_PER_THREAD = 2**18
+_SAME_MOMENTS = 1e-6  # far above the rounding from another order of the same rows
 
 
 def check_width(d: int, agents: int) -> None:
@@ -63,10 +67,19 @@ def to_tasks(grams: Array, x_origin: Array, y_origin: Any, fit_intercept: bool) 
     return Tasks(grams[:, :-1, :-1], grams[:, :-1, -1], grams[:, -1, -1], x_mean, y_mean)
 
 
-def _own_task(number: int, agents: int, fit_intercept: bool, *pair: Any) -> tuple[Tasks, Any]:
+class _Header(NamedTuple):
+    """What the driver learns of one agent's data."""
+
+    n_features: int
+    names: Names
+    indexes: dict[str, IndexDigest]
+
+
+def _own_task(number: int, agents: int, fit_intercept: bool, *pair: Any) -> tuple[Tasks, _Header]:
     try:
-        rows, y = pair if pair[1:] else pair[0]
-        X, y = to_matrix(rows), to_dense(to_matrix(y, "y", vector=True))
+        rows, targets = pair if pair[1:] else pair[0]
+        X = to_matrix(rows)
+        y = to_dense(to_matrix(targets, "y", vector=True)).astype(np.float64)
         check_lengths({"X": X.shape[0], "y": len(y)})
         check_finite(X, "X", column_names(rows))
         check_finite(y, "y", None)
@@ -75,17 +88,26 @@ def _own_task(number: int, agents: int, fit_intercept: bool, *pair: Any) -> tupl
     except (TypeError, ValueError) as error:
         raise ValueError(f"In the pair (X, y) of agent {number}: {error}") from None
     check_width(X.shape[1], agents)
-    origin, level = to_dense(X[:1])[0] * float(fit_intercept), float(y[0, 0]) * fit_intercept
-    gram = _moments(X, np.arange(len(y)), y[:, 0] - level, np.ones(len(y)), origin.astype(float))
-    return to_tasks(gram[None], origin, level, fit_intercept), column_names(rows)
+    x_origin = to_dense(X[:1])[0].astype(np.float64) * fit_intercept
+    y_origin = y[0, 0] * fit_intercept
+    gram = _moments(X, np.arange(len(y)), y[:, 0] - y_origin, np.ones(len(y)), x_origin)
+    indexes = {}
+    if hasattr(rows, "iloc") and hasattr(targets, "iloc"):
+        indexes = {"X": IndexDigest.of(rows), "y": IndexDigest.of(targets)}
+    header = _Header(X.shape[1], column_names(rows), indexes)
+    return to_tasks(gram[None], x_origin, y_origin, fit_intercept), header
 
 
-def _columns(task: tuple[Tasks, Any]) -> tuple[int, Any]:
-    return task[0].xy.shape[1], task[1]
-
-
-def _joined(*tasks: tuple[Tasks, Any]) -> Tasks:
-    return Tasks(*map(np.concatenate, zip(*(task for task, _ in tasks), strict=True)))
+def _joined(names: Names, *agents: tuple[Tasks, _Header]) -> Tasks:
+    """Return one batch of agents, with the columns of each in the order of `names`."""
+    ordered = []
+    for task, header in agents:
+        if names and header.names and header.names != names:
+            order = [header.names.index(name) for name in names]
+            xx = task.xx[:, order][:, :, order]
+            task = task._replace(xx=xx, xy=task.xy[:, order], x_mean=task.x_mean[:, order])
+        ordered.append(task)
+    return Tasks(*map(np.concatenate, zip(*ordered, strict=True)))
 
 
 def _least_loss(tasks: Tasks) -> float:
@@ -103,11 +125,33 @@ def _sizes(tasks: Tasks) -> Sizes:
     return Sizes(tasks.xy.shape[1], at_zero, trace, steepest, _least_loss(tasks))
 
 
-def _hold(network: Network, batches: list[Any]) -> Sizes:
-    network.hold(batches)
-    sizes = network.gather([network.submit(_sizes, batch) for batch in batches])
+def _total_sizes(sizes: list[Sizes]) -> Sizes:
     d, at_zero, trace, steepest, floor = zip(*sizes, strict=True)
     return Sizes(d[0], sum(at_zero), sum(trace), max(steepest), sum(floor))
+
+
+def _verified(tasks: Tasks, first: Sizes) -> Tasks:
+    """Return the batch. Dask repeats this task, and so the check, whenever it recomputes one."""
+    found = 0.5 * tasks.yy.sum(), np.einsum("nii->", tasks.xx)
+    if not np.allclose(found, (first.at_zero, first.trace), rtol=_SAME_MOMENTS, atol=0):
+        raise RuntimeError(ROWS_CHANGED)
+    return tasks
+
+
+def _hold(network: Network, make_batches: Callable[[], list[Any]]) -> Sizes:
+    """Give the network its batches, now and after any loss; return their sizes."""
+    sizes: list[Sizes] = []
+
+    def place() -> list[Any]:
+        batches = make_batches()
+        found = network.gather([network.submit(_sizes, batch) for batch in batches])
+        sizes[:] = sizes or found
+        if network.is_local:
+            return batches
+        return [network.submit(_verified, *pair) for pair in zip(batches, sizes, strict=True)]
+
+    network.hold(place)
+    return _total_sizes(sizes)
 
 
 def _runs(network: Network, agents: int, d: int) -> list[Array]:
@@ -118,28 +162,57 @@ def _runs(network: Network, agents: int, d: int) -> list[Array]:
 def place_table(network: Network, tasks: Tasks) -> tuple[list[Array], Sizes]:
     """Deal runs of agents to the workers."""
     runs = _runs(network, *tasks.xy.shape)
-    batches = [network.submit(Tasks, *(part[run] for part in tasks)) for run in runs]
-    return runs, _hold(network, batches)
+
+    def make_batches() -> list[Any]:
+        return [network.submit(Tasks, *(part[run] for part in tasks)) for run in runs]
+
+    return runs, _hold(network, make_batches)
+
+
+def parts_of(pair: Any) -> Sequence[Any]:
+    """Return an agent's X and y, or else the one future of both."""
+    return pair if isinstance(pair, tuple | list) and len(pair) == 2 else [pair]
+
+
+def _check_headers(headers: list[_Header]) -> None:
+    """Refuse agents whose columns differ in more than their order."""
+    first = headers[0]
+    for number, header in enumerate(headers):
+        warn_if_reordered(header.indexes, f"In the pair of agent {number}, ")
+        is_permuted = is_permutation(header.names, first.names)
+        if header[:2] != first[:2] and not is_permuted:
+            raise ValueError(
+                f"Agent {number} has the columns {header.names or header.n_features}, but agent 0 "
+                f"has {first.names or first.n_features}."
+            )
 
 
 def place_pairs(
-    network: Network, pairs: Sequence[Any], fit_intercept: bool
-) -> tuple[list[Array], Sizes, Any]:
-    """Reduce each pair where it is, and batch the agents by worker; also return the columns."""
-    tasks = []
-    for number, pair in enumerate(pairs):
-        parts = pair if isinstance(pair, tuple | list) and len(pair) == 2 else [pair]
-        tasks.append(network.submit(partial(_own_task, number, len(pairs), fit_intercept), *parts))
-    columns = network.gather([network.submit(_columns, task) for task in tasks])
-    for number, (d, names) in enumerate(columns):
-        if (d, names) != tuple(columns[0]):
-            raise ValueError(
-                f"Agent {number} has the columns {names or d}, but agent 0 has "
-                f"{columns[0][1] or columns[0][0]}."
-            )
-    runs = _runs(network, len(pairs), columns[0][0])
-    if any(map(holds_futures, pairs)):
-        homes = np.array(network.homes(tasks))
-        runs = [np.flatnonzero(homes == home) for home in np.unique(homes)]
-    batches = [network.submit(_joined, *(tasks[i] for i in run)) for run in runs]
-    return runs, _hold(network, batches), columns[0][1]
+    network: Network, pairs: Sequence[Any], fit_intercept: bool, fitted_names: Names
+) -> tuple[list[Array], Sizes, Names]:
+    """Reduce each pair where it is, and batch the agents by worker; also return the columns.
+
+    The columns follow `fitted_names` if they are those in some order, and else agent 0's.
+    """
+    runs: list[Array] = []
+    names: Names = None
+
+    def make_batches() -> list[Any]:
+        nonlocal runs, names
+        agents = [
+            network.reduce_in_place(partial(_own_task, i, len(pairs), fit_intercept), parts_of(p))
+            for i, p in enumerate(pairs)
+        ]
+        headers = network.gather([network.apply(itemgetter(1), agent) for agent in agents])
+        if not runs:
+            _check_headers(headers)
+            names = headers[0].names
+            names = fitted_names if is_permutation(names, fitted_names) else names
+            runs = _runs(network, len(pairs), headers[0].n_features)
+            if any(futures_in(parts_of(pair)) for pair in pairs):
+                homes = np.array(network.homes(agents))
+                runs = [np.flatnonzero(homes == home) for home in np.unique(homes)]
+        return [network.submit(partial(_joined, names), *(agents[i] for i in run)) for run in runs]
+
+    sizes = _hold(network, make_batches)
+    return runs, sizes, names

@@ -10,7 +10,7 @@ import numpy as np
 
 from dfwlearn.engine.partition import Source
 from dfwlearn.estimators.classifying import Link, ProbabilityEstimator, one_vs_rest
-from dfwlearn.estimators.columns import load_columns, targets_and_weights
+from dfwlearn.estimators.columns import load_columns, measure_columns
 from dfwlearn.estimators.convert import Names
 from dfwlearn.estimators.docstrings import with_shared_docs
 from dfwlearn.estimators.job import Job
@@ -112,11 +112,11 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
     def _runs(
         self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
     ) -> list[ColumnRun]:
-        y, w = targets_and_weights(sources)
+        y, w = load_columns(job, sources, None, None)
         codes, weights = self._set_classes(targets, targets.summarise(y, w), job.warm).encode(y, w)
         signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
         losses = tuple(LogMeanExp(s, np.asarray(weights), False) for s in signs)
-        load_columns(job, sources[0], w, None, None)
+        measure_columns(job, w, None)
         job.engine.bind(StumpChunk, losses)
         self.mu_ = float(self.mu)
         runs = [ColumnRun(job.engine, i, options, loss, self.mu_) for i, loss in enumerate(losses)]

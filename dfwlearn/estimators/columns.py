@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -12,26 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.engine.layout import Aligned, Layout
-from dfwlearn.engine.partition import Source, check_lengths, is_lazy
-from dfwlearn.engine.session import open_engine
+from dfwlearn.engine.partition import Source, check_lengths
 from dfwlearn.engine.transpose import transposed
 from dfwlearn.estimators.convert import Names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.survey import IMPUTE
 from dfwlearn.estimators.targets import checked_moments
 from dfwlearn.tasks.matrix import Array, Matrix
-
-
-def _whole(start: int, piece: Matrix) -> list[tuple[int, Matrix]]:
-    return [(start, piece)]
-
-
-def gathered(source: Source) -> Any:
-    """Return y or the weights on the driver; every block of columns needs all of them."""
-    if not is_lazy(source.data):
-        return source.data
-    with open_engine([source]) as engine:
-        return np.concatenate([piece for _, piece in sorted(engine.scan(_whole))])
 
 
 def arrange(groups: Any, width: int, names: Names) -> tuple[Array | None, Array | None]:
@@ -79,24 +67,26 @@ def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: boo
 
 
 def load_columns(
-    job: Job[Any], X: Source, w: Array, order: Array | None, edges: Array | None
-) -> tuple[int, float]:
-    """Put the columns in place; return how many vary, and the geometric mean of their spreads."""
-    draft, centred = job.draft, job.parameters.get("fit_intercept", True)
-    names = getattr(draft, "feature_names_in_", None)
-    names = range(draft.n_features_in_) if names is None else names.tolist()
-    names = names if order is None else [names[column] for column in order]
+    job: Job[Any], sources: list[Source], order: Array | None, edges: Array | None
+) -> tuple[Any, Array]:
+    """Put the columns of X in place, and return y and the weights, which every block needs."""
+    X, *others = sources
+    columns = transposed(X, job.draft.n_features_in_, order)
     layout = Layout if edges is None else partial(Aligned, edges)
-    engine = job.load([transposed(X, draft.n_features_in_, order)], layout)
-    count, logs = engine.scan(_measure, w, names, centred)
-    return int(count), math.exp(logs / max(count, 1))
-
-
-def targets_and_weights(sources: list[Source]) -> tuple[Any, Array]:
-    """Return y and the weights on the driver."""
-    y, w = gathered(sources[1]), gathered(sources[2])
-    w = np.ones(y.shape[0]) if w is None else w
+    engine = job.load([columns, *(replace(source, to_driver=True) for source in others)], layout)
+    y = engine.collected["y"]
+    w = engine.collected.get("sample_weight", np.ones(y.shape[0]))
     check_lengths({"y": y.shape[0], "sample_weight": len(w)})
     if not w.any():
         raise ValueError("Sample weights must contain at least one non-zero number.")
     return y, w
+
+
+def measure_columns(job: Job[Any], w: Array, order: Array | None) -> tuple[int, float]:
+    """Check the columns; return how many vary, and the geometric mean of their spreads."""
+    draft, centred = job.draft, job.parameters.get("fit_intercept", True)
+    names = getattr(draft, "feature_names_in_", None)
+    names = range(draft.n_features_in_) if names is None else names.tolist()
+    names = names if order is None else [names[column] for column in order]
+    count, logs = job.engine.scan(_measure, w, names, centred)
+    return int(count), math.exp(logs / max(count, 1))

@@ -20,6 +20,13 @@ def column_names(data: Any) -> Names:
     return list(data.columns) if framed else None
 
 
+def is_permutation(names: Names, others: Names) -> bool:
+    """Return whether both are the same distinct names, in any order."""
+    if not names or not others:
+        return False
+    return set(names) == set(others) and len(set(names)) == len(names) == len(others)
+
+
 def check_numeric_columns(frame: Any, name: str) -> None:
     """Refuse a frame that has a column of text, dates or anything else that is no number."""
     for position, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
-from dfwlearn.engine.network import Network, holds_futures
+from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.session import open_engine, open_network
 from dfwlearn.estimators import agents
 from dfwlearn.estimators.convert import Names, column_names
@@ -159,7 +159,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         ----------
         pairs : list
             For each agent its ``(X, y)``: arrays, frames or Dask futures, or one future of the
-            pair. Futures stay on their workers.
+            pair. Rows stay where they are. The columns of frames are matched by name.
 
         Returns
         -------
@@ -170,8 +170,15 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
             raise ValueError("pairs must be a non-empty list with an (X, y) for each agent.")
         with Job(self) as job:
             graphs = read_graphs(self.graph, len(pairs))
-            network = job.enter_context(open_network(any(map(holds_futures, pairs))))
-            batches, sizes, names = agents.place_pairs(network, pairs, self.fit_intercept)
+            is_remote = any(futures_in(agents.parts_of(pair)) for pair in pairs)
+            network = job.enter_context(open_network(is_remote))
+            fitted = list(getattr(self, "feature_names_in_", ())) if job.warm else None
+            batches, sizes, names = agents.place_pairs(network, pairs, self.fit_intercept, fitted)
+            if fitted and names and names != fitted:
+                raise ValueError(
+                    f"warm_start=True carries on from a model of the columns {fitted}, but the "
+                    f"agents have {names}. Set warm_start=False to start afresh."
+                )
             job.draft.n_features_in_ = sizes.n_features
             if hasattr(job.draft, "feature_names_in_"):
                 del job.draft.feature_names_in_

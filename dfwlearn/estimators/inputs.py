@@ -19,7 +19,7 @@ def source(name: str, data: Any, convert: Callable[[Any], Any]) -> Source:
     if data is None:
         return Source(name, None, convert)
     if not is_lazy(data):
-        return Source(name, convert(data), convert)
+        return Source(name, convert(data), convert, data.index if hasattr(data, "iloc") else None)
     if not hasattr(data, "ndim") or not hasattr(data, "_meta"):
         raise ValueError(
             f"{name} is a Dask {type(data).__name__}. Pass a Dask array or DataFrame instead, "

@@ -11,7 +11,7 @@ from sklearn.utils import column_or_1d
 
 from dfwlearn.engine.partition import Source
 from dfwlearn.estimators.classifying import Link, ProbabilityEstimator, one_vs_rest
-from dfwlearn.estimators.columns import arrange, load_columns, targets_and_weights
+from dfwlearn.estimators.columns import arrange, load_columns, measure_columns
 from dfwlearn.estimators.convert import Names
 from dfwlearn.estimators.docstrings import with_shared_docs
 from dfwlearn.estimators.job import Job
@@ -45,8 +45,8 @@ class SparseLinearEstimator(SparseEstimator):
     ) -> list[ColumnRun]:
         d, names = self.n_features_in_, getattr(self, "feature_names_in_", np.zeros(0)).tolist()
         order, edges = arrange(self.groups, d, names)
-        losses, wanted = self._losses(job, targets, *targets_and_weights(sources))
-        varying, spread = load_columns(job, sources[0], losses[0].w, order, edges)
+        losses, wanted = self._losses(job, targets, *load_columns(job, sources, order, edges))
+        varying, spread = measure_columns(job, losses[0].w, order)
         job.engine.bind(ColumnChunk, losses, edges)
         affordable = min(varying, losses[0].w.sum() / (2 * math.log(2 + varying)))
         automatic = math.sqrt(max(affordable, 1)) * (wanted or 1.0) / spread
