@@ -21,7 +21,7 @@ from dfwlearn import trace_norm_path
 from dfwlearn.engine.layout import Chunked
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
-from dfwlearn.estimators.folds import make_folds
+from dfwlearn.estimators.folds import counted_folds
 from dfwlearn.tasks import gram
 
 each_pair = pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_counted_folds_are_scikit_learns_whatever_the_chunks(seed, count, size, 
     y = np.random.default_rng(seed).geometric(0.3, 61) * 7 % 11
     sources = [Source("X", da.zeros((61, 1), chunks=size), np.asarray), Source("y", y, np.asarray)]
     with open_engine([*sources, Source("w", None, np.asarray)], Chunked) as engine:
-        folds = make_folds(engine, count, np.unique(y) if by else None, None)
+        folds = counted_folds(engine, count, np.unique(y) if by else None)
     splits = (StratifiedKFold if by else KFold)(count).split(y, y)
     for fold, (_, test) in zip(folds, splits, strict=True):
         parts = [fold.counts(start, y[start : start + size])[1] for start in range(0, 61, size)]

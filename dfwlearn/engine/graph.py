@@ -69,12 +69,10 @@ def _frame_parts(frames: Sequence[Any]) -> list[tuple[HighLevelGraph, list[Any]]
 
 
 def _optimised_together(arrays: Sequence[Any]) -> HighLevelGraph:
-    """Return the graph of some Dask arrays."""
+    """Return the arrays' graph, fused by layers; fusing single tasks would drop annotations."""
     graph = HighLevelGraph.merge(*(as_layers(array.__dask_graph__()) for array in arrays))
     keys = list(flatten([array.__dask_keys__() for array in arrays]))
-    if any(layer.annotations for layer in graph.layers.values()):
-        return optimize_blockwise(graph, keys=keys)  # the fusion of single tasks would drop them
-    return as_layers(arrays[0].__dask_optimize__(graph, keys))
+    return optimize_blockwise(graph, keys=keys)
 
 
 def _joint_graph(sources: Sequence[Source]) -> tuple[HighLevelGraph, dict[str, list[Any]]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -72,7 +71,8 @@ def whole_rows(data: Any) -> Any:
 
 def _as_frame(rows: Any, meta: Any, start: int) -> Any:
     values = rows.toarray() if hasattr(rows, "toarray") else rows
-    return type(meta)(values, columns=meta.columns, index=range(start, start + len(values)))
+    index = range(start, start + len(values))
+    return type(meta)(values, index, meta.columns, np.float64)
 
 
 def collection_like(like: Any, parts: Sequence[Delayed], lengths: Sequence[int]) -> Any:
@@ -89,21 +89,6 @@ def collection_like(like: Any, parts: Sequence[Delayed], lengths: Sequence[int])
     meta = like._meta.astype(np.float64).reset_index(drop=True)
     starts = np.cumsum([0, *(length for _, length in filled)]).tolist()
     frames = [delayed(_as_frame)(part, meta, starts[i]) for i, (part, _) in enumerate(filled)]
-    frame = from_delayed(frames, meta, verify_meta=False)
+    frame = from_delayed(frames, meta)
     vars(frame)[_LENGTHS] = tuple(length for _, length in filled)
     return frame
-
-
-def rows_of(data: Any, rows: Any) -> Any:
-    """Return some rows of a Dask array, DataFrame or Series, lazily; `rows` is sorted."""
-    if isinstance(data, da.Array):
-        known = data.copy().compute_chunk_sizes() if np.isnan(data.shape[0]) else data
-        return known[rows]
-    edges = np.cumsum([0, *data.map_partitions(len).compute()])
-    parts = np.split(rows, np.searchsorted(rows, edges[1:-1]))
-    local = [part - edge for part, edge in zip(parts, edges, strict=False)]
-    return data.map_partitions(partial(_pick, local), meta=data._meta)
-
-
-def _pick(rows: list[Any], frame: Any, partition_info: Any = None) -> Any:
-    return frame.iloc[rows[partition_info["number"]]]

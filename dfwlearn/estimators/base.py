@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.engine import settings
+from dfwlearn.engine.partition import Source
 from dfwlearn.estimators.convert import Names, column_names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.model import Model, unchanged
@@ -85,13 +87,20 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Pred
             model = fit_once(job, trainer, self._auto_radius, start, partial(store, found))
         return job.adopt(model)
 
-    def _begin(self, job: Job[Self], X: Any, y: Any, sample_weight: Any) -> Survey:
+    def _begin(
+        self, job: Job[Self], X: Any, y: Any, sample_weight: Any, metadata: Sequence[Source] = ()
+    ) -> Survey:
         """Check the inputs, load them, and survey them."""
         targets, draft = self._targets(y), job.draft
         sources = draft._sources(X, y, sample_weight, targets, reset=not job.warm)
         shape = draft.n_features_in_, targets.n_outputs
         check_dense_fits(job.parameters, *shape, settings.machine_memory())
-        return survey(job.load(sources), targets, job.parameters["fit_intercept"], column_names(X))
+        return survey(
+            job.load([*sources, *metadata]),
+            targets,
+            job.parameters["fit_intercept"],
+            column_names(X),
+        )
 
     def _previous(self, found: Survey) -> Iterate:
         V, b = self._outputs(found)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.engine.partition import Source
 from dfwlearn.estimators.classifying import Link, ProbabilityEstimator, one_vs_rest
@@ -67,6 +68,8 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
         infinite threshold is the intercept.
     stump_weights_ : ndarray of shape (n_classes, n_stumps), or (1, n_stumps) for two classes
         The weight of each vote.
+    feature_importances_ : ndarray of shape (n_features,)
+        Each feature's share of the weights.
     mu_ : float
         The bound that was used.
     {sparse_record}
@@ -83,6 +86,7 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
     """
 
     _rules = (*SparseEstimator._rules, ("mu", POSITIVE))
+    penalty = "l1"  # tells SelectFromModel to keep every feature that has a weight
     stump_features_: Array
     stump_thresholds_: Array
     stump_weights_: Array
@@ -102,6 +106,13 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
         callback: Callback = None,
     ) -> None:
         self._keep(locals())
+
+    @property
+    def feature_importances_(self) -> Array:
+        """Each feature's share of the sizes of the weights, without the intercept's."""
+        check_is_fitted(self)
+        sizes = np.abs(self.stump_weights_).sum(axis=0) * np.isfinite(self.stump_thresholds_)
+        return np.bincount(self.stump_features_, sizes, self.n_features_in_) / (sizes.sum() or 1.0)
 
     def _targets(self, y: Any) -> Targets:
         return ClassLabels(self.class_weight)

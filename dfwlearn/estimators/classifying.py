@@ -12,13 +12,14 @@ from sklearn.base import ClassifierMixin
 
 from dfwlearn.estimators import radius
 from dfwlearn.estimators.base import TraceNormEstimator
-from dfwlearn.estimators.model import Model, unchanged
+from dfwlearn.estimators.metrics import Accuracy, RowMetric
+from dfwlearn.estimators.model import unchanged
 from dfwlearn.estimators.predicting import PredictingEstimator
 from dfwlearn.estimators.survey import Survey
 from dfwlearn.estimators.targets import Encoding, Targets
 from dfwlearn.estimators.trainer import Trainer
 from dfwlearn.solvers.iterate import Iterate
-from dfwlearn.tasks.matrix import Array, Matrix, to_dense
+from dfwlearn.tasks.matrix import Array
 
 Link = Callable[[Array], Array]
 
@@ -51,28 +52,6 @@ def _exp(link: Link, scores: Array) -> Array:
     return np.exp(link(scores))
 
 
-def hits(decide: Link, X: Matrix, y: Matrix, w: Array | None, model: Model, _: Any = None) -> Array:
-    """Return the weight of the rows that are predicted right, and that of all."""
-    w, right = np.ones(X.shape[0]) if w is None else w, 0.0
-    for rows, scores in model.tiles(X):
-        guess, truth = decide(scores), to_dense(y[rows])
-        if guess.shape != truth.shape:
-            raise ValueError(f"y has rows of shape {y.shape[1:]}, the model's {guess.shape[1:]}.")
-        if isinstance(truth[0], str) != isinstance(guess[0], str):
-            raise ValueError(
-                f"y has labels such as {truth[0]!r}, but the classes are like {guess[0]!r}."
-            )
-        right += w[rows] @ (guess == truth).reshape(len(guess), -1).all(axis=1)
-    return np.array([right, w.sum()])
-
-
-def accuracy(total: Array) -> float:
-    """Return the accuracy, given the sum of `hits`."""
-    if not total[1]:
-        raise ValueError("Sample weights must contain at least one non-zero number.")
-    return float(total[0] / total[1])
-
-
 class ClassifyingEstimator(ClassifierMixin, PredictingEstimator):
     """A model with a score for each class."""
 
@@ -99,11 +78,8 @@ class ClassifyingEstimator(ClassifierMixin, PredictingEstimator):
         self.classes_ = np.asarray(encoding.classes)
         return encoding
 
-    def _score_kernel(self) -> Callable[..., Any]:
-        return partial(hits, self._decide())
-
-    def _score_from(self, total: Any) -> float:
-        return accuracy(total)
+    def _metric(self, targets: Targets) -> RowMetric:
+        return Accuracy(self._decide())
 
     def decision_function(self, X: Any) -> Any:
         """Return the score of each class.

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
-from dfwlearn.engine.session import open_engine
+from dfwlearn.engine.session import sum_streaming
 from dfwlearn.estimators import inputs, radius
 from dfwlearn.estimators.convert import Names, check_finite, column_names
 from dfwlearn.estimators.docstrings import with_shared_docs
@@ -243,8 +243,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
         model, features = self._prepare(X)
         source = inputs.source("X", features.data, to_entries)
         if is_lazy(X):
-            with open_engine([source]) as engine:
-                total, count = engine.sum(_squared_errors, model, column_names(X))
+            total, count = sum_streaming([source], _squared_errors, model, column_names(X))
         else:
             total, count = _squared_errors(source.data, model, column_names(X))
         if not count:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import itertools
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
-from sklearn.model_selection import check_cv
 
 from dfwlearn.engine.base import Engine
 from dfwlearn.tasks.matrix import Array, Matrix
@@ -105,10 +104,6 @@ def _stratified(engine: Engine, count: int, classes: Array) -> list[Fold]:
     return [_Stratum(classes, before, *pair) for pair in itertools.pairwise(edges)]
 
 
-def _labels(start: int, X: Matrix, y: Array, w: Any) -> list[tuple[int, Array]]:
-    return [(start, y)]
-
-
 def _tally(rows: Any, n: int) -> Array:
     try:
         counts = np.bincount(np.arange(n)[rows], minlength=n)
@@ -119,26 +114,23 @@ def _tally(rows: Any, n: int) -> Array:
     return counts.astype(np.min_scalar_type(counts.max()))
 
 
-def make_folds(engine: Engine, cv: Any, classes: Array | None, groups: Any) -> list[Fold]:
-    """Return the folds that scikit-learn would make; `classes` is None for a regressor.
+def counted_folds(engine: Engine, count: int, classes: Array | None) -> list[Fold]:
+    """Return the folds of StratifiedKFold, or without `classes` of KFold.
 
-    For a count, the driver needs nothing of the size of the data. A splitter object runs on the
-    driver, and is given the labels.
+    The driver needs nothing of the size of the data for them.
     """
-    n, cv = engine.n_rows, 5 if cv is None else cv
-    if isinstance(cv, Integral):
-        count = int(cv)
-        if groups is not None:
-            raise ValueError(f"groups has no effect with cv={cv}; pass GroupKFold({cv}) as cv.")
-        if count > n:
-            raise ValueError(f"cv={cv} is more than the number of rows: n_samples={n}.")
-        if classes is not None:
-            return _stratified(engine, count, classes)
-        edges = [i * (n // count) + min(i, n % count) for i in range(count + 1)]
-        return [_Range(*pair) for pair in itertools.pairwise(edges)]
-    y = None if classes is None else np.concatenate([y for _, y in sorted(engine.scan(_labels))])
-    groups = None if groups is None else np.asarray(groups)
-    splits = check_cv(cv).split(np.empty((n, 0)), y, groups)
-    if folds := [_Listed(_tally(train, n), _tally(test, n)) for train, test in splits]:
-        return list(folds)
-    raise ValueError("cv yields no split.")
+    n = engine.n_rows
+    if count > n:
+        raise ValueError(f"cv={count} is more than the number of rows: n_samples={n}.")
+    if classes is not None:
+        return _stratified(engine, count, classes)
+    edges = [i * (n // count) + min(i, n % count) for i in range(count + 1)]
+    return [_Range(*pair) for pair in itertools.pairwise(edges)]
+
+
+def listed_folds(splits: Iterable[tuple[Any, Any]], n: int) -> list[Fold]:
+    """Return the folds with these training and test rows, out of `n`."""
+    folds: list[Fold] = [_Listed(_tally(train, n), _tally(test, n)) for train, test in splits]
+    if not folds:
+        raise ValueError("cv yields no split.")
+    return folds

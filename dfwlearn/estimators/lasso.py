@@ -31,6 +31,7 @@ from dfwlearn.tasks.matrix import Array, to_dense
 class SparseLinearEstimator(SparseEstimator):
     """A linear model in the l1 ball or the group ball."""
 
+    penalty = "l1"  # tells SelectFromModel to keep every feature that has a weight
     coef_: Array
     intercept_: Any
 

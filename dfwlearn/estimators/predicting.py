@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.engine.partition import Source, is_lazy
-from dfwlearn.engine.session import open_engine
+from dfwlearn.engine.partition import Source
 from dfwlearn.estimators import inputs
 from dfwlearn.estimators.convert import Names, column_names
+from dfwlearn.estimators.metrics import RowMetric
 from dfwlearn.estimators.model import Model, is_single
 from dfwlearn.estimators.saved import SavedEstimator
 from dfwlearn.estimators.targets import Targets
@@ -28,12 +27,8 @@ class PredictingEstimator(SavedEstimator):
         """Return the fitted model, in single precision if X is and the fit was."""
         raise NotImplementedError
 
-    def _score_kernel(self) -> Callable[..., Any]:
-        """Return ``kernel(X, y, w, model, targets)``, whose sum over the rows gives `score`."""
-        raise NotImplementedError
-
-    def _score_from(self, total: Any) -> float:
-        """Return `score`, given that sum."""
+    def _metric(self, targets: Targets) -> RowMetric:
+        """Return what `score` measures."""
         raise NotImplementedError
 
     def __sklearn_tags__(self) -> Tags:
@@ -57,12 +52,9 @@ class PredictingEstimator(SavedEstimator):
         return self._model(is_single(features.data), column_names(X)), features
 
     def _score(self, X: Any, y: Any, sample_weight: Any) -> float:
-        """Reduce the score's kernel over the rows, wherever they are."""
+        """Sum the metric over the rows, wherever they are."""
         check_is_fitted(self)
-        targets, kernel = self._targets(y), self._score_kernel()
+        targets = self._targets(y)
         sources = self._sources(X, y, sample_weight, targets, reset=False)
         model = self._model(is_single(sources[0].data), column_names(X))
-        if not any(is_lazy(source.data) for source in sources):
-            return self._score_from(kernel(*(source.data for source in sources), model, targets))
-        with open_engine(sources) as engine:
-            return self._score_from(engine.sum(kernel, model, targets))
+        return self._metric(targets).score(model, sources)

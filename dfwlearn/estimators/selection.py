@@ -4,28 +4,35 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from numbers import Integral
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.metrics import get_scorer
-from sklearn.utils import _safe_indexing
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter
 
-from dfwlearn.engine.base import add_all
-from dfwlearn.engine.lazy import rows_of
-from dfwlearn.engine.partition import is_lazy
+from dfwlearn.engine.base import NOTHING, add
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.estimators import inputs
 from dfwlearn.estimators.base import TraceNormEstimator, store
-from dfwlearn.estimators.folds import Fold, make_folds
+from dfwlearn.estimators.fold_data import FoldData
+from dfwlearn.estimators.folds import Fold, counted_folds, listed_folds
 from dfwlearn.estimators.job import Job
+from dfwlearn.estimators.metrics import RowMetric
 from dfwlearn.estimators.model import Model
 from dfwlearn.estimators.path import make_grid, walk
+from dfwlearn.estimators.routing import Routed, make_router, route
+from dfwlearn.estimators.scorers import fold_scorer, takes_weights
 from dfwlearn.estimators.survey import Survey, survey
-from dfwlearn.estimators.targets import Targets
 from dfwlearn.estimators.trainer import Trainer, warn_unless_converged
 from dfwlearn.solvers.form import Form
-from dfwlearn.tasks.matrix import Array, Matrix
+from dfwlearn.tasks.matrix import Array, Matrix, tiles
 
-_TEST_ROWS = 2**13  # that are picked out of a block at a time
+_TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
+_DEFAULT_FOLDS = 5  # scikit-learn's
 
 
 def _held_out(
@@ -34,33 +41,63 @@ def _held_out(
     y: Matrix,
     w: Array | None,
     fold: Fold,
-    kernel: Callable[..., Any],
+    metric: RowMetric,
     models: list[Model],
-    targets: Targets,
-) -> tuple[Any, ...]:
-    """Return the score's kernel on the test rows of a block, for each model."""
+) -> Any:
+    """Return the metric's sums on the test rows of a block, for each model."""
     counts = fold.counts(start, y)[1]
-    test, parts = np.flatnonzero(counts), []
-    for rows in np.array_split(test, len(test) // _TEST_ROWS + 1):
+    test, total = np.flatnonzero(counts), NOTHING
+    for part in tiles(len(test), _TEST_ROWS):
+        rows = test[part]
         data = X[rows], y[rows], counts[rows] * (1.0 if w is None else w[rows])
-        parts.append(tuple(kernel(*data, model, targets) for model in models))
-    return add_all(*parts)
+        total = add(total, tuple(metric.sums(*data, model) for model in models))
+    return total
 
 
-def _test_rows(start: int, X: Matrix, y: Matrix, w: Any, fold: Fold) -> list[Array]:
-    return [np.repeat(np.arange(start, start + X.shape[0]), fold.counts(start, y)[1])]
+def _metadata_sources(routed: Routed) -> list[Source]:
+    """Return the lazy or indexed metadata as sources, so that it is computed together with X."""
+    named = {"splitter": routed.splitter, "scorer": routed.scorer}
+    return [
+        replace(inputs.source(f"{name} (for the {consumer})", value, np.asarray), to_driver=True)
+        for consumer, values in named.items()
+        for name, value in values.items()
+        if is_lazy(value) or hasattr(value, "iloc")
+    ]
 
 
-def _take(data: Any, rows: Array) -> Any:
-    if is_lazy(data):
-        return rows_of(data, rows)
-    return _safe_indexing(data.tocsr() if hasattr(data, "tocsr") else data, rows)
+def _take_collected(routed: Routed, collected: dict[str, Any], n_rows: int) -> None:
+    """Replace the lazy metadata with what the engine has collected."""
+    for consumer, values in {"splitter": routed.splitter, "scorer": routed.scorer}.items():
+        for name in [name for name, value in values.items() if is_lazy(value)]:
+            values[name] = collected[f"{name} (for the {consumer})"]
+            check_lengths({"X": n_rows, name: len(values[name])})
+
+
+def _reads_data(splitter: Any) -> bool:
+    """Return whether a splitter may look at X or y; most of scikit-learn's only count rows."""
+    kind = type(splitter)
+    return not kind.__module__.startswith("sklearn.") or "Stratified" in kind.__name__
 
 
 class SelectingEstimator(TraceNormEstimator):
     """Replaces `mu` with `mus`, `cv` and `scoring`."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    # The groups are for the splitter, which asks for them itself.
+    __metadata_request__fit: ClassVar = {"groups": False}
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return how `fit` passes metadata on to `cv` and `scoring`.
+
+        Returns
+        -------
+        MetadataRouter
+            The routing information, as scikit-learn's meta-estimators give it.
+        """
+        return make_router(self)
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
         """Score every radius on every fold, then fit all the rows at the best.
 
         Parameters
@@ -71,8 +108,10 @@ class SelectingEstimator(TraceNormEstimator):
             The targets.
         sample_weight : array-like or Dask collection of shape (n_samples,), default=None
             Non-negative weights, for fitting and for scoring.
-        groups : array-like of shape (n_samples,), default=None
+        groups : array-like or Dask collection of shape (n_samples,), default=None
             The group of each row, for a `cv` such as GroupKFold.
+        **params : dict
+            With scikit-learn's metadata routing enabled, whatever `cv` and `scoring` request.
 
         Returns
         -------
@@ -80,17 +119,16 @@ class SelectingEstimator(TraceNormEstimator):
             The fitted estimator.
         """
         with Job(self) as job:
-            whole = self._begin(job, X, y, sample_weight)
-            folds = make_folds(job.engine, self.cv, whole.encoding.classes, groups)
+            routed = route(self, sample_weight, groups, params)
+            whole = self._begin(job, X, y, routed.sample_weight, _metadata_sources(routed))
+            _take_collected(routed, job.engine.collected, job.engine.n_rows)
+            data = FoldData(job.engine, X, y, whole.encoding.has_holes)
+            folds = self._folds(data, whole.encoding.classes, routed.splitter)
+            score_fold = self._fold_scoring(data, whole, routed)
             trainer = Trainer(job.parameters, job.engine, whole.problem)
-            mus, scores = make_grid(self, trainer, self.mus), []
+            mus = make_grid(self, trainer, self.mus)
             job.progress.expect_fits(len(folds) * len(mus) + 1)
-            for fold in folds:
-                models = self._fit_fold(job, whole, fold, mus)
-                if self.scoring is None:
-                    scores.append(self._own_scores(job, whole, fold, models))
-                else:
-                    scores.append(self._scorers_scores(job, fold, models, X, y, sample_weight))
+            scores = [score_fold(fold, self._fit_fold(job, whole, fold, mus)) for fold in folds]
             job.draft.mus_, job.draft.cv_scores_ = mus, np.array(scores).T
             best = _best(job.draft.cv_scores_)
             whole.bind(job.engine)
@@ -100,6 +138,21 @@ class SelectingEstimator(TraceNormEstimator):
             model, history = job.run(solve, partial(store, whole, form))
         warn_unless_converged(job.parameters, history, whole.problem.loss_at_zero)
         return job.adopt(model)
+
+    def _folds(self, data: FoldData, classes: Array | None, metadata: dict[str, Any]) -> list[Fold]:
+        if self.cv is None or isinstance(self.cv, Integral):
+            return counted_folds(data.engine, int(self.cv or _DEFAULT_FOLDS), classes)
+        splitter, n = check_cv(self.cv), data.engine.n_rows
+
+        def split() -> list[Fold]:
+            X, y = (
+                (data.features(), data.targets())
+                if _reads_data(splitter)
+                else (np.empty((n, 0)), None)
+            )
+            return listed_folds(splitter.split(X, y, **metadata), n)
+
+        return data.engine.recovering(split)
 
     def _fit_fold(self, job: Job[Self], whole: Survey, fold: Fold, mus: Array) -> list[Self]:
         try:
@@ -115,19 +168,41 @@ class SelectingEstimator(TraceNormEstimator):
             models.append(model)
         return models
 
-    def _own_scores(self, job: Job[Self], whole: Survey, fold: Fold, models: list[Self]) -> Any:
-        applied = [model._model(True, whole.names) for model in models]
-        totals = job.engine.scan(_held_out, fold, models[0]._score_kernel(), applied, whole.targets)
-        return [self._score_from(total) for total in totals]
+    def _fold_scoring(
+        self, data: FoldData, whole: Survey, routed: Routed
+    ) -> Callable[[Fold, list[Self]], list[float]]:
+        """Return the function that scores some models on the test rows of a fold."""
+        if self.scoring is None:
+            return partial(_own_scores, data, whole)
+        is_weighted = routed.sample_weight is not None and routed.weighs_scores
+        is_weighted = is_weighted and takes_weights(get_scorer(self.scoring))
+        scorer = fold_scorer(self.scoring, whole.encoding.classes, data.has_gaps)
+        return partial(_scorers_scores, data, scorer, routed.scorer, is_weighted)
 
-    def _scorers_scores(
-        self, job: Job[Self], fold: Fold, models: list[Self], X: Any, y: Any, w: Any
-    ) -> Any:
-        rows = np.sort(np.concatenate(job.engine.scan(_test_rows, fold)))
-        X, y, scorer = _take(X, rows), _take(y, rows), get_scorer(self.scoring)
-        y = y.compute() if is_lazy(y) else y
-        weights = {"sample_weight": np.asarray(_take(w, rows))} if hasattr(w, "__len__") else {}
-        return [float(scorer(model, X, y, **weights)) for model in models]
+
+def _own_scores(data: FoldData, whole: Survey, fold: Fold, models: list[Any]) -> list[float]:
+    metric = models[0]._metric(whole.targets)
+    applied = [model._model(True, whole.names) for model in models]
+    return [metric.value(sums) for sums in data.engine.scan(_held_out, fold, metric, applied)]
+
+
+def _scorers_scores(
+    data: FoldData,
+    scorer: Any,
+    metadata: dict[str, Any],
+    is_weighted: bool,
+    fold: Fold,
+    models: list[Any],
+) -> list[float]:
+    y, options = data.targets(fold), data.metadata(fold, metadata)
+    if is_weighted:
+        options["sample_weight"] = data.weights(fold)
+
+    def score_all() -> list[float]:
+        X = data.features(fold)
+        return [float(scorer(model, X, y, **options)) for model in models]
+
+    return data.engine.recovering(score_all)
 
 
 def _best(scores: Array) -> int:
