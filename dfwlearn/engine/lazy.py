@@ -18,7 +18,7 @@ from dfwlearn.engine.graph import (
     unique_name,
     with_tasks,
 )
-from dfwlearn.engine.partition import is_lazy_frame
+from dfwlearn.engine.partition import Source, is_lazy_frame
 
 # Dask frames do not know their lengths. One that is made here carries them in this attribute,
 # so that its predictions have a known shape, which scikit-learn's metrics need.
@@ -27,10 +27,6 @@ _LENGTHS = "_dfwlearn_lengths"
 
 def _apply(function: Callable[[Any], Any], piece: Any) -> Any:
     return function(piece)
-
-
-def _unchanged(piece: Any) -> Any:
-    return piece
 
 
 def _projected(frame: Any) -> Any:
@@ -45,9 +41,10 @@ def _projected(frame: Any) -> Any:
 
 
 def map_rows(
-    function: Callable[[Any], Any], data: Any, columns: tuple[int, ...], dtype: DTypeLike
+    function: Callable[[Any], Any], source: Source, columns: tuple[int, ...], dtype: DTypeLike
 ) -> da.Array:
     """Return the array of `function` of each piece; `columns` is the shape of one of its rows."""
+    data = source.data
     if is_lazy_frame(data):
         lengths = vars(data).get(_LENGTHS)
         data = _projected(data)
@@ -56,7 +53,7 @@ def map_rows(
         lengths = data.chunks[0]
     name, shared = unique_name("predict"), unique_name("model")
     tasks: dict[Any, Any] = {shared: function}  # stands once in the graph, however many pieces
-    for (_, i), piece in piece_tasks(data.__dask_keys__(), _unchanged, name).items():
+    for (_, i), piece in piece_tasks(data.__dask_keys__(), source.convert, name).items():
         tasks[(name, i, *(0 for _ in columns))] = (_apply, shared, piece)
     graph = with_tasks(as_layers(data.__dask_graph__()), tasks, name)
     meta = np.empty((0,) * (1 + len(columns)), dtype)

@@ -14,7 +14,8 @@ from dfwlearn.engine.alignment import IndexDigest, warn_if_reordered
 from dfwlearn.engine.fingerprint import ROWS_CHANGED
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.partition import check_lengths
-from dfwlearn.estimators.convert import Names, check_finite, column_names, is_permutation, to_matrix
+from dfwlearn.estimators.convert import check_finite, to_matrix
+from dfwlearn.estimators.frames import Names, column_names, is_permutation
 from dfwlearn.estimators.representation import check_matrix_fits
 from dfwlearn.solvers.consensus import Sizes
 from dfwlearn.tasks.agents import Tasks

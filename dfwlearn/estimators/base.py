@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.partition import Source
-from dfwlearn.estimators.convert import Names, column_names
+from dfwlearn.estimators.frames import Names, column_names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.model import Model, unchanged
 from dfwlearn.estimators.predicting import PredictingEstimator

@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.engine.partition import Source
 from dfwlearn.estimators.classifying import Link, ProbabilityEstimator, one_vs_rest
 from dfwlearn.estimators.columns import load_columns, measure_columns
-from dfwlearn.estimators.convert import Names
 from dfwlearn.estimators.docstrings import with_shared_docs
+from dfwlearn.estimators.frames import Names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.labels import ClassLabels
 from dfwlearn.estimators.model import Model

@@ -73,6 +73,7 @@ class ClassifyingEstimator(ClassifierMixin, PredictingEstimator):
 
     def _set_classes(self, targets: Targets, summary: Any, warm: Any) -> Encoding:
         """Set `classes_` from the summary of y."""
+        targets.check_whole(summary)
         encoding = targets.encoding(summary, True)
         self._check_classes(encoding.classes, warm)
         self.classes_ = np.asarray(encoding.classes)

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from dfwlearn.engine.layout import Aligned, Layout
 from dfwlearn.engine.partition import Source, check_lengths
 from dfwlearn.engine.transpose import transposed
-from dfwlearn.estimators.convert import Names
+from dfwlearn.estimators.frames import Names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.survey import IMPUTE
 from dfwlearn.estimators.targets import checked_moments

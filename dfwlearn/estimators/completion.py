@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -14,9 +14,10 @@ from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.session import sum_streaming
 from dfwlearn.estimators import inputs, radius
-from dfwlearn.estimators.convert import Names, check_finite, column_names
+from dfwlearn.estimators.convert import check_finite
 from dfwlearn.estimators.docstrings import with_shared_docs
 from dfwlearn.estimators.entries import Entries, entries_objective, survey_entries, to_entries
+from dfwlearn.estimators.frames import Names, column_names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.model import is_single
 from dfwlearn.estimators.progress import Callback
@@ -30,8 +31,11 @@ from dfwlearn.tasks.matrix import Array, Matrix, tile_rows, tiles
 from dfwlearn.tasks.offsets import Offsets
 
 
-def _complete(model: FoldIn, dtype: Any, names: Names, piece: Any) -> Array:
-    A = to_entries(piece)
+def _entries_source(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
+    return inputs.features(estimator, X, reset, partial(to_entries, is_lazy=is_lazy(X)))
+
+
+def _complete(model: FoldIn, dtype: Any, names: Names, A: Matrix) -> Array:
     check_finite(A, "X", names)
     return model.complete(A, np.empty(A.shape, dtype))
 
@@ -151,8 +155,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
             The fitted estimator.
         """
         with Job(self) as job:
-            features = inputs.features(job.draft, X, reset=not job.warm)
-            engine = job.load([inputs.source("X", features.data, to_entries)])
+            features = _entries_source(job.draft, X, reset=not job.warm)
+            engine = job.load([features])
             if job.warm and engine.n_rows != len(self.loadings_):
                 raise ValueError(
                     f"warm_start=True carries on from a matrix of {len(self.loadings_)} rows, but "
@@ -163,7 +167,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
                 P, Q = self.loadings_ * self.singular_values_, self.components_.T
                 start = Iterate.from_factors(P.astype(float), Q.astype(float), np.zeros(len(Q)))
             trainer = Trainer(job.parameters, engine, found.problem, entries_objective)
-            store = partial(_store, job, found, is_single(features.data))
+            store = partial(_store, job, found, is_single(X))
             model = fit_once(job, trainer, radius.for_entries, start, store)
         return job.adopt(model)
 
@@ -171,7 +175,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
         check_is_fitted(self)
         offsets = Offsets(self.column_offsets_.astype(float) + self.intercept_, self._shrinkage)
         Q = np.ascontiguousarray(self.components_.T * np.sqrt(self.singular_values_), np.float64)
-        return FoldIn(Q, self._multiplier, offsets), inputs.features(self, X, reset=False)
+        return FoldIn(Q, self._multiplier, offsets), _entries_source(self, X, reset=False)
 
     def transform(self, X: Any) -> Any:
         """Fill the gaps of any rows, seen in `fit` or not, each from its own observed entries.
@@ -187,10 +191,10 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
             The dense rows, with the observed entries as they were.
         """
         model, features = self._prepare(X)
-        dtype = np.float32 if is_single(features.data) else np.float64
+        dtype = np.float32 if is_single(X) else np.float64
         complete = partial(_complete, model, dtype, column_names(X))
         if is_lazy(X):
-            return map_rows(complete, X, (self.n_features_in_,), dtype)
+            return map_rows(complete, features, (self.n_features_in_,), dtype)
         check_lengths({"X": features.data.shape[0]})
         return complete(features.data)
 
@@ -240,8 +244,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
         float
             The score; larger is better.
         """
-        model, features = self._prepare(X)
-        source = inputs.source("X", features.data, to_entries)
+        model, source = self._prepare(X)
         if is_lazy(X):
             total, count = sum_streaming([source], _squared_errors, model, column_names(X))
         else:

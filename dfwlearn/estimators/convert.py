@@ -2,61 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array, column_or_1d
 
+from dfwlearn.estimators.cells import is_gap, is_number, not_numbers, reads_as_number, with_nan
+from dfwlearn.estimators.frames import (
+    Names,
+    column_names,
+    frame_to_matrix,
+    frame_to_sparse,
+    to_array,
+)
 from dfwlearn.tasks.matrix import Array, Matrix, to_dense
+from dfwlearn.tasks.observed import without_nan
 
-Names: TypeAlias = Sequence[Any] | None
-
-
-def column_names(data: Any) -> Names:
-    """Return the column labels of a pandas, polars or Dask frame."""
-    framed = hasattr(data, "columns") and hasattr(data, "dtypes") and getattr(data, "ndim", 2) == 2
-    return list(data.columns) if framed else None
+_LARGEST_WEIGHT = 1e100  # leaves room to multiply it by a square without overflow
 
 
-def is_permutation(names: Names, others: Names) -> bool:
-    """Return whether both are the same distinct names, in any order."""
-    if not names or not others:
-        return False
-    return set(names) == set(others) and len(set(names)) == len(names) == len(others)
+def check_has_columns(data: Any, name: str) -> None:
+    """Refuse a table without columns."""
+    names = column_names(data)
+    shape: Any = getattr(data, "shape", ())
+    if names == [] or (names is None and tuple(shape[1:]) == (0,)):
+        rows = shape[0] if isinstance(shape[0], int) else "n"
+        raise ValueError(
+            f"{name} has no columns: found 0 feature(s) (shape=({rows}, 0)) while a minimum of 1 "
+            "is required. Check the step that selects them."
+        )
 
 
-def check_numeric_columns(frame: Any, name: str) -> None:
-    """Refuse a frame that has a column of text, dates or anything else that is no number."""
-    for position, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
-        if hasattr(dtype, "is_numeric"):  # polars
-            numeric = dtype.is_numeric() or str(dtype) == "Boolean"
-        elif isinstance(dtype, np.dtype) and dtype.kind == "O":
-            column = frame.iloc[:, position]
-            numeric = all(value is None or _is_number(value) for value in column)
-        else:
-            plain = dtype.categories.dtype if hasattr(dtype, "categories") else dtype
-            numeric = plain.kind in "biufc" or str(plain).startswith("decimal")
-        if not numeric:
-            raise ValueError(
-                f"Column {label!r} of {name} is not numeric: it has dtype {dtype}. Drop it, or "
-                "encode it first, for example with OneHotEncoder."
-            )
+def without_mask(data: Any) -> Any:
+    """Return a masked array as a plain one with NaN in its gaps, and anything else unchanged."""
+    if not np.ma.isMaskedArray(data):
+        return data
+    if not np.ma.is_masked(data):
+        return np.asarray(data)
+    dtype = data.dtype if data.dtype.kind in "fO" else np.float64
+    return np.ma.filled(data.astype(dtype), np.nan)
 
 
-def _is_number(value: Any) -> bool:
-    return hasattr(value, "__float__") and not isinstance(value, str | bytes)
+def _check_cells(cells: Array, name: str) -> None:
+    """Refuse an array of text, or one of objects that holds text which is no number."""
+    if cells.ndim not in (1, 2):
+        return
+    columns = cells.reshape(len(cells), -1).T
+    for index, column in enumerate(columns):
+        if any(isinstance(cell, str | bytes) and not reads_as_number(cell) for cell in column):
+            raise not_numbers(f"Column {index} of {name}", column.tolist())
+    if cells.dtype.kind != "O":
+        raise not_numbers(name, [])
 
 
-def _check_text(data: Any, name: str) -> None:
-    if isinstance(data, np.ndarray) and data.dtype.kind in "OUST" and data.ndim == 2:
-        for index, column in enumerate(data.T):
-            if text := next((repr(v) for v in column if isinstance(v, str | bytes)), None):
-                raise ValueError(
-                    f"Column {index} of {name} is not numeric: it holds strings such as {text}. "
-                    "Drop it, or encode it first, for example with OneHotEncoder."
-                )
+def _plain(data: Any, name: str) -> Any:
+    """Return an array or a sparse matrix in which NaN is the only form of a gap."""
+    if column_names(data) is not None:
+        return frame_to_matrix(data, name)
+    if sp.issparse(data):  # repeated entries are added up, and must not overflow a small type
+        return data.astype(np.float64) if data.dtype.kind in "iu" else data
+    array = to_array(without_mask(data))
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} is not numeric: it has dtype {array.dtype}.")
+    if array.dtype.kind in "OUST" and array.size:
+        _check_cells(array, name)
+        return with_nan(array)
+    return array
 
 
 def to_matrix(data: Any, name: str = "X", vector: bool = False) -> Matrix:
@@ -66,28 +78,31 @@ def to_matrix(data: Any, name: str = "X", vector: bool = False) -> Matrix:
     """
     if vector and hasattr(data, "to_frame"):
         data = data.to_frame()
-    if column_names(data) is not None:
-        check_numeric_columns(data, name)
+    check_has_columns(data, name)
+    data = _plain(data, name)
+    if vector and data.ndim == 1:
+        data = data.reshape((data.shape[0], 1))
     options = {"ensure_all_finite": False, "ensure_min_samples": 0, "input_name": name}
-    try:
-        matrix = check_array(data, accept_sparse="csr", ensure_2d=not vector, **options)
-        if matrix.dtype.kind not in "biuf" or matrix.dtype.itemsize > 8:
-            if matrix.dtype.kind in "mM":
-                raise ValueError(f"{name} is not numeric: it has dtype {matrix.dtype}.")
-            matrix = matrix.astype(np.float64)
-    except ValueError:
-        _check_text(data, name)
-        raise
-    if np.ma.is_masked(data):
-        matrix = np.ma.filled(data.astype(np.float64), np.nan)
+    matrix = check_array(data, accept_sparse="csr", **options)
     if not sp.issparse(matrix):
-        return matrix.reshape(len(matrix), 1) if matrix.ndim == 1 else matrix
+        is_usual = matrix.dtype.kind in "biuf" and matrix.dtype.itemsize <= 8
+        dtype = matrix.dtype.newbyteorder("=") if is_usual else np.float64
+        return matrix.astype(dtype, copy=False)
     if matrix.dtype not in (np.float32, np.float64):
         matrix = matrix.astype(np.float64)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
+
+
+def to_observed(data: Any, name: str, vector: bool = False) -> Matrix:
+    """Return the CSR matrix that stores every entry of a table but its gaps, zeros included."""
+    if column_names(data) and any(
+        hasattr(dtype, "fill_value") for dtype in getattr(data, "dtypes", ())
+    ):
+        return frame_to_sparse(data, name, np.nan).astype(np.float64)
+    return without_nan(to_matrix(data, name, vector))
 
 
 def check_finite(A: Matrix, name: str, names: Names, hint: str = "") -> None:
@@ -123,34 +138,55 @@ def to_weights(data: Any) -> Array:
     weights = to_dense(weights)[:, 0].astype(np.float64, copy=False)
     if (weights < 0).any():
         raise ValueError("sample_weight has negative values, which make the problem non-convex.")
+    if (weights > _LARGEST_WEIGHT).any():
+        raise ValueError(f"sample_weight has values above {_LARGEST_WEIGHT:g}. Rescale it.")
     return weights
+
+
+def _missing_label() -> ValueError:
+    return ValueError("Input y contains NaN or None: a label is missing. Drop those rows.")
+
+
+def _continuous_labels() -> ValueError:
+    return ValueError(
+        "Unknown label type: continuous. y must hold classes; for real-valued targets use "
+        "TraceNormMultiTaskRegressor."
+    )
+
+
+def _plain_labels(labels: Array) -> Array:
+    """Check labels that are objects, and give numbers a NumPy dtype if that keeps them exact."""
+    distinct = set(labels.tolist())
+    if any(map(is_gap, distinct)):
+        raise _missing_label()
+    if not distinct or not all(map(is_number, distinct)):
+        return labels
+    check_finite(np.array([[float(label)] for label in distinct]), "y", None)
+    if any(label != int(label) for label in distinct):
+        raise _continuous_labels()
+    plain = np.array(labels.tolist())
+    return plain if set(plain.tolist()) == distinct else labels
 
 
 def to_labels(data: Any, warn: bool = False) -> Array:
     """Return class labels as a vector, refusing missing and continuous ones."""
     if sp.issparse(data):
         raise ValueError("y must be a vector of class labels, not a sparse matrix.")
-    missing = hasattr(data, "isna") and bool(np.any(data.isna().to_numpy()))
-    labels = np.asarray(data)
+    if np.ma.is_masked(data):
+        raise _missing_label()
+    labels = to_array(data)
+    if isinstance(data, list | tuple) and labels.dtype.kind in "USf":
+        cells = _plain_labels(np.array(data, object).ravel())  # NumPy would spell out a NaN
+        labels = cells.reshape(labels.shape) if labels.dtype.kind == "f" else labels
     labels = labels if labels.ndim == 1 else column_or_1d(labels, warn=warn)
     if labels.dtype.kind == "c":
         raise ValueError("Complex data not supported: y holds complex numbers.")
-    if labels.dtype.kind == "O" and not missing:
-        distinct = set(labels.tolist())
-        missing = any(
-            label is None or (label == label) is not True
-            for label in distinct
-            if not isinstance(label, np.generic)
-        )
-        if distinct and not missing and all(map(_is_number, distinct)):
-            labels = np.array(labels.tolist())
-    if missing or (labels.dtype.kind in "fmM" and np.isnan(labels).any()):
-        raise ValueError("Input y contains NaN or None: a label is missing. Drop those rows.")
+    if labels.dtype.kind == "O":
+        return _plain_labels(labels)
+    if labels.dtype.kind in "fmM" and np.isnan(labels).any():
+        raise _missing_label()
     if labels.dtype.kind == "f":
         check_finite(labels[:, None], "y", None)
         if (labels != np.round(labels)).any():
-            raise ValueError(
-                "Unknown label type: continuous. y must hold classes; for real-valued targets use "
-                "TraceNormMultiTaskRegressor."
-            )
+            raise _continuous_labels()
     return labels

@@ -14,7 +14,10 @@ from dfwlearn.engine.base import call_method
 from dfwlearn.engine.lazy import whole_rows
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.estimators import inputs
+from dfwlearn.estimators.cells import is_number, with_nan
+from dfwlearn.estimators.convert import without_mask
 from dfwlearn.estimators.docstrings import with_shared_docs
+from dfwlearn.estimators.frames import column_names, in_order, to_array
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.parameters import POSITIVE, check_value
 from dfwlearn.estimators.progress import Callback
@@ -66,7 +69,23 @@ class Solution(Fitted):
 
 
 def _as_array(piece: Any) -> Any:
-    return sp.csr_array(piece) if sp.issparse(piece) else np.asarray(piece)
+    if sp.issparse(piece):
+        return sp.csr_array(piece)
+    array = to_array(without_mask(piece))
+    if array.dtype.kind == "O" and hasattr(piece, "iloc"):  # nullable and mixed dtypes
+        cells = with_nan(array)
+        return cells.astype(np.float64) if all(map(is_number, cells.flat)) else array
+    return array
+
+
+def _source(name: str, data: Any) -> Source:
+    if not is_lazy(data):
+        return Source(
+            name, _as_array(data), _as_array, data.index if hasattr(data, "iloc") else None
+        )
+    names = column_names(data)
+    convert = _as_array if names is None else partial(in_order, names, name, _as_array)
+    return Source(name, whole_rows(data), convert)
 
 
 def task_sources(data: Any) -> list[Source]:
@@ -77,7 +96,7 @@ def task_sources(data: Any) -> list[Source]:
     sources = []
     for index, array in enumerate(arrays):
         name = f"data[{index}]"
-        found = Source(name, whole_rows(array) if is_lazy(array) else _as_array(array), _as_array)
+        found = _source(name, array)
         if not getattr(found.data, "ndim", 0):
             raise ValueError(f"{name} must be an array with one row a sample. Got {array!r}.")
         sources.append(found)

@@ -12,8 +12,8 @@ from sklearn.base import MultiOutputMixin
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.session import open_engine, open_network
 from dfwlearn.estimators import agents
-from dfwlearn.estimators.convert import Names, column_names
 from dfwlearn.estimators.docstrings import with_shared_docs
+from dfwlearn.estimators.frames import Names, column_names
 from dfwlearn.estimators.graphs import read_graphs
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.model import Model, is_single

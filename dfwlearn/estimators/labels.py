@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,19 +12,14 @@ import scipy.sparse as sp
 
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.estimators import inputs
-from dfwlearn.estimators.convert import (
-    Names,
-    check_finite,
-    column_names,
-    describe,
-    to_labels,
-    to_matrix,
-)
+from dfwlearn.estimators.convert import check_finite, describe, to_labels, to_matrix
+from dfwlearn.estimators.frames import Names, column_names
 from dfwlearn.estimators.targets import Encoding, Targets
 from dfwlearn.tasks.losses import Logistic, Softmax
 from dfwlearn.tasks.matrix import Array, Matrix
 
 _LEAST_SHARE = 1e-30  # stands for a class without weight, whose best intercept is minus infinity
+_FEW_ROWS = 20  # as in scikit-learn, so few rows may well have a class each
 
 
 @dataclass(frozen=True)
@@ -32,6 +28,7 @@ class ClassTotals:
 
     labels: Array
     totals: Array
+    n_rows: int
 
     @classmethod
     def of(cls, labels: Array, w: Array | None) -> ClassTotals:
@@ -41,13 +38,14 @@ class ClassTotals:
         except TypeError as error:
             kinds = " and ".join(sorted({type(label).__name__ for label in labels}))
             raise ValueError(f"The labels in y cannot be sorted: they are {kinds}.") from error
-        return cls(found, np.bincount(codes, w, len(found)).astype(np.float64))
+        return cls(found, np.bincount(codes, w, len(found)).astype(np.float64), len(labels))
 
     def __add__(self, other: ClassTotals) -> ClassTotals:
         parts = [self.labels, other.labels]
         if len({part.dtype.kind in "US" for part in parts}) > 1:  # NumPy would spell numbers out
             parts = [part.astype(object) for part in parts]
-        return self.of(np.concatenate(parts), np.concatenate([self.totals, other.totals]))
+        pooled = self.of(np.concatenate(parts), np.concatenate([self.totals, other.totals]))
+        return ClassTotals(pooled.labels, pooled.totals, self.n_rows + other.n_rows)
 
 
 class ClassLabels(Targets):
@@ -63,6 +61,16 @@ class ClassLabels(Targets):
 
     def summarise(self, y: Array, w: Array | None) -> ClassTotals:
         return ClassTotals.of(y, w)
+
+    def check_whole(self, summary: ClassTotals) -> None:
+        classes, n = len(summary.labels), summary.n_rows
+        if n > _FEW_ROWS and classes > round(n / 2):
+            warnings.warn(
+                f"The number of unique classes is greater than 50% of the number of samples: y has "
+                f"{classes:,} in {n:,} rows. If y holds ids or amounts, it is no set of classes; "
+                "for amounts use a regressor.",
+                stacklevel=2,
+            )
 
     def _class_weights(self, summary: ClassTotals) -> Array | None:
         if self.class_weight is None:
@@ -123,12 +131,13 @@ def _to_indicators(names: Names, data: Any) -> Matrix:
     """Return a CSR matrix that stores the ones of a table of zeros and ones."""
     table = to_matrix(data, "y")
     check_finite(table, "y", names)
-    table = sp.csr_matrix(table if table.dtype != np.float16 else table != 0, copy=True)
+    dtype = np.float32 if table.dtype == np.float16 else table.dtype  # SciPy has no half precision
+    table = sp.csr_matrix(table.astype(dtype, copy=False), copy=True)
     table.eliminate_zeros()
     if (wrong := np.flatnonzero(table.data != 1)).size:
         raise ValueError(
             f"y must hold only 0 and 1, one column a label, but column "
-            f"{describe(table.indices[wrong[0]], names)} holds {table.data[wrong[0]]:g}. "
+            f"{describe(table.indices[wrong[0]], names)} holds {table.data[wrong[0]]}. "
             "MultiLabelBinarizer makes such a table from lists of labels."
         )
     return table.astype(bool)
@@ -138,7 +147,7 @@ class Indicators(Targets):
     """A table that says which labels apply to each row."""
 
     def source(self, y: Any) -> Source:
-        found = inputs.source("y", y, partial(_to_indicators, column_names(y)))
+        found = inputs.numeric_source("y", y, partial(_to_indicators, column_names(y)))
         self.n_outputs = inputs.width(found.data)
         return found
 

@@ -12,13 +12,14 @@ from sklearn.utils import column_or_1d
 from dfwlearn.engine.partition import Source
 from dfwlearn.estimators.classifying import Link, ProbabilityEstimator, one_vs_rest
 from dfwlearn.estimators.columns import arrange, load_columns, measure_columns
-from dfwlearn.estimators.convert import Names
 from dfwlearn.estimators.docstrings import with_shared_docs
+from dfwlearn.estimators.frames import Names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.labels import ClassLabels
 from dfwlearn.estimators.model import Model, is_single
 from dfwlearn.estimators.progress import Callback
 from dfwlearn.estimators.regressing import RegressingEstimator
+from dfwlearn.estimators.sample_size import SampleSize
 from dfwlearn.estimators.sparse import SparseEstimator, positives
 from dfwlearn.estimators.targets import RealTargets, Targets
 from dfwlearn.solvers.columns import ColumnRun, Weights
@@ -49,7 +50,8 @@ class SparseLinearEstimator(SparseEstimator):
         losses, wanted = self._losses(job, targets, *load_columns(job, sources, order, edges))
         varying, spread = measure_columns(job, losses[0].w, order)
         job.engine.bind(ColumnChunk, losses, edges)
-        affordable = min(varying, losses[0].w.sum() / (2 * math.log(2 + varying)))
+        observations = SampleSize.of(losses[0].w, len(losses[0].w)).observations
+        affordable = min(varying, observations / (2 * math.log(2 + varying)))
         automatic = math.sqrt(max(affordable, 1)) * (wanted or 1.0) / spread
         self.mu_ = automatic if self.mu == "auto" else float(self.mu)
         self._order, self._single = order, is_single(sources[0].data)

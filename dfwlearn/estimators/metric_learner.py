@@ -14,8 +14,8 @@ from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine, call_method
 from dfwlearn.engine.layout import Dealt
 from dfwlearn.estimators import inputs, radius
-from dfwlearn.estimators.convert import Names, column_names
 from dfwlearn.estimators.docstrings import with_shared_docs
+from dfwlearn.estimators.frames import Names, column_names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.labels import ClassLabels, ClassTotals
 from dfwlearn.estimators.model import Model, is_single, unchanged
@@ -45,6 +45,7 @@ def _measure(start: int, X: Matrix, y: Array, names: Names) -> tuple[Moments, Cl
 def _survey(engine: Engine, n_neighbors: int, names: Names) -> tuple[Problem, int]:
     """Check the rows and bind the chunks; return the problem and the number of classes."""
     moments, totals = engine.scan(_measure, names)
+    ClassLabels().check_whole(totals)
     ClassLabels().encoding(totals, True)  # refuses a single class
     engine.bind(NeighbourChunk.of, n_neighbors)
     if not (at_zero := engine.sum(call_method, "at_zero")):

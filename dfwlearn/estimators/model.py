@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,8 +13,8 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
-from dfwlearn.estimators.convert import Names, check_finite, column_names, to_matrix
-from dfwlearn.estimators.inputs import width
+from dfwlearn.estimators.convert import check_finite
+from dfwlearn.estimators.frames import Names, column_names
 from dfwlearn.estimators.survey import IMPUTE
 from dfwlearn.tasks.matrix import Array, Matrix, take_rows, tile_rows, tiles
 
@@ -65,7 +66,7 @@ class Model:
         dtype = self.P.dtype if dtype is None else dtype
         function = partial(_fill, self, finish, columns, dtype)
         if is_lazy(X.data):
-            return map_rows(function, X.data, columns, dtype)
+            return map_rows(function, X, columns, dtype)
         check_lengths({"X": X.data.shape[0]})
         return function(X.data)
 
@@ -75,9 +76,8 @@ def _fill(
     finish: Callable[[Array], Array],
     columns: tuple[int, ...],
     dtype: DTypeLike,
-    piece: Any,
+    X: Matrix,
 ) -> Array:
-    X = to_matrix(piece)
     result = np.empty((X.shape[0], *columns), dtype)
     for rows, scores in model.tiles(X):
         result[rows] = finish(scores).reshape(len(scores), *columns)
@@ -90,6 +90,8 @@ def unchanged(scores: Array) -> Array:
 
 
 def is_single(X: Any) -> bool:
-    """Return whether a converted or lazy input is float32 throughout."""
-    dtypes = list(X.dtypes) if column_names(X) is not None else [X.dtype]
-    return bool(width(X)) and all(dtype == np.float32 for dtype in dtypes)
+    """Return whether an input is float32 throughout."""
+    if column_names(X) is None:
+        return getattr(X, "dtype", None) == np.float32
+    dtypes = X.dtypes if hasattr(X, "dtypes") else X.schema.types  # Arrow's float32 is "float"
+    return all(re.match(r"(Sparse\[)?(float32|float$|float\[)", str(t), re.I) for t in dtypes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.metrics import get_scorer_names
 from sklearn.metrics.pairwise import kernel_metrics
 
-from dfwlearn.solvers.options import power_iterations
+from dfwlearn.solvers.options import MOST_POWER_ITERATIONS, power_iterations
 
 
 class Rule(NamedTuple):
@@ -40,9 +40,17 @@ def _instance(kind: Any, wording: str) -> Rule:
     return Rule(lambda value: isinstance(value, kind), wording)
 
 
-POSITIVE = _number(lambda v: 0 < v < math.inf, "a finite number greater than 0")
-NON_NEGATIVE = _number(lambda v: 0 <= v < math.inf, "a finite number of at least 0")
-COUNT = _number(lambda v: v >= 1, "an integer of at least 1", Integral)
+def _count(most: int) -> Rule:
+    return _number(lambda v: 1 <= v <= most, f"an integer from 1 to {most:,}", Integral)
+
+
+_LARGEST = 1e100  # such a number can still be squared, and multiplied by data
+_MOST_RADII = 10_000  # each is a fit in every fold; neighbours would differ by less than `tol`
+_HIGHEST_DEGREE = 100  # beyond it, a polynomial kernel overflows on all but tiny products
+
+POSITIVE = _number(lambda v: 1 / _LARGEST <= v <= _LARGEST, "a number from 1e-100 to 1e100")
+NON_NEGATIVE = _number(lambda v: 0 <= v <= _LARGEST, "a number from 0 to 1e100")
+COUNT = _number(lambda v: 1 <= v < 2**63, "an integer of at least 1 and below 2**63", Integral)
 _NONE = _instance(type(None), "None")
 _FLAG = _instance(bool | np.bool_, "True or False")
 _CALLABLE = Rule(callable, "a callable")
@@ -50,7 +58,7 @@ _CALLABLE = Rule(callable, "a callable")
 
 def _is_grid(value: Any) -> bool:
     listed = isinstance(value, list | tuple | range) or np.ndim(value) == 1
-    return listed and len(value) > 0 and all(map(POSITIVE.accepts, value))
+    return listed and 0 < len(value) <= _MOST_RADII and all(map(POSITIVE.accepts, value))
 
 
 def _is_splitter(value: Any) -> bool:
@@ -58,7 +66,8 @@ def _is_splitter(value: Any) -> bool:
 
 
 _RULES = {
-    "mus": COUNT | Rule(_is_grid, "a non-empty list of finite numbers greater than 0"),
+    "mus": _count(_MOST_RADII)
+    | Rule(_is_grid, "a non-empty list of at most as many numbers from 1e-100 to 1e100"),
     "cv": _number(lambda v: v >= 2, "an integer of at least 2", Integral)
     | Rule(_is_splitter, "a splitter or an iterable of splits")
     | _NONE,
@@ -77,8 +86,8 @@ _RULES = {
     "C": POSITIVE,
     "kernel": one_of(*sorted(kernel_metrics())) | _CALLABLE,
     "gamma": POSITIVE | one_of("scale", "auto"),
-    "degree": COUNT,
-    "coef0": _number(math.isfinite, "a finite number"),
+    "degree": _count(_HIGHEST_DEGREE),
+    "coef0": _number(lambda v: abs(v) <= _LARGEST, "a number from -1e100 to 1e100"),
     "n_neighbors": COUNT,
     "domain": one_of("general", "symmetric", "psd"),
     "power_init": one_of("auto", "random", "average", "previous"),
@@ -87,7 +96,7 @@ _RULES = {
     "callback": _CALLABLE | _NONE,
     "mu": POSITIVE | one_of("auto"),
     "alpha": POSITIVE | _NONE,
-    "power_iter": COUNT | one_of("log", "linear") | _CALLABLE,
+    "power_iter": _count(MOST_POWER_ITERATIONS) | one_of("log", "linear") | _CALLABLE,
     "solver": one_of("corrective", "vanilla", "away", "pairwise"),
     "oracle": one_of("power", "lanczos", "exact", "average"),
     "step": one_of("line_search", "diminishing")
@@ -150,7 +159,9 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
 def check_value(name: str, value: Any, rule: Rule) -> None:
     """Refuse a value that `rule` does not accept."""
     if not rule.accepts(value):
-        raise ValueError(f"The {name!r} parameter must be {rule.wording}. Got {value!r} instead.")
+        raise ValueError(
+            f"The {name!r} parameter must be {rule.wording}. Got {reprlib.repr(value)} instead."
+        )
 
 
 def check_parameters(parameters: Mapping[str, Any], own: Iterable[tuple[str, Rule]] = ()) -> None:

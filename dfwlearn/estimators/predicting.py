@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.engine.partition import Source
 from dfwlearn.estimators import inputs
-from dfwlearn.estimators.convert import Names, column_names
+from dfwlearn.estimators.frames import Names, column_names
 from dfwlearn.estimators.metrics import RowMetric
 from dfwlearn.estimators.model import Model, is_single
 from dfwlearn.estimators.saved import SavedEstimator

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from dfwlearn.solvers.history import History
 
 # The figures must fit in 80 columns.
@@ -73,7 +75,9 @@ class Progress:
         self._show(history, not self._by_fit)
         if self._callback is None:
             return False
-        return bool(self._callback(Epoch(len(history), **history.entry, model=model)))
+        answer = self._callback(Epoch(len(history), **history.entry, model=model))
+        # Not any true value: a callback that logs or saves often returns a count or a list.
+        return answer is True or answer is np.True_
 
     def fitted(self, history: History) -> None:
         """Show the certified figures of a fit that has ended."""

@@ -72,7 +72,7 @@ def for_least_squares(trainer: Trainer) -> tuple[float, Iterate]:
     problem = trainer.problem
     d, m = int(np.count_nonzero(problem.mean_squares)), problem.shape[1]
     trainer = trainer.as_pilot()
-    rows = max(problem.weight, problem.n_rows)
+    rows = problem.observations
     # The spectral norm of X^T E for noise E of unit variance and uncorrelated, typical columns.
     unit = (
         typical_spread(problem) * (math.sqrt(d) + math.sqrt(m)) * problem.weight / math.sqrt(rows)

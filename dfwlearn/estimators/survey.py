@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.engine.base import Engine
-from dfwlearn.estimators.convert import Names
 from dfwlearn.estimators.folds import Fold, training_weights
+from dfwlearn.estimators.frames import Names
+from dfwlearn.estimators.sample_size import SampleSize
 from dfwlearn.estimators.targets import Encoding, Targets, checked_moments
 from dfwlearn.solvers.objective import Problem
 from dfwlearn.tasks.chunk import Chunk
@@ -31,6 +32,8 @@ class Survey:
     """The precision of the fitted attributes."""
     names: Names
     fold: Fold | None
+    moments: Moments
+    """Those of X under the sample weights, without any class weights."""
 
     def bind(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
@@ -59,14 +62,14 @@ def _measure(
     fold: Fold | None,
     targets: Targets,
     names: Names,
-) -> tuple[Moments, Any, int, int, int]:
+) -> tuple[Moments, Any, int, int, SampleSize]:
     w = training_weights(fold, start, y, w)
     return (
         checked_moments(X, w, "X", names, IMPUTE),
         targets.summarise(y, w),
         X.nnz if sp.issparse(X) else X.size,
         int(X.dtype != np.float32),
-        X.shape[0] if w is None else int(np.count_nonzero(w)),
+        SampleSize.of(w, X.shape[0]),
     )
 
 
@@ -83,18 +86,19 @@ def survey(
 
     With a `fold`, only its training rows have any weight.
     """
-    moments, summary, stored, doubles, counted = engine.scan(_measure, fold, targets, names)
-    if not counted:
+    moments, summary, stored, doubles, size = engine.scan(_measure, fold, targets, names)
+    if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
     if fold is None:
         targets.check_whole(summary)
     encoding = targets.encoding(summary, fit_intercept)
+    plain_moments = moments
     if encoding.class_weights is not None:
         moments = engine.scan(_reweighted, fold, encoding)
     totals = encoding.totals
     problem = Problem(
         encoding.loss,
-        counted,
+        size.n_rows,
         moments.weight,
         moments.mean_squares(fit_intercept),
         encoding.intercept,
@@ -103,8 +107,9 @@ def survey(
         stored / (engine.n_rows * len(moments.mean)),
         totals,
         observed=totals.mean() / moments.weight if encoding.has_holes and totals is not None else 1,
+        observations=size.observations,
     )
     dtype, centre = np.float64 if doubles else np.float32, moments.centre(fit_intercept)
-    found = Survey(problem, targets, encoding, centre, dtype, names, fold)
+    found = Survey(problem, targets, encoding, centre, dtype, names, fold, plain_moments)
     found.bind(engine)
     return found

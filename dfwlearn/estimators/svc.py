@@ -10,8 +10,8 @@ import numpy as np
 
 from dfwlearn.engine.partition import Source, stack
 from dfwlearn.estimators.classifying import ClassifyingEstimator
-from dfwlearn.estimators.convert import Names
 from dfwlearn.estimators.docstrings import with_shared_docs
+from dfwlearn.estimators.frames import Names
 from dfwlearn.estimators.job import Job
 from dfwlearn.estimators.labels import ClassLabels
 from dfwlearn.estimators.model import Model
@@ -125,7 +125,7 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
         found = survey(engine, targets, True, names)
         self._check_classes(found.encoding.classes, job.warm)
         self.classes_ = np.asarray(found.encoding.classes)
-        variance = float(found.problem.mean_squares.mean() + found.centre.mean.var())
+        variance = float(found.moments.variance.mean() + found.moments.mean.var())
         rules = {"scale": 1 / (d * variance) if variance else 1.0, "auto": 1 / d}
         self.gamma_ = rules[self.gamma] if isinstance(self.gamma, str) else float(self.gamma)
         kernel = Kernel(self.kernel, self.gamma_, self.degree, self.coef0)

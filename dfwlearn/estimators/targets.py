@@ -9,20 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.partition import Source
 from dfwlearn.estimators import inputs
-from dfwlearn.estimators.convert import (
-    Names,
-    check_finite,
-    check_numeric_columns,
-    column_names,
-    describe,
-    to_matrix,
-)
+from dfwlearn.estimators.convert import check_finite, describe, to_matrix, to_observed
+from dfwlearn.estimators.frames import Names, column_names
 from dfwlearn.tasks.chunk import Chunk
 from dfwlearn.tasks.losses import Loss, ObservedSquared, Squared
 from dfwlearn.tasks.matrix import Array, Centre, Matrix, Moments, column_moments
-from dfwlearn.tasks.observed import ObservedChunk, observed_moments, without_nan
+from dfwlearn.tasks.observed import ObservedChunk, observed_moments
 
 
 def checked_moments(
@@ -120,13 +114,11 @@ class RealTargets(Targets):
         return to_matrix(piece, "y", vector=True)
 
     def source(self, y: Any) -> Source:
-        found = inputs.source("y", y, self._convert)
+        found = inputs.numeric_source("y", y, self._convert)
         self.names, self.n_outputs = column_names(y), inputs.width(found.data)
         self.flat = (
             self.names is None and (y.ndim if hasattr(y, "ndim") else np.asarray(y).ndim) == 1
         )
-        if is_lazy(y) and self.names is not None:
-            check_numeric_columns(y._meta, "y")
         return found
 
     def summarise(self, y: Matrix, w: Array | None) -> Moments:
@@ -143,7 +135,7 @@ class ObservedTargets(RealTargets):
 
     @staticmethod
     def _convert(piece: Any) -> Matrix:
-        return without_nan(RealTargets._convert(piece))
+        return to_observed(piece, "y", vector=True)
 
     def summarise(self, y: Matrix, w: Array | None) -> Moments:
         return checked_moments(y, w, "y", self.names, holes=True)

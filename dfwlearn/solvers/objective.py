@@ -44,6 +44,8 @@ class Problem:
     """A value that the loss never goes below."""
     observed: float = 1.0
     """The share of the targets that are known."""
+    observations: float = 0.0
+    """The rows, each counted as often as its weight says that it is repeated."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -12,6 +12,8 @@ import numpy as np
 
 Schedule: TypeAlias = int | str | Callable[[int], int]
 
+MOST_POWER_ITERATIONS = 10_000  # each is two rounds, so this many take minutes on a cluster
+
 
 def power_iterations(schedule: Schedule, epoch: int) -> int:
     """Return K(t) for epoch t, counted from 1."""
@@ -21,9 +23,10 @@ def power_iterations(schedule: Schedule, epoch: int) -> int:
         return epoch
     count: Any = schedule(epoch) if callable(schedule) else schedule
     whole = isinstance(count, Integral) or (isinstance(count, float) and count.is_integer())
-    if not whole or int(count) < 1:
+    if not whole or not 1 <= int(count) <= MOST_POWER_ITERATIONS:
         raise ValueError(
-            f"power_iter must give an integer of at least 1, but gave {count!r} for epoch {epoch}."
+            f"power_iter must give an integer from 1 to {MOST_POWER_ITERATIONS:,}, but gave "
+            f"{count!r} for epoch {epoch}."
         )
     return int(count)
 

@@ -32,12 +32,12 @@ class Kernel:
     coef0: float
 
     def __call__(self, X: Matrix, Z: Matrix) -> Array:
+        X, Z = (A.astype(np.float64, copy=False) for A in (X, Z))
         if callable(self.kind):
             K = np.asarray(to_dense(self.kind(X, Z)), np.float64)
             if K.shape != (X.shape[0], Z.shape[0]):
                 raise ValueError(f"kernel(X, Z) must have a row for each of X; got {K.shape}.")
             return K
-        X, Z = (A.astype(np.float64, copy=False) for A in (X, Z))
         if X.shape[1] <= _NARROW or "chi2" in self.kind:
             X, Z = np.array(to_dense(X)), np.array(to_dense(Z))
         if self.kind == "rbf" and not (sp.issparse(X) or sp.issparse(Z)):
@@ -57,9 +57,13 @@ class Kernel:
         result = np.zeros((X.shape[0], *weights.shape[1:]))
         if not len(weights):
             return result
+        if sp.issparse(X) and X.shape[1] <= _NARROW:  # made dense a tile at a time
+            for rows in tiles(X.shape[0], 4 * tile_rows(X.shape[1])):
+                result[rows] = self.times(X[rows].toarray(), Z, weights, dtype)
+            return result
         product: Callable[[Matrix, Matrix], Array] = self
         cache = {} if cache is None else cache
-        if self.kind == "rbf" and (X.shape[1] <= _NARROW or not sp.issparse(X)):
+        if self.kind == "rbf" and not sp.issparse(X):
             centre = np.asarray(X[:256].mean(axis=0), np.float64).ravel()
             if dtype not in cache:
                 cache.clear()

@@ -41,7 +41,7 @@ def _total(per_row: Array, w: Array | None) -> float:
 
 
 def _inverse(w: Array | None) -> Array | None:
-    return None if w is None else np.divide(1, w, out=np.zeros_like(w), where=w > 1e-30)
+    return None if w is None else np.divide(1, w, out=np.zeros_like(w), where=w > 1e-300)
 
 
 def _row_dots(A: Array, B: Array) -> Array:

@@ -61,7 +61,7 @@ class LogLoss(VectorLoss):
     def intercept(self, z: Array, guess: float) -> float:
         if not self.has_intercept:
             return 0.0
-        yes, no = (max(float(self.w @ (self.y == sign)), 1e-30) for sign in (1, -1))
+        yes, no = (max(float(self.w @ (self.y == sign) / self.w.sum()), 1e-30) for sign in (1, -1))
         low, high = np.log(yes / no) - np.array([z.max(), z.min()])
         b = float(np.clip(guess, low, high))
         for _ in range(100):  # Newton's method inside a bracket
