@@ -11,6 +11,8 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 from distributed.system import MEMORY_LIMIT
 
+_LOST_WORKER_WAIT = "30s"  # a nanny restarts a worker within seconds
+
 
 def machine_memory() -> int:
     """Return the bytes that this process may use, container limits included."""
@@ -28,7 +30,7 @@ def worker_timeout(had_worker: bool) -> float:
 
     A batch queue can take any time to start the first one, so that wait has no default limit.
     """
-    limit = dask.config.get("dfwlearn.worker-timeout", "30s" if had_worker else None)
+    limit = dask.config.get("dfwlearn.worker-timeout", _LOST_WORKER_WAIT if had_worker else None)
     return math.inf if limit is None else float(parse_timedelta(limit))
 
 

@@ -62,10 +62,11 @@ def table_moments(chunk: Chunk) -> Array:
 
 def to_tasks(grams: Array, x_origin: Array, y_origin: Any, fit_intercept: bool) -> Tasks:
     """Take each agent's own means off its `_moments`, if it has an intercept."""
+    weights = grams[:, -1, -1]
     means = grams[:, :-1, -1] / grams[:, -1:, -1] * fit_intercept
     grams = grams[:, :-1, :-1] - means[:, :, None] * grams[:, None, -1, :-1]
     x_mean, y_mean = x_origin + means[:, :-1], y_origin + means[:, -1]
-    return Tasks(grams[:, :-1, :-1], grams[:, :-1, -1], grams[:, -1, -1], x_mean, y_mean)
+    return Tasks(grams[:, :-1, :-1], grams[:, :-1, -1], grams[:, -1, -1], x_mean, y_mean, weights)
 
 
 class _Header(NamedTuple):

@@ -21,11 +21,13 @@ from dfwlearn.estimators.parameters import POSITIVE
 from dfwlearn.estimators.progress import Callback
 from dfwlearn.estimators.sparse import SparseEstimator, positives
 from dfwlearn.estimators.targets import Targets
-from dfwlearn.solvers.columns import ColumnRun, Weights
+from dfwlearn.solvers.columns import ColumnRun, Precision, Weights
 from dfwlearn.solvers.options import Options
 from dfwlearn.tasks.margins import LogMeanExp
 from dfwlearn.tasks.matrix import Array, Matrix
 from dfwlearn.tasks.stumps import StumpChunk, votes
+
+_PRECISION = Precision(atom_size=1e3)  # votes are 1, but their slopes are rounded to 13 digits
 
 
 def _half_log_odds(scores: Array) -> Array:
@@ -130,7 +132,10 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
         measure_columns(job, w, None)
         job.engine.bind(StumpChunk, losses)
         self.mu_ = float(self.mu)
-        runs = [ColumnRun(job.engine, i, options, loss, self.mu_) for i, loss in enumerate(losses)]
+        runs = [
+            ColumnRun(job.engine, i, options, loss, self.mu_, _PRECISION)
+            for i, loss in enumerate(losses)
+        ]
         for run, x in zip(runs, self.stump_weights_ if job.warm else (), strict=False):
             keys = np.column_stack([self.stump_features_, self.stump_thresholds_])[x != 0]
             table = dict(zip(map(tuple, keys.tolist()), x[x != 0], strict=True))

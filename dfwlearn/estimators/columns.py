@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -51,8 +51,18 @@ def arrange(groups: Any, width: int, names: Names) -> tuple[Array | None, Array 
     return order if (np.diff(order) < 0).any() else None, np.cumsum([0, *map(len, members)])
 
 
+class ColumnSizes(NamedTuple):
+    """What a first pass over the columns finds."""
+
+    n_varying: int
+    typical_spread: float
+    """The geometric mean of the standard deviations of those that vary."""
+    row_norm: float
+    """The root mean square length of a row."""
+
+
 def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: bool) -> Array:
-    """Check some columns; return how many vary, and the sum of the logarithms of their spreads."""
+    """Check some columns, and return the sums behind `ColumnSizes`."""
     check_lengths({"X": A.shape[1], "y": len(w)})
     names, squares = names[start : start + A.shape[0]], None
     if sp.issparse(A):
@@ -62,8 +72,10 @@ def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: boo
             squares = squares * (squares > 1e-13 * raw) if (raw < 1e150).all() else None
     if squares is None:
         X = A.T.tocsr() if sp.issparse(A) else A.T
-        squares = checked_moments(X, w, "X", names, IMPUTE).mean_squares(centred)
-    return np.array([np.count_nonzero(squares), 0.5 * np.log(squares[squares > 0]).sum()])
+        moments = checked_moments(X, w, "X", names, IMPUTE)
+        squares, raw = moments.mean_squares(centred), moments.mean_squares(False)
+    logs = 0.5 * np.log(squares[squares > 0])
+    return np.array([len(logs), logs.sum(), raw.sum()])
 
 
 def load_columns(
@@ -82,11 +94,11 @@ def load_columns(
     return y, w
 
 
-def measure_columns(job: Job[Any], w: Array, order: Array | None) -> tuple[int, float]:
-    """Check the columns; return how many vary, and the geometric mean of their spreads."""
+def measure_columns(job: Job[Any], w: Array, order: Array | None) -> ColumnSizes:
+    """Check the columns and measure them."""
     draft, centred = job.draft, job.parameters.get("fit_intercept", True)
     names = getattr(draft, "feature_names_in_", None)
     names = range(draft.n_features_in_) if names is None else names.tolist()
     names = names if order is None else [names[column] for column in order]
-    count, logs = job.engine.scan(_measure, w, names, centred)
-    return int(count), math.exp(logs / max(count, 1))
+    count, logs, squares = job.engine.scan(_measure, w, names, centred)
+    return ColumnSizes(int(count), math.exp(logs / max(count, 1)), math.sqrt(squares))

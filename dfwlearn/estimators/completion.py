@@ -166,7 +166,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
             if job.warm:
                 P, Q = self.loadings_ * self.singular_values_, self.components_.T
                 start = Iterate.from_factors(P.astype(float), Q.astype(float), np.zeros(len(Q)))
-            trainer = Trainer(job.parameters, engine, found.problem, entries_objective)
+            problem = found.problem.stored_as(np.float32 if is_single(X) else np.float64)
+            trainer = Trainer(job.parameters, engine, problem, entries_objective)
             store = partial(_store, job, found, is_single(X))
             model = fit_once(job, trainer, radius.for_entries, start, store)
         return job.adopt(model)

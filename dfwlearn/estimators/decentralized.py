@@ -148,8 +148,9 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
             placed = agents.place_table(
                 network, agents.to_tasks(grams, *origins, self.fit_intercept)
             )
-            store = partial(_store, targets.flat, is_single(sources[0].data))
-            model = self._solve(job, network, graphs, *placed, store)
+            model = self._solve(
+                job, network, graphs, *placed, targets.flat, is_single(sources[0].data)
+            )
         return job.adopt(model)
 
     def fit_agents(self, pairs: Sequence[Any]) -> Self:
@@ -184,7 +185,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
                 del job.draft.feature_names_in_
             if names and all(isinstance(name, str) for name in names):
                 job.draft.feature_names_in_ = np.array(names, object)
-            model = self._solve(job, network, graphs, batches, sizes, partial(_store, False, False))
+            model = self._solve(job, network, graphs, batches, sizes, False, False)
         return job.adopt(model)
 
     def _solve(
@@ -194,7 +195,8 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         graphs: list[Matrix],
         batches: list[Array],
         sizes: Sizes,
-        store: Any,
+        flat: bool,
+        single: bool,
     ) -> Self:
         start = np.atleast_2d(self.coef_).astype(np.float64) if job.warm else None
         if start is not None and start.shape != (graphs[0].shape[0], sizes.n_features):
@@ -206,9 +208,12 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
             None if self.epsilon == "auto" else self.epsilon,
             self.penalty == "squared",
         )
-        problem = Consensus(network, graphs, batches, sizes, float(self.alpha), squared, epsilon)
+        eps = float(np.finfo(np.float32 if single else np.float64).eps)
+        problem = Consensus(
+            network, graphs, batches, sizes, float(self.alpha), squared, epsilon, eps
+        )
         job.draft.epsilon_ = float(problem.penalty.epsilon)
         solve = partial(problem.solve, start, options_from(job.parameters, job.epochs_before))
-        model, history = job.run(solve, store, meter=network)
+        model, history = job.run(solve, partial(_store, flat, single), meter=network)
         warn_unless_converged(job.parameters, history, sizes.at_zero, stacklevel=4)
         return model

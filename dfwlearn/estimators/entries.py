@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -119,6 +119,7 @@ def survey_entries(engine: Engine, kind: str | None, names: Names) -> Entries:
     shares, observed = counts / counts.sum(), counts.mean() / len(columns)
     loss, zeros = ObservedSquared(), 0 * columns
     problem = Problem(loss, n, n, shares, zeros, False, at_zero, 1 / n, moments.weight, 0, observed)
+    problem = replace(problem, y_mean=abs(mean) + np.abs(columns) + np.abs(rows).max())
     return Entries(problem, mean, rows, columns, shrinkage)
 
 

@@ -59,7 +59,7 @@ class Job(ExitStack, Generic[E]):
         After Ctrl-C, the estimator adopts the last complete epoch of a `final` run.
         """
 
-        def fitted() -> E:
+        def fitted(history: History) -> E:
             model = copy.copy(self.draft)
             finish(model, history.iterate)
             model.history_, model.n_iter_ = history.arrays(), len(history)
@@ -67,19 +67,28 @@ class Job(ExitStack, Generic[E]):
             model._epochs = len(history) + self.epochs_before
             return model
 
+        def checkpoint(history: History) -> E:
+            self.history, running = history, self.history
+            model = fitted(history)
+            self.history = running
+            if hasattr(model, "callback"):  # it seldom pickles, and seldom exists elsewhere
+                model.callback = None
+            return model
+
+        def observe(history: History) -> bool:
+            return progress.epoch(history, checkpoint)
+
         progress = self.progress
-        history = History(meter or self.engine, self._started, lambda h: progress.epoch(h, fitted))
-        self.history = history
+        history = self.history = History(meter or self.engine, self._started, observe)
         self._started = None  # a later run starts its own clock
         try:
             history.outcome = solve(history)
         except KeyboardInterrupt:
             if final and len(history):
-                history.give_up_certificate()
-                self.adopt(fitted())
+                self.adopt(fitted(history.snapshot()))
             raise
         self.progress.fitted(history)
-        return fitted(), history
+        return fitted(history), history
 
     def adopt(self, model: E) -> E:
         """Make the estimator that model, and return it."""

@@ -22,7 +22,7 @@ from dfwlearn.estimators.regressing import RegressingEstimator
 from dfwlearn.estimators.sample_size import SampleSize
 from dfwlearn.estimators.sparse import SparseEstimator, positives
 from dfwlearn.estimators.targets import RealTargets, Targets
-from dfwlearn.solvers.columns import ColumnRun, Weights
+from dfwlearn.solvers.columns import ColumnRun, Precision, Weights
 from dfwlearn.solvers.options import Options
 from dfwlearn.tasks.columns import ColumnChunk
 from dfwlearn.tasks.margins import LogLoss, Squares, VectorLoss
@@ -48,14 +48,20 @@ class SparseLinearEstimator(SparseEstimator):
         d, names = self.n_features_in_, getattr(self, "feature_names_in_", np.zeros(0)).tolist()
         order, edges = arrange(self.groups, d, names)
         losses, wanted = self._losses(job, targets, *load_columns(job, sources, order, edges))
-        varying, spread = measure_columns(job, losses[0].w, order)
+        varying, spread, row_norm = measure_columns(job, losses[0].w, order)
         job.engine.bind(ColumnChunk, losses, edges)
         observations = SampleSize.of(losses[0].w, len(losses[0].w)).observations
         affordable = min(varying, observations / (2 * math.log(2 + varying)))
         automatic = math.sqrt(max(affordable, 1)) * (wanted or 1.0) / spread
         self.mu_ = automatic if self.mu == "auto" else float(self.mu)
         self._order, self._single = order, is_single(sources[0].data)
-        runs = [ColumnRun(job.engine, i, options, loss, self.mu_) for i, loss in enumerate(losses)]
+        precision = Precision(
+            row_norm, float(np.finfo(np.float32 if self._single else np.float64).eps)
+        )
+        runs = [
+            ColumnRun(job.engine, i, options, loss, self.mu_, precision)
+            for i, loss in enumerate(losses)
+        ]
         for run, coef in zip(runs, np.atleast_2d(self.coef_) if job.warm else (), strict=False):
             coef = (coef if order is None else coef[order]).astype(np.float64)
             used = np.flatnonzero(coef)

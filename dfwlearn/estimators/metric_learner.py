@@ -164,6 +164,7 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             engine = job.load(sources, Dealt)
             check_matrix_fits(name, (d, d), engine.memory_each, _REDUCE)
             problem, classes = _survey(engine, self.n_neighbors, column_names(X))
+            problem = problem.stored_as(np.float32 if is_single(X) else np.float64)
             start = None
             if job.warm:
                 root = self._root().astype(np.float64)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,8 +27,9 @@ class Epoch:
     objective, gap, rank, power_iter, seconds, rounds, floats_sent
         This epoch's entry of `history_`. The gap is an estimate, not yet a certificate.
     model : callable
-        ``model()`` returns the model as it stands, as a fitted copy of the estimator. It holds
-        only while the callback runs.
+        ``model()`` returns the model as it stands, as a fitted copy of the estimator without
+        its callback. That can be saved, and resumed with ``warm_start=True``. Its `gap_` is a
+        true bound, but a loose one.
     """
 
     number: int
@@ -70,11 +72,12 @@ class Progress:
             self._bar.set_postfix_str(figures.format(**history.entry), refresh=False)
             self._bar.update(steps)
 
-    def epoch(self, history: History, model: Callable[[], Any]) -> bool:
+    def epoch(self, history: History, checkpoint: Callable[[History], Any]) -> bool:
         """Take note of an epoch; return whether the callback asks to stop."""
         self._show(history, not self._by_fit)
         if self._callback is None:
             return False
+        model = partial(checkpoint, history.snapshot())
         answer = self._callback(Epoch(len(history), **history.entry, model=model))
         # Not any true value: a callback that logs or saves often returns a count or a list.
         return answer is True or answer is np.True_

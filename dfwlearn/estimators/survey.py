@@ -96,6 +96,7 @@ def survey(
     if encoding.class_weights is not None:
         moments = engine.scan(_reweighted, fold, encoding)
     totals = encoding.totals
+    dtype, centre = np.float64 if doubles else np.float32, moments.centre(fit_intercept)
     problem = Problem(
         encoding.loss,
         size.n_rows,
@@ -108,8 +109,10 @@ def survey(
         totals,
         observed=totals.mean() / moments.weight if encoding.has_holes and totals is not None else 1,
         observations=size.observations,
+        x_mean=centre.mean,
+        y_mean=encoding.offset,
+        stored_eps=float(np.finfo(dtype).eps),
     )
-    dtype, centre = np.float64 if doubles else np.float32, moments.centre(fit_intercept)
     found = Survey(problem, targets, encoding, centre, dtype, names, fold, plain_moments)
     found.bind(engine)
     return found

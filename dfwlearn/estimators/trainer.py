@@ -91,7 +91,7 @@ class Trainer:
         """Fill `history` with epochs from `start`."""
         if not (self.problem.loss_at_zero > 0 and self.problem.mean_squares.any()):
             # There is nothing to explain, or nothing to explain it with.
-            history.record(self.zero, self.problem.loss_at_zero, 0.0, 0, 0)
+            history.record(self.zero, self.problem.loss_at_zero, 0.0, 0, 0, bound=0.0)
             return "converged"
         objective, start = self.objective, form.tidy(start)
         options = dataclasses.replace(self.options, epochs_before=epochs_before)

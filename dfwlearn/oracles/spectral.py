@@ -29,6 +29,8 @@ def spectral_norm(
     `hints` and a random block, and the estimate is the largest Ritz value plus residual among
     the first r + 1. It ends when ``settled(lower, upper)`` accepts the bracket. The vectors
     can be left out if ``last(value)`` says that no epoch will follow.
+
+    A run that ends before it has explored the spectrum has no bound to give, and returns infinity.
     """
     d, m = G.shape
     rank = cluster.shape[1]
@@ -42,10 +44,11 @@ def spectral_norm(
     noise = np.random.default_rng(0).standard_normal((m, width))
     basis = image = np.zeros((m, 0))
     block = np.hstack([cluster, hints[:, :width], noise])
+    upper, vectors = np.inf, hints
     for step in range(1, _MAX_STEPS + 1):
         block = orthonormal(block, basis)
         if not block.size:
-            break
+            return upper, vectors  # the basis spans an invariant subspace
         parts = np.array_split(block, -(-block.shape[1] // widest), axis=1)
         basis = np.hstack([basis, block])
         image = np.hstack([image, *(G.transpose_times(G.times(part)) for part in parts)])
@@ -60,10 +63,10 @@ def spectral_norm(
         behind = min(rank, len(errors) - 1)
         explored = step >= _MIN_STEPS and errors[behind] <= 0.05 * squares[0]
         if upper <= lower * (1 + 1e-13) and explored:
-            break
+            return upper, vectors
         if settled(lower, upper if explored else np.inf):
-            break
+            return upper if explored else np.inf, vectors
         block = residuals[:, errors > 1e-14 * squares[0]]
         if basis.shape[1] > 12 * watched:
             basis, image = basis @ rotation[:, : 4 * watched], image @ rotation[:, : 4 * watched]
-    return upper, vectors
+    return np.inf, vectors

@@ -1,8 +1,13 @@
-"""A duality gap that can be trusted: the intercept at its optimum, sigma_1 computed in full."""
+"""A duality gap that can be trusted. docs/mathematics.md has the proofs.
+
+The solvers' own gaps are estimates. Here the intercept is optimised, the gradient is recomputed
+in double precision, its spectral norm is bounded from above, and what remains is allowed for.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,8 +21,25 @@ from dfwlearn.solvers.form import Form
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.objective import Objective, Tangent
 from dfwlearn.solvers.precondition import intercept_step
-from dfwlearn.tasks.kernels import Point
+from dfwlearn.solvers.slack import (
+    Slack,
+    arithmetic_slack,
+    intercept_slack,
+    is_within,
+    storage_error,
+)
 from dfwlearn.tasks.matrix import Array
+
+_INTERCEPT_SHARE = 0.05  # of the target, which an intercept short of its optimum may add
+_INTERCEPT_STEPS = 50  # an intercept that heads for infinity gains one digit in two steps
+_INTERCEPT_RUNS = 3  # each starts from a fresh model of the curvature
+_FINEST_GRADIENT = 1e-15  # of a residual's typical size: a smaller mean residual is rounding
+_GAP_ACCURACY = 0.01  # a gap is reported to two digits,
+_NEGLIGIBLE = 1e-3  # or to this share of the target
+_INSIDE = 0.9  # of the radius: below it, the bound plainly does not bind
+_PROBES = 8  # random signs that estimate a squared length to within about a half
+_FLAT = 1e-9  # of the largest curvature, added so that a flat direction gives no infinite step
+_STATIONARY = 1e-4  # of the target: the Newton decrement is an estimate, so it must be far below
 
 
 @dataclass(frozen=True)
@@ -26,30 +48,60 @@ class Certificate:
 
     tangent: Tangent
     gap: float
+    """Infinite if the gradient's norm could not be bounded."""
     vectors: Array
+    rounding: float
+    """The part of the gap that allows for rounding and for the intercept."""
+
+    def misses_by_rounding(self, target: float) -> bool:
+        """Return whether only rounding keeps the gap above the target, which no epoch can mend."""
+        return self.gap - self.rounding <= target < min(self.gap, 2 * self.rounding)
 
 
-def _best_intercept(objective: Objective, tangent: Tangent, target: float, noise: float) -> Tangent:
-    """Return a float64 tangent at the same W with the best intercept."""
-    P, Q, b = tangent.at.point
-    newton = partial(intercept_step, objective, tangent.outputs)
-    decrement = float(tangent.grad_b @ newton(tangent.grad_b))
-    # The gap moves with the square root of the decrement.
-    at_zero = objective.problem.loss_at_zero
-    enough = at_zero * max(1e-22, min(1e-12, (3e-3 * target / at_zero) ** 2))
-    if not decrement > enough:
-        return tangent if tangent.dtype == np.float64 else objective.tangent(tangent.at)
-    b = lbfgs.minimise(
-        lambda b: objective.evaluate_intercept(Point(P, Q, b)),
-        b,
-        (tangent.loss, tangent.grad_b),
-        newton,
-        lbfgs.Ridge(),
-        steps=100,
-        reduction=enough / decrement,
-        noise=noise,
-    )
-    return objective.tangent(dataclasses.replace(tangent.at, b=b))
+def _gap(objective: Objective, form: Form, tangent: Tangent, slack: Slack, sigma: float) -> float:
+    if sigma == math.inf:
+        return math.inf
+    norm, is_quadratic = tangent.at.norm, objective.problem.loss.quadratic
+    inner = tangent.inner + slack.gradient * norm
+    sigma = max(sigma + slack.gradient, 0.0)
+    return form.gap(is_quadratic, tangent.loss, inner, norm, sigma) + slack.value
+
+
+def _best_intercept(
+    objective: Objective, form: Form, tangent: Tangent, target: float, noise: float
+) -> Tangent:
+    """Return a float64 tangent at the same W, whose intercept adds little to the gap."""
+    problem, at = objective.problem, tangent.at
+    reach = form.reach(tangent.loss, at.norm) + at.norm
+    residual = math.sqrt(problem.loss_at_zero / problem.weight) if problem.loss.quadratic else 1.0
+    finest = _FINEST_GRADIENT * residual * problem.weight
+
+    def evaluate(b: Array) -> tuple[float, Array]:
+        return objective.evaluate_intercept(at.point._replace(b=b))
+
+    def is_close(b: Array, loss: float, grad_b: Array) -> bool:
+        slack = intercept_slack(problem, loss, b, grad_b)
+        is_slight = slack.gradient * reach + slack.value <= _INTERCEPT_SHARE * target
+        return is_slight or np.abs(grad_b).max() <= finest
+
+    for _ in range(_INTERCEPT_RUNS):
+        b = tangent.at.b
+        if not is_close(b, tangent.loss, tangent.grad_b):
+            b = lbfgs.minimise(
+                evaluate,
+                b,
+                (tangent.loss, tangent.grad_b),
+                partial(intercept_step, objective, tangent.outputs),
+                lbfgs.Ridge(),
+                steps=_INTERCEPT_STEPS,
+                reduction=0.0,
+                noise=noise,
+                is_done=is_close,
+            )
+        if b is tangent.at.b and tangent.dtype == np.float64:
+            break
+        tangent = objective.tangent(dataclasses.replace(at, b=b))
+    return tangent
 
 
 def certify(
@@ -65,50 +117,53 @@ def certify(
     """Return the gap at `tangent` with the best intercept.
 
     Unless it is `final`, the work ends as soon as the gap is known to exceed `target`, and the
-    figure is then an estimate. `clustered` says that the iterate's right vectors are near the
+    figure is then no bound. `clustered` says that the iterate's right vectors are near the
     gradient's leading ones.
     """
-    noise, working, objective.dtype = objective.rounding(tangent.at), objective.dtype, np.float64
-    tangent = _best_intercept(objective, tangent, target, noise)
-    gap = partial(
-        form.gap, objective.problem.loss.quadratic, tangent.loss, tangent.inner, tangent.at.norm
-    )
+    noise = objective.rounding(tangent.at)
+    working, objective.dtype = objective.dtype, np.float64
+    tangent = _best_intercept(objective, form, tangent, target, noise)
+    problem, at = objective.problem, tangent.at
+    arithmetic = arithmetic_slack(objective, tangent)
+    slack = intercept_slack(problem, tangent.loss, at.b, tangent.grad_b)
+    slack += arithmetic if form.alpha else Slack(arithmetic.gradient, 0.0)  # that gap has no F
+    slack += Slack(0.0, storage_error(objective, at, tangent.inner))
+    gap = partial(_gap, objective, form, tangent, slack)
+    plain_gap = partial(_gap, objective, form, tangent, Slack(0.0, 0.0))
 
-    def settled(lower: float, upper: float) -> bool:
-        least = gap(lower)
-        if least > target and not final:
+    def is_settled(lower: float, upper: float) -> bool:
+        if plain_gap(lower) > target and not final:
             return True
-        return (
-            upper < np.inf
-            and gap(upper) <= 1.01 * least + 1e-3 * target
-            and not least <= target < gap(upper)
-        )
+        least, most = gap(lower), gap(upper)
+        is_accurate = most <= (1 + _GAP_ACCURACY) * least + _NEGLIGIBLE * target
+        return is_accurate and not least <= target < most
 
-    cluster = tangent.at.V if clustered else tangent.at.V[:, :0]
     if form.domain == "psd":
         assert isinstance(tangent.G, Dense)
         strengths, _, vectors = strongest(tangent.G.matrix, psd=True)
-        sigma = max(float(strengths[0]), 0.0)
+        sigma = float(strengths[0])
     else:
+        cluster = at.V if clustered else at.V[:, :0]
         sigma, vectors = spectral_norm(
-            tangent.G, cluster, hints, settled, lambda sigma: final or gap(sigma) <= target
+            tangent.G, cluster, hints, is_settled, lambda sigma: final or gap(sigma) <= target
         )
     objective.dtype = working
-    return Certificate(tangent, gap(sigma), vectors)
+    rounding = gap(sigma) - plain_gap(sigma) if sigma < math.inf else 0.0
+    return Certificate(tangent, gap(sigma), vectors, rounding)
 
 
 def _is_stationary(objective: Objective, form: Form, tangent: Tangent, target: float) -> bool:
     """Return whether the bound is slack and a Newton step would gain next to nothing."""
-    if form.alpha or tangent.at.norm > 0.9 * form.radius:
+    if form.alpha or tangent.at.norm > _INSIDE * form.radius:
         return False
     features, outputs = objective.features(tangent), tangent.outputs
-    width = min(8, max(1, tangent.G.shape[1] // 2))  # random signs estimate a squared length
+    width = min(_PROBES, max(1, tangent.G.shape[1] // 2))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(outputs.values), width))
-    scale = np.sqrt(width * (outputs.values + 1e-9 * outputs.values.max()))
+    scale = np.sqrt(width * (outputs.values + _FLAT * outputs.values.max()))
     slopes = features.analyse(tangent.G.times(outputs.synthesise(signs / scale[:, None])))
     curved = features.values > 0
     decrement = float(((slopes[curved] ** 2).sum(axis=1) / features.values[curved]).sum())
-    return decrement <= 1e-4 * target
+    return decrement <= _STATIONARY * target
 
 
 def conclude(
@@ -127,12 +182,22 @@ def conclude(
     cannot reach the target. The `final` figure is then another true bound, if one does. Failing
     that, a solver that is `stuck` at a stationary point has converged all the same.
     """
-    tangent, gap = proof.tangent, proof.gap
-    value = form.objective(tangent.loss, tangent.at.norm)
-    if final and gap > target:
-        radius = value / form.alpha if form.alpha else form.radius
-        bound = objective.excess(tangent, radius) + form.alpha * tangent.at.norm
-        gap = bound if bound <= target else gap
+    tangent, gap, problem = proof.tangent, proof.gap, objective.problem
+    at, at_zero = tangent.at, problem.loss_at_zero
+    stored = storage_error(objective, at, tangent.inner)
+    is_converged = gap <= target
+    if final and not is_converged:
+        rounding = stored + arithmetic_slack(objective, tangent).value
+        excess = objective.excess(tangent, form.reach(tangent.loss, at.norm))
+        bound = excess + form.alpha * at.norm + rounding
+        is_converged = is_within(gap, proof.rounding, target / at_zero, at_zero)
+        if is_within(bound, rounding, target / at_zero, at_zero):
+            gap, is_converged = min(gap, bound), True
+        elif gap == math.inf:
+            gap = bound
     history.inner = tangent.inner
-    history.amend(tangent.at, value, gap, tangent.at.rank)
-    return gap <= target or (stuck and _is_stationary(objective, form, tangent, target))
+    value = form.objective(tangent.loss, at.norm)
+    history.amend(at, value, gap, at.rank, is_bound=final or is_converged)
+    if is_converged or not stuck or stored > target:
+        return is_converged
+    return _is_stationary(objective, form, tangent, target)

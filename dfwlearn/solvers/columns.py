@@ -11,6 +11,7 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import stack
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.quadratic import Ball, minimise
+from dfwlearn.solvers.slack import EPS, ROUNDINGS
 from dfwlearn.solvers.sparse import Run
 from dfwlearn.tasks.margins import VectorLoss
 from dfwlearn.tasks.matrix import Array, Matrix, scale_rows, to_dense
@@ -28,14 +29,30 @@ class Weights(NamedTuple):
     intercept: float
 
 
+class Precision(NamedTuple):
+    """What the rounding in a gap depends on."""
+
+    atom_size: float
+    """A bound on the root mean square of any atom, before it is centred."""
+    stored_eps: float = EPS
+    """The precision of the fitted attributes."""
+
+
 class ColumnRun(Run):
     """Holds the active atoms as the rows of A. Those of a group are adjacent and share a key."""
 
     def __init__(
-        self, engine: Engine, problem: int, options: Options, loss: VectorLoss, radius: float
+        self,
+        engine: Engine,
+        problem: int,
+        options: Options,
+        loss: VectorLoss,
+        radius: float,
+        precision: Precision,
     ) -> None:
         super().__init__(engine, problem, options)
-        self.loss, self.radius = loss, radius
+        self.loss, self.radius, self.precision = loss, radius, precision
+        self._stored_error = 0.0
         self.keys, self.columns = np.zeros((0, 1)), np.zeros(0, np.intp)
         self.x, self.means = np.zeros((2, 0))
         self.A: Matrix = np.zeros((0, len(loss.y)))
@@ -54,6 +71,7 @@ class ColumnRun(Run):
     @property
     def is_stationary(self) -> bool:
         inside = self._ball().norms(self.x).sum() < 0.9 * self.radius
+        inside = inside and self._stored_error <= self.target
         return bool(inside and self.offer.scores[0] <= 1e-11 * self._first_slope)
 
     def _ball(self) -> Ball:
@@ -86,7 +104,11 @@ class ColumnRun(Run):
         """Take in some atoms, with ``coefficients(keys, columns)`` projected onto the ball."""
         self._take(keys)
         self.x = self._ball().project(coefficients(self.keys, self.columns))
+        empty = self.value
         self._move_to(self.A.T @ self.x)
+        if self.value > empty and not self.vanilla:  # a model of other data can saturate the loss
+            self.x = 0 * self.x
+            self._move_to(0 * self.z)
 
     def whole(self) -> tuple[Array, float]:
         return self.z, self.b
@@ -95,8 +117,23 @@ class ColumnRun(Run):
         self.offer = self.ask(keep, change, 1 if self.vanilla else max(_FEWEST_NEW, self.size))
         slope = float(self.offer.scores[0])
         self._first_slope = max(self._first_slope, slope)
-        gap = float(self.r @ self.z) + self.radius * slope  # line 7
-        self.gap = max(gap if self.vanilla else min(gap, self.value - self.loss.floor), 0.0)
+        inner = float(self.r @ self.z)
+        in_slope, in_value = self._rounding(inner)
+        self.rounding = self.radius * in_slope + in_value
+        self.gap = abs(inner + self.radius * slope) + self.rounding  # line 7
+        if not self.vanilla and (excess := self.value - self.loss.floor + in_value) < self.gap:
+            self.gap, self.rounding = excess, in_value
+
+    def _rounding(self, inner: float) -> tuple[float, float]:
+        """Return how far rounding and the intercept can move the steepest slope, and the value."""
+        (size, eps), w, r = self.precision, self.loss.w, self.r
+        leftover = abs(float(r.sum())) * self.loss.has_intercept  # 0 at the best intercept
+        in_slope = size * (leftover + ROUNDINGS * EPS * float(np.linalg.norm(r)))
+        terms = abs(self.value) + float(np.abs(r) @ (np.abs(self.z) + abs(self.b)))
+        shift = abs(self.b) + float(np.abs(self.means) @ np.abs(self.x))
+        squares = float(w.sum()) * shift**2 + float(w @ self.z**2)
+        self._stored_error = 2 * eps * abs(inner) + eps**2 * squares * (self.loss.floor == 0)
+        return in_slope, ROUNDINGS * EPS * terms + leftover * abs(self.b) + self._stored_error
 
     def step(self, epoch: int) -> None:
         self._take(self.offer.keys)

@@ -17,10 +17,25 @@ from dfwlearn.engine.network import Network, Stage
 from dfwlearn.solvers.gossip import agreement, consensus_step, routes
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
-from dfwlearn.tasks.agents import Penalty, Rates, State, agree, descend, gossip, solve_locally
+from dfwlearn.solvers.slack import EPS, ROUNDINGS, is_within
+from dfwlearn.tasks.agents import (
+    Penalty,
+    Rates,
+    Report,
+    State,
+    agree,
+    descend,
+    gossip,
+    solve_locally,
+)
 from dfwlearn.tasks.matrix import Array, Matrix
 
 _MATRIX_RATE = 0.03
+
+# With a small epsilon, D confines each w to the directions that W has already, and they turn very
+# slowly. So the alternating solver starts smooth, and sharpens no faster than the turning can
+# follow: at 0.7 an epoch some problems are left behind, and at 0.9 all take half as long again.
+_FIRST_SMOOTHING, _SMOOTHING_DECAY = 0.3, 0.85
 
 
 class Sizes(NamedTuple):
@@ -48,7 +63,9 @@ class Consensus:
         alpha: float,
         squared: bool,
         epsilon: float | None,
+        stored_eps: float = EPS,
     ) -> None:
+        self.stored_eps = stored_eps
         self.network, self.graphs, self.batches, self.sizes = network, graphs, batches, sizes
         self.alpha, self.routes = alpha, [routes(A, batches) for A in graphs]
         n, d, affordable = graphs[0].shape[0], sizes.n_features, sizes.at_zero / alpha
@@ -90,19 +107,23 @@ class Consensus:
     def _exchange(self, graph: int, function: Callable[..., State], *args: Any) -> list[Stage]:
         return [Stage(Call(function, L, *args), inbox) for L, inbox in self.routes[graph]]
 
-    def _figures(self, W: Array, loss: float, G: Array) -> tuple[float, float, int]:
-        """Return the objective, its duality gap, and the rank of W above the smoothing."""
-        p, d = self.penalty, W.shape[1]
-        s, slopes = (np.maximum(np.linalg.eigvalsh(A.T @ A), 0) for A in (W, G))
-        norm = float(np.sqrt(s + p.epsilon).sum())
+    def _figures(self, W: Array, report: Report) -> tuple[float, float, float, int]:
+        """Return the objective, its gap, the rounding in that, and the rank above the smoothing."""
+        p, G, loss = self.penalty, report.gradient, max(float(report.loss.sum()), 0.0)
+        s, slopes = _singular_values(W), _singular_values(G)
+        slopes += ROUNDINGS * EPS * float(np.linalg.norm(report.gradient_terms))
+        norm, inner = float(np.sqrt(s**2 + p.epsilon).sum()), float(np.vdot(G, W))
         # The square lies above its tangent, which is a penalty on the norm itself.
         alpha, value = (2 * self.alpha * norm, norm**2) if p.squared else (self.alpha, norm)
-        scale = min(1.0, alpha / math.sqrt(slopes[-1])) if slopes[-1] else 1.0
-        spare = math.sqrt(p.epsilon) * np.sqrt(np.maximum(alpha**2 - scale**2 * slopes, 0)).sum()
-        gap = (1 - scale) ** 2 * loss + scale * float(np.vdot(G, W)) + alpha * norm - spare
+        scale = min(1.0, alpha / slopes[0]) if slopes[0] else 1.0
+        spare = np.sqrt(np.maximum(alpha - scale * slopes, 0) * (alpha + scale * slopes)).sum()
+        gap = (1 - scale) ** 2 * loss + scale * inner + alpha * norm - math.sqrt(p.epsilon) * spare
         # Under a slight penalty, the rounding in G spoils that bound, and this one takes over.
-        gap = min(gap, loss - self.sizes.floor + self.alpha * value)
-        return loss + self.alpha * value, max(gap, 0.0), min(d, int((s > 100 * p.epsilon).sum()))
+        gap = min(abs(gap), abs(loss - self.sizes.floor + self.alpha * value))
+        rounding = ROUNDINGS * EPS * (float(report.loss_terms.sum()) + alpha * norm)
+        rounding += 2 * self.stored_eps * abs(inner) + self.stored_eps**2 * report.score_terms.sum()
+        rank = int((s**2 > 100 * p.epsilon).sum())
+        return loss + self.alpha * value, float(gap + rounding), float(rounding), rank
 
     def solve(self, start: Array | None, options: Options, history: History) -> Outcome:
         """Run epochs from the weights `start`, one row an agent, or from zero."""
@@ -110,12 +131,15 @@ class Consensus:
         sigma, d = consensus_step(self.graphs), self.sizes.n_features
         if options.solver == "alternating":
             plan = agreement(self.graphs)
-            first, last = (
-                [Stage(Call(f, self.penalty))] * len(states) for f in (solve_locally, agree)
-            )
-            steps = [first, *(self._exchange(graph, gossip, size) for graph, size in plan), last]
+            first = [Stage(Call(solve_locally, self.penalty))] * len(states)
+            gossiping = [self._exchange(graph, gossip, size) for graph, size in plan]
+        smoothing = _FIRST_SMOOTHING if start is None else 0.0
         for epoch in range(1, options.max_iter + 1):
-            if options.solver != "alternating":
+            if options.solver == "alternating":
+                smoothing *= _SMOOTHING_DECAY
+                last = [Stage(Call(agree, self.penalty, smoothing))] * len(states)
+                steps = [first, *gossiping, last]
+            else:
                 k = options.epochs_before + epoch
                 plan = [((k - 1) % len(self.graphs), sigma)]
                 steps = [self._exchange(plan[0][0], descend, sigma, self.penalty, self.rates(k))]
@@ -123,12 +147,22 @@ class Consensus:
             self.network.rounds += len(plan)
             self.network.floats_sent += d * d * sum(self.graphs[graph].nnz for graph, _ in plan)
             parts = zip(*((state.w, *state.report) for state in states), strict=True)
-            W, losses, G, b, D = (np.concatenate(part)[order] for part in parts)
-            value, gap, rank = self._figures(W, max(float(losses.sum()), 0.0), G)
+            W, *figures = (np.concatenate(part)[order] for part in parts)
+            report = Report(*figures)
+            value, gap, rounding, rank = self._figures(W, report)
+            D = report.D / np.abs(report.D).max()
             history.note("disagreement", np.linalg.norm(D - D.mean(axis=0)) / np.linalg.norm(D))
-            stopped = history.record((W, b), value, gap, rank, 0)
-            if options.tol and gap <= options.tol * (self.sizes.at_zero or math.inf):
+            stopped = history.record((W, report.intercept), value, gap, rank, 0, bound=gap)
+            if options.tol and is_within(gap, rounding, options.tol, self.sizes.at_zero):
                 return "converged"
             if stopped:
                 return "stopped"
+            if start is not None and epoch == 1:  # a warm start is smoothed as far as it is off
+                smoothing = min(_FIRST_SMOOTHING, math.sqrt(gap / (self.sizes.at_zero or math.inf)))
         return "max_iter"
+
+
+def _singular_values(A: Array) -> Array:
+    """Return one for each column, the largest first."""
+    values = np.linalg.svd(A, compute_uv=False)
+    return np.append(values, np.zeros(A.shape[1] - len(values)))

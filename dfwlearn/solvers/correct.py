@@ -56,7 +56,7 @@ def correct(
         factors.evaluate,
         z,
         (loss, gradient),
-        Preconditioner(factors, z, moments, multiplier),
+        Preconditioner(factors, z, moments, multiplier, pace.steps * pace.is_ill_conditioned),
         lbfgs.Ridge(factors.size, form.alpha, form.radius, multiplier),
         steps=pace.steps,
         reduction=pace.reduction,

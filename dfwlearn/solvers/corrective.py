@@ -23,6 +23,8 @@ from dfwlearn.solvers.steps import line_search
 from dfwlearn.solvers.symmetric import correct_symmetric
 from dfwlearn.tasks.kernels import Point
 
+_WORSE_THAN_ZERO = 1.5  # times the loss at W = 0; a batch's estimate of that can exceed 1
+
 
 class _Safeguard:
     """The plain Frank-Wolfe step, which keeps the O(1/t) bound whatever the correction does.
@@ -40,8 +42,7 @@ class _Safeguard:
     def step(self, tangent: Tangent, proposal: Proposal, rival: float) -> Iterate | None:
         """Return the step with line search, unless a gain of `rival` is as good for the proof."""
         form, at, (u, sigma, v) = self.form, tangent.at, proposal.atom
-        value = form.objective(tangent.loss, at.norm)
-        radius = (value / form.alpha if form.alpha else form.radius) * (sigma > form.alpha)
+        radius = form.reach(tangent.loss, at.norm) * (sigma > form.alpha)
         slope = form.alpha * (radius - at.norm) - tangent.inner - radius * sigma
         if slope >= 0 or self._is_beaten(slope, rival):
             return None
@@ -93,6 +94,10 @@ def solve_corrective(
     objective.allow_float32()
     rows.resample(options.batch(len(history) + 1), options.rng)
     tangent, count = objective.tangent(start), options.iterations(len(history) + 1)
+    if tangent.loss > _WORSE_THAN_ZERO * objective.problem.loss_at_zero:
+        # A model of other data can saturate the loss, where there is no curvature to go by.
+        start = Iterate.zero(len(start.U), objective.problem.intercept)
+        tangent = objective.tangent(start)
     proposal = propose(objective, tangent, options, form.domain, count, start.V[:, :0])
     pace = Pace(objective, form, tangent, target, rough=not options.certified)
     safeguard = _Safeguard(objective, form)
@@ -107,7 +112,9 @@ def solve_corrective(
         value = form.objective(tangent.loss, at.norm)
         gap = form.gap(quadratic, tangent.loss, tangent.inner, at.norm, proposal.atom[1])
         history.inner = tangent.inner
-        stopped = history.record(at, value, gap, at.rank, used)
+        stopped = history.record(
+            at, value, gap, at.rank, used, bound=objective.loose_bound(at, value)
+        )
         if not resampled:
             pace.observe(tangent, value, gap, corrected)
 
@@ -120,6 +127,8 @@ def solve_corrective(
             if rows.resample(math.inf, options.rng):
                 tangent = objective.tangent(at)
             proof = certify(objective, form, tangent, target, proposal.block, final=final)
+            if proof.misses_by_rounding(target):
+                stuck = final = True
             if conclude(objective, form, proof, target, history, final=final, stuck=stuck):
                 return "converged"
             if final:

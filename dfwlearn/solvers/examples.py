@@ -16,6 +16,7 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import stack
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.quadratic import Ball, minimise
+from dfwlearn.solvers.slack import EPS, ROUNDINGS
 from dfwlearn.solvers.sparse import Run
 from dfwlearn.tasks.examples import Coefficients, Kernel
 from dfwlearn.tasks.matrix import Array, Matrix
@@ -42,6 +43,7 @@ class ExampleRun(Run):
         self.rows: list[Matrix] = []
         self._places: dict[int, int] = {}
         self._kept = np.zeros((0, 1), np.intp)
+        self._is_certified = False
         single = engine.n_rows > _SINGLE_ROWS and not self.vanilla
         self.dtype: DTypeLike = np.float32 if single else np.float64
 
@@ -87,19 +89,41 @@ class ExampleRun(Run):
         self.square, self.value = norm + ridge, (norm + ridge) / total**2
         # Line 7; or else the primal objective, whose inverse bounds the optimum from below.
         least = -2 * self.offer.scores[0] - self.value if self.vanilla else 1 / (norm + slack)
-        self.gap = max(self.value - least, 0.0)
+        self.gap, self.rounding, self._is_certified = abs(self.value - least), 0.0, False
+
+    @property
+    def bound(self) -> float:
+        return self.gap if self._is_certified else self.value
 
     def certify(self) -> None:
-        if self.dtype == np.float32:
+        """Recompute the margins in double precision, and allow for the rounding in the kernel."""
+        if self._is_certified or not self.size:
+            return
+        if not self.vanilla:  # whose steps average their rounding away
             self.dtype = np.float64
             self.look()
+        whole = self.whole()
+        sizes = (
+            np.abs(whole.signed) @ self.kernel.magnitudes(whole.rows) / np.abs(whole.signed).sum()
+        )
+        # The dual objective is off by up to `error`, and the primal one by three times its share.
+        error = ROUNDINGS * EPS * float(sizes) ** 2
+        self.rounding, self._is_certified = 4 * error, True
+        self.gap += self.rounding
 
-    def _check(self, convex: Any) -> None:
-        if not convex:
+    def _check(self, is_convex: Any) -> None:
+        if is_convex:
+            return
+        if self.kernel.is_surely_convex:
             raise ValueError(
-                f"kernel={self.kernel.kind!r} is not finite and positive semidefinite on this "
-                "data, so the problem is not convex. Change the kernel, gamma or coef0, or lower C."
+                f"kernel={self.kernel.kind!r} overflows or loses all its digits on this data. "
+                "Standardise the features, above all any as large as a timestamp, or lower C."
             )
+        raise ValueError(
+            f"kernel={self.kernel.kind!r} is not finite and positive semidefinite on this data, "
+            "so the problem is not convex. Standardise the features, change the kernel, gamma or "
+            "coef0, or lower C."
+        )
 
     def step(self, epoch: int) -> None:
         (number,), ((sign, ridge, _),), row = self.fetch(self.offer.keys)
@@ -129,7 +153,7 @@ class ExampleRun(Run):
         H = (self.kernel(rows, rows) + 1) * signs * signs[:, None]
         H.flat[:: len(H) + 1] += ridge
         self._check(np.isfinite(H).all())
-        if self.kernel.kind in ("sigmoid", "additive_chi2") or callable(self.kernel.kind):
+        if not self.kernel.is_surely_convex:
             self._check(np.linalg.eigvalsh(H)[0] > 0)
         g, cone = margins + ridge * old - 1, Ball(math.inf, np.arange(len(H)), np.ones(len(H)))
         few = self.size <= _NEW
@@ -143,7 +167,7 @@ class ExampleRun(Run):
 
     def correct(self) -> None:
         """An epoch has about as many blocks as the examples in use would fill."""
-        if self.gap < 1e-6 * self.value:
+        if self.gap < 1e-6 * self.value and self.dtype == np.float32:
             self.certify()
         for _ in range(1 + self.size // _NEW):
             self._block()
@@ -151,6 +175,7 @@ class ExampleRun(Run):
                 break
 
     def model(self) -> Support:
-        # Scaled so that the margins are 1 at the optimum.
-        scale = np.abs(self.signed).sum() / (self.square or 1.0)
+        # A point of the simplex is scaled so that the margins are 1 at the optimum. One of the
+        # cone has that scale already, and the gap is of its primal objective as it stands.
+        scale = np.abs(self.signed).sum() / (self.square or 1.0) if self.vanilla else 1.0
         return Support(self.numbers, scale * self.signed, tuple(self.rows))

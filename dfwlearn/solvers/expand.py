@@ -31,7 +31,9 @@ class _Columns:
 
     def lengths(self, multiplier: float, below: Array) -> tuple[Array, float]:
         """Return the columns' lengths and the slope of their sum, from lengths known `below`."""
-        s = below
+        # The stiffest curvature gives a lower bound too, which keeps a tiny multiplier in range.
+        stiffest = np.maximum(self._curvatures.max(axis=0), 1e-300)
+        s = np.maximum(below, (np.sqrt(self._squares.sum(axis=0)) - multiplier) / stiffest)
         for _ in range(100):  # Newton on a concave function rises to the root from the left
             inverse = 1 / (self._curvatures * s + multiplier)
             terms = self._squares * inverse**2

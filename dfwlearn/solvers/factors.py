@@ -51,10 +51,14 @@ class Factors:
         P, Q, b = self.split(z)
         return Point(P, Q, b - Q @ (self.pivot @ P))
 
+    def point(self, z: Array) -> Point:
+        """Return the factors that z stands for."""
+        P, Q, b = self._point(z)
+        return Point(P if self.axes is None else self.axes @ P, Q, b)
+
     def iterate(self, z: Array) -> Iterate:
         """Return the model that z stands for."""
-        P, Q, b = self._point(z)
-        return Iterate.from_factors(P if self.axes is None else self.axes @ P, Q, b)
+        return Iterate.from_factors(*self.point(z))
 
     def _run(self, z: Array, method: Callable[[Point], Any]) -> tuple[float, Array, list[Array]]:
         point, axes = self._point(z), self._working_axes

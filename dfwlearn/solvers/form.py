@@ -26,15 +26,21 @@ class Form:
         """Return the value that is minimised."""
         return loss + self.alpha * norm
 
+    def reach(self, loss: float, norm: float) -> float:
+        """Return a bound on the trace norm of the optimum, given any point's loss and norm."""
+        return self.objective(loss, norm) / self.alpha if self.alpha else self.radius
+
     def gap(self, quadratic: bool, loss: float, inner: float, norm: float, sigma: float) -> float:
         """Bound the distance to the optimal value, from F, ``<G, W>``, ``||W||_*``, ``||G||_2``.
 
         The penalised bound is the duality gap at the residual scaled by ``min(1, alpha/sigma)``,
         or by 0 if that is better. It is exact for least squares. Any other non-negative loss has
         a conjugate that is at most 0 at 0, and convexity bounds it on the way there.
+
+        Only rounding makes a gap negative, and is then at least as large.
         """
         if not self.alpha:
-            return max(inner + self.radius * sigma, 0.0)
+            return abs(inner + self.radius * sigma)
         scale = min(1.0, self.alpha / sigma) if sigma else 1.0
         unexplained = (1 - scale) ** (2 if quadratic else 1) * loss + scale * inner
-        return max(min(unexplained, loss) + self.alpha * norm, 0.0)
+        return abs(min(unexplained, loss) + self.alpha * norm)

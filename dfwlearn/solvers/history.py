@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Callable
 from typing import Any, Literal, Protocol
@@ -47,7 +48,7 @@ class History:
         """``<G, W>`` at the last iterate."""
         self._notes: dict[str, list[Any]] = {}
         self._entries: list[tuple[float, ...]] = []
-        self._last: tuple[int, Any] | None = None
+        self._last: tuple[int, Any, float] | None = None
 
     def __len__(self) -> int:
         return self._last[0] if self._last else 0
@@ -64,10 +65,15 @@ class History:
         rank: int,
         power_iter: int,
         costs: tuple[float, int, int] | None = None,
+        *,
+        bound: float,
     ) -> bool:
-        """Add an epoch, whose model can be built on demand; return whether to stop."""
+        """Add an epoch, whose model can be built on demand; return whether to stop.
+
+        `gap` may be an estimate. `bound` is true, however loose.
+        """
         self._entries.append((objective, gap, rank, power_iter, *(costs or self.costs())))
-        self._last = len(self._entries), iterate  # one assignment, so Ctrl-C cannot split it
+        self._last = len(self._entries), iterate, bound  # one assignment, so Ctrl-C cannot split it
         paused = time.perf_counter()
         stop = self._observer is not None and self._observer(self)
         self._started += time.perf_counter() - paused
@@ -77,15 +83,22 @@ class History:
         """Add a figure of the solver's own to the epoch that is about to be recorded."""
         self._notes.setdefault(name, []).append(value)
 
-    def amend(self, iterate: Any, objective: float, gap: float, rank: int) -> None:
-        """Replace the last epoch's estimates with certified figures."""
+    def amend(
+        self, iterate: Any, objective: float, gap: float, rank: int, is_bound: bool = True
+    ) -> None:
+        """Replace the last epoch's estimates with better figures."""
+        assert self._last is not None
         self._entries[-1] = objective, gap, rank, self._entries[-1][3], *self.costs()
-        self._last = len(self._entries), iterate
+        self._last = len(self._entries), iterate, gap if is_bound else self._last[2]
 
-    def give_up_certificate(self) -> None:
-        """Replace the last epoch's estimated gap with its objective, if that is a true bound."""
-        objective, gap, *rest = self._entries[len(self) - 1]
-        self._entries[len(self) - 1] = objective, objective if objective > 0 else gap, *rest
+    def snapshot(self) -> History:
+        """Return the record so far, with a true bound as its last gap."""
+        assert self._last is not None
+        length, _, bound = self._last
+        frozen = copy.copy(self)
+        objective, _, *rest = self._entries[length - 1]
+        frozen._entries = [*self._entries[: length - 1], (objective, bound, *rest)]
+        return frozen
 
     @property
     def entry(self) -> dict[str, Any]:

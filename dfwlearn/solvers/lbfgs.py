@@ -99,6 +99,7 @@ def minimise(
     reduction: float,
     noise: float,
     dtype: DTypeLike = np.float64,
+    is_done: Callable[[Array, float, Array], bool] | None = None,
 ) -> Array:
     """Take up to `steps` steps from a feasible `z`, whose value and gradient are `start`.
 
@@ -107,7 +108,7 @@ def minimise(
     pulled back along the direction that costs least under the model, not toward the origin. It
     stops early when the predicted decrease has shrunk by `reduction`. Changes of the value below
     `noise` mean nothing; such steps are judged by their gradients instead. `dtype` is the
-    precision of the remembered steps.
+    precision of the remembered steps. ``is_done(z, value, gradient)`` can end the run sooner.
     """
     value, gradient = start
     inverse = _InverseHessian(len(z), steps, dtype)
@@ -161,4 +162,6 @@ def minimise(
             backtracks += 1
         last = moved, y, preconditioned[0]
         z, value, gradient = trial, new_value, new_gradient
+        if is_done is not None and is_done(z, value, gradient):
+            break
     return z

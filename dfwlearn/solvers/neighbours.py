@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from dfwlearn.engine.base import call_method
+from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.metric import Metric
 from dfwlearn.solvers.whole import WholeObjective
 from dfwlearn.tasks.matrix import Array
@@ -17,6 +20,9 @@ class NeighbourObjective(WholeObjective):
     @property
     def _entries(self) -> float:
         return self.problem.n_rows * min(self.problem.n_rows, 512) / 2
+
+    def gradient_magnitude(self, at: Iterate) -> float:
+        return math.sqrt(self.problem.n_rows) * float(self.problem.mean_squares.sum())
 
     @property
     def _curvature_cost(self) -> float:

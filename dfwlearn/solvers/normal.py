@@ -41,8 +41,11 @@ class GramObjective(Objective):
     def _entries(self) -> float:
         return self.xx.size + self.xy.size
 
-    def _magnitude(self, at: Iterate) -> float:
-        return self._uncancelled(at)
+    def magnitude(self, at: Iterate) -> float:
+        return self.problem.loss_at_zero + self.uncancelled(at)
+
+    def gradient_magnitude(self, at: Iterate) -> float:
+        return self.problem.frobenius * math.sqrt(self.magnitude(at))
 
     def tangent(self, at: Iterate) -> Tangent:
         P = at.U * at.s

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,11 +46,25 @@ class Problem:
     """The share of the targets that are known."""
     observations: float = 0.0
     """The rows, each counted as often as its weight says that it is repeated."""
+    x_mean: Array | None = None
+    y_mean: Array | float = 0.0
+    """What centring took off the features and the targets."""
+    stored_eps: float = float(np.finfo(np.float64).eps)
+    """The precision of the fitted attributes."""
 
     @property
     def shape(self) -> tuple[int, int]:
         """(d, m)."""
         return len(self.mean_squares), len(self.intercept)
+
+    @property
+    def frobenius(self) -> float:
+        """The Frobenius norm of the centred X, with each row times the root of its weight."""
+        return math.sqrt(self.weight * float(self.mean_squares.sum()))
+
+    def stored_as(self, dtype: type[np.floating[Any]]) -> Problem:
+        """Return the same problem, for fitted attributes of this precision."""
+        return replace(self, stored_eps=float(np.finfo(dtype).eps))
 
 
 @dataclass(frozen=True)
@@ -82,6 +96,9 @@ class Objective(ABC):
 
     sweeps = 1
     """Products with the gradient and its transpose that make one block iteration."""
+
+    has_factor_hessian = False
+    """Whether the outputs can differ in their curvature over the features."""
 
     def __init__(self, problem: Problem, rows: Batches) -> None:
         self.problem, self.rows = problem, rows
@@ -115,6 +132,10 @@ class Objective(ABC):
         """Return `evaluate`, and the moments that `kernels.evaluate` adds if outputs differ."""
         return self.evaluate(at)
 
+    def factor_hessian(self, at: Point, axes: Array, pivot: Array) -> Array:
+        """Return `kernels.factor_hessian`, if the objective `has_factor_hessian`."""
+        raise NotImplementedError
+
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
         """Return the loss and its gradient with respect to b."""
         loss, _, _, grad_b = self.evaluate(at)
@@ -123,6 +144,13 @@ class Objective(ABC):
     def excess(self, tangent: Tangent, radius: float) -> float:
         """Bound how far the loss is above its least value in the ball, without the gap."""
         return tangent.loss - self.problem.floor
+
+    def loose_bound(self, at: Iterate | None, value: float) -> float:
+        """Bound how far an objective `value` is above the least, without any further work."""
+        if self.rows.sampled:
+            return math.inf
+        rounding = self.rounding(at) if at else 1e-12 * self.problem.loss_at_zero
+        return value - self.problem.floor + rounding
 
     def allow_float32(self) -> None:
         """Work in single precision from now on, if that is faster and the data's range allows."""
@@ -137,18 +165,24 @@ class Objective(ABC):
     def _entries(self) -> float:
         """About how many numbers an evaluation reads or makes."""
 
-    def _magnitude(self, at: Iterate) -> float:
+    def magnitude(self, at: Iterate) -> float:
         """Return the size of the terms that cancel in the loss."""
         problem = self.problem
-        scores = math.sqrt(problem.loss_at_zero * self._uncancelled(at) / max(problem.n_rows, 1024))
+        scores = math.sqrt(problem.loss_at_zero * self.uncancelled(at) / max(problem.n_rows, 1024))
         return scores if problem.loss.quadratic else scores + problem.weight
 
-    def _uncancelled(self, at: Iterate) -> float:
+    def uncancelled(self, at: Iterate) -> float:
         """Return what ``|X W|^2`` would be if the features were uncorrelated."""
         problem = self.problem
         return problem.weight * problem.observed * float(problem.mean_squares @ at.U**2 @ at.s**2)
 
+    def gradient_magnitude(self, at: Iterate) -> float:
+        """Return the size of the terms that cancel in the gradient; the rows' errors are random."""
+        problem = self.problem
+        residuals = 2 * problem.loss_at_zero + self.uncancelled(at)
+        return problem.frobenius * math.sqrt(residuals / problem.n_rows)
+
     def rounding(self, at: Iterate) -> float:
         """Return the change of the loss near `at` that is lost in rounding."""
         floor, eps = (1e-6, 2e-7) if self.dtype == np.float32 else (1e-12, 1e-15)
-        return floor * self.problem.loss_at_zero + eps * self._magnitude(at)
+        return floor * self.problem.loss_at_zero + eps * self.magnitude(at)

@@ -11,6 +11,7 @@ from dfwlearn.solvers.objective import Objective, Tangent
 
 _ROUGH_STEPS, _STEPS, _MAX_STEPS = 4, 10, 320
 _PATIENCE = 10
+_ILL_STEPS = 15
 
 
 class Pace:
@@ -27,6 +28,7 @@ class Pace:
         self._best_gap = self._best_value = self._gap = math.inf
         self._rank, self._idle, self._bounded, self._corrected = start.at.rank, 0, 0, True
         self.steps = _ROUGH_STEPS if rough else _STEPS
+        self._most_steps = self.steps
 
     def form(self, sigma: float) -> Form:
         """Return the problem that the next correction solves.
@@ -46,12 +48,17 @@ class Pace:
         self._idle = 0 if improving else self._idle + 1
         self._bounded += value - self._objective.problem.floor <= self._target
         self._best_gap, self._best_value = min(self._best_gap, gap), min(self._best_value, value)
+        if tangent.at.norm < 0.5 * self._form.radius and gap > max(
+            0.3 * self._gap, 100 * self._at_zero
+        ):
+            self._penalty /= 5
         if not corrected:  # the penalty made the correction trade loss for a smaller norm
             self._penalty /= 10
             self._lowest = max(min(self._lowest, self._penalty), self._floor)
         # Slow progress at a settled rank means poor conditioning, which longer runs overcome.
         if gap > 0.3 * self._gap and tangent.at.rank <= 1.1 * self._rank + 1:
             self.steps = min(self.steps + self.steps // 2, _MAX_STEPS) if self._idle < 3 else _STEPS
+        self._most_steps = max(self._most_steps, self.steps)
         self._gap, self._rank, self._corrected = gap, tangent.at.rank, corrected
 
     @property
@@ -63,7 +70,13 @@ class Pace:
 
     def correct_gap(self, gap: float) -> None:
         """Take note that the last gap was underestimated."""
-        self._best_gap, self._gap = max(self._best_gap, gap), gap
+        if gap < math.inf:
+            self._best_gap, self._gap = max(self._best_gap, gap), gap
+
+    @property
+    def is_ill_conditioned(self) -> bool:
+        """Whether longer runs have been tried, and are still too short."""
+        return self._most_steps > _ILL_STEPS
 
     @property
     def stuck(self) -> bool:

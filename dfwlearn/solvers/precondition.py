@@ -7,6 +7,8 @@ import numpy as np
 from dfwlearn.solvers.factors import Factors
 from dfwlearn.solvers.metric import Metric
 from dfwlearn.solvers.objective import Objective
+from dfwlearn.solvers.stiff import stiff_block
+from dfwlearn.tasks.kernels import Point
 from dfwlearn.tasks.matrix import Array
 
 
@@ -36,10 +38,12 @@ class Preconditioner:
     its intercept, ``h_k (c_k c_k^T + S) + l``. Here c_k is the mean of ``[X P, 1]`` under that
     output's curvature, which lies far from the origin for a class, and S is the spread about
     these means, pooled over the outputs. Using the means halves the evaluations. Without such
-    moments, the block of Q is ``B (x) P^T A P + l``.
+    moments, the block of Q is ``B (x) P^T A P + l``. A `StiffBlock` may cost `budget` evaluations.
     """
 
-    def __init__(self, factors: Factors, z: Array, moments: list[Array], multiplier: float) -> None:
+    def __init__(
+        self, factors: Factors, z: Array, moments: list[Array], multiplier: float, budget: int
+    ) -> None:
         self.factors, outputs = factors, factors.tangent.outputs
         P, Q, _ = factors.split(z)
         # Q starts with orthogonal columns, so a loss that treats all outputs alike needs no axes.
@@ -47,6 +51,7 @@ class Preconditioner:
         self.p_axes: Array | None
         values, self.p_axes = (np.diag(gram), None) if alike else _decompose(gram)
         self.p_by = np.outer(factors.features.values, values) + multiplier
+        self.stiff = stiff_block(factors, z, self.p_by.max(axis=1, initial=0), multiplier, budget)
         self.by_output = bool(moments) and moments[0][:, -1].sum() > 1e-100
         if not self.by_output:
             values, self.q_axes = _decompose(factors.features.gram(P))
@@ -77,9 +82,14 @@ class Preconditioner:
     def __call__(self, vector: Array) -> Array:
         factors, objective = self.factors, self.factors.objective
         P, Q, b = factors.split(vector)
+        Q, b = _visible(objective, Q), _visible(objective, b)
         if self.p_axes is None:
-            P = factors.features.divide(P, self.p_by)
+            step = factors.features.divide(P, self.p_by)
         else:
-            P = factors.features.divide(P @ self.p_axes, self.p_by) @ self.p_axes.T
-        Q, b = self._solve_outputs(_visible(objective, Q) @ self.q_axes, _visible(objective, b))
-        return factors.join(P, _visible(objective, Q @ self.q_axes.T), _visible(objective, b))
+            step = factors.features.divide(P @ self.p_axes, self.p_by) @ self.p_axes.T
+        if self.stiff is None:
+            Q, b = self._solve_outputs(Q @ self.q_axes, b)
+            Q = Q @ self.q_axes.T
+        else:
+            step[self.stiff.rows], Q, b = self.stiff.solve(Point(P, Q, b))
+        return factors.join(step, _visible(objective, Q), _visible(objective, b))

@@ -8,6 +8,7 @@ import numpy as np
 
 from dfwlearn.engine.base import call_method
 from dfwlearn.solvers.batches import Batches
+from dfwlearn.solvers.iterate import Iterate
 from dfwlearn.solvers.metric import Metric
 from dfwlearn.solvers.objective import Problem
 from dfwlearn.solvers.whole import WholeObjective
@@ -67,6 +68,9 @@ class TaskObjective(WholeObjective):
     @property
     def _entries(self) -> float:
         return 0  # a task always works in double precision
+
+    def gradient_magnitude(self, at: Iterate) -> float:
+        return self._slope
 
     @property
     def _curvature_cost(self) -> float:

@@ -15,6 +15,9 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from dfwlearn.tasks.matrix import Array
 
 _PIVOTS = 8
+_ALIKE = 0.1  # of the largest curvature in a group; above it, a projection loses little
+_RIDGE = 1e-13  # of the diagonal, which covers the rounding in the Hessian
+_SECULAR_STEPS, _SECULAR_TOLERANCE = 50, 1e-13
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,37 @@ def _accelerate(H: Array, g: Array, x: Array, ball: Ball, step: float, count: in
     return x
 
 
+def _with_shares(H: Array, linear: Array, norms: Array, ball: Ball) -> Array:
+    """Minimise ``x H x / 2 - linear x`` over the ellipsoid that touches the ball at these norms.
+
+    By Cauchy-Schwarz, ``sum_g costs_g |x_g|^2 / norms_g <= radius`` lies within the ball if the
+    norms add up to the radius. Unlike a projection, this does not depend on the scales of the
+    columns within a group. The multiplier is found as in More and Sorensen (1983).
+    """
+    x, free = np.zeros(len(linear)), norms[ball.groups] > 0
+    norms = norms * (ball.radius / (ball.costs @ norms))
+    root = np.sqrt(norms / ball.costs)[ball.groups][free]
+    A, c = H[free][:, free] * root * root[:, None], linear[free] * root
+    A.flat[:: len(A) + 1] *= 1 + _RIDGE
+    bound = math.sqrt(ball.radius)
+    high = float(np.linalg.norm(c)) / bound
+    multiplier, best = _RIDGE * min(high, np.diag(A)[np.diag(A) > 0].min(initial=high)), 0 * c
+    for _ in range(_SECULAR_STEPS * (high > 0)):
+        try:
+            factor = cho_factor(A + multiplier * np.eye(len(A)), check_finite=False)
+        except LinAlgError:
+            multiplier = math.sqrt(multiplier * high)
+            continue
+        best = cho_solve(factor, c, check_finite=False)
+        length = float(np.linalg.norm(best))
+        if length <= bound * (1 + _SECULAR_TOLERANCE):
+            break  # from the left, Newton's method never passes the root
+        slope = best @ cho_solve(factor, best, check_finite=False)
+        multiplier += length**2 / slope * (length - bound) / bound
+    x[free] = root * best
+    return x * min(1.0, ball.radius / (ball.costs @ ball.norms(x) or 1.0))
+
+
 def _on_face(H: Array, g: Array, x: Array, ball: Ball) -> list[Array]:
     """Return Newton's point on the face of x and on smaller ones, and the last that is on it."""
     norms, groups = ball.norms(x), ball.groups
@@ -82,7 +116,8 @@ def _on_face(H: Array, g: Array, x: Array, ball: Ball) -> list[Array]:
         bent = H + bend[groups, None] * across
     for _ in range(_PIVOTS * bool(free.any())):
         system = bent[free][:, free]
-        system.flat[:: len(system) + 1] += 1e-11
+        system.flat[:: len(system) + 1] *= 1 + 1e-11
+        system.flat[:: len(system) + 1] += 1e-30
         try:
             factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
         except LinAlgError:
@@ -101,7 +136,11 @@ def _on_face(H: Array, g: Array, x: Array, ball: Ball) -> list[Array]:
         found[1:] = [new * free]
         if not crossed.any() or not free.any():
             break
-    return [ball.project(point) for point in found]
+    if len(norms) == len(x) or np.diag(H).min() > _ALIKE:
+        return [ball.project(point) for point in found]
+    shares = [np.maximum(np.bincount(groups, unit * point), 0) for point in found]
+    shares = [norms, *shares, *((norms + share) / 2 for share in shares[-1:])]
+    return [_with_shares(H, H @ x - g, share, ball) for share in shares if share.any()]
 
 
 def minimise(H: Array, g: Array, x: Array, ball: Ball, target: float, rounds: int) -> Array:

@@ -53,6 +53,7 @@ class RowObjective(Objective):
     ) -> None:
         super().__init__(problem, rows)
         self.dense_gradient, self.dense_metric = dense_gradient, dense_metric
+        self.has_factor_hessian = not problem.loss.uniform
         self._features: Metric | None = None
         self._work = 0.0  # multiplications for each row since the metric was built
         self._curvature_then = 0.0
@@ -79,6 +80,9 @@ class RowObjective(Objective):
 
     def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
         return self.rows.sum(kernels.evaluate, at, self.dtype, not self.problem.loss.uniform)
+
+    def factor_hessian(self, at: Point, axes: Array, pivot: Array) -> Array:
+        return self.rows.sum(kernels.factor_hessian, at, axes, pivot)
 
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
         return self.rows.sum(kernels.evaluate_intercept, at)

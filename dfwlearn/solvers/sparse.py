@@ -17,6 +17,7 @@ from dfwlearn.engine.base import Engine, call_method
 from dfwlearn.engine.partition import stack
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
+from dfwlearn.solvers.slack import is_within
 from dfwlearn.solvers.steps import line_search
 from dfwlearn.tasks.atoms import Offer, Update
 from dfwlearn.tasks.matrix import Array, Matrix
@@ -28,6 +29,8 @@ class Run(ABC):
     """The driver's side of one problem. After `look`, `value` and `gap` describe the model."""
 
     value, gap = math.inf, math.inf
+    rounding = 0.0
+    """The part of the gap that allows for rounding."""
     offer: Offer
 
     def __init__(self, engine: Engine, problem: int, options: Options) -> None:
@@ -68,6 +71,11 @@ class Run(ABC):
         """Make `gap` a true bound, if it is only an estimate."""
 
     @property
+    def bound(self) -> float:
+        """A true bound on how far `value` is above the least, however loose."""
+        return self.gap
+
+    @property
     def is_stationary(self) -> bool:
         """Whether only rounding is left of the gradient."""
         return False
@@ -76,6 +84,13 @@ class Run(ABC):
     def target(self) -> float:
         """The gap at which to stop."""
         return self.options.tol * self.scale
+
+    @property
+    def is_within_tol(self) -> bool:
+        """Whether the gap meets the target."""
+        return self.gap < math.inf and is_within(
+            self.gap, self.rounding, self.options.tol, self.scale
+        )
 
     def ask(self, keep: float, change: Any, *args: Any) -> Offer:
         """Line 3. If a worker has lost its state, ask again with the whole model."""
@@ -112,9 +127,9 @@ def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> Out
     idle, best = [0] * len(runs), [(math.inf, math.inf)] * len(runs)
 
     def is_done(run: Run) -> bool:
-        if options.tol and run.gap <= run.target:
+        if options.tol and run.is_within_tol:
             run.certify()
-        return bool(options.tol) and run.gap <= run.target
+        return bool(options.tol) and run.is_within_tol
 
     def figures() -> tuple[Any, float, float, int]:
         value, gap = sum(run.value for run in runs), sum(run.gap for run in runs)
@@ -131,12 +146,12 @@ def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> Out
             idle[index] = 0 if gained or run.vanilla or not options.tol else idle[index] + 1
             best[index] = min(value, run.value), min(gap, run.gap)
         going = [i for i in going if not is_done(runs[i]) and idle[i] < _PATIENCE]
-        stopped = history.record(*figures(), 0)
+        stopped = history.record(*figures(), 0, bound=sum(run.bound for run in runs))
         if stopped or not going:
             break
     for run in runs:
         run.certify()
     history.amend(*figures())
-    if all(run.gap <= run.target or run.is_stationary for run in runs):
+    if all(run.is_within_tol or run.is_stationary for run in runs):
         return "converged"
     return "stopped" if stopped else "max_iter" if going else "stalled"

@@ -78,21 +78,23 @@ def solve_vanilla(
         gap = form.gap(problem.loss.quadratic, loss, inner, norm, sigma)
         rank = min(atoms.rank, len(workers.stored) or atoms.rank)
         history.inner = inner
-        stopped = history.record(partial(atoms.iterate, workers.b), value, gap, rank, used, costs)
+        iterate, bound = partial(atoms.iterate, workers.b), objective.loose_bound(None, value)
+        stopped = history.record(iterate, value, gap, rank, used, costs, bound=bound)
 
         final, small = last or stopped, value - problem.floor <= target
         hopeful = options.tol > 0 and not rows.sampled and (gap <= target or small)
         if final or (hopeful and epoch >= next_check):
             rows.resample(math.inf, options.rng)
             tangent = objective.tangent(form.tidy(history.iterate))
+            is_last = final or small  # so small an objective is a bound itself
             proof = certify(
-                objective, form, tangent, target, v[:, None], final=final, clustered=False
+                objective, form, tangent, target, v[:, None], final=is_last, clustered=False
             )
-            if proof.gap <= target or small or final:
+            if proof.gap <= target or is_last or proof.misses_by_rounding(target):
                 if conclude(objective, form, proof, target, history, final=True):
                     return "converged"
-                if final:
-                    return "stopped" if stopped else "max_iter"
+                if final or proof.misses_by_rounding(target):
+                    return "stopped" if stopped else "max_iter" if last else "stalled"
             # A few power iterations underestimate the gap, so false alarms are common.
             next_check = epoch + max(5, epoch // 5)
     raise AssertionError("unreachable: the last epoch returns")

@@ -41,8 +41,11 @@ class WholeObjective(Objective):
     def information(self) -> Callable[[Any], Information]:
         return WholeInformation
 
-    def _magnitude(self, at: Iterate) -> float:
+    def magnitude(self, at: Iterate) -> float:
         return self.problem.loss_at_zero
+
+    def uncancelled(self, at: Iterate) -> float:
+        return self.problem.loss_at_zero  # there are no scores to go by
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         self._evaluations += 1

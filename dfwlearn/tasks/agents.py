@@ -25,6 +25,7 @@ class Tasks(NamedTuple):
     yy: Array
     x_mean: Array
     y_mean: Array
+    weight: Array
 
     def gradients(self, w: Array) -> Array:
         """Return the gradient of each loss."""
@@ -51,10 +52,32 @@ class Penalty:
         radius = math.sqrt(n) * self.reach + math.sqrt(epsilon * d)  # (12)
         return spectrally(D, lambda values: within_length(values, math.sqrt(epsilon), radius))
 
-    def best(self, C: Array) -> Array:
-        """Return the best D for ``W W^T = C``: equation (4)."""
-        D = spectrally(C, lambda values: np.sqrt(np.maximum(values, 0) + self.epsilon))
+    def best(self, C: Array, smoothing: float = 0.0) -> Array:
+        """Return the best D for ``W W^T = C``: equation (4).
+
+        The root of epsilon is raised to `smoothing` times the largest singular value of W.
+        """
+
+        def roots(values: Array) -> Array:
+            epsilon = np.maximum(self.epsilon, smoothing**2 * values[:, -1:])
+            return np.sqrt(np.maximum(values, 0) + epsilon)
+
+        D = spectrally(C, roots)
         return D / np.einsum("nii->n", D)[:, None, None] if self.squared else D
+
+
+class Report(NamedTuple):
+    """What the driver watches of each agent."""
+
+    loss: Array
+    gradient: Array
+    intercept: Array
+    D: Array
+    loss_terms: Array
+    gradient_terms: Array
+    """The sizes of the terms that cancel in the loss and in the gradient."""
+    score_terms: Array
+    """The weighted squares of those that cancel in the predictions."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +87,7 @@ class State:
     w: Array
     shared: Array
     own: tuple[Array, ...] = ()
-    report: tuple[Array, ...] = ()
+    report: Report | tuple[()] = ()
 
 
 def _times(A: Array, x: Array) -> Array:
@@ -116,10 +139,16 @@ def gossip(_: Tasks, state: State, *arguments: Any) -> State:
 
 
 def _reported(tasks: Tasks, state: State, D: Array) -> State:
-    """Attach the losses, their gradients, the intercepts and D, for the driver to watch."""
-    w, g = state.w, tasks.gradients(state.w)
-    losses = 0.5 * (tasks.yy + ((g - tasks.xy) * w).sum(axis=1))
-    return replace(state, report=(losses, g, tasks.y_mean - (tasks.x_mean * w).sum(axis=1), D))
+    """Attach the agents' `Report`."""
+    w, gradients = state.w, tasks.gradients(state.w)
+    losses = 0.5 * (tasks.yy + ((gradients - tasks.xy) * w).sum(axis=1))
+    intercepts = tasks.y_mean - (tasks.x_mean * w).sum(axis=1)
+    terms = _times(np.abs(tasks.xx), np.abs(w)) + np.abs(tasks.xy)
+    loss_terms = tasks.yy + (terms * np.abs(w)).sum(axis=1)
+    shifts = np.abs(tasks.y_mean) + np.abs(tasks.x_mean * w).sum(axis=1)
+    score_terms = loss_terms + tasks.weight * shifts**2
+    report = Report(losses, gradients, intercepts, D, loss_terms, terms, score_terms)
+    return replace(state, report=report)
 
 
 def solve_locally(tasks: Tasks, state: State, penalty: Penalty) -> State:
@@ -129,10 +158,10 @@ def solve_locally(tasks: Tasks, state: State, penalty: Penalty) -> State:
     return State(w, state.shared + penalty.agents * (_outer(w) - _outer(state.w)), state.own)
 
 
-def agree(tasks: Tasks, state: State, penalty: Penalty) -> State:
+def agree(tasks: Tasks, state: State, penalty: Penalty, smoothing: float) -> State:
     """Take the best D for the estimate, with Nesterov's momentum, restarted where it overshot."""
     used, before, age = state.own
-    D = penalty.best(state.shared)
+    D = penalty.best(state.shared, smoothing)
     age = np.where(((used - D) * (D - before)).sum(axis=(1, 2)) > 0, 0, age + 1)
     ahead = penalty.project(D + (age / (age + 3))[:, None, None] * (D - before))
     return _reported(tasks, State(state.w, state.shared, (ahead, D, age)), D)

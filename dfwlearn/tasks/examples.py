@@ -14,11 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 from sklearn.metrics.pairwise import pairwise_kernels
+from sklearn.utils.extmath import row_norms
 
 from dfwlearn.tasks.atoms import AtomChunk, Delivery, Offer, Update
 from dfwlearn.tasks.matrix import Array, Matrix, tile_rows, tiles, to_dense
 
 _TILE_COLUMNS = 512
+_DIAGONAL_ROWS = 256  # fewer spend their time in scikit-learn's checks
 _NARROW = 512  # sparse rows up to this width are faster as dense tiles
 
 
@@ -30,6 +32,23 @@ class Kernel:
     gamma: float
     degree: int
     coef0: float
+
+    @property
+    def is_surely_convex(self) -> bool:
+        """Whether it is positive semidefinite on any data, in exact arithmetic."""
+        if callable(self.kind) or self.kind in ("sigmoid", "additive_chi2"):
+            return False
+        return self.coef0 >= 0 or self.kind not in ("poly", "polynomial")
+
+    def magnitudes(self, X: Matrix) -> Array:
+        """Return m such that the rounding in ``k(x_i, x_j) + 1`` is about ``eps m_i m_j``."""
+        X = X.astype(np.float64, copy=False)
+        if self.kind == "rbf":  # the exponent is a difference of squared lengths
+            if not sp.issparse(X) or X.shape[1] <= _NARROW:
+                X = to_dense(X) - np.asarray(X.mean(axis=0)).ravel()
+            return np.sqrt(2 + self.gamma * row_norms(X, squared=True))
+        parts = [np.diag(self(X[rows], X[rows])) for rows in tiles(X.shape[0], _DIAGONAL_ROWS)]
+        return np.sqrt(1 + np.abs(np.concatenate(parts)))
 
     def __call__(self, X: Matrix, Z: Matrix) -> Array:
         X, Z = (A.astype(np.float64, copy=False) for A in (X, Z))

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.linalg import block_diag
 
 from dfwlearn.tasks.chunk import Chunk
-from dfwlearn.tasks.losses import Softmax
-from dfwlearn.tasks.matrix import Array, Matrix, to_dense
+from dfwlearn.tasks.matrix import Array, Matrix, tile_rows, tiles, to_dense
 
 
 class Point(NamedTuple):
@@ -47,6 +47,10 @@ class _Residuals:
         """Return the curvature of each score of the last tile, and its sum in each row."""
         H = self.chunk.spread(self.chunk.loss.diagonal(self._last, *self._known), rows)
         return H, H @ np.ones(H.shape[1], H.dtype)
+
+    def coupling(self) -> Array | None:
+        """Return the loss's `coupling` on the last tile."""
+        return self.chunk.loss.coupling(self._last, *self._known)
 
 
 def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False) -> tuple[Any, ...]:
@@ -102,8 +106,9 @@ def linearize(
         np.add(grad_b, R.T @ ones, out=grad_b)
         block = H.T @ ones
         if full_hessian:
-            assert isinstance(chunk.loss, Softmax)
-            diagonal, block = block, chunk.loss.coupling(R, chunk.y[rows], chunk.weights(rows))
+            C = residuals.coupling()
+            assert C is not None
+            diagonal, block = block, -(C.T @ C)
             np.fill_diagonal(block, diagonal)
         np.add(hessian, block, out=hessian)
         return np.column_stack([to_dense(R) if V is None else R @ V, h])
@@ -156,3 +161,42 @@ def row_curvature(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Array | N
 
     chunk.sweep(at.P, visit, dtype)
     return h
+
+
+def factor_hessian(chunk: Chunk, at: Point, axes: Array, pivot: Array) -> Array:
+    """Return the Gauss-Newton Hessian with respect to ``[Q, b]`` and part of P, in that order.
+
+    That part lies along some `axes` of the features. `pivot` is the row from which the features
+    are measured. The scores move by ``Z1 d[Q, b]^T + (X axes) dP Q^T``, with ``Z1 = [X P, 1]``.
+    """
+    residuals, (m, rank), k = _Residuals(chunk, at, float), at.Q.shape, axes.shape[1]
+    directions, split = np.hstack([at.P, axes]), m * (rank + 1)
+    origin, size = pivot @ directions, rank + 1 + k
+    upper = np.triu_indices(size)
+    packed = np.zeros((m, len(upper[0])))  # the second moments of [Z1, X axes] for each output
+    hessian = np.zeros((split + k * rank,) * 2)
+
+    def visit(Z: Array, rows: slice) -> None:
+        residuals(residuals.with_ones(Z), rows)
+        H, C = residuals.diagonal(rows)[0], residuals.coupling()
+        features = np.insert(Z - origin, rank, 1.0, axis=1)
+        for part in tiles(len(Z), 4 * tile_rows(max(len(hessian), packed.shape[1]))):
+            F, curvatures = features[part], H[part] if C is None else H[part] + C[part] ** 2
+            np.add(packed, curvatures.T @ (F[:, upper[0]] * F[:, upper[1]]), out=packed)
+            if C is not None:
+                by_Qb = C[part, :, None] * F[:, None, : rank + 1]
+                by_P = F[:, rank + 1 :, None] * (C[part] @ at.Q)[:, None]
+                B = np.hstack([by_Qb.reshape(len(F), -1), by_P.reshape(len(F), -1)])
+                np.subtract(hessian, B.T @ B, out=hessian)
+
+    chunk.sweep(directions, visit)
+    moments = np.empty((m, size, size))
+    moments[:, upper[0], upper[1]] = moments[:, upper[1], upper[0]] = packed
+    own, stiff = slice(rank + 1), slice(rank + 1, None)
+    cross = moments[:, own, stiff, None] * at.Q[:, None, None]
+    within = np.tensordot(moments[:, stiff, stiff], at.Q[:, :, None] * at.Q[:, None], (0, 0))
+    hessian[:split, :split] += block_diag(*moments[:, own, own])
+    hessian[:split, split:] += cross.reshape(split, -1)
+    hessian[split:, :split] = hessian[:split, split:].T
+    hessian[split:, split:] += within.transpose(0, 2, 1, 3).reshape(k * rank, -1)
+    return hessian

@@ -32,6 +32,9 @@ class Loss(Traits, Protocol):
     def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
         """Return the second derivative with respect to each score, given the first."""
 
+    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array | None:
+        """Return C if a row's Hessian is ``-c c^T`` off its diagonal, and None if it is 0 there."""
+
     def intercept_change(self, totals: Array, grad_b: Array) -> Array:
         """Return a change of b that cannot raise the loss; `totals` has each output's weight."""
 
@@ -66,6 +69,9 @@ class Squared:
     def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
         return scale_rows(np.ones_like(residual), w)
 
+    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array | None:
+        return None
+
     def intercept_change(self, totals: Array, grad_b: Array) -> Array:
         return -np.divide(grad_b, totals, out=np.zeros_like(totals), where=totals > 0)
 
@@ -86,6 +92,9 @@ class _Likelihood:
         rest = 1 - scale_rows(size, _inverse(w))
         rest *= size
         return np.maximum(rest, 0, out=rest)
+
+    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array | None:
+        return None
 
     def intercept_change(self, totals: Array, grad_b: Array) -> Array:
         # One step of iterative scaling.
@@ -157,7 +166,6 @@ class Softmax(_Likelihood):
         return np.array([value, slope, _total(_row_dots(p, spread), w)])
 
     def coupling(self, residual: Array, y: Array, w: Array | None) -> Array:
-        """Return the sum of the rows' Hessians; only its entries off the diagonal hold."""
         p = np.array(scale_rows(residual, _inverse(w)))
         p[np.arange(len(y)), y] += 1
-        return -(p.T @ scale_rows(p, w))
+        return scale_rows(p, None if w is None else np.sqrt(w))
