@@ -1,36 +1,25 @@
 """Degenerate and untidy input, for every estimator."""
 
+import warnings
+from decimal import Decimal
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
+from everyone import KINDS, answer, each, make
+from sklearn.base import is_classifier
+from sklearn.utils.validation import has_fit_parameter
 
-import dfwlearn
-
-KINDS = [
-    kind
-    for name in dfwlearn.__all__
-    if hasattr(kind := getattr(dfwlearn, name), "fit") and not name.endswith("CV")
-]
-pytestmark = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+pytestmark = each([kind for kind in KINDS if not kind.__name__.endswith("CV")])
 
 X = np.random.default_rng(0).integers(1, 20, (40, 3)).astype(float)
 y = (X[:, 0] + X[:, 1] / 2 + np.random.default_rng(1).normal(0, 3, 40) > 15).astype(int)
 COLUMNS = ["a", "b", "c"]
-
-
-def make(kind, **options):
-    model = kind()
-    known = {"random_state": 0} | options
-    return model.set_params(**{k: v for k, v in known.items() if k in model.get_params()})
-
-
-def answer(model, X):
-    name = next(n for n in ("decision_function", "predict", "transform") if hasattr(model, n))
-    return np.asarray(getattr(model, name)(X))
 
 
 def filtered():
@@ -40,9 +29,45 @@ def filtered():
     return frame[COLUMNS], frame["y"]
 
 
+def table():
+    return pd.DataFrame(X, columns=COLUMNS)
+
+
+def wide_indices():
+    A = sp.csr_array(X)
+    A.indices, A.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
+    return A
+
+
+def permuted_partition():
+    parts = [table()[:25], table()[25:][COLUMNS[::-1]]]
+    return dd.from_map(lambda i: parts[i], [0, 1], meta=parts[0], enforce_metadata=False)
+
+
 FORMS = {
     "integers": lambda: (X.astype(np.uint8), y.tolist()),
     "polars": lambda: (pl.DataFrame(X, schema=COLUMNS), pl.Series(y)),
+    "arrow": lambda: (pa.table(dict(zip(COLUMNS, X.T, strict=True))), pa.chunked_array([y])),
+    "arrow categories": lambda: (
+        pa.table(
+            {name: pa.array(x).dictionary_encode() for name, x in zip(COLUMNS, X.T, strict=True)}
+        ),
+        pa.array(y).dictionary_encode(),
+    ),
+    "half precision": lambda: (X.astype(np.float16), y.astype(np.float16)),
+    "extended precision": lambda: (X.astype(np.longdouble), y.astype(np.uint64)),
+    "big-endian": lambda: (X.astype(">f8"), y.astype(">i2")),
+    "decimals": lambda: (table().map(Decimal), [Decimal(int(label)) for label in y]),
+    "nothing masked": lambda: (np.ma.masked_less(X, 0), np.ma.masked_less(y, 0)),
+    "categories": lambda: (table().astype("category"), pd.Series(y).astype("category")),
+    "unknown categories": lambda: (
+        dd.from_pandas(table(), 3).astype("category"),
+        dd.from_pandas(pd.Series(y), 3).astype("category"),
+    ),
+    "sparse frame": lambda: (table().astype(pd.SparseDtype(float, 0.0)), y),
+    "sparse frame of another fill": lambda: (table().astype(pd.SparseDtype(float, 7.0)), y),
+    "wide indices": lambda: (wide_indices(), y),
+    "columns in another order in one partition": lambda: (permuted_partition(), y),
     "sparse array": lambda: (sp.csc_array(X), y),
     "one chunk": lambda: (da.from_array(X), da.from_array(y, 7)),
     "empty partitions": filtered,
@@ -83,3 +108,97 @@ def test_a_failed_refit_changes_nothing(kind):
     with pytest.raises(ValueError, match="infinity"):
         model.fit(np.full((40, 5), np.inf), y + 1)
     np.testing.assert_array_equal(answer(model, X), before)
+
+
+HOLE = np.arange(120).reshape(40, 3) % 17 == 4
+GAPS = {
+    "mask": lambda: np.ma.array(X.astype(int), mask=HOLE),
+    "masked chunks": lambda: da.from_array(np.ma.array(X, mask=HOLE), (25, 2), asarray=False),
+    "None": lambda: np.where(HOLE, None, X).tolist(),
+    "NA in an array": lambda: np.where(HOLE, pd.NA, X),
+    "NA in a frame": lambda: pd.DataFrame(np.where(HOLE, pd.NA, X)),
+    "nullable": lambda: table().astype("Int8").mask(HOLE),
+    "category": lambda: table().mask(HOLE).astype("category"),
+    "sparse of NaN": lambda: table().mask(HOLE).astype(pd.SparseDtype(float)),
+    "sparse of 0": lambda: table().mask(HOLE).astype(pd.SparseDtype(float, 0.0)),
+    "polars": lambda: pl.DataFrame(np.where(HOLE, np.nan, X)).fill_nan(None).cast(pl.Int32),
+    "arrow": lambda: pa.table(
+        {str(j): pa.array(X[:, j], mask=HOLE[:, j]).dictionary_encode() for j in range(3)}
+    ),
+}
+
+
+@pytest.mark.parametrize("form", GAPS)
+def test_each_form_of_a_gap_acts_as_nan(kind, form):
+    data, clean = GAPS[form](), np.where(HOLE, np.nan, X)
+    if kind.__name__ != "TraceNormMatrixCompletion":
+        with pytest.raises(ValueError, match="NaN"):
+            make(kind).fit(data, y)
+        return
+    wanted = make(kind, mu=20).fit_transform(clean)
+    np.testing.assert_allclose(np.asarray(make(kind, mu=20).fit_transform(data)), wanted, atol=1e-6)
+
+
+FRAMES = {
+    "pandas": pd.DataFrame,
+    "polars": pl.DataFrame,
+    "arrow": pa.table,
+    "dask": lambda columns: dd.from_dict(columns, 4),
+}
+
+
+@pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
+def test_columns_in_another_order_are_refused_by_name(kind, frame):
+    columns = dict(zip(COLUMNS, X.T, strict=True))
+    model = make(kind, warm_start=True).fit(frame(columns), y)
+    assert model.feature_names_in_.tolist() == COLUMNS
+    for use in (lambda X: answer(model, X), lambda X: model.fit(X, y)):
+        with pytest.raises(ValueError, match="Column 0 is 'c', where fit had 'a'"):
+            use(frame(dict(reversed(columns.items()))))
+
+
+@pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
+def test_one_bad_cell_is_named(kind, frame):
+    prices = [*map(str, X[:37, 1]), "2,5", "3", "4"]
+    with pytest.raises(ValueError, match=r"'price' of X .* row 37 holds '2,5'") as refusal:
+        make(kind).fit(frame({"size": X[:, 0], "price": prices}), y)
+    assert "OneHotEncoder" not in str(refusal.value)
+
+
+def test_no_columns_are_reported_as_such(kind):
+    for empty in (X[:, :0], table()[[]], pl.DataFrame(), dd.from_pandas(table(), 2)[[]]):
+        with pytest.raises(ValueError, match="X has no columns"):
+            make(kind).fit(empty, y)
+
+
+@pytest.mark.parametrize("factor", [1e-12, 1 / 40, 1e9])
+@pytest.mark.parametrize("weights", [np.ones(40), 1 + np.arange(40) % 3, X[:, 2] ** 0.5])
+def test_the_scale_of_the_weights_does_not_move_an_automatic_mu(kind, weights, factor):
+    if kind().get_params().get("mu") != "auto" or not has_fit_parameter(kind, "sample_weight"):
+        pytest.skip("no weights, or no mu='auto'")
+    plain, scaled = (make(kind).fit(X, y, w) for w in (weights, factor * weights))
+    assert scaled.mu_ == pytest.approx(plain.mu_, rel=1e-3)
+    np.testing.assert_allclose(answer(scaled, X), answer(plain, X), atol=0.05)
+
+
+def test_absurd_parameters_are_refused_by_name(kind):
+    absurd = dict.fromkeys(["mu", "alpha", "C", "gamma", "epsilon", "tol"], 1e300)
+    absurd |= {"power_iter": 10**9, "degree": 10**9, "max_iter": 10**30, "batch_size": 10**400}
+    for name in absurd.keys() & kind().get_params():
+        with pytest.raises(ValueError, match=f"'{name}' parameter must be"):
+            kind(**{name: absurd[name]}).fit(X, y)
+
+
+def test_only_true_stops_a_fit(kind):
+    for returned, epochs in [(1, 3), (["file"], 3), (np.ones(2), 3), (True, 1), (np.True_, 1)]:
+        model = make(kind, tol=0, max_iter=3, callback=lambda _, returned=returned: returned)
+        assert model.fit(X, y).n_iter_ == epochs
+
+
+def test_ids_as_classes_get_a_warning_before_the_first_epoch(kind):
+    if not (is_classifier(kind()) or kind.__name__ == "TraceNormMetricLearner"):
+        pytest.skip("it takes no classes")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        with pytest.raises(UserWarning, match="y has 39 in 40 rows"):
+            make(kind, callback=lambda _: 1 / 0).fit(X, np.arange(40).clip(1))

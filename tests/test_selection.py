@@ -1,5 +1,10 @@
 """The path and the cross-validated estimators, against one cold fit for each value."""
 
+import contextlib
+import inspect
+import warnings
+
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -11,7 +16,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import make
 from reference import Audit
+from sklearn import config_context
+from sklearn.metrics import get_scorer, get_scorer_names, mean_absolute_error
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, StratifiedKFold
+from sklearn.pipeline import make_pipeline
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultinomialClassifierCV as ClassifierCV
@@ -158,3 +166,120 @@ def test_a_class_rarer_than_the_folds_is_named():
         model = ClassifierCV(MUS, cv=3).fit(X, y)
     assert list(model.classes_) == ["a", "b", "odd"]
     assert model.gap_ <= 1e-4 * Audit(model, X, y).at_zero
+
+
+def usable_scorers(kind):
+    """Return the named scorers that GridSearchCV can use on this kind of estimator."""
+    X, y = scored_data(kind)
+    model, names = kind(1).fit(X, y), []
+    for name in get_scorer_names():
+        with contextlib.suppress(ValueError, AttributeError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            get_scorer(name)(model, X, y)
+            names.append(name)
+    return names
+
+
+def scored_data(kind):
+    X, y = make(kind, m=3)
+    return pd.DataFrame(X).add_prefix("x"), pd.Series(y if y.ndim == 1 else 20 + y[:, 0])
+
+
+@each_pair
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_named_scorer_on_a_dask_frame_with_weights(kind, selecting):
+    (X, y), w, names = scored_data(kind), pd.Series(1.0 + np.arange(120) % 3), usable_scorers(kind)
+    splits = list((StratifiedKFold if kind is Classifier else KFold)(2).split(X, y))
+    models = [kind(3, **TIGHT).fit(X.iloc[a], y[a], w[a]) for a, _ in splits]
+    assert len(names) > 12
+    for name in (name for name in names if "ovo" not in name):  # those refuse weights
+        scorer = get_scorer(name)
+        weighted = "sample_weight" in inspect.signature(scorer._score_func).parameters
+        wanted = [
+            scorer(model, X.iloc[b], y[b], **{"sample_weight": w[b]} if weighted else {})
+            for model, (_, b) in zip(models, splits, strict=True)
+        ]
+        model = selecting([3], cv=2, scoring=name, **TIGHT)
+        model.fit(*(dd.from_pandas(part, 3) for part in (X, y, w)))
+        assert_allclose(model.cv_scores_[0], wanted, atol=1e-3, err_msg=name)
+
+
+def test_a_plain_callable_gets_frames_and_a_warning_about_weights(scheduler):
+    def by_first_column(model, X, y):
+        return -mean_absolute_error(y, model.predict(X), sample_weight=np.asarray(X["x0"]) ** 2)
+
+    (X, y), model = scored_data(Regressor), RegressorCV([1, 3], cv=2, scoring=by_first_column)
+    wanted = GridSearchCV(Regressor(**TIGHT), {"mu": [1, 3]}, cv=2, scoring=by_first_column)
+    with dask.config.set(scheduler="threads"):
+        wanted.fit(X, y)
+    with pytest.warns(UserWarning, match="does not take sample_weight"):
+        model.set_params(**TIGHT).fit(dd.from_pandas(X, 3), dd.from_pandas(y, 3), np.ones(120))
+    assert_allclose(model.cv_scores_, fold_scores(wanted), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*members")
+def test_a_class_that_a_fold_lacks_is_scored_with_all_the_classes():
+    X, y = make(Classifier, m=3)
+    y[7] = 3
+    model = ClassifierCV([2], cv=2, scoring="neg_log_loss", **TIGHT).fit(X, y)
+    splits = StratifiedKFold(2).split(X, y)
+    fold, (train, test) = next((i, s) for i, s in enumerate(splits) if 7 in s[0])
+    chances = Classifier(2, **TIGHT).fit(X[train], y[train]).predict_proba(X[test])
+    assert model.cv_scores_[0, fold] == pytest.approx(
+        np.log(chances[range(60), y[test]]).mean(), 1e-3
+    )
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_a_named_scorer_skips_missing_targets(wrap):
+    X, Y = make(Regressor)
+    Y[np.arange(Y.size).reshape(Y.shape) % 7 == 0] = np.nan
+    own, named = (
+        RegressorCV(MUS, cv=3, scoring=scoring, missing_targets="ignore", **TIGHT).fit(X, wrap(Y))
+        for scoring in (None, "r2")
+    )
+    assert_allclose(named.cv_scores_, own.cv_scores_)
+
+
+class ByValues:
+    def get_n_splits(self, *args, **kwargs):
+        return 2
+
+    def split(self, X, y, groups=None):
+        for values in (np.asarray(X["x0"]), np.asarray(y)):
+            yield (
+                np.flatnonzero(values < np.median(values)),
+                np.flatnonzero(values >= np.median(values)),
+            )
+
+
+@pytest.mark.parametrize(
+    "cv", [ByValues(), StratifiedKFold(2), GroupKFold(2)], ids=["own", "y", "groups"]
+)
+@pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
+def test_splitters_read_x_y_and_lazy_groups(cv):
+    X, y = scored_data(Regressor)
+    table = X.assign(
+        y=np.round(y).clip(19, 21) if isinstance(cv, StratifiedKFold) else y, g=X.index % 7
+    )
+    search = GridSearchCV(Regressor(**TIGHT), {"mu": MUS}, cv=cv).fit(X, table.y, groups=table.g)
+    frame = dd.from_pandas(table, 3)
+    if not isinstance(cv, StratifiedKFold):  # the other two do not depend on the order of rows
+        frame = frame.map_partitions(lambda part: part.sample(frac=1), meta=table)
+    model = RegressorCV(MUS, cv=cv, **TIGHT).fit(frame[list(X)], frame.y, groups=frame.g)
+    assert_allclose(model.cv_scores_, fold_scores(search), atol=1e-3)
+
+
+def test_metadata_is_routed_to_the_loss_the_splitter_and_the_scorer():
+    (X, Y), w = make(Regressor), 1.0 + np.arange(120) % 3
+    metadata = {"groups": np.arange(120) % 7, "sample_weight": w, "cost": w[::-1] ** 3}
+    with config_context(enable_metadata_routing=True):
+        scorer = get_scorer("r2").set_score_request(sample_weight="cost")
+        options = {"cv": GroupKFold(2), "scoring": scorer}
+        single = Regressor(**TIGHT).set_fit_request(sample_weight=True)
+        search = GridSearchCV(single, {"mu": MUS}, **options).fit(X, Y, **metadata)
+        model = RegressorCV(MUS, **options, **TIGHT).set_fit_request(sample_weight=True)
+        make_pipeline(model).fit(X, Y, **metadata)
+    assert_allclose(model.cv_scores_, fold_scores(search), atol=1e-3)
+    with pytest.raises(TypeError, match="enable_metadata_routing"):
+        model.fit(X, Y, **metadata)
