@@ -1,21 +1,24 @@
 """scikit-learn estimators for low-rank and sparse models, by distributed Frank-Wolfe on Dask."""
 
-from dfwlearn.estimators.boosting import FrankWolfeBoostingClassifier
-from dfwlearn.estimators.classifier import (
+from dfwlearn.base.progress import Epoch
+from dfwlearn.models.completion.estimator import TraceNormMatrixCompletion
+from dfwlearn.models.custom.frank_wolfe import Solution, frank_wolfe
+from dfwlearn.models.custom.gradient_check import check_gradient
+from dfwlearn.models.decentralized.estimator import DecentralizedMultiTaskRegressor
+from dfwlearn.models.linear.classifier import (
     TraceNormMultinomialClassifier,
     TraceNormMultinomialClassifierCV,
 )
-from dfwlearn.estimators.completion import TraceNormMatrixCompletion
-from dfwlearn.estimators.custom import Solution, frank_wolfe
-from dfwlearn.estimators.decentralized import DecentralizedMultiTaskRegressor
-from dfwlearn.estimators.gradient_check import check_gradient
-from dfwlearn.estimators.lasso import FrankWolfeLasso, FrankWolfeLogisticRegression
-from dfwlearn.estimators.metric_learner import TraceNormMetricLearner
-from dfwlearn.estimators.multilabel import TraceNormMultiLabelClassifier
-from dfwlearn.estimators.path import trace_norm_path
-from dfwlearn.estimators.progress import Epoch
-from dfwlearn.estimators.regressor import TraceNormMultiTaskRegressor, TraceNormMultiTaskRegressorCV
-from dfwlearn.estimators.svc import FrankWolfeKernelSVC
+from dfwlearn.models.linear.multilabel import TraceNormMultiLabelClassifier
+from dfwlearn.models.linear.path import trace_norm_path
+from dfwlearn.models.linear.regressor import (
+    TraceNormMultiTaskRegressor,
+    TraceNormMultiTaskRegressorCV,
+)
+from dfwlearn.models.metric.estimator import TraceNormMetricLearner
+from dfwlearn.models.sparse.boosting import FrankWolfeBoostingClassifier
+from dfwlearn.models.sparse.lasso import FrankWolfeLasso, FrankWolfeLogisticRegression
+from dfwlearn.models.sparse.svc import FrankWolfeKernelSVC
 
 __version__ = "0.1.0"
 

@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 from sklearn.utils import check_random_state
 
-from dfwlearn.estimators.parameters import COUNT, NON_NEGATIVE, POSITIVE, check_value
-from dfwlearn.tasks.matrix import Array, tiles
+from dfwlearn.base.parameters import COUNT, NON_NEGATIVE, POSITIVE, check_value
+from dfwlearn.kernels.matrix import Array, tiles
 
 __all__ = ["make_low_rank_classification", "make_low_rank_regression"]
 

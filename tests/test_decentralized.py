@@ -14,10 +14,10 @@ from problems import make
 from dfwlearn import DecentralizedMultiTaskRegressor as Agents
 from dfwlearn import TraceNormMultiTaskRegressor as Central
 from dfwlearn.engine.network import Network
-from dfwlearn.estimators.graphs import read_graphs
-from dfwlearn.solvers.consensus import Consensus
-from dfwlearn.solvers.gossip import agreement
-from dfwlearn.tasks import agents
+from dfwlearn.models.decentralized import agents
+from dfwlearn.models.decentralized.gossip import agreement
+from dfwlearn.models.decentralized.graphs import read_graphs
+from dfwlearn.models.decentralized.solver import Consensus
 
 ALPHAS = {"trace_norm": 2, "squared": 0.02}
 
@@ -121,7 +121,9 @@ def test_gossip_reaches_the_mean_on_any_connected_graph(seed, n, directed):
 
 
 def test_only_neighbours_matrices_cross_between_agents(monkeypatch):
-    monkeypatch.setattr("dfwlearn.estimators.agents._runs", lambda _, n, d: np.arange(n)[:, None])
+    monkeypatch.setattr(
+        "dfwlearn.models.decentralized.placement._runs", lambda _, n, d: np.arange(n)[:, None]
+    )
     run, letters = Network.run, set()
 
     def spy(self, states, steps):

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from user_tasks import Bilinear, Huber, Nearest, Recursive, Squares, Trace, cvxpy_least
 
 from dfwlearn import TraceNormMultiTaskRegressor, check_gradient, frank_wolfe
-from dfwlearn.solvers.probe import kronecker_fit
+from dfwlearn.models.custom.objective import kronecker_fit
 
 DOMAINS = ["general", "symmetric", "psd"]
 

@@ -18,8 +18,8 @@ from user_tasks import cvxpy_least
 from dfwlearn import TraceNormMetricLearner as Learner
 from dfwlearn import TraceNormMultinomialClassifier
 from dfwlearn.engine.layout import Dealt
-from dfwlearn.tasks.neighbours import NeighbourChunk
-from dfwlearn.tasks.whole import Factored
+from dfwlearn.kernels.matrix_loss import Factored
+from dfwlearn.models.metric.chunk import NeighbourChunk
 
 
 def blobs(n=24, d=4, classes=3, seed=0):

@@ -12,7 +12,7 @@ import pytest
 from sklearn.base import clone
 
 import dfwlearn
-from dfwlearn.estimators.saved import FORMAT
+from dfwlearn.base.estimator import FORMAT
 
 FILES = sorted((Path(__file__).parent / "saved").glob("*.pickle"))
 
@@ -42,7 +42,7 @@ def test_every_estimator_is_saved_in_the_current_format():
 
 def test_a_newer_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("dfwlearn.estimators.saved.FORMAT", FORMAT + 1)
+        patch.setattr("dfwlearn.base.estimator.FORMAT", FORMAT + 1)
         newer = pickle.dumps(dfwlearn.TraceNormMultiTaskRegressor())
     with pytest.raises(ValueError, match="Upgrade dfwlearn"):
         pickle.loads(newer)

@@ -29,8 +29,8 @@ from dfwlearn import trace_norm_path
 from dfwlearn.engine.layout import Chunked
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
-from dfwlearn.estimators.folds import counted_folds
-from dfwlearn.tasks import gram
+from dfwlearn.kernels import gram
+from dfwlearn.models.linear.folds import counted_folds
 
 each_pair = pytest.mark.parametrize(
     ("kind", "selecting"), [(Regressor, RegressorCV), (Classifier, ClassifierCV)]

@@ -13,14 +13,15 @@ from functools import partial
 
 import numpy as np
 
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.objectives.base import Objective, Tangent
 from dfwlearn.oracles.operator import Dense
 from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.oracles.symmetric import strongest
 from dfwlearn.solvers import lbfgs
-from dfwlearn.solvers.form import Form
+from dfwlearn.solvers.corrective.precondition import intercept_step
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.objective import Objective, Tangent
-from dfwlearn.solvers.precondition import intercept_step
+from dfwlearn.solvers.regularization import Form
 from dfwlearn.solvers.slack import (
     Slack,
     arithmetic_slack,
@@ -28,7 +29,6 @@ from dfwlearn.solvers.slack import (
     is_within,
     storage_error,
 )
-from dfwlearn.tasks.matrix import Array
 
 _INTERCEPT_SHARE = 0.05  # of the target, which an intercept short of its optimum may add
 _INTERCEPT_STEPS = 50  # an intercept that heads for infinity gains one digit in two steps

@@ -9,7 +9,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from dfwlearn.tasks.matrix import Array
+from dfwlearn.kernels.matrix import Array
 
 _FIELDS = {
     "objective": np.float64,

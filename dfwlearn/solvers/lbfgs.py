@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dfwlearn.tasks.matrix import Array
+from dfwlearn.kernels.matrix import Array
 
 _MEMORY_FLOATS = 2**25
 _DEPTH = 64

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfwlearn.solvers.iterate import Iterate
-from dfwlearn.solvers.objective import Objective, Problem, Tangent
-from dfwlearn.tasks.matrix import Array
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.objectives.base import Objective, Problem, Tangent
+from dfwlearn.objectives.iterate import Iterate
 
 EPS = float(np.finfo(np.float64).eps)
 ROUNDINGS = 4  # a sum or a product of factors is off by about this many units in the last place

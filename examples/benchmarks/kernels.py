@@ -7,9 +7,9 @@ from timing import PeakMemory, best_time, row, run_parts
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.datasets import make_low_rank_classification, make_low_rank_regression
-from dfwlearn.tasks import gram, kernels, losses
-from dfwlearn.tasks.chunk import Chunk
-from dfwlearn.tasks.matrix import Centre
+from dfwlearn.kernels import gram, losses, passes
+from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.matrix import Centre
 
 
 def seconds(run):
@@ -32,7 +32,7 @@ def rates():
         at = kernels.Point(
             rng.standard_normal((d, r)) / d**0.5, rng.standard_normal((m, r)), np.zeros(m)
         )
-        taken = seconds(lambda c=chunk, at=at: kernels.evaluate(c, at, np.float32))
+        taken = seconds(lambda c=chunk, at=at: passes.evaluate(c, at, np.float32))
         flops, read = 2 * n * r * (2 * d + 3 * m), seconds(lambda X=X: X @ X[0])
         share = flops / taken / gemm_rate(np.float32)
         row(

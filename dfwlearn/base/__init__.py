@@ -1,0 +1,1 @@
+"""scikit-learn's contract: validation, targets, parameters, progress and saving."""

@@ -1,0 +1,159 @@
+"""The kinds of target that classifiers take: one label a row, or a table of indicators."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.base import inputs
+from dfwlearn.base.convert import check_finite, describe, to_labels, to_matrix
+from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.targets import Encoding, Targets
+from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.kernels.losses import Logistic, Softmax
+from dfwlearn.kernels.matrix import Array, Matrix
+
+_LEAST_SHARE = 1e-30  # stands for a class without weight, whose best intercept is minus infinity
+_FEW_ROWS = 20  # as in scikit-learn, so few rows may well have a class each
+
+
+@dataclass(frozen=True)
+class ClassTotals:
+    """The sorted labels that occur, and the weight of each."""
+
+    labels: Array
+    totals: Array
+    n_rows: int
+
+    @classmethod
+    def of(cls, labels: Array, w: Array | None) -> ClassTotals:
+        """Add up the weights label by label."""
+        try:
+            found, codes = np.unique(labels, return_inverse=True)
+        except TypeError as error:
+            kinds = " and ".join(sorted({type(label).__name__ for label in labels}))
+            raise ValueError(f"The labels in y cannot be sorted: they are {kinds}.") from error
+        return cls(found, np.bincount(codes, w, len(found)).astype(np.float64), len(labels))
+
+    def __add__(self, other: ClassTotals) -> ClassTotals:
+        parts = [self.labels, other.labels]
+        if len({part.dtype.kind in "US" for part in parts}) > 1:  # NumPy would spell numbers out
+            parts = [part.astype(object) for part in parts]
+        pooled = self.of(np.concatenate(parts), np.concatenate([self.totals, other.totals]))
+        return ClassTotals(pooled.labels, pooled.totals, self.n_rows + other.n_rows)
+
+
+class ClassLabels(Targets):
+    """One label a row, for the multinomial loss."""
+
+    def __init__(self, class_weight: Any = None) -> None:
+        self.class_weight = class_weight
+
+    def source(self, y: Any) -> Source:
+        if is_lazy(y) and hasattr(y, "ndim") and inputs.width(y) != 1:
+            raise ValueError(f"y should be a 1d array of labels; it has {inputs.width(y)} columns.")
+        return inputs.source("y", y, partial(to_labels, warn=not is_lazy(y)))
+
+    def summarise(self, y: Array, w: Array | None) -> ClassTotals:
+        return ClassTotals.of(y, w)
+
+    def check_whole(self, summary: ClassTotals) -> None:
+        classes, n = len(summary.labels), summary.n_rows
+        if n > _FEW_ROWS and classes > round(n / 2):
+            warnings.warn(
+                f"The number of unique classes is greater than 50% of the number of samples: y has "
+                f"{classes:,} in {n:,} rows. If y holds ids or amounts, it is no set of classes; "
+                "for amounts use a regressor.",
+                stacklevel=2,
+            )
+
+    def _class_weights(self, summary: ClassTotals) -> Array | None:
+        if self.class_weight is None:
+            return None
+        totals, labels = summary.totals, summary.labels.tolist()
+        if isinstance(self.class_weight, str):
+            even = totals.sum() / np.count_nonzero(totals)
+            return np.divide(even, totals, out=np.ones_like(totals), where=totals > 0)
+        # A fold can lack a class, so a spare key is a mistake only if some class has no key.
+        spare = [key for key in self.class_weight if key not in labels]
+        if spare and any(label not in self.class_weight for label in labels):
+            raise ValueError(f"class_weight names {spare}, which are not among the classes of y.")
+        weights = np.array([self.class_weight.get(label, 1.0) for label in labels], np.float64)
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise ValueError("class_weight must hold finite, non-negative weights.")
+        return weights
+
+    def encoding(self, summary: ClassTotals, fit_intercept: bool) -> Encoding:
+        weights = self._class_weights(summary)
+        totals = summary.totals * (1.0 if weights is None else weights)
+        if np.count_nonzero(totals) < 2:
+            left = summary.labels[totals > 0].tolist()
+            raise ValueError(
+                "The estimator needs samples of at least 2 classes, but y has "
+                + (f"only one class: {left[0]!r}" if left else "no class")
+                + (" (not counting those of zero weight)." if len(totals) > 1 else ".")
+            )
+        shares = totals / totals.sum() if fit_intercept else np.full(len(totals), 1 / len(totals))
+        logs = np.log(np.maximum(shares, _LEAST_SHARE))
+        intercept = logs if fit_intercept else np.zeros(len(totals))
+        at_zero = -float(totals @ logs)
+        return Encoding(Softmax(), intercept, at_zero, totals, None, summary.labels, weights)
+
+
+def _logistic_encoding(
+    totals: Array, weight: float, fit_intercept: bool, classes: Array | None
+) -> Encoding:
+    """Set up a logistic loss for each output, given the weight of the rows that it applies to."""
+    shares = totals / weight if fit_intercept else np.full(len(totals), 0.5)
+    yes, no = (np.log(np.maximum(share, _LEAST_SHARE)) for share in (shares, 1 - shares))
+    at_zero = -float(totals @ yes + np.maximum(weight - totals, 0) @ no)
+    return Encoding(Logistic(), yes - no, at_zero, totals, classes=classes)
+
+
+class OneVsRest(ClassLabels):
+    """One label a row, as an indicator for each class; two classes need only the second's."""
+
+    def source(self, y: Any) -> Source:
+        return super().source(y.toarray() if sp.issparse(y) else y)
+
+    def encoding(self, summary: ClassTotals, fit_intercept: bool) -> Encoding:
+        super().encoding(summary, fit_intercept)  # refuses a single class
+        totals = summary.totals[1:] if len(summary.totals) == 2 else summary.totals
+        return _logistic_encoding(totals, summary.totals.sum(), fit_intercept, summary.labels)
+
+
+def _to_indicators(names: Names, data: Any) -> Matrix:
+    """Return a CSR matrix that stores the ones of a table of zeros and ones."""
+    table = to_matrix(data, "y")
+    check_finite(table, "y", names)
+    dtype = np.float32 if table.dtype == np.float16 else table.dtype  # SciPy has no half precision
+    table = sp.csr_matrix(table.astype(dtype, copy=False), copy=True)
+    table.eliminate_zeros()
+    if (wrong := np.flatnonzero(table.data != 1)).size:
+        raise ValueError(
+            f"y must hold only 0 and 1, one column a label, but column "
+            f"{describe(table.indices[wrong[0]], names)} holds {table.data[wrong[0]]}. "
+            "MultiLabelBinarizer makes such a table from lists of labels."
+        )
+    return table.astype(bool)
+
+
+class Indicators(Targets):
+    """A table that says which labels apply to each row."""
+
+    def source(self, y: Any) -> Source:
+        found = inputs.numeric_source("y", y, partial(_to_indicators, column_names(y)))
+        self.n_outputs = inputs.width(found.data)
+        return found
+
+    def summarise(self, y: Matrix, w: Array | None) -> tuple[Array, float]:
+        w = np.ones(y.shape[0]) if w is None else w
+        return y.T @ w, float(w.sum())
+
+    def encoding(self, summary: tuple[Array, float], fit_intercept: bool) -> Encoding:
+        return _logistic_encoding(*summary, fit_intercept, None)

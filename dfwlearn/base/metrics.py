@@ -1,0 +1,141 @@
+"""The estimators' own scores, as sums over rows that can be taken wherever the rows are."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import UndefinedMetricWarning
+
+from dfwlearn.base.predictor import Model
+from dfwlearn.base.targets import ObservedTargets, Targets
+from dfwlearn.engine.base import NOTHING, add
+from dfwlearn.engine.graph import check_indexes
+from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.session import open_engine, sum_streaming
+from dfwlearn.kernels.matrix import (
+    Array,
+    Matrix,
+    Moments,
+    entries,
+    take_rows,
+    tile_rows,
+    tiles,
+    to_dense,
+)
+
+
+class RowMetric(ABC):
+    """A score that is a function of some sums over the rows."""
+
+    @abstractmethod
+    def predictions(self, scores: Array) -> Array:
+        """Return what is compared with the targets, given a model's scores."""
+
+    @abstractmethod
+    def compare(self, predicted: Array, y: Matrix, w: Array) -> Any:
+        """Return the sums of some rows."""
+
+    @abstractmethod
+    def value(self, sums: Any) -> float:
+        """Return the score, given the sums of all rows."""
+
+    def sums(self, X: Matrix, y: Matrix, w: Array | None, model: Model) -> Any:
+        """Return the sums of a model on some rows."""
+        total, w = NOTHING, np.ones(X.shape[0]) if w is None else w
+        for rows, scores in model.tiles(X):
+            total = add(total, self.compare(self.predictions(scores), take_rows(y, rows), w[rows]))
+        return total
+
+    def _predict(self, model: Model, convert: Callable[[Any], Matrix], piece: Any) -> Array:
+        parts = [self.predictions(scores) for _, scores in model.tiles(convert(piece))]
+        return np.concatenate(parts) if parts else np.zeros(0)
+
+    def _compare_block(self, predicted: Array, y: Matrix, w: Array | None) -> Any:
+        total, w = NOTHING, np.ones(len(predicted)) if w is None else w
+        for rows in tiles(len(predicted), tile_rows(y.shape[1] if y.ndim > 1 else 1)):
+            total = add(total, self.compare(predicted[rows], take_rows(y, rows), w[rows]))
+        return total
+
+    def score(self, model: Model, sources: list[Source]) -> float:
+        """Return the score on X, y and the weights. A lazy X is never held as a whole."""
+        X, y, w = sources
+        if not any(is_lazy(source.data) for source in sources):
+            check_indexes(sources, {})
+            return self.value(self.sums(X.data, y.data, w.data, model))
+        sums = sum_streaming(sources, self.sums, model)
+        if sums is None:  # the rows must be counted and cut first, so hold their predictions
+            predict = partial(self._predict, model, X.convert)
+            X = replace(X, convert=predict, data=X.data if is_lazy(X.data) else predict(X.data))
+            with open_engine([X, y, w]) as engine:
+                sums = engine.sum(self._compare_block)
+        return self.value(sums)
+
+
+@dataclass(frozen=True)
+class Accuracy(RowMetric):
+    """The weighted share of rows whose label, or whole set of labels, is predicted."""
+
+    decide: Callable[[Array], Array]
+
+    def predictions(self, scores: Array) -> Array:
+        return self.decide(scores)
+
+    def compare(self, predicted: Array, y: Matrix, w: Array) -> Array:
+        truth = to_dense(y)
+        if predicted.shape != truth.shape:
+            raise ValueError(
+                f"y has rows of shape {y.shape[1:]}, the model's {predicted.shape[1:]}."
+            )
+        if isinstance(truth[0], str) != isinstance(predicted[0], str):
+            raise ValueError(
+                f"y has labels such as {truth[0]!r}, but the classes are like {predicted[0]!r}."
+            )
+        is_right = (predicted == truth).reshape(len(truth), -1).all(axis=1)
+        return np.array([w @ is_right, w.sum()])
+
+    def value(self, sums: Array) -> float:
+        right, total = sums
+        if not total:
+            raise ValueError("Sample weights must contain at least one non-zero number.")
+        return float(right / total)
+
+
+@dataclass(frozen=True)
+class MeanR2(RowMetric):
+    """R^2, averaged over the targets for which it is defined."""
+
+    targets: Targets
+
+    def predictions(self, scores: Array) -> Array:
+        return scores
+
+    def compare(self, predicted: Array, y: Matrix, w: Array) -> tuple[Array, Moments, Array]:
+        """Return each target's weighted squared error, its moments, and how often it is seen."""
+        n, m = y.shape
+        if m != predicted.shape[1]:
+            raise ValueError(f"y has {m} columns, but the model has {predicted.shape[1]} targets.")
+        moments = self.targets.summarise(y, w)
+        if not isinstance(self.targets, ObservedTargets):
+            errors = np.subtract(predicted, to_dense(y), dtype=np.float64)
+            return w @ errors**2, moments, np.full(m, n)
+        rows, columns, _ = entries(y, slice(0, n))
+        errors = predicted[rows, columns] - y.data
+        squares = np.bincount(columns, w[rows] * errors**2, m).astype(np.float64)
+        return squares, moments, np.bincount(columns, minlength=m)
+
+    def value(self, sums: tuple[Array, Moments, Array]) -> float:
+        errors, moments, counts = sums
+        is_defined = (counts >= 2) & (moments.weight > 0)
+        if not is_defined.any():
+            message = "R^2 is not defined for fewer than two samples, or without any weight."
+            warnings.warn(message, UndefinedMetricWarning, stacklevel=5)
+            return float("nan")
+        varies = moments.variance > 0
+        unexplained = np.divide(errors, moments.squares, out=1.0 * (errors > 0), where=varies)
+        return float(1 - unexplained[is_defined].mean())

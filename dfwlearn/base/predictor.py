@@ -1,0 +1,97 @@
+"""A fitted low-rank model as a function of a piece of X."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dfwlearn.base.convert import check_finite
+from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.summary import IMPUTE
+from dfwlearn.engine.lazy import map_rows
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.kernels.matrix import Array, Matrix, take_rows, tile_rows, tiles
+
+
+@dataclass(frozen=True)
+class Model:
+    """The scores ``X P Q^T + b``, computed in the precision of P."""
+
+    P: Array
+    Q: Array | None
+    """None stands for the identity."""
+    b: Array
+    names: Names
+    product: Callable[[Matrix, Array], Array] | None = None
+    """Takes the place of ``X P`` in a model that is not linear in X."""
+
+    @classmethod
+    def projection(cls, P: Array, names: Names) -> Model:
+        """Return the model of ``X P``."""
+        return cls(np.ascontiguousarray(P), None, np.zeros(P.shape[1], P.dtype), names)
+
+    @classmethod
+    def dense(cls, coef: Array, intercept: Any, single: bool, names: Names) -> Model:
+        """Return the model of scikit-learn's `coef_` and `intercept_`."""
+        dtype = coef.dtype if single else np.float64
+        P, b = np.ascontiguousarray(np.atleast_2d(coef).T, dtype), np.atleast_1d(intercept)
+        return cls(P, None, b.astype(dtype), names)
+
+    def tiles(self, X: Matrix) -> Iterator[tuple[slice, Array]]:
+        """Yield ranges of rows with their scores, so that no caller has to hold them all."""
+        check_finite(X, "X", self.names, IMPUTE)
+        dense_width = X.shape[1] if isinstance(X, np.ndarray) else 0
+        dense_width = max(dense_width, min(len(self.P), 512) if self.product else 0)
+        for rows in tiles(X.shape[0], 4 * tile_rows(max(len(self.b), dense_width))):
+            tile = take_rows(X, rows).astype(self.P.dtype, copy=False)
+            scores = tile @ self.P if self.product is None else self.product(tile, self.P)
+            scores = scores if self.Q is None else scores @ self.Q.T
+            scores += self.b
+            yield rows, scores
+
+    def apply(
+        self,
+        X: Source,
+        finish: Callable[[Array], Array],
+        columns: tuple[int, ...],
+        dtype: DTypeLike | None = None,
+    ) -> Any:
+        """Return `finish` of the scores, lazily if X is lazy; `columns` is the shape of a row."""
+        dtype = self.P.dtype if dtype is None else dtype
+        function = partial(_fill, self, finish, columns, dtype)
+        if is_lazy(X.data):
+            return map_rows(function, X, columns, dtype)
+        check_lengths({"X": X.data.shape[0]})
+        return function(X.data)
+
+
+def _fill(
+    model: Model,
+    finish: Callable[[Array], Array],
+    columns: tuple[int, ...],
+    dtype: DTypeLike,
+    X: Matrix,
+) -> Array:
+    result = np.empty((X.shape[0], *columns), dtype)
+    for rows, scores in model.tiles(X):
+        result[rows] = finish(scores).reshape(len(scores), *columns)
+    return result
+
+
+def unchanged(scores: Array) -> Array:
+    """Return the scores themselves."""
+    return scores
+
+
+def is_single(X: Any) -> bool:
+    """Return whether an input is float32 throughout."""
+    if column_names(X) is None:
+        return getattr(X, "dtype", None) == np.float32
+    dtypes = X.dtypes if hasattr(X, "dtypes") else X.schema.types  # Arrow's float32 is "float"
+    return all(re.match(r"(Sparse\[)?(float32|float$|float\[)", str(t), re.I) for t in dtypes)

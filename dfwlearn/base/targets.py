@@ -1,0 +1,155 @@
+"""The kinds of target. Each says how to read y, what to learn of it first, and its loss."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.base import inputs
+from dfwlearn.base.convert import check_finite, describe, to_matrix, to_observed
+from dfwlearn.base.frames import Names, column_names
+from dfwlearn.engine.partition import Source
+from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.losses import Loss, ObservedSquared, Squared
+from dfwlearn.kernels.matrix import Array, Centre, Matrix, Moments, column_moments
+from dfwlearn.kernels.observed import ObservedChunk, observed_moments
+
+
+def checked_moments(
+    A: Matrix, w: Array | None, name: str, names: Names, hint: str = "", holes: bool = False
+) -> Moments:
+    """Return the column moments of a piece whose values are finite and can be squared."""
+    moments = (observed_moments if holes else column_moments)(A, w)
+    with np.errstate(over="ignore", invalid="ignore"):
+        bad = ~(moments.mean**2 + moments.squares / np.maximum(moments.weight, 1e-300) < 1e150)
+    if bad.any():
+        check_finite(A, name, names, hint)
+        raise ValueError(
+            f"Input {name} has values too large to work with in column "
+            f"{describe(bad.argmax(), names)}. Rescale it."
+        )
+    return moments
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What the whole of y turned out to be, and how a piece of it enters a chunk."""
+
+    loss: Loss
+    intercept: Array
+    """The best intercept for W = 0, on centred data."""
+    loss_at_zero: float
+    totals: Array | None = None
+    """The weight of each output's targets; None if centring settles the intercept for good."""
+    centre: Centre | None = None
+    classes: Array | None = None
+    class_weights: Array | None = None
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether y stores only its observed entries."""
+        return isinstance(self.loss, ObservedSquared)
+
+    @property
+    def chunk(self) -> type[Chunk]:
+        """The kind of chunk that holds such targets."""
+        return ObservedChunk if self.has_holes else Chunk
+
+    @property
+    def offset(self) -> Array | float:
+        """What centring took off the targets."""
+        return 0.0 if self.centre is None else self.centre.mean
+
+    def encode(self, y: Matrix, w: Array | None) -> tuple[Matrix, Array | None]:
+        """Return a piece's targets and weights as the loss takes them."""
+        if self.classes is None:
+            return y, w
+        codes = np.searchsorted(self.classes, y)
+        if self.class_weights is not None:
+            w = self.class_weights[codes] * (1.0 if w is None else w)
+        if self.loss.shift_invariant:
+            return codes, w
+        table = sp.identity(len(self.classes), bool, "csr")[:, -len(self.intercept) :]
+        return table[codes], w
+
+
+class Targets(ABC):
+    """A kind of target. It travels to the workers, so it holds no data."""
+
+    n_outputs = 2
+    """The number of outputs, or a lower bound while y is unread."""
+
+    @abstractmethod
+    def source(self, y: Any) -> Source:
+        """Return y as a source."""
+
+    @abstractmethod
+    def summarise(self, y: Matrix, w: Array | None) -> Any:
+        """Check a piece, and return a summary that ``+`` pools with the others."""
+
+    def check_whole(self, summary: Any) -> None:  # noqa: B027
+        """Refuse what a fold may be, but the whole of y may not."""
+
+    @abstractmethod
+    def encoding(self, summary: Any, fit_intercept: bool) -> Encoding:
+        """Set the problem up from the pooled summary."""
+
+
+class RealTargets(Targets):
+    """A table of numbers, for least squares."""
+
+    names: Names = None
+    flat = False
+    """Whether y is a vector."""
+
+    def __init__(self, can_skip: bool = True) -> None:
+        self._hint = " To skip it, set missing_targets='ignore'." * can_skip
+
+    @staticmethod
+    def _convert(piece: Any) -> Matrix:
+        return to_matrix(piece, "y", vector=True)
+
+    def source(self, y: Any) -> Source:
+        found = inputs.numeric_source("y", y, self._convert)
+        self.names, self.n_outputs = column_names(y), inputs.width(found.data)
+        self.flat = (
+            self.names is None and (y.ndim if hasattr(y, "ndim") else np.asarray(y).ndim) == 1
+        )
+        return found
+
+    def summarise(self, y: Matrix, w: Array | None) -> Moments:
+        return checked_moments(y, w, "y", self.names, self._hint)
+
+    def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
+        at_zero = 0.5 * summary.weight * float(summary.mean_squares(fit_intercept).sum())
+        zeros = np.zeros(len(summary.mean))
+        return Encoding(Squared(), zeros, at_zero, None, summary.centre(fit_intercept))
+
+
+class ObservedTargets(RealTargets):
+    """A table of numbers in which NaN stands for a value that was not observed."""
+
+    @staticmethod
+    def _convert(piece: Any) -> Matrix:
+        return to_observed(piece, "y", vector=True)
+
+    def summarise(self, y: Matrix, w: Array | None) -> Moments:
+        return checked_moments(y, w, "y", self.names, holes=True)
+
+    def check_whole(self, summary: Moments) -> None:
+        if (empty := np.flatnonzero(summary.weight == 0)).size:
+            raise ValueError(
+                f"Column {describe(empty[0], self.names)} of y has no observed value with any "
+                f"weight, so its task cannot be learned (such columns: {empty.size}). Drop it."
+            )
+
+    def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
+        at_zero = 0.5 * float(summary.weight @ summary.mean_squares(fit_intercept))
+        # A fold can lack a task, which then gets the mean of all.
+        overall = summary.weight @ summary.mean / (summary.weight.sum() or 1.0)
+        centre = Centre(None, fit_intercept * np.where(summary.weight > 0, summary.mean, overall))
+        return Encoding(ObservedSquared(), 0 * summary.mean, at_zero, summary.weight, centre)

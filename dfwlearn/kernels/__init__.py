@@ -1,0 +1,1 @@
+"""Arithmetic on one chunk of rows, without Dask."""

@@ -1,0 +1,129 @@
+"""One chunk of training rows, and the tiled pass over it that every kernel uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from dfwlearn.kernels.losses import Loss
+from dfwlearn.kernels.matrix import Array, Centre, Matrix, entries, tile_rows, tiles, to_dense
+
+_PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL
+
+
+@dataclass
+class Chunk:
+    """Rows of X with their targets and weights, seen as centred.
+
+    `y` holds class codes, a CSR matrix of the labels that apply, or a matrix of targets that
+    `y_centre` centres. Whatever a kernel keeps in `cache` can vanish between two rounds.
+    """
+
+    X: Matrix
+    y: Matrix
+    w: Array | None
+    loss: Loss
+    n_outputs: int
+    x_centre: Centre
+    y_centre: Centre | None = None
+    start: int = 0
+    """The number of the first row in the whole data."""
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def tile_height(self) -> int:
+        """How many rows of scores stay in cache together."""
+        return tile_rows(self.n_outputs)
+
+    @property
+    def weight(self) -> float:
+        """The weight of all the rows."""
+        return float(self.X.shape[0] if self.w is None else self.w.sum())
+
+    def weights(self, rows: slice) -> Array | None:
+        """Return the weights of these rows; None stands for ones."""
+        return None if self.w is None else self.w[rows]
+
+    def targets(self, rows: slice) -> Any:
+        """Return the targets of these rows as the loss takes them."""
+        if self.y_centre is not None:
+            return to_dense(self.y[rows]) - self.y_centre.mean
+        return self.y[rows] if self.y.ndim == 1 else entries(self.y, rows)[:2]
+
+    def scores(self, Z: Array, Q: Array, rows: slice) -> Array:
+        """Return ``Z @ Q.T`` as the loss takes it, with NumPy's inner loops on its long side."""
+        if Z.shape[1] == 1:  # BLAS is slow at an outer product
+            return Z * Q.T if self.y.ndim == 2 or len(Z) <= len(Q) else (Q * Z.T).T
+        return (Q @ Z.T).T if self.y.ndim == 1 and len(Z) > len(Q) else Z @ Q.T
+
+    def offsets(self, b: Array, rows: slice) -> Array:
+        """Return the intercept in a form that can be added to `scores`."""
+        return b
+
+    def spread(self, values: Array, rows: slice) -> Matrix:
+        """Return what the loss says of each score as a matrix of rows by outputs."""
+        return values
+
+    def sweep(
+        self,
+        P: Array,
+        visit: Callable[[Array, slice], Array | None],
+        dtype: DTypeLike = float,
+        width: int = 1,
+    ) -> Array:
+        """Call ``visit(X[rows] @ P, rows)`` on each tile, and return ``X.T @ S``.
+
+        S stacks what the visits return; the result has no columns if they return None. A dense
+        panel of X is used for both products while it is in cache. A sparse panel is at least as
+        tall as X is wide, because each one costs a dense result with a row per feature. A
+        large `width` of S shortens the panels.
+        """
+        n, d = self.X.shape
+        least, usual = (
+            (max(d, 256), 8192) if sp.issparse(self.X) else (256, max(_PANEL_ROWS, tile_rows(d)))
+        )
+        panel_rows = max(least, min(usual, 2 * tile_rows(width)))
+        centre = self.x_centre.after
+        offset = (centre @ P).astype(dtype)
+        P = np.ascontiguousarray(P, dtype=dtype)
+        back, sums = None, np.zeros(1)
+        for panel in tiles(n, panel_rows):
+            X = self.x_centre.panel(self.X, panel, dtype)
+            Z = X @ P
+            Z -= offset
+            parts = [
+                visit(Z[rows], slice(panel.start + rows.start, panel.start + rows.stop))
+                for rows in tiles(len(Z), self.tile_height)
+            ]
+            returned = [part for part in parts if part is not None]
+            if returned:
+                S = returned[0] if len(returned) == 1 else np.concatenate(returned)
+                sums = sums + (np.ones(len(S), S.dtype) @ S).astype(np.float64)
+                if back is None:
+                    back = (X.T @ S).astype(np.float64, copy=False)
+                else:
+                    back += X.T @ S
+        if back is None:
+            return np.zeros((d, 0))
+        if centre.any():
+            back -= np.outer(centre, sums)
+        return back
+
+    def times(self, P: Array) -> Array:
+        """Return ``X @ P``."""
+        Z = np.empty((self.X.shape[0], P.shape[1]))
+
+        def store(tile: Array, rows: slice) -> None:
+            Z[rows] = tile
+
+        self.sweep(P, store)
+        return Z
+
+    def transpose_times(self, S: Array) -> Array:
+        """Return ``X.T @ S``."""
+        return self.sweep(np.zeros((self.X.shape[1], 0)), lambda _, rows: S[rows])

@@ -1,0 +1,73 @@
+"""Second moments of one chunk: ``X^T X`` and ``X^T Y``, or products with the former."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.matrix import (
+    Array,
+    Moments,
+    column_moments,
+    scale_rows,
+    tiles,
+    to_dense,
+)
+from dfwlearn.kernels.passes import Point, row_curvature
+
+_COPIED_ENTRIES, _VIEWED_ENTRIES = 2**20, 2**25  # of a panel
+
+
+def _cross_products(
+    chunk: Chunk, w: Array | None, dtype: DTypeLike, with_targets: bool
+) -> tuple[Array, Array, Array, float]:
+    """Return the centred ``X^T w X``, ``X^T w Y``, ``X^T w`` and the total weight."""
+    n, d = chunk.X.shape
+    y_centre = chunk.y_centre if with_targets else None
+    m = chunk.n_outputs if with_targets else 0
+    xx, xy, x_sum, y_sum = np.zeros((d, d)), np.zeros((d, m)), np.zeros(d), np.zeros(m)
+    used = [(chunk.X, chunk.x_centre)] + ([] if y_centre is None else [(chunk.y, y_centre)])
+    viewed = w is None and all(A.dtype == dtype and c.before is None for A, c in used)
+    entries = _VIEWED_ENTRIES if viewed else _COPIED_ENTRIES
+    for rows in tiles(n, max(1024, 2 * d, entries // (d + m))):
+        root = None if w is None else np.sqrt(w[rows])
+        ones = np.ones(rows.stop - rows.start, dtype) if root is None else root.astype(dtype)
+        X = scale_rows(chunk.x_centre.panel(chunk.X, rows, dtype), root)
+        xx += to_dense(X.T @ X)
+        x_sum += X.T @ ones
+        if y_centre is not None:
+            Y = scale_rows(y_centre.panel(chunk.y, rows, dtype), root)
+            xy += to_dense(X.T @ Y)
+            y_sum += Y.T @ ones
+    total, x_mean = float(n if w is None else w.sum()), chunk.x_centre.after
+    centred_sum = x_sum - total * x_mean
+    xx -= np.outer(x_mean, x_sum)
+    xx -= np.outer(centred_sum, x_mean)
+    if y_centre is not None:
+        xy -= np.outer(x_mean, y_sum)
+        xy -= np.outer(centred_sum, y_centre.after)
+    return xx, xy, centred_sum, total
+
+
+def normal_equations(chunk: Chunk) -> tuple[Array, Array]:
+    """Return ``X^T X`` and ``X^T Y``, weighted and centred."""
+    return _cross_products(chunk, chunk.w, np.float64, with_targets=True)[:2]
+
+
+def weighted_gram(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> tuple[Array, Array, float]:
+    """Return ``X^T h X``, ``X^T h`` and the sum of h, the rows' curvature at `at`."""
+    xx, _, sums, total = _cross_products(chunk, row_curvature(chunk, at, dtype), dtype, False)
+    return xx, sums, total
+
+
+def weighted_moments(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Moments:
+    """Return the column moments of the centred X under the rows' curvature at `at`."""
+    raw = column_moments(chunk.X, row_curvature(chunk, at, dtype))
+    return Moments(raw.weight, raw.mean - chunk.x_centre.mean, raw.squares)
+
+
+def weighted_gram_times(chunk: Chunk, at: Point | None, U: Array, dtype: DTypeLike) -> Array:
+    """Return ``X^T h X U`` without forming a square matrix."""
+    h = row_curvature(chunk, at, dtype)
+    return chunk.sweep(U, lambda Z, rows: Z if h is None else scale_rows(Z, h[rows]))

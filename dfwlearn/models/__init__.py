@@ -1,0 +1,1 @@
+"""The model families. Each is whole in its folder, and imports no other."""

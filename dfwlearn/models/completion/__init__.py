@@ -1,0 +1,1 @@
+"""Matrix completion under a trace-norm bound."""

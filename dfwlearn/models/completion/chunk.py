@@ -1,0 +1,65 @@
+"""Matrix completion as a linear model with missing targets, whose X is the identity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from dfwlearn.kernels.losses import ObservedSquared
+from dfwlearn.kernels.matrix import Array, Centre, Matrix, tiles
+from dfwlearn.kernels.observed import ObservedChunk
+from dfwlearn.models.completion.offsets import Offsets
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """An array of `height` rows that is zero but for some runs of them; ``+`` collects runs."""
+
+    collected: ClassVar[bool] = True
+    height: int
+    parts: tuple[tuple[int, Array], ...]
+
+    def __add__(self, other: Slabs) -> Slabs:
+        return Slabs(self.height, self.parts + other.parts)
+
+    def __getitem__(self, columns: Any) -> Slabs:
+        return Slabs(self.height, tuple((start, part[columns]) for start, part in self.parts))
+
+    def whole(self) -> Array:
+        """Return the array."""
+        whole = np.zeros((self.height, *self.parts[0][1].shape[1:]))
+        for start, part in self.parts:
+            whole[start : start + len(part)] = part
+        return whole
+
+
+class EntriesChunk(ObservedChunk):
+    """Some rows of the matrix. A product with X picks them out, and one with X^T is `Slabs`."""
+
+    @classmethod
+    def of(cls, start: int, A: Matrix, height: int, offsets: Offsets) -> EntriesChunk:
+        """Make the chunk of what the offsets leave of a block's entries."""
+        X, centre = sp.eye(A.shape[0], height, start, format="csr"), Centre(None, np.zeros(1))
+        rest = offsets.take_off(A)[0]
+        return cls(X, rest, None, ObservedSquared(), A.shape[1], centre, None, start)
+
+    def sweep(
+        self,
+        P: Array,
+        visit: Callable[[Array, slice], Array | None],
+        dtype: DTypeLike = float,
+        width: int = 1,
+    ) -> Any:
+        n, height = self.X.shape
+        Z = np.ascontiguousarray(P[self.start : self.start + n], dtype)
+        parts = [visit(Z[rows], rows) for rows in tiles(n, self.tile_height)]
+        returned = [part for part in parts if part is not None] or [np.zeros((n, 0))]
+        return Slabs(height, ((self.start, np.concatenate(returned)),))
+
+    def transpose_times(self, S: Array) -> Array:
+        return self.X.T @ S

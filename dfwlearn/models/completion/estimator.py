@@ -1,0 +1,282 @@
+"""Matrix completion under a trace-norm bound."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from dfwlearn.base import inputs
+from dfwlearn.base.context import Job
+from dfwlearn.base.convert import check_finite
+from dfwlearn.base.docstrings import with_shared_docs
+from dfwlearn.base.estimator import SavedEstimator
+from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.predictor import is_single
+from dfwlearn.base.progress import Callback
+from dfwlearn.base.trace_norm import Trainer, fit_once
+from dfwlearn.engine.lazy import map_rows
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.engine.session import sum_streaming
+from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
+from dfwlearn.models.completion.fold_in import FoldIn
+from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.completion.summary import (
+    Entries,
+    entries_objective,
+    survey_entries,
+    to_entries,
+)
+from dfwlearn.models.linear import radius
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.solvers.options import Schedule
+from dfwlearn.solvers.regularization import Form
+
+
+def _entries_source(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
+    return inputs.features(estimator, X, reset, partial(to_entries, is_lazy=is_lazy(X)))
+
+
+def _complete(model: FoldIn, dtype: Any, names: Names, A: Matrix) -> Array:
+    check_finite(A, "X", names)
+    return model.complete(A, np.empty(A.shape, dtype))
+
+
+def _squared_errors(A: Matrix, model: FoldIn, names: Names) -> Array:
+    check_finite(A, "X", names)
+    errors = model.left_out_errors(A)
+    return np.array([errors @ errors, len(errors)])
+
+
+def _positions(name: str, values: Any, count: int) -> Array:
+    positions = np.asarray(values)
+    if positions.dtype.kind not in "iu" and positions.size:
+        raise ValueError(f"{name} must hold integers; its dtype is {positions.dtype}.")
+    if (outside := positions[(positions < 0) | (positions >= count)]).size:
+        raise ValueError(
+            f"{name} holds {outside[0]}, but the fitted matrix has {name} 0 to {count - 1}."
+            + " For a new row, use transform." * (name == "rows")
+        )
+    return positions.astype(np.intp, copy=False)
+
+
+@with_shared_docs
+class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEstimator):
+    """Fills the gaps of a matrix with offsets plus a low-rank matrix.
+
+    The offsets are fitted first. Then W minimises half the squared error on the observed
+    entries, subject to ``||W||_* <= mu``. In a dense array NaN marks a gap. In a sparse matrix
+    the stored entries are the observed ones, stored zeros included.
+
+    Parameters
+    ----------
+    {radius}
+    offsets : {"both", "rows", "columns"} or None, default="both"
+        Which offsets to fit besides the mean; None fits not even that. They are shrunk toward 0
+        by as much as their estimated noise calls for.
+    {solver}
+    {run}
+    {warm_start}
+
+    Attributes
+    ----------
+    intercept_ : float
+        The mean.
+    row_offsets_ : ndarray of shape (n_samples,)
+        The offset of each row.
+    column_offsets_ : ndarray of shape (n_features,)
+        The offset of each column.
+    components_ : ndarray of shape (rank_, n_features)
+        The right singular vectors of W.
+    singular_values_ : ndarray of shape (rank_,)
+        Its singular values, in decreasing order.
+    loadings_ : ndarray of shape (n_samples, rank_)
+        Its left singular vectors: ``W = (loadings_ * singular_values_) @ components_``.
+    {rank}
+    {record}
+    {features}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dfwlearn import TraceNormMatrixCompletion
+    >>> X = np.outer([1.0, 2, 3, 4], [1, 2, 3])
+    >>> X[1, 1] = np.nan
+    >>> TraceNormMatrixCompletion(mu=20.4, offsets=None).fit_transform(X)[1].round(1)
+    array([2., 4., 6.])
+    """
+
+    components_: Array
+    singular_values_: Array
+    loadings_: Array
+    row_offsets_: Array
+    column_offsets_: Array
+    intercept_: float
+    _multiplier: float
+    _shrinkage: float
+
+    def __init__(
+        self,
+        mu: float | str = "auto",
+        *,
+        alpha: float | None = None,
+        offsets: str | None = "both",
+        power_iter: Schedule = "log",
+        solver: str = "corrective",
+        oracle: str = "power",
+        power_init: str = "auto",
+        step: str | float = "line_search",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the observed entries on Dask's current scheduler.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The matrix with gaps.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with Job(self) as job:
+            features = _entries_source(job.draft, X, reset=not job.warm)
+            engine = job.load([features])
+            if job.warm and engine.n_rows != len(self.loadings_):
+                raise ValueError(
+                    f"warm_start=True carries on from a matrix of {len(self.loadings_)} rows, but "
+                    f"X has {engine.n_rows}. Set warm_start=False to start afresh."
+                )
+            found, start = survey_entries(engine, self.offsets, column_names(X)), None
+            if job.warm:
+                P, Q = self.loadings_ * self.singular_values_, self.components_.T
+                start = Iterate.from_factors(P.astype(float), Q.astype(float), np.zeros(len(Q)))
+            problem = found.problem.stored_as(np.float32 if is_single(X) else np.float64)
+            trainer = Trainer(job.parameters, engine, problem, entries_objective)
+            store = partial(_store, job, found, is_single(X))
+            model = fit_once(job, trainer, radius.for_entries, start, store)
+        return job.adopt(model)
+
+    def _prepare(self, X: Any) -> tuple[FoldIn, Source]:
+        check_is_fitted(self)
+        offsets = Offsets(self.column_offsets_.astype(float) + self.intercept_, self._shrinkage)
+        Q = np.ascontiguousarray(self.components_.T * np.sqrt(self.singular_values_), np.float64)
+        return FoldIn(Q, self._multiplier, offsets), _entries_source(self, X, reset=False)
+
+    def transform(self, X: Any) -> Any:
+        """Fill the gaps of any rows, seen in `fit` or not, each from its own observed entries.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The rows with gaps.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples, n_features)
+            The dense rows, with the observed entries as they were.
+        """
+        model, features = self._prepare(X)
+        dtype = np.float32 if is_single(X) else np.float64
+        complete = partial(_complete, model, dtype, column_names(X))
+        if is_lazy(X):
+            return map_rows(complete, features, (self.n_features_in_,), dtype)
+        check_lengths({"X": features.data.shape[0]})
+        return complete(features.data)
+
+    def predict_entries(self, rows: Any, cols: Any) -> Array:
+        """Estimate some entries of the fitted matrix, without building it.
+
+        Parameters
+        ----------
+        rows : array-like of int
+            Row numbers.
+        cols : array-like of int
+            Column numbers, broadcast against `rows`.
+
+        Returns
+        -------
+        ndarray
+            The estimate at each pair, also where the entry was observed.
+        """
+        check_is_fitted(self)
+        rows = _positions("rows", rows, len(self.loadings_))
+        cols = _positions("cols", cols, self.n_features_in_)
+        try:
+            shape = np.broadcast_shapes(rows.shape, cols.shape)
+        except ValueError:
+            raise ValueError(f"rows has shape {rows.shape}, but cols has {cols.shape}.") from None
+        rows, cols = (np.broadcast_to(side, shape).ravel() for side in (rows, cols))
+        values = self.row_offsets_[rows] + self.column_offsets_[cols] + self.intercept_
+        for part in tiles(len(rows), tile_rows(self.rank_)):
+            left, right = self.loadings_[rows[part]], self.components_.T[cols[part]]
+            values[part] += (left * right) @ self.singular_values_
+        return values.reshape(shape)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return minus the root mean square error, with each entry hidden from its row in turn.
+
+        On rows that `fit` has not seen this is an honest test, so GridSearchCV can choose `mu`.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The rows with gaps.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            The score; larger is better.
+        """
+        model, source = self._prepare(X)
+        if is_lazy(X):
+            total, count = sum_streaming([source], _squared_errors, model, column_names(X))
+        else:
+            total, count = _squared_errors(source.data, model, column_names(X))
+        if not count:
+            raise ValueError("X has no observed entry to score.")
+        return -float(np.sqrt(total / count))
+
+
+def _store(
+    job: Job[Any],
+    found: Entries,
+    single: bool,
+    form: Form,
+    model: TraceNormMatrixCompletion,
+    at: Iterate,
+) -> None:
+    at, dtype = at.with_fixed_signs(), np.float32 if single else np.float64
+    model.loadings_, model.singular_values_, model.components_ = (
+        np.ascontiguousarray(part, dtype) for part in (at.U, at.s, at.V.T)
+    )
+    model.row_offsets_, model.column_offsets_ = (
+        found.rows.astype(dtype),
+        found.columns.astype(dtype),
+    )
+    model.intercept_, model._shrinkage = float(found.mean), found.shrinkage
+    model._multiplier = max(-job.history.inner / at.norm, 0.0) if at.rank else 0.0
+    model.mu_, model.rank_ = at.norm if form.alpha else form.radius, at.rank

@@ -1,0 +1,66 @@
+"""Completes any row from its own entries, given the column factor of a fitted matrix.
+
+At the optimum, each row of the left factor is a ridge regression of that row's entries on the
+balanced right factor, with the multiplier of the bound as its penalty. A new row gets the same.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
+from dfwlearn.models.completion.offsets import Offsets
+
+_BATCH_FLOATS = 2**20
+
+
+@dataclass(frozen=True)
+class FoldIn:
+    """A row is near its offsets plus ``Q p``."""
+
+    Q: Array
+    penalty: float
+    offsets: Offsets
+
+    def _smoothers(self, A: Matrix) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Yield rows with equally many entries, where those are, their Q, and the map to p."""
+        counts, rank = np.diff(A.indptr), self.Q.shape[1]
+        order = np.argsort(counts, kind="stable")
+        penalty = max(self.penalty, 1e-10 * float((self.Q**2).sum(axis=1).max()), 1e-300)
+        for alike in np.split(order, np.flatnonzero(np.diff(counts[order])) + 1):
+            count = int(counts[alike].max(initial=0))
+            for part in tiles(len(alike) * (count > 0), 1 + _BATCH_FLOATS // (count * rank + 1)):
+                stored = A.indptr[alike[part], None] + np.arange(count)
+                Q = self.Q[A.indices[stored]]
+                Qt, ridge = Q.transpose(0, 2, 1), penalty * np.eye(min(count, rank))
+                if count < rank:
+                    yield alike[part], stored, Q, Qt @ np.linalg.inv(Q @ Qt + ridge)
+                else:
+                    yield alike[part], stored, Q, np.linalg.inv(Qt @ Q + ridge) @ Qt
+
+    def complete(self, A: Matrix, out: Array) -> Array:
+        """Fill `out` with the stored entries of `A`, and estimates of the others."""
+        rest, row_offsets = self.offsets.take_off(A)
+        P = np.zeros((A.shape[0], self.Q.shape[1]))
+        for rows, stored, _, solve in self._smoothers(A):
+            P[rows] = np.einsum("nrk,nk->nr", solve, rest.data[stored])
+        for tile in tiles(len(P), 4 * tile_rows(A.shape[1])):
+            out[tile] = P[tile] @ self.Q.T + row_offsets[tile, None] + self.offsets.columns
+        out[np.repeat(np.arange(len(P)), np.diff(A.indptr)), A.indices] = A.data
+        return out
+
+    def left_out_errors(self, A: Matrix) -> Array:
+        """Return the error in each stored entry, if the rest of its row were to predict it."""
+        errors = A.data - self.offsets.columns[A.indices]
+        for _, stored, Q, solve in self._smoothers(A):
+            values, count = errors[stored], stored.shape[1]
+            offsets = values.sum(axis=1, keepdims=True) - values
+            offsets /= count - 1 + self.offsets.shrinkage
+            both = np.stack([values, np.ones_like(values)], axis=2)
+            both -= Q @ (solve @ both)
+            free = np.maximum(1 - np.einsum("nkr,nrk->nk", Q, solve), 1e-300)
+            errors[stored] = (both[..., 0] - offsets * both[..., 1]) / free
+        return errors

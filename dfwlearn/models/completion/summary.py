@@ -1,0 +1,134 @@
+"""The first passes over a matrix with gaps: check it, fit its offsets, and set the problem up."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.base.convert import describe, to_matrix, to_observed
+from dfwlearn.base.frames import Names
+from dfwlearn.base.targets import checked_moments
+from dfwlearn.base.trace_norm import Trainer
+from dfwlearn.engine import settings
+from dfwlearn.engine.base import Engine
+from dfwlearn.kernels.losses import ObservedSquared
+from dfwlearn.kernels.matrix import Array, Matrix, Moments
+from dfwlearn.models.completion.chunk import EntriesChunk, Slabs
+from dfwlearn.models.completion.fit_offsets import fit_offsets
+from dfwlearn.models.completion.objective import EntriesObjective, Stitched
+from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.linear.representation import check_matrix_fits
+from dfwlearn.objectives.base import Problem
+
+_LIST_COLUMNS = 4  # user, item, rating and time
+_FEW_ROWS = 20  # a toy matrix of whole numbers is no list of ratings
+_ID_NAME = re.compile(r"^(?i:user|item|movie|product|customer)s?$|(^|[_ ])(?i:id)$|[a-z]I[dD]$")
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The offsets, and the problem that they leave."""
+
+    problem: Problem
+    mean: float
+    rows: Array
+    columns: Array
+    shrinkage: float
+
+
+def _averaged(A: Matrix, is_lazy: bool) -> Matrix:
+    """Return a sparse matrix as CSR, with the mean of any entries that it stores twice."""
+    listed = A.tocoo()
+    values = listed.data if listed.dtype == np.float32 else listed.data.astype(np.float64)
+    is_seen = ~np.isnan(values)
+    values, places = values[is_seen], (listed.row[is_seen], listed.col[is_seen])
+    sums = sp.csr_matrix((values, places), A.shape)
+    if sums.nnz == len(values):
+        return sums
+    counts = sp.csr_matrix((np.ones(len(values), values.dtype), places), A.shape)
+    first = int(np.argmax(counts.data > 1))
+    row = int(np.searchsorted(counts.indptr, first, "right")) - 1
+    found = (
+        f"X has repeated entries, {np.count_nonzero(counts.data > 1):,} in all, such as that of "
+        f"row {row} and column {counts.indices[first]}"
+    )
+    if is_lazy:  # a worker's warning would reach nobody
+        raise ValueError(f"One chunk of {found}. Keep one value for each pair, or their mean.")
+    warnings.warn(f"{found}. Each is replaced by the mean of its values.", stacklevel=2)
+    sums.data /= counts.data
+    return sums
+
+
+def to_entries(piece: Any, is_lazy: bool = False) -> Matrix:
+    """Return a CSR matrix that stores exactly the observed entries."""
+    if not sp.issparse(piece):
+        return to_observed(piece, "X")
+    if piece.ndim == 2 and piece.dtype.kind in "biuf":
+        is_tidy = piece.format == "csr" and piece.has_canonical_format
+        if not is_tidy or np.isnan(piece.data).any():
+            piece = _averaged(piece, is_lazy)
+    return sp.csr_matrix(to_matrix(piece))
+
+
+def _measure(start: int, A: Matrix, names: Names) -> tuple[Moments, Any, Array]:
+    """Return the moments, the rows with any entry, and each column's entries that are no ids."""
+    moments = checked_moments(A, None, "X", names, holes=True)
+    is_no_id = (A.data < 0) | (A.data != np.round(A.data))
+    no_ids = np.bincount(A.indices[is_no_id], minlength=A.shape[1])
+    return moments, np.count_nonzero(np.diff(A.indptr)), no_ids
+
+
+def _warn_if_table_of_ids(n: int, observed: Array, no_ids: Array, names: Names) -> None:
+    """Warn of what looks like a list of (user, item, rating), given counts for each column."""
+    could_be_ids = np.flatnonzero((observed == n) & (no_ids == 0)).tolist()
+    named_so = [j for j in could_be_ids if names and _ID_NAME.search(str(names[j]))]
+    is_list = len(observed) <= _LIST_COLUMNS and (observed == n).all() and n > _FEW_ROWS
+    if len(named_so) >= 2 or (is_list and len(could_be_ids) >= 2):
+        suspects = named_so if len(named_so) >= 2 else could_be_ids
+        first, second = (describe(column, names) for column in suspects[:2])
+        warnings.warn(
+            f"Columns {first} and {second} of X look like ids, and X like a table with a row for "
+            "each rating. It is completed as it stands. To predict ratings, pass the matrix of "
+            "users by items: scipy.sparse.coo_matrix((ratings, (users, items))).",
+            stacklevel=2,
+        )
+
+
+def _rows(start: int, A: Matrix, height: int, offsets: Offsets) -> tuple[float, Slabs]:
+    rest, rows = offsets.take_off(A)
+    table = np.column_stack([rows, np.diff(A.indptr)])
+    return 0.5 * float(rest.data @ rest.data), Slabs(height, ((start, table),))
+
+
+def survey_entries(engine: Engine, kind: str | None, names: Names) -> Entries:
+    """Fit the offsets of this `kind`, and bind the chunks."""
+    moments, filled, no_ids = engine.scan(_measure, names)
+    if not filled:
+        raise ValueError("X has no observed entry: it is all NaN, or an empty sparse matrix.")
+    _warn_if_table_of_ids(engine.n_rows, moments.weight, no_ids, names)
+    mean, columns, shrinkage = fit_offsets(engine, moments, filled, kind)
+    n, offsets = engine.n_rows, Offsets(mean + columns, shrinkage)
+    at_zero, table = engine.scan(_rows, n, offsets)
+    rows, counts = table.whole().T
+    engine.bind(EntriesChunk.of, n, offsets)
+    shares, observed = counts / counts.sum(), counts.mean() / len(columns)
+    loss, zeros = ObservedSquared(), 0 * columns
+    problem = Problem(loss, n, n, shares, zeros, False, at_zero, 1 / n, moments.weight, 0, observed)
+    problem = replace(problem, y_mean=abs(mean) + np.abs(columns) + np.abs(rows).max())
+    return Entries(problem, mean, rows, columns, shrinkage)
+
+
+def entries_objective(trainer: Trainer) -> EntriesObjective:
+    """Return the loss. Its gradient is formed only if asked for, or if it is mostly observed."""
+    problem, engine, exact = trainer.problem, trainer.engine, trainer.options.oracle == "exact"
+    if exact:
+        memory = min(settings.machine_memory(), engine.memory_each)
+        check_matrix_fits("oracle='exact'", problem.shape, memory, "Use oracle='power'.")
+    small = problem.observed > 0.25 and problem.shape[0] * problem.shape[1] <= 2**22
+    dense = exact or (small and engine.is_local and trainer.options.solver == "corrective")
+    return EntriesObjective(problem, Stitched(engine), dense, False)

@@ -1,0 +1,1 @@
+"""The trace-norm solvers, opened to a loss that the user writes."""

@@ -1,0 +1,231 @@
+"""The solvers, opened to a loss that the user writes."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.base import inputs
+from dfwlearn.base.cells import is_number, with_nan
+from dfwlearn.base.context import Job
+from dfwlearn.base.convert import without_mask
+from dfwlearn.base.docstrings import with_shared_docs
+from dfwlearn.base.estimator import Fitted
+from dfwlearn.base.frames import column_names, in_order, to_array
+from dfwlearn.base.parameters import POSITIVE, check_value
+from dfwlearn.base.progress import Callback
+from dfwlearn.base.trace_norm import Trainer, fit_once
+from dfwlearn.engine import settings
+from dfwlearn.engine.base import call_method
+from dfwlearn.engine.lazy import whole_rows
+from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.matrix_loss import Factored, WholeTraits, check_tangent
+from dfwlearn.models.custom.chunk import TaskChunk, check_task
+from dfwlearn.models.custom.objective import TaskObjective
+from dfwlearn.models.linear.representation import check_matrix_fits
+from dfwlearn.objectives.base import Problem
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.solvers.options import Schedule
+from dfwlearn.solvers.regularization import Form
+
+
+@with_shared_docs
+class Solution(Fitted):
+    """What `frank_wolfe` found.
+
+    Attributes
+    ----------
+    W_ : ndarray of the task's shape
+        The matrix: ``(left_ * singular_values_) @ right_.T``, built on each access.
+    left_, right_ : ndarray with rank_ columns
+        Its singular vectors.
+    singular_values_ : ndarray of shape (rank_,)
+        Its singular values, in decreasing order.
+    {rank}
+    {record}
+    """
+
+    __module__ = "dfwlearn"
+    left_: Array
+    right_: Array
+    singular_values_: Array
+    rank_: int
+    mu_: float
+
+    @property
+    def W_(self) -> Array:
+        """The matrix."""
+        return (self.left_ * self.singular_values_) @ self.right_.T
+
+    def __repr__(self) -> str:
+        objective = self.history_["objective"][-1]
+        return f"Solution(rank={self.rank_}, objective={objective:.6g}, gap={self.gap_:.3g})"
+
+
+def _as_array(piece: Any) -> Any:
+    if sp.issparse(piece):
+        return sp.csr_array(piece)
+    array = to_array(without_mask(piece))
+    if array.dtype.kind == "O" and hasattr(piece, "iloc"):  # nullable and mixed dtypes
+        cells = with_nan(array)
+        return cells.astype(np.float64) if all(map(is_number, cells.flat)) else array
+    return array
+
+
+def _source(name: str, data: Any) -> Source:
+    if not is_lazy(data):
+        return Source(
+            name, _as_array(data), _as_array, data.index if hasattr(data, "iloc") else None
+        )
+    names = column_names(data)
+    convert = _as_array if names is None else partial(in_order, names, name, _as_array)
+    return Source(name, whole_rows(data), convert)
+
+
+def task_sources(data: Any) -> list[Source]:
+    """Return an array, or each of a tuple of them, as a source."""
+    arrays = data if isinstance(data, tuple) else (data,)
+    if isinstance(data, list) and any(hasattr(item, "shape") for item in data):
+        arrays = tuple(data)
+    sources = []
+    for index, array in enumerate(arrays):
+        name = f"data[{index}]"
+        found = _source(name, array)
+        if not getattr(found.data, "ndim", 0):
+            raise ValueError(f"{name} must be an array with one row a sample. Got {array!r}.")
+        sources.append(found)
+    if not sources:
+        raise ValueError("data is empty; it must hold at least one array.")
+    inputs.check_known_lengths(*sources)
+    return sources
+
+
+def _start(start: Any, shape: tuple[int, int]) -> Iterate | None:
+    if start is None:
+        return None
+    W = np.asarray(start.W_ if isinstance(start, Solution) else start, np.float64)
+    if W.shape != shape or not np.isfinite(W).all():
+        raise ValueError(f"start must be a finite matrix of shape {shape}; its shape is {W.shape}.")
+    U, s, Vt = np.linalg.svd(W, full_matrices=False)
+    keep = s > 1e-12 * s[0]
+    return Iterate(U[:, keep], s[keep], Vt[keep].T, np.zeros(shape[1]))
+
+
+def _store(form: Form, solution: Solution, at: Iterate) -> None:
+    at = form.tidy(at).with_fixed_signs()
+    solution.left_, solution.singular_values_, solution.right_ = at.U, at.s, at.V
+    solution.mu_, solution.rank_ = at.norm if form.alpha else form.radius, at.rank
+
+
+@with_shared_docs
+def frank_wolfe(
+    task: Any,
+    data: Any,
+    mu: float | None = None,
+    *,
+    alpha: float | None = None,
+    domain: str = "general",
+    start: Any = None,
+    power_iter: Schedule = "log",
+    solver: str = "corrective",
+    oracle: str = "power",
+    power_init: str = "auto",
+    step: str | float = "line_search",
+    batch_size: int | None = None,
+    max_iter: int = 200,
+    tol: float = 1e-4,
+    random_state: int | np.random.RandomState | None = None,
+    verbose: bool = False,
+    callback: Callback = None,
+) -> Solution:
+    """Minimise a smooth convex loss of a matrix W, subject to ``||W||_* <= mu``.
+
+    Parameters
+    ----------
+    task : object
+        The loss, summed over rows. It has `shape`, the shape of W, and the methods
+        ``loss(W, *chunk)`` and ``gradient(W, *chunk)``, where `chunk` is some rows of each
+        array in `data`. The manual lists the optional extras.
+    data : array or tuple of arrays
+        NumPy, SciPy sparse, pandas or Dask, with one row a sample.
+    mu : float, default=None
+        The bound on the trace norm.
+    alpha : float, default=None
+        Instead of bounding the trace norm, add `alpha` times it to the loss, which must then
+        never be negative.
+    domain : {"general", "symmetric", "psd"}, default="general"
+        Whether W is any matrix, a symmetric one, or a positive semidefinite one.
+    start : Solution or array, default=None
+        Where to start, after projection onto the domain; None means W = 0.
+    {solver}
+    {batch_size}
+    {run}
+
+    Returns
+    -------
+    Solution
+        The matrix `W_`, its certified `gap_`, and `history_`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dfwlearn import frank_wolfe
+    >>> class Nearest:
+    ...     shape = (2, 2)
+    ...     def loss(self, W, A):
+    ...         return 0.5 * ((W - A) ** 2).sum()
+    ...     def gradient(self, W, A):
+    ...         return (W - A).sum(axis=0)
+    >>> A = np.array([[[3.0, 0.0], [0.0, -1.0]]])
+    >>> frank_wolfe(Nearest(), A, mu=2, domain="psd").singular_values_.round(3)
+    array([2.])
+    """
+    parameters = {k: v for k, v in locals().items() if k not in ("task", "data", "start")}
+    if (mu is None) == (alpha is None):
+        raise ValueError("Set one of mu, which bounds the trace norm, and alpha, a penalty on it.")
+    if mu is None:
+        del parameters["mu"]
+    else:
+        check_value("mu", mu, POSITIVE)
+    with Job(Solution(), parameters) as job:
+        shape, symmetric = check_task(task), domain != "general"
+        if symmetric and shape[0] != shape[1]:
+            raise ValueError(f"domain={domain!r} needs a square W; the task's shape is {shape}.")
+        check_matrix_fits("A task", shape, settings.machine_memory(), "Use a smaller shape.")
+        first, engine = _start(start, shape), job.load(task_sources(data))
+        engine.bind(TaskChunk.of, task, symmetric)
+        loss, G = engine.sum(call_method, "tangent", Factored(*(np.zeros((n, 0)) for n in shape)))
+        check_tangent(loss, G)
+        slope, reach = float(np.linalg.norm(G)), mu or loss / (alpha or 1.0) or 1.0
+        problem = Problem(
+            WholeTraits(bool(getattr(task, "quadratic", False))),
+            engine.n_rows,
+            engine.n_rows,
+            np.ones(shape[0]),
+            np.zeros(shape[1]),
+            False,
+            abs(loss) or slope * reach or 1.0,
+            1.0,
+            floor=0.0 if alpha else -math.inf,
+        )
+        _check_sign(loss, alpha)
+        rows = Batches(engine, engine.n_rows, TaskChunk.batch)
+        make = partial(TaskObjective, problem, rows, symmetric, slope, reach)
+        trainer = Trainer(parameters, engine, problem, lambda _: make())
+        solution = fit_once(job, trainer, None, first, _store, domain)
+    _check_sign(solution.history_["objective"][-1] - (alpha or 0) * solution.mu_, alpha, loss)
+    return solution
+
+
+def _check_sign(loss: float, alpha: float | None, scale: float = 0.0) -> None:
+    if alpha and loss < -1e-9 * scale:
+        raise ValueError(
+            f"With alpha, the task's loss must never be negative, but it is {loss:.3g}. Add a "
+            "constant to it, or use mu."
+        )

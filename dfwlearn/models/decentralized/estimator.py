@@ -1,0 +1,219 @@
+"""Multi-task least squares with no coordinator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin
+
+from dfwlearn.base.context import Job
+from dfwlearn.base.docstrings import with_shared_docs
+from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.parameters import POSITIVE, one_of
+from dfwlearn.base.predictor import Model, is_single
+from dfwlearn.base.progress import Callback
+from dfwlearn.base.regressing import RegressingEstimator
+from dfwlearn.base.summary import survey
+from dfwlearn.base.targets import ObservedTargets
+from dfwlearn.base.trace_norm import options_from, warn_unless_converged
+from dfwlearn.engine.network import Network, futures_in
+from dfwlearn.engine.session import open_engine, open_network
+from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.models.decentralized import placement as agents
+from dfwlearn.models.decentralized.graphs import read_graphs
+from dfwlearn.models.decentralized.solver import Consensus, Sizes
+
+
+def _store(flat: bool, single: bool, model: DecentralizedMultiTaskRegressor, found: Any) -> None:
+    W, b = (part.astype(np.float32 if single else np.float64) for part in found)
+    model.coef_, model.intercept_ = (W[0], b[0]) if flat else (W, b)
+
+
+@with_shared_docs
+class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
+    """Trace-norm multi-task regression in which each task is an agent in a network.
+
+    An agent keeps its own data and weights, and exchanges only a matrix of n_features x
+    n_features with its neighbours. Together they minimise half the squared error plus `alpha`
+    times the trace norm of ``[W, sqrt(epsilon) I]``. It suits many tasks with few features.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The weight of the penalty.
+    graph : {"ring", "complete"}, matrix or list of matrices, default="ring"
+        Agent i hears from agent j if entry (i, j) is positive. The rounds go through a list in
+        turn. Each matrix must be weight-balanced, and together they must be connected.
+    solver : {"alternating", "subgradient", "saddle_point"}, default="alternating"
+        "alternating" takes turns between exact local solves and enough gossip to agree. The
+        others are (15) and (20) of Mateos-Nunez and Cortes (2015). They have one round an epoch,
+        and need thousands to come within a few percent.
+    penalty : {"trace_norm", "squared"}, default="trace_norm"
+        The norm, or its square.
+    epsilon : float or "auto", default="auto"
+        Smooths the norm. "auto" makes its root 1e-4 times a guess of the norm of W.
+    fit_intercept : bool, default=True
+        Whether each agent fits an intercept of its own, which is not penalised.
+    {stopping}
+    {watching}
+    {warm_start}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_targets, n_features), or (n_features,) for a 1-D y
+        The weights of each agent.
+    intercept_ : ndarray of shape (n_targets,), or a float for a 1-D y
+        The intercepts.
+    epsilon_ : float
+        The `epsilon` that was used.
+    gap_ : float
+        A certified bound on how far the objective is above its least value.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        As for the trace-norm models, with "rounds" and "floats_sent" between neighbours, and
+        "disagreement": the spread of the agents' matrices, relative to their size.
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_linnerud
+    >>> from dfwlearn import DecentralizedMultiTaskRegressor
+    >>> X, Y = load_linnerud(return_X_y=True)
+    >>> pairs = [(X[:12], Y[:12, 0]), (X[8:], Y[8:, 1]), (X, Y[:, 2])]
+    >>> DecentralizedMultiTaskRegressor(alpha=100).fit_agents(pairs).coef_.shape
+    (3, 3)
+    """
+
+    _rules = (
+        ("alpha", POSITIVE),
+        ("solver", one_of("alternating", "subgradient", "saddle_point")),
+    )
+    coef_: Array
+    intercept_: Any
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        graph: Any = "ring",
+        solver: str = "alternating",
+        penalty: str = "trace_norm",
+        epsilon: float | str = "auto",
+        fit_intercept: bool = True,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _targets(self, y: Any) -> ObservedTargets:
+        return ObservedTargets()
+
+    def _model(self, single: bool, names: Names) -> Model:
+        return Model.dense(self.coef_, self.intercept_, single, names)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit from one table, in which NaN says that a task did not see a row.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,) or (n_samples, n_targets)
+            The targets, with a column for each agent.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            Non-negative weights.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with Job(self) as job:
+            targets = self._targets(y)
+            sources = job.draft._sources(X, y, sample_weight, targets, reset=not job.warm)
+            agents.check_width(job.draft.n_features_in_, targets.n_outputs)
+            graphs = read_graphs(self.graph, targets.n_outputs)
+            with open_engine(sources) as engine:
+                found = survey(engine, targets, self.fit_intercept, column_names(X))
+                grams = engine.sum(agents.table_moments)
+            origins = found.centre.mean, found.encoding.offset
+            network = job.enter_context(open_network())
+            placed = agents.place_table(
+                network, agents.to_tasks(grams, *origins, self.fit_intercept)
+            )
+            model = self._solve(
+                job, network, graphs, *placed, targets.flat, is_single(sources[0].data)
+            )
+        return job.adopt(model)
+
+    def fit_agents(self, pairs: Sequence[Any]) -> Self:
+        """Fit from each agent's own rows, which are never pooled.
+
+        Parameters
+        ----------
+        pairs : list
+            For each agent its ``(X, y)``: arrays, frames or Dask futures, or one future of the
+            pair. Rows stay where they are. The columns of frames are matched by name.
+
+        Returns
+        -------
+        self
+            The fitted estimator. Column i of `predict` is agent i's.
+        """
+        if not isinstance(pairs, Sequence) or not pairs:
+            raise ValueError("pairs must be a non-empty list with an (X, y) for each agent.")
+        with Job(self) as job:
+            graphs = read_graphs(self.graph, len(pairs))
+            is_remote = any(futures_in(agents.parts_of(pair)) for pair in pairs)
+            network = job.enter_context(open_network(is_remote))
+            fitted = list(getattr(self, "feature_names_in_", ())) if job.warm else None
+            batches, sizes, names = agents.place_pairs(network, pairs, self.fit_intercept, fitted)
+            if fitted and names and names != fitted:
+                raise ValueError(
+                    f"warm_start=True carries on from a model of the columns {fitted}, but the "
+                    f"agents have {names}. Set warm_start=False to start afresh."
+                )
+            job.draft.n_features_in_ = sizes.n_features
+            if hasattr(job.draft, "feature_names_in_"):
+                del job.draft.feature_names_in_
+            if names and all(isinstance(name, str) for name in names):
+                job.draft.feature_names_in_ = np.array(names, object)
+            model = self._solve(job, network, graphs, batches, sizes, False, False)
+        return job.adopt(model)
+
+    def _solve(
+        self,
+        job: Job[Self],
+        network: Network,
+        graphs: list[Matrix],
+        batches: list[Array],
+        sizes: Sizes,
+        flat: bool,
+        single: bool,
+    ) -> Self:
+        start = np.atleast_2d(self.coef_).astype(np.float64) if job.warm else None
+        if start is not None and start.shape != (graphs[0].shape[0], sizes.n_features):
+            raise ValueError(
+                f"warm_start=True carries on from {len(start)} agents with {start.shape[1]} "
+                "features, but the data differs. Set warm_start=False to start afresh."
+            )
+        epsilon, squared = (
+            None if self.epsilon == "auto" else self.epsilon,
+            self.penalty == "squared",
+        )
+        eps = float(np.finfo(np.float32 if single else np.float64).eps)
+        problem = Consensus(
+            network, graphs, batches, sizes, float(self.alpha), squared, epsilon, eps
+        )
+        job.draft.epsilon_ = float(problem.penalty.epsilon)
+        solve = partial(problem.solve, start, options_from(job.parameters, job.epochs_before))
+        model, history = job.run(solve, partial(_store, flat, single), meter=network)
+        warn_unless_converged(job.parameters, history, sizes.at_zero, stacklevel=4)
+        return model

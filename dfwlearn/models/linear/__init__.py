@@ -1,0 +1,1 @@
+"""Linear models under a trace-norm bound, and the choice of that bound."""

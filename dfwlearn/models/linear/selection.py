@@ -1,0 +1,219 @@
+"""Chooses mu by cross-validation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter
+
+from dfwlearn.base import inputs
+from dfwlearn.base.context import Job
+from dfwlearn.base.metrics import RowMetric
+from dfwlearn.base.predictor import Model
+from dfwlearn.base.summary import Survey, survey
+from dfwlearn.base.trace_norm import Trainer, warn_unless_converged
+from dfwlearn.engine.base import NOTHING, add
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.kernels.matrix import Array, Matrix, tiles
+from dfwlearn.models.linear.base import TraceNormEstimator, store
+from dfwlearn.models.linear.fold_data import FoldData
+from dfwlearn.models.linear.folds import Fold, counted_folds, listed_folds
+from dfwlearn.models.linear.path import make_grid, walk
+from dfwlearn.models.linear.routing import Routed, make_router, route
+from dfwlearn.models.linear.scorers import fold_scorer, takes_weights
+from dfwlearn.solvers.regularization import Form
+
+_TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
+_DEFAULT_FOLDS = 5  # scikit-learn's
+
+
+def _held_out(
+    start: int,
+    X: Matrix,
+    y: Matrix,
+    w: Array | None,
+    fold: Fold,
+    metric: RowMetric,
+    models: list[Model],
+) -> Any:
+    """Return the metric's sums on the test rows of a block, for each model."""
+    counts = fold.counts(start, y)[1]
+    test, total = np.flatnonzero(counts), NOTHING
+    for part in tiles(len(test), _TEST_ROWS):
+        rows = test[part]
+        data = X[rows], y[rows], counts[rows] * (1.0 if w is None else w[rows])
+        total = add(total, tuple(metric.sums(*data, model) for model in models))
+    return total
+
+
+def _metadata_sources(routed: Routed) -> list[Source]:
+    """Return the lazy or indexed metadata as sources, so that it is computed together with X."""
+    named = {"splitter": routed.splitter, "scorer": routed.scorer}
+    return [
+        replace(inputs.source(f"{name} (for the {consumer})", value, np.asarray), to_driver=True)
+        for consumer, values in named.items()
+        for name, value in values.items()
+        if is_lazy(value) or hasattr(value, "iloc")
+    ]
+
+
+def _take_collected(routed: Routed, collected: dict[str, Any], n_rows: int) -> None:
+    """Replace the lazy metadata with what the engine has collected."""
+    for consumer, values in {"splitter": routed.splitter, "scorer": routed.scorer}.items():
+        for name in [name for name, value in values.items() if is_lazy(value)]:
+            values[name] = collected[f"{name} (for the {consumer})"]
+            check_lengths({"X": n_rows, name: len(values[name])})
+
+
+def _reads_data(splitter: Any) -> bool:
+    """Return whether a splitter may look at X or y; most of scikit-learn's only count rows."""
+    kind = type(splitter)
+    return not kind.__module__.startswith("sklearn.") or "Stratified" in kind.__name__
+
+
+class SelectingEstimator(TraceNormEstimator):
+    """Replaces `mu` with `mus`, `cv` and `scoring`."""
+
+    # The groups are for the splitter, which asks for them itself.
+    __metadata_request__fit: ClassVar = {"groups": False}
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return how `fit` passes metadata on to `cv` and `scoring`.
+
+        Returns
+        -------
+        MetadataRouter
+            The routing information, as scikit-learn's meta-estimators give it.
+        """
+        return make_router(self)
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
+        """Score every radius on every fold, then fit all the rows at the best.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,) or (n_samples, n_outputs)
+            The targets.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            Non-negative weights, for fitting and for scoring.
+        groups : array-like or Dask collection of shape (n_samples,), default=None
+            The group of each row, for a `cv` such as GroupKFold.
+        **params : dict
+            With scikit-learn's metadata routing enabled, whatever `cv` and `scoring` request.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with Job(self) as job:
+            routed = route(self, sample_weight, groups, params)
+            whole = self._begin(job, X, y, routed.sample_weight, _metadata_sources(routed))
+            _take_collected(routed, job.engine.collected, job.engine.n_rows)
+            data = FoldData(job.engine, X, y, whole.encoding.has_holes)
+            folds = self._folds(data, whole.encoding.classes, routed.splitter)
+            score_fold = self._fold_scoring(data, whole, routed)
+            trainer = Trainer(job.parameters, job.engine, whole.problem)
+            mus = make_grid(self, trainer, self.mus)
+            job.progress.expect_fits(len(folds) * len(mus) + 1)
+            scores = [score_fold(fold, self._fit_fold(job, whole, fold, mus)) for fold in folds]
+            job.draft.mus_, job.draft.cv_scores_ = mus, np.array(scores).T
+            best = _best(job.draft.cv_scores_)
+            whole.bind(job.engine)
+            # A cold start: where the optimum is not unique, no fold should decide which is found.
+            form = Form(float(mus[best]))
+            solve = partial(trainer.solve, form, trainer.zero)
+            model, history = job.run(solve, partial(store, whole, form))
+        warn_unless_converged(job.parameters, history, whole.problem.loss_at_zero)
+        return job.adopt(model)
+
+    def _folds(self, data: FoldData, classes: Array | None, metadata: dict[str, Any]) -> list[Fold]:
+        if self.cv is None or isinstance(self.cv, Integral):
+            return counted_folds(data.engine, int(self.cv or _DEFAULT_FOLDS), classes)
+        splitter, n = check_cv(self.cv), data.engine.n_rows
+
+        def split() -> list[Fold]:
+            X, y = (
+                (data.features(), data.targets())
+                if _reads_data(splitter)
+                else (np.empty((n, 0)), None)
+            )
+            return listed_folds(splitter.split(X, y, **metadata), n)
+
+        return data.engine.recovering(split)
+
+    def _fit_fold(self, job: Job[Self], whole: Survey, fold: Fold, mus: Array) -> list[Self]:
+        try:
+            found = survey(job.engine, whole.targets, self.fit_intercept, whole.names, fold)
+        except ValueError as error:
+            raise ValueError(f"In the training rows of one fold of cv: {error}") from None
+        # The gap is first-order in the distance to the optimum, and the loss second-order. So a
+        # score has settled long before the gap reaches the tolerance of the final model.
+        loose = job.parameters | {"tol": max(self.tol, self.tol**0.5), "certified": False}
+        models = []
+        for model, history in walk(job, found, Trainer(loose, job.engine, found.problem), mus):
+            warn_unless_converged(loose, history, found.problem.loss_at_zero, stacklevel=4)
+            models.append(model)
+        return models
+
+    def _fold_scoring(
+        self, data: FoldData, whole: Survey, routed: Routed
+    ) -> Callable[[Fold, list[Self]], list[float]]:
+        """Return the function that scores some models on the test rows of a fold."""
+        if self.scoring is None:
+            return partial(_own_scores, data, whole)
+        is_weighted = routed.sample_weight is not None and routed.weighs_scores
+        is_weighted = is_weighted and takes_weights(get_scorer(self.scoring))
+        scorer = fold_scorer(self.scoring, whole.encoding.classes, data.has_gaps)
+        return partial(_scorers_scores, data, scorer, routed.scorer, is_weighted)
+
+
+def _own_scores(data: FoldData, whole: Survey, fold: Fold, models: list[Any]) -> list[float]:
+    metric = models[0]._metric(whole.targets)
+    applied = [model._model(True, whole.names) for model in models]
+    return [metric.value(sums) for sums in data.engine.scan(_held_out, fold, metric, applied)]
+
+
+def _scorers_scores(
+    data: FoldData,
+    scorer: Any,
+    metadata: dict[str, Any],
+    is_weighted: bool,
+    fold: Fold,
+    models: list[Any],
+) -> list[float]:
+    y, options = data.targets(fold), data.metadata(fold, metadata)
+    if is_weighted:
+        options["sample_weight"] = data.weights(fold)
+
+    def score_all() -> list[float]:
+        X = data.features(fold)
+        return [float(scorer(model, X, y, **options)) for model in models]
+
+    return data.engine.recovering(score_all)
+
+
+def _best(scores: Array) -> int:
+    """Return the smallest radius with the best mean score, over the folds that have a score."""
+    scored = ~np.isnan(scores).all(axis=0)
+    if not scored.any():
+        raise ValueError(
+            "The score is NaN on every fold of cv. Use larger folds or another scoring."
+        )
+    if not scored.all():
+        warnings.warn(
+            f"{np.sum(~scored)} fold(s) of cv have no score, and are left out.", stacklevel=3
+        )
+    return int(np.nan_to_num(scores[:, scored].mean(axis=1), nan=-np.inf).argmax())

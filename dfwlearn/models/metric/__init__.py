@@ -1,0 +1,1 @@
+"""Metric learning under a trace bound."""

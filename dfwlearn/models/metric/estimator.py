@@ -1,0 +1,213 @@
+"""A low-rank Mahalanobis metric from class labels."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from dfwlearn.base import inputs
+from dfwlearn.base.context import Job
+from dfwlearn.base.docstrings import with_shared_docs
+from dfwlearn.base.estimator import SavedEstimator
+from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.labels import ClassLabels, ClassTotals
+from dfwlearn.base.predictor import Model, is_single, unchanged
+from dfwlearn.base.progress import Callback
+from dfwlearn.base.summary import IMPUTE
+from dfwlearn.base.targets import checked_moments
+from dfwlearn.base.trace_norm import Trainer, fit_once
+from dfwlearn.engine import settings
+from dfwlearn.engine.base import Engine, call_method
+from dfwlearn.engine.layout import Dealt
+from dfwlearn.kernels.matrix import Array, Matrix, Moments
+from dfwlearn.kernels.matrix_loss import WholeTraits
+from dfwlearn.models.linear import radius
+from dfwlearn.models.linear.representation import check_matrix_fits
+from dfwlearn.models.metric.chunk import NeighbourChunk
+from dfwlearn.models.metric.objective import NeighbourObjective
+from dfwlearn.objectives.base import Problem
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.solvers.options import Schedule
+from dfwlearn.solvers.regularization import Form
+
+_REDUCE = "Reduce the features first, for example with TruncatedSVD."
+
+
+def _measure(start: int, X: Matrix, y: Array, names: Names) -> tuple[Moments, ClassTotals]:
+    return checked_moments(X, None, "X", names, IMPUTE), ClassTotals.of(y, None)
+
+
+def _survey(engine: Engine, n_neighbors: int, names: Names) -> tuple[Problem, int]:
+    """Check the rows and bind the chunks; return the problem and the number of classes."""
+    moments, totals = engine.scan(_measure, names)
+    ClassLabels().check_whole(totals)
+    ClassLabels().encoding(totals, True)  # refuses a single class
+    engine.bind(NeighbourChunk.of, n_neighbors)
+    if not (at_zero := engine.sum(call_method, "at_zero")):
+        raise ValueError(
+            "No row has both a row of its own class and one of another among the "
+            f"{min(engine.n_rows, Dealt.ROWS):,} that it is compared with. Classes need at least 2 "
+            "members; if there are very many classes, sort the rows by label."
+        )
+    n, zeros = engine.n_rows, np.zeros(len(moments.mean))
+    problem = Problem(WholeTraits(False), n, n, moments.variance, zeros, False, at_zero, 1.0)
+    return problem, len(totals.labels)
+
+
+def _objective(trainer: Trainer) -> NeighbourObjective:
+    return NeighbourObjective(trainer.problem, Batches(trainer.engine))
+
+
+def _store(single: bool, form: Form, model: TraceNormMetricLearner, at: Iterate) -> None:
+    at, dtype = form.tidy(at).with_fixed_signs(), np.float32 if single else np.float64
+    model.components_ = np.ascontiguousarray(at.U.T, dtype)
+    model.singular_values_ = at.s.astype(dtype)
+    model.mu_, model.rank_ = at.norm if form.alpha else form.radius, at.rank
+
+
+@with_shared_docs
+class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SavedEstimator):
+    """Learns a low-rank distance under which a row is nearer to its class than to any other.
+
+    The squared distance is ``d(x, z) = (x - z) M (x - z)``, with M positive semidefinite and
+    ``trace(M) <= mu``. Row i pays ``log(1 + sum_k exp(d(i, j) - d(i, k)))``, averaged over its
+    nearest classmates j, where k runs over up to 512 rows of other classes. Which rows meet
+    depends on their order alone, not on the chunks, the cluster or `random_state`.
+
+    Parameters
+    ----------
+    {radius}
+    n_neighbors : int, default=3
+        How many classmates, the nearest in Euclidean distance, each row is drawn toward.
+    {solver}
+    {run}
+    {warm_start}
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (rank_, n_features)
+        The orthonormal eigenvectors of M.
+    singular_values_ : ndarray of shape (rank_,)
+        Its eigenvalues, in decreasing order.
+    {rank}
+    {record}
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from dfwlearn import TraceNormMetricLearner
+    >>> X, y = load_iris(return_X_y=True)
+    >>> TraceNormMetricLearner(mu=1).fit_transform(X, y).shape
+    (150, 1)
+    """
+
+    components_: Array
+    singular_values_: Array
+
+    def __init__(
+        self,
+        mu: float | str = "auto",
+        *,
+        alpha: float | None = None,
+        n_neighbors: int = 3,
+        power_iter: Schedule = "log",
+        solver: str = "corrective",
+        oracle: str = "power",
+        power_init: str = "auto",
+        step: str | float = "line_search",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.required = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Learn the metric on Dask's current scheduler.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,)
+            The class labels.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with Job(self) as job:
+            inputs.require_y(self, y)
+            sources = [inputs.features(job.draft, X, not job.warm), ClassLabels().source(y)]
+            inputs.check_known_lengths(*sources)
+            d, name = job.draft.n_features_in_, type(self).__name__
+            check_matrix_fits(name, (d, d), settings.machine_memory(), _REDUCE)
+            engine = job.load(sources, Dealt)
+            check_matrix_fits(name, (d, d), engine.memory_each, _REDUCE)
+            problem, classes = _survey(engine, self.n_neighbors, column_names(X))
+            problem = problem.stored_as(np.float32 if is_single(X) else np.float64)
+            start = None
+            if job.warm:
+                root = self._root().astype(np.float64)
+                start = Iterate.from_factors(root, root, problem.intercept)
+            model = fit_once(
+                job,
+                Trainer(job.parameters, engine, problem, _objective),
+                lambda _: (radius.for_distances(problem, classes), None),
+                start,
+                partial(_store, is_single(sources[0].data)),
+                "psd",
+            )
+        return job.adopt(model)
+
+    def _root(self) -> Array:
+        check_is_fitted(self)
+        return self.components_.T * np.sqrt(self.singular_values_)
+
+    def transform(self, X: Any) -> Any:
+        """Return coordinates in which the learned distance is the Euclidean one.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples, rank_)
+            ``X @ components_.T * sqrt(singular_values_)``.
+        """
+        root, features = self._root(), inputs.features(self, X, reset=False)
+        root = root if is_single(features.data) else root.astype(np.float64)
+        return Model.projection(root, column_names(X)).apply(features, unchanged, root.shape[1:])
+
+    def get_mahalanobis_matrix(self) -> Array:
+        """Return M.
+
+        Returns
+        -------
+        ndarray of shape (n_features, n_features)
+            The positive semidefinite matrix of the squared distance.
+        """
+        root = self._root()
+        return root @ root.T

@@ -1,0 +1,1 @@
+"""Models of few atoms: features, stumps or support vectors (Bellet et al., 2014)."""

@@ -1,0 +1,66 @@
+"""What the sparse models share: their solver's options, and the course of their fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dfwlearn.base.context import Job
+from dfwlearn.base.parameters import one_of
+from dfwlearn.base.predicting import PredictingEstimator
+from dfwlearn.base.targets import Targets
+from dfwlearn.base.trace_norm import options_from, warn_unless_converged
+from dfwlearn.engine.partition import Source
+from dfwlearn.engine.process import tuned_for_kernels
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.sparse.solver import Run, solve_sparse
+from dfwlearn.solvers.options import Options
+
+
+def positives(classes: Array) -> Array:
+    """Return the code of each class that is fitted against the rest."""
+    return np.arange(len(classes) == 2, len(classes))
+
+
+class SparseEstimator(PredictingEstimator):
+    """A few of very many atoms, which are spread over the workers."""
+
+    _rules: ClassVar[tuple[Any, ...]] = (("solver", one_of("corrective", "vanilla")),)
+
+    def _runs(
+        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+    ) -> Sequence[Run]:
+        """Load the atoms, note on this draft what was learned, and return the problems."""
+        raise NotImplementedError
+
+    def _store(self, models: list[Any]) -> None:
+        """Set the fitted attributes from the model of each problem."""
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model on Dask's current scheduler: an active Client, or else threads.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,)
+            The targets.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            Non-negative weights.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with Job(self) as job, tuned_for_kernels():
+            targets, options = self._targets(y), options_from(job.parameters, job.epochs_before)
+            sources = job.draft._sources(X, y, sample_weight, targets, reset=not job.warm)
+            runs = job.draft._runs(job, sources, targets, options)
+            model, history = job.run(partial(solve_sparse, runs, options), type(self)._store)
+        warn_unless_converged(job.parameters, history, sum(run.scale for run in runs))
+        return job.adopt(model)

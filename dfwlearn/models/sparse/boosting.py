@@ -1,0 +1,158 @@
+"""Boosting of decision stumps, with the features spread over the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from dfwlearn.base.context import Job
+from dfwlearn.base.docstrings import with_shared_docs
+from dfwlearn.base.frames import Names
+from dfwlearn.base.labels import ClassLabels
+from dfwlearn.base.mixins import Link, ProbabilityEstimator, one_vs_rest
+from dfwlearn.base.parameters import POSITIVE
+from dfwlearn.base.predictor import Model
+from dfwlearn.base.progress import Callback
+from dfwlearn.base.targets import Targets
+from dfwlearn.engine.partition import Source
+from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.models.sparse.base import SparseEstimator, positives
+from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
+from dfwlearn.models.sparse.load_columns import load_columns, measure_columns
+from dfwlearn.models.sparse.losses import LogMeanExp
+from dfwlearn.models.sparse.stumps import StumpChunk, votes
+from dfwlearn.solvers.options import Options
+
+_PRECISION = Precision(atom_size=1e3)  # votes are 1, but their slopes are rounded to 13 digits
+
+
+def _half_log_odds(scores: Array) -> Array:
+    return one_vs_rest(2 * scores)
+
+
+def _weighted_votes(features: Array, thresholds: Array, X: Matrix, weights: Array) -> Array:
+    # Votes often tie, and rounding must not decide between the classes.
+    unit = 2.0**-32 * (np.abs(weights).sum(axis=0).max() or 1.0)
+    return np.round(votes(features, thresholds, X) @ weights / unit) * unit
+
+
+def _look_up(table: dict[Any, float], keys: Array, columns: Array) -> Array:
+    return np.array([table[key] for key in map(tuple, keys.tolist())])
+
+
+@with_shared_docs
+class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
+    """l1-AdaBoost: the best weighted vote of decision stumps, whose weights add up to `mu`.
+
+    Minimises ``log(mean(exp(-y * vote)))`` over all stumps, which each worker searches on its own
+    features. Each of more than two classes is fitted against the rest.
+
+    Parameters
+    ----------
+    mu : float, default=10.0
+        The bound on the sum of the sizes of the weights, which is 1/T for the temperature T of
+        Bellet et al. (2014). A larger one uses more stumps.
+    {class_weight}
+    {sparse_solver}
+    {run}
+    {warm_start}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    stump_features_, stump_thresholds_ : ndarray of shape (n_stumps,)
+        A stump votes 1 where its feature exceeds its threshold, and else -1. One with an
+        infinite threshold is the intercept.
+    stump_weights_ : ndarray of shape (n_classes, n_stumps), or (1, n_stumps) for two classes
+        The weight of each vote.
+    feature_importances_ : ndarray of shape (n_features,)
+        Each feature's share of the weights.
+    mu_ : float
+        The bound that was used.
+    {sparse_record}
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from dfwlearn import FrankWolfeBoostingClassifier
+    >>> X, y = load_iris(return_X_y=True)
+    >>> model = FrankWolfeBoostingClassifier().fit(X[:, :3], y == 0)
+    >>> model.stump_features_, model.stump_thresholds_
+    (array([2]), array([2.45]))
+    """
+
+    _rules = (*SparseEstimator._rules, ("mu", POSITIVE))
+    penalty = "l1"  # tells SelectFromModel to keep every feature that has a weight
+    stump_features_: Array
+    stump_thresholds_: Array
+    stump_weights_: Array
+
+    def __init__(
+        self,
+        mu: float = 10.0,
+        *,
+        class_weight: Mapping[Any, float] | str | None = None,
+        solver: str = "corrective",
+        step: str | float = "line_search",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())
+
+    @property
+    def feature_importances_(self) -> Array:
+        """Each feature's share of the sizes of the weights, without the intercept's."""
+        check_is_fitted(self)
+        sizes = np.abs(self.stump_weights_).sum(axis=0) * np.isfinite(self.stump_thresholds_)
+        return np.bincount(self.stump_features_, sizes, self.n_features_in_) / (sizes.sum() or 1.0)
+
+    def _targets(self, y: Any) -> Targets:
+        return ClassLabels(self.class_weight)
+
+    def _log_probabilities(self) -> Link:
+        return _half_log_odds
+
+    def _runs(
+        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+    ) -> list[ColumnRun]:
+        y, w = load_columns(job, sources, None, None)
+        codes, weights = self._set_classes(targets, targets.summarise(y, w), job.warm).encode(y, w)
+        signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
+        losses = tuple(LogMeanExp(s, np.asarray(weights), False) for s in signs)
+        measure_columns(job, w, None)
+        job.engine.bind(StumpChunk, losses)
+        self.mu_ = float(self.mu)
+        runs = [
+            ColumnRun(job.engine, i, options, loss, self.mu_, _PRECISION)
+            for i, loss in enumerate(losses)
+        ]
+        for run, x in zip(runs, self.stump_weights_ if job.warm else (), strict=False):
+            keys = np.column_stack([self.stump_features_, self.stump_thresholds_])[x != 0]
+            table = dict(zip(map(tuple, keys.tolist()), x[x != 0], strict=True))
+            run.start_from(keys, partial(_look_up, table))
+        return runs
+
+    def _store(self, models: list[Weights]) -> None:
+        keys = np.vstack([model.keys[model.x != 0].reshape(-1, 2) for model in models])
+        x = [model.x[model.x != 0] for model in models]
+        keys, places = np.unique(keys, axis=0, return_inverse=True)
+        weights = np.zeros((len(models), len(keys)))
+        weights[np.repeat(range(len(x)), list(map(len, x))), places.ravel()] = np.concatenate(x)
+        self.stump_features_, self.stump_thresholds_ = keys[:, 0].astype(np.intp), keys[:, 1].copy()
+        self.stump_weights_ = weights
+
+    def _model(self, single: bool, names: Names) -> Model:
+        product = partial(_weighted_votes, self.stump_features_, self.stump_thresholds_)
+        return Model(
+            self.stump_weights_.T, None, np.zeros(len(self.stump_weights_)), names, product
+        )

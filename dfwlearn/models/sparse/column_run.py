@@ -1,0 +1,201 @@
+"""The l1 ball and the group ball, over atoms that are vectors of predictions."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.engine.base import Engine
+from dfwlearn.engine.partition import stack
+from dfwlearn.kernels.matrix import Array, Matrix, scale_rows, to_dense
+from dfwlearn.models.sparse.losses import VectorLoss
+from dfwlearn.models.sparse.quadratic import Ball, minimise
+from dfwlearn.models.sparse.solver import Run
+from dfwlearn.solvers.options import Options
+from dfwlearn.solvers.slack import EPS, ROUNDINGS
+
+_FEWEST_NEW = 32
+_NEWTON_STEPS = 20
+
+
+class Weights(NamedTuple):
+    """A model: the key, the column and the coefficient of each vector in use."""
+
+    keys: Array
+    columns: Array
+    x: Array
+    intercept: float
+
+
+class Precision(NamedTuple):
+    """What the rounding in a gap depends on."""
+
+    atom_size: float
+    """A bound on the root mean square of any atom, before it is centred."""
+    stored_eps: float = EPS
+    """The precision of the fitted attributes."""
+
+
+class ColumnRun(Run):
+    """Holds the active atoms as the rows of A. Those of a group are adjacent and share a key."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        problem: int,
+        options: Options,
+        loss: VectorLoss,
+        radius: float,
+        precision: Precision,
+    ) -> None:
+        super().__init__(engine, problem, options)
+        self.loss, self.radius, self.precision = loss, radius, precision
+        self._stored_error = 0.0
+        self.keys, self.columns = np.zeros((0, 1)), np.zeros(0, np.intp)
+        self.x, self.means = np.zeros((2, 0))
+        self.A: Matrix = np.zeros((0, len(loss.y)))
+        self.b, self._first_slope = 0.0, 0.0
+        self._move_to(np.zeros(len(loss.y)))
+        self._scale = self.value if loss.floor == 0 else 1.0  # a logarithm is relative already
+
+    @property
+    def scale(self) -> float:
+        return self._scale
+
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self._ball().norms(self.x)))
+
+    @property
+    def is_stationary(self) -> bool:
+        inside = self._ball().norms(self.x).sum() < 0.9 * self.radius
+        inside = inside and self._stored_error <= self.target
+        return bool(inside and self.offer.scores[0] <= 1e-11 * self._first_slope)
+
+    def _ball(self) -> Ball:
+        starts = np.r_[True, (self.keys[1:] != self.keys[:-1]).any(axis=1)][: len(self.keys)]
+        return Ball(self.radius, np.cumsum(starts) - 1, np.ones(starts.sum()))
+
+    def _at(self, z: Array) -> tuple[float, float, Array, Array]:
+        b = self.loss.intercept(z, self.b)
+        return b, *self.loss.derivatives(z + b)
+
+    def _move_to(self, z: Array) -> None:
+        self.z, (self.b, self.value, self.r, self.h) = z, self._at(z)
+
+    def _take(self, keys: Array) -> None:
+        """Fetch those of these atoms that are not yet held."""
+        held = set(map(tuple, self.keys.tolist()))
+        keys = keys[[key not in held for key in map(tuple, keys.tolist())]]
+        if not len(keys):
+            return
+        keys, columns, A = self.fetch(keys)
+        means = np.zeros(len(keys))
+        if self.loss.has_intercept and not sp.issparse(A):  # an offset would cancel digits
+            means = A @ self.loss.w / self.loss.w.sum()
+            A = A - means[:, None]
+        self.keys = np.vstack([self.keys, keys]) if held else keys
+        self.columns, self.means = np.append(self.columns, columns), np.append(self.means, means)
+        self.x, self.A = np.append(self.x, 0 * means), stack([self.A, A], 0) if held else A
+
+    def start_from(self, keys: Array, coefficients: Any) -> None:
+        """Take in some atoms, with ``coefficients(keys, columns)`` projected onto the ball."""
+        self._take(keys)
+        self.x = self._ball().project(coefficients(self.keys, self.columns))
+        empty = self.value
+        self._move_to(self.A.T @ self.x)
+        if self.value > empty and not self.vanilla:  # a model of other data can saturate the loss
+            self.x = 0 * self.x
+            self._move_to(0 * self.z)
+
+    def whole(self) -> tuple[Array, float]:
+        return self.z, self.b
+
+    def look(self, keep: float = 0.0, change: Any = None) -> None:
+        self.offer = self.ask(keep, change, 1 if self.vanilla else max(_FEWEST_NEW, self.size))
+        slope = float(self.offer.scores[0])
+        self._first_slope = max(self._first_slope, slope)
+        inner = float(self.r @ self.z)
+        in_slope, in_value = self._rounding(inner)
+        self.rounding = self.radius * in_slope + in_value
+        self.gap = abs(inner + self.radius * slope) + self.rounding  # line 7
+        if not self.vanilla and (excess := self.value - self.loss.floor + in_value) < self.gap:
+            self.gap, self.rounding = excess, in_value
+
+    def _rounding(self, inner: float) -> tuple[float, float]:
+        """Return how far rounding and the intercept can move the steepest slope, and the value."""
+        (size, eps), w, r = self.precision, self.loss.w, self.r
+        leftover = abs(float(r.sum())) * self.loss.has_intercept  # 0 at the best intercept
+        in_slope = size * (leftover + ROUNDINGS * EPS * float(np.linalg.norm(r)))
+        terms = abs(self.value) + float(np.abs(r) @ (np.abs(self.z) + abs(self.b)))
+        shift = abs(self.b) + float(np.abs(self.means) @ np.abs(self.x))
+        squares = float(w.sum()) * shift**2 + float(w @ self.z**2)
+        self._stored_error = 2 * eps * abs(inner) + eps**2 * squares * (self.loss.floor == 0)
+        return in_slope, ROUNDINGS * EPS * terms + leftover * abs(self.b) + self._stored_error
+
+    def step(self, epoch: int) -> None:
+        self._take(self.offer.keys)
+        members = np.flatnonzero((self.keys == self.offer.keys[0]).all(axis=1))
+        atom = self.A[members]
+        slopes = atom @ self.r
+        vertex = -self.radius * slopes / (np.linalg.norm(slopes) or 1.0)
+        direction = atom.T @ vertex - self.z
+
+        def derivatives(step: float) -> tuple[float, float]:
+            *_, r, h = self._at(self.z + step * direction)
+            return r @ direction, max(
+                h @ direction**2 - (self.loss.coupling(r, h) @ direction) ** 2, 0
+            )
+
+        gamma = self.step_size(epoch, derivatives, self.loss.quadratic)
+        self.x = (1 - gamma) * self.x
+        self.x[members] += gamma * vertex
+        self._move_to(self.z + gamma * direction)
+        weights = gamma * vertex[None]
+        self.look(
+            1 - gamma, ((sp.csr_matrix(weights) if sp.issparse(atom) else weights) @ atom, self.b)
+        )
+
+    def _hessian(self) -> Array:
+        A, root = self.A, np.sqrt(self.h)
+        if sp.issparse(A) and A.nnz > 0.1 * A.shape[0] * A.shape[1]:
+            A = A.toarray()
+        B, coupling = scale_rows(A.T, root), A @ self.loss.coupling(self.r, self.h)
+        return to_dense(B.T @ B) - np.outer(coupling, coupling)
+
+    def _newton(self, target: float) -> None:
+        """Minimise over the atoms that are held, by Newton's method with a line search."""
+        ball = self._ball()
+        for _ in range(1 if self.loss.quadratic else _NEWTON_STEPS):
+            g = self.A @ self.r
+            if (gap := ball.gap(self.x, g)) <= target:
+                return
+            enough = target if self.loss.quadratic else max(0.5 * target, 0.03 * gap)
+            move = minimise(self._hessian(), g, self.x, ball, enough, 30) - self.x
+            change, slope = self.A.T @ move, min(float(g @ move), 0.0)
+            for length in 0.5 ** np.arange(40 * bool(move.any())):
+                limit = self.value + 1e-4 * length * slope + 1e-14 * self.scale
+                if self._at(self.z + length * change)[1] <= limit:
+                    self.x = self.x + length * move
+                    self._move_to(self.A.T @ self.x)
+                    break
+            else:
+                return
+
+    def correct(self) -> None:
+        multiplier = max(-float(self.r @ self.z), 0.0) / self.radius
+        self._take(self.offer.keys[self.offer.scores > multiplier * (1 + 1e-11)])
+        if len(self.x):
+            self._newton(
+                max(0.3 * self.target, 0.01 * min(self.gap, self.scale), 1e-15 * self.scale)
+            )
+            ball = self._ball()
+            used = ball.norms(self.x)[ball.groups] > 0
+            self.keys, self.columns, self.A = self.keys[used], self.columns[used], self.A[used]
+            self.x, self.means = self.x[used], self.means[used]
+        self.look()
+
+    def model(self) -> Weights:
+        return Weights(self.keys, self.columns, self.x.copy(), self.b - float(self.means @ self.x))

@@ -1,0 +1,220 @@
+"""Linear models with few features, or few groups of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import column_or_1d
+
+from dfwlearn.base.context import Job
+from dfwlearn.base.docstrings import with_shared_docs
+from dfwlearn.base.frames import Names
+from dfwlearn.base.labels import ClassLabels
+from dfwlearn.base.mixins import Link, ProbabilityEstimator, one_vs_rest
+from dfwlearn.base.predictor import Model, is_single
+from dfwlearn.base.progress import Callback
+from dfwlearn.base.regressing import RegressingEstimator
+from dfwlearn.base.sample_size import SampleSize
+from dfwlearn.base.targets import RealTargets, Targets
+from dfwlearn.engine.partition import Source
+from dfwlearn.kernels.matrix import Array, to_dense
+from dfwlearn.models.sparse.base import SparseEstimator, positives
+from dfwlearn.models.sparse.column_chunk import ColumnChunk
+from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
+from dfwlearn.models.sparse.load_columns import arrange, load_columns, measure_columns
+from dfwlearn.models.sparse.losses import LogLoss, Squares, VectorLoss
+from dfwlearn.solvers.options import Options
+
+
+class SparseLinearEstimator(SparseEstimator):
+    """A linear model in the l1 ball or the group ball."""
+
+    penalty = "l1"  # tells SelectFromModel to keep every feature that has a weight
+    coef_: Array
+    intercept_: Any
+
+    def _losses(
+        self, job: Job[Self], targets: Targets, y: Any, w: Array
+    ) -> tuple[tuple[VectorLoss, ...], float]:
+        """Return the loss of each problem, and the spread to expect of predictions."""
+        raise NotImplementedError
+
+    def _runs(
+        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+    ) -> list[ColumnRun]:
+        d, names = self.n_features_in_, getattr(self, "feature_names_in_", np.zeros(0)).tolist()
+        order, edges = arrange(self.groups, d, names)
+        losses, wanted = self._losses(job, targets, *load_columns(job, sources, order, edges))
+        varying, spread, row_norm = measure_columns(job, losses[0].w, order)
+        job.engine.bind(ColumnChunk, losses, edges)
+        observations = SampleSize.of(losses[0].w, len(losses[0].w)).observations
+        affordable = min(varying, observations / (2 * math.log(2 + varying)))
+        automatic = math.sqrt(max(affordable, 1)) * (wanted or 1.0) / spread
+        self.mu_ = automatic if self.mu == "auto" else float(self.mu)
+        self._order, self._single = order, is_single(sources[0].data)
+        precision = Precision(
+            row_norm, float(np.finfo(np.float32 if self._single else np.float64).eps)
+        )
+        runs = [
+            ColumnRun(job.engine, i, options, loss, self.mu_, precision)
+            for i, loss in enumerate(losses)
+        ]
+        for run, coef in zip(runs, np.atleast_2d(self.coef_) if job.warm else (), strict=False):
+            coef = (coef if order is None else coef[order]).astype(np.float64)
+            used = np.flatnonzero(coef)
+            first = used if edges is None else edges[np.searchsorted(edges, used, "right") - 1]
+            run.start_from(np.unique(first)[:, None], lambda _, columns, coef=coef: coef[columns])
+        return runs
+
+    def _store(self, models: list[Weights]) -> None:
+        dtype = np.float32 if self._single else np.float64
+        coef = np.zeros((len(models), self.n_features_in_), dtype)
+        for row, (_, columns, x, _) in zip(coef, models, strict=True):
+            row[columns if self._order is None else self._order[columns]] = x
+        self.coef_, self.intercept_ = coef, np.array([model.intercept for model in models], dtype)
+
+    def _model(self, single: bool, names: Names) -> Model:
+        return Model.dense(self.coef_, self.intercept_, single, names)
+
+
+@with_shared_docs
+class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
+    """The Lasso and the group Lasso, with the features spread over the workers.
+
+    Minimises ``0.5 * ||X w + b - y||^2`` subject to ``||w||_1 <= mu``.
+
+    Parameters
+    ----------
+    {l1}
+    {sparse_solver}
+    {run}
+    {warm_start}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The weights.
+    intercept_ : float
+        The intercept.
+    mu_ : float
+        The bound that was used.
+    {sparse_record}
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from dfwlearn import FrankWolfeLasso
+    >>> FrankWolfeLasso(mu=1000).fit(*load_diabetes(return_X_y=True)).coef_.nonzero()[0]
+    array([2, 3, 6, 8])
+    """
+
+    def __init__(
+        self,
+        mu: float | str = "auto",
+        *,
+        groups: Any = None,
+        fit_intercept: bool = True,
+        solver: str = "corrective",
+        step: str | float = "line_search",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _targets(self, y: Any) -> Targets:
+        return RealTargets(can_skip=False)
+
+    def _losses(
+        self, job: Job[Self], targets: Targets, y: Any, w: Array
+    ) -> tuple[tuple[VectorLoss, ...], float]:
+        assert isinstance(targets, RealTargets)
+        if y.shape[1] != 1:
+            raise ValueError(
+                f"y should be a 1d array, but has {y.shape[1]} columns. For several targets, use "
+                "TraceNormMultiTaskRegressor or MultiOutputRegressor."
+            )
+        spread = math.sqrt(targets.summarise(y, w).mean_squares(self.fit_intercept)[0])
+        y = column_or_1d(to_dense(y), warn=not targets.flat).astype(np.float64)
+        return (Squares(y, w, self.fit_intercept),), spread
+
+    def _store(self, models: list[Weights]) -> None:
+        super()._store(models)
+        self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
+
+
+@with_shared_docs
+class FrankWolfeLogisticRegression(ProbabilityEstimator, SparseLinearEstimator):
+    """Sparse logistic regression, with the features spread over the workers.
+
+    Minimises the logistic loss of ``X w + b``, summed over the samples, subject to
+    ``||w||_1 <= mu``. Each of more than two classes is fitted against the rest.
+
+    Parameters
+    ----------
+    {l1}
+    {class_weight}
+    {sparse_solver}
+    {run}
+    {warm_start}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    coef_ : ndarray of shape (n_classes, n_features), or (1, n_features) for two classes
+        The weights.
+    intercept_ : ndarray of shape (n_classes,), or (1,) for two classes
+        The intercept.
+    mu_ : float
+        The bound that was used.
+    {sparse_record}
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from dfwlearn import FrankWolfeLogisticRegression
+    >>> X, y = load_iris(return_X_y=True)
+    >>> FrankWolfeLogisticRegression(mu=1).fit(X, y == 0).coef_.round(2)
+    array([[ 0.,  0., -1.,  0.]])
+    """
+
+    def __init__(
+        self,
+        mu: float | str = "auto",
+        *,
+        groups: Any = None,
+        fit_intercept: bool = True,
+        class_weight: Mapping[Any, float] | str | None = None,
+        solver: str = "corrective",
+        step: str | float = "line_search",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _targets(self, y: Any) -> Targets:
+        return ClassLabels(self.class_weight)
+
+    def _log_probabilities(self) -> Link:
+        return one_vs_rest
+
+    def _losses(
+        self, job: Job[Self], targets: Targets, y: Any, w: Array
+    ) -> tuple[tuple[VectorLoss, ...], float]:
+        encoding = self._set_classes(targets, targets.summarise(y, w), job.warm)
+        codes, weights = encoding.encode(y, w)
+        signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
+        return tuple(LogLoss(s, np.asarray(weights), self.fit_intercept) for s in signs), 2.0

@@ -1,0 +1,104 @@
+"""Loads X by columns, for the models whose atoms are made of features."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.base.context import Job
+from dfwlearn.base.frames import Names
+from dfwlearn.base.summary import IMPUTE
+from dfwlearn.base.targets import checked_moments
+from dfwlearn.engine.layout import Aligned, Layout
+from dfwlearn.engine.partition import Source, check_lengths
+from dfwlearn.engine.transpose import transposed
+from dfwlearn.kernels.matrix import Array, Matrix
+
+
+def arrange(groups: Any, width: int, names: Names) -> tuple[Array | None, Array | None]:
+    """Return an order of the columns in which each group is a run, and the edges of the runs."""
+    if groups is None:
+        return None, None
+    if all(np.ndim(group) == 0 for group in groups):
+        if len(groups) != width:
+            raise ValueError(f"groups has {len(groups)} labels, but X has {width} columns.")
+        labelled: dict[Any, list[int]] = {}
+        for column, label in enumerate(groups):
+            labelled.setdefault(label, []).append(column)
+        groups = list(labelled.values())
+    known = {name: column for column, name in enumerate(names or ()) if isinstance(name, str)}
+    members = []
+    for group in groups:
+        if np.ndim(group) != 1 or not len(group):
+            raise ValueError(f"Each of groups must be a non-empty list of columns. Got {group!r}.")
+        members.append([known.get(column, column) for column in group])
+        for column in members[-1]:
+            if not (isinstance(column, Integral) and 0 <= int(column) < width):
+                raise ValueError(f"groups names column {column!r}, which X does not have.")
+    order = np.concatenate(members).astype(np.intp)
+    counts = np.bincount(order, minlength=width)
+    if counts.max() > 1:
+        raise ValueError(f"groups overlap: column {counts.argmax()} is in more than one.")
+    if not counts.all():
+        raise ValueError(f"groups are incomplete: column {counts.argmin()} is in none.")
+    return order if (np.diff(order) < 0).any() else None, np.cumsum([0, *map(len, members)])
+
+
+class ColumnSizes(NamedTuple):
+    """What a first pass over the columns finds."""
+
+    n_varying: int
+    typical_spread: float
+    """The geometric mean of the standard deviations of those that vary."""
+    row_norm: float
+    """The root mean square length of a row."""
+
+
+def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: bool) -> Array:
+    """Check some columns, and return the sums behind `ColumnSizes`."""
+    check_lengths({"X": A.shape[1], "y": len(w)})
+    names, squares = names[start : start + A.shape[0]], None
+    if sp.issparse(A):
+        with np.errstate(over="ignore", invalid="ignore"):
+            raw = type(A)((A.data.astype(float) ** 2, A.indices, A.indptr), A.shape) @ w / w.sum()
+            squares = raw - centred * (A @ w / w.sum()) ** 2
+            squares = squares * (squares > 1e-13 * raw) if (raw < 1e150).all() else None
+    if squares is None:
+        X = A.T.tocsr() if sp.issparse(A) else A.T
+        moments = checked_moments(X, w, "X", names, IMPUTE)
+        squares, raw = moments.mean_squares(centred), moments.mean_squares(False)
+    logs = 0.5 * np.log(squares[squares > 0])
+    return np.array([len(logs), logs.sum(), raw.sum()])
+
+
+def load_columns(
+    job: Job[Any], sources: list[Source], order: Array | None, edges: Array | None
+) -> tuple[Any, Array]:
+    """Put the columns of X in place, and return y and the weights, which every block needs."""
+    X, *others = sources
+    columns = transposed(X, job.draft.n_features_in_, order)
+    layout = Layout if edges is None else partial(Aligned, edges)
+    engine = job.load([columns, *(replace(source, to_driver=True) for source in others)], layout)
+    y = engine.collected["y"]
+    w = engine.collected.get("sample_weight", np.ones(y.shape[0]))
+    check_lengths({"y": y.shape[0], "sample_weight": len(w)})
+    if not w.any():
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+    return y, w
+
+
+def measure_columns(job: Job[Any], w: Array, order: Array | None) -> ColumnSizes:
+    """Check the columns and measure them."""
+    draft, centred = job.draft, job.parameters.get("fit_intercept", True)
+    names = getattr(draft, "feature_names_in_", None)
+    names = range(draft.n_features_in_) if names is None else names.tolist()
+    names = names if order is None else [names[column] for column in order]
+    count, logs, squares = job.engine.scan(_measure, w, names, centred)
+    return ColumnSizes(int(count), math.exp(logs / max(count, 1)), math.sqrt(squares))

@@ -1,0 +1,155 @@
+"""The kernel support vector machine, with the examples spread over the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from dfwlearn.base.context import Job
+from dfwlearn.base.docstrings import with_shared_docs
+from dfwlearn.base.frames import Names
+from dfwlearn.base.labels import ClassLabels
+from dfwlearn.base.mixins import ClassifyingEstimator
+from dfwlearn.base.predictor import Model
+from dfwlearn.base.progress import Callback
+from dfwlearn.base.summary import survey
+from dfwlearn.base.targets import Encoding, Targets
+from dfwlearn.engine.partition import Source, stack
+from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.models.sparse.base import SparseEstimator, positives
+from dfwlearn.models.sparse.example_chunk import ExampleChunk, Kernel
+from dfwlearn.models.sparse.example_run import ExampleRun, Support
+from dfwlearn.solvers.options import Options
+
+
+def _chunk(
+    start: int, X: Matrix, y: Array, w: Any, encoding: Encoding, C: float, kernel: Kernel
+) -> ExampleChunk:
+    assert encoding.classes is not None
+    codes, w = encoding.encode(y, w)
+    costs = np.full(len(codes), C) if w is None else C * w
+    return ExampleChunk(start, X, codes, costs, kernel, positives(encoding.classes))
+
+
+def _kernel_product(kernel: Kernel, support: Matrix, X: Matrix, weights: Array) -> Array:
+    return kernel.times(X, support, weights)
+
+
+@with_shared_docs
+class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
+    """A kernel support vector machine with the squared hinge loss, which never forms the kernel.
+
+    Minimises ``a^T K a`` over the simplex, where ``K_ij = y_i y_j (k(x_i, x_j) + 1)``, plus
+    ``1 / C`` on the diagonal. That is the dual of ``||w||^2 + b^2 + C * sum(hinge^2)``. Each of
+    more than two classes is fitted against the rest. Here `tol` is relative to the objective.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The weight of the loss.
+    kernel : str or callable, default="rbf"
+        A name from `sklearn.metrics.pairwise.kernel_metrics`, or ``kernel(X, Z)`` for two sets
+        of rows. It must be positive semidefinite on the data.
+    gamma : float, "scale" or "auto", default="scale"
+        As in scikit-learn's SVC: "scale" is ``1 / (n_features * X.var())``, and "auto" is
+        ``1 / n_features``.
+    degree : int, default=3
+        The degree of the polynomial kernel.
+    coef0 : float, default=0.0
+        The constant in the polynomial and the sigmoid kernel.
+    {class_weight}
+    {sparse_solver}
+    {run}
+    {warm_start}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    support_ : ndarray of shape (n_support,)
+        The row numbers of the support vectors.
+    support_vectors_ : ndarray or sparse matrix of shape (n_support, n_features)
+        Those rows.
+    dual_coef_ : ndarray of shape (n_classes, n_support), or (1, n_support) for two classes
+        The scores are ``k(X, support_vectors_) @ dual_coef_.T + intercept_``.
+    intercept_ : ndarray of shape (n_classes,), or (1,) for two classes
+        The intercept.
+    gamma_ : float
+        The `gamma` that was used.
+    {sparse_record}
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_circles
+    >>> from dfwlearn import FrankWolfeKernelSVC
+    >>> X, y = make_circles(factor=0.5, random_state=0)
+    >>> FrankWolfeKernelSVC(C=10).fit(X, y).score(X, y)
+    1.0
+    """
+
+    support_: Array
+    dual_coef_: Array
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        kernel: Any = "rbf",
+        gamma: float | str = "scale",
+        degree: int = 3,
+        coef0: float = 0.0,
+        class_weight: Mapping[Any, float] | str | None = None,
+        solver: str = "corrective",
+        step: str | float = "line_search",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _targets(self, y: Any) -> Targets:
+        return ClassLabels(self.class_weight)
+
+    def _runs(
+        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+    ) -> list[ExampleRun]:
+        names = getattr(self, "feature_names_in_", np.zeros(0)).tolist()
+        engine, d = job.load(sources), self.n_features_in_
+        found = survey(engine, targets, True, names)
+        self._check_classes(found.encoding.classes, job.warm)
+        self.classes_ = np.asarray(found.encoding.classes)
+        variance = float(found.moments.variance.mean() + found.moments.mean.var())
+        rules = {"scale": 1 / (d * variance) if variance else 1.0, "auto": 1 / d}
+        self.gamma_ = rules[self.gamma] if isinstance(self.gamma, str) else float(self.gamma)
+        kernel = Kernel(self.kernel, self.gamma_, self.degree, self.coef0)
+        self._kernel = self.kernel, self.degree, self.coef0
+        engine.bind(_chunk, found.encoding, float(self.C), kernel)
+        runs = [
+            ExampleRun(engine, i, options, kernel) for i in range(len(positives(self.classes_)))
+        ]
+        for run, signed in zip(runs, self.dual_coef_ if job.warm else (), strict=False):
+            if (used := (signed != 0) & (self.support_ < engine.n_rows)).any():
+                run.start_from(self.support_[used], np.abs(signed[used]))
+        return runs
+
+    def _store(self, models: list[Support]) -> None:
+        used = [model.signed != 0 for model in models]
+        numbers = np.concatenate([m.numbers[u] for m, u in zip(models, used, strict=True)])
+        rows = stack([stack(m.rows, 0)[u] for m, u in zip(models, used, strict=True)], 0)
+        self.support_, first = np.unique(numbers, return_index=True)
+        self.support_vectors_, self.dual_coef_ = rows[first], np.zeros((len(models), len(first)))
+        for coef, model, own in zip(self.dual_coef_, models, used, strict=True):
+            coef[np.searchsorted(self.support_, model.numbers[own])] = model.signed[own]
+        self.intercept_ = self.dual_coef_.sum(axis=1)
+
+    def _model(self, single: bool, names: Names) -> Model:
+        kernel = Kernel(self._kernel[0], self.gamma_, *self._kernel[1:])
+        product = partial(_kernel_product, kernel, self.support_vectors_)
+        return Model(self.dual_coef_.T, None, self.intercept_, names, product)

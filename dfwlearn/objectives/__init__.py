@@ -1,0 +1,1 @@
+"""A loss as a solver sees it: by rows, by normal equations, or of a whole matrix."""

@@ -1,0 +1,188 @@
+"""The loss over all rows, as the solvers see it."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dfwlearn.kernels.losses import Traits
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.passes import Point
+from dfwlearn.kernels.worker_state import Information
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.oracles.operator import Operator
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the first pass over the data established."""
+
+    loss: Traits
+    n_rows: int
+    """The rows that have any weight."""
+    weight: float
+    mean_squares: Array
+    """The mean square of each centred feature."""
+    intercept: Array
+    """The best intercept for W = 0, on centred data."""
+    free_intercept: bool
+    """Whether the best intercept moves with W."""
+    loss_at_zero: float
+    density: float
+    """The share of the entries of X that are stored."""
+    totals: Array | None = None
+    """The weight of each output's targets, unless centring settles the intercept."""
+    floor: float = 0.0
+    """A value that the loss never goes below."""
+    observed: float = 1.0
+    """The share of the targets that are known."""
+    observations: float = 0.0
+    """The rows, each counted as often as its weight says that it is repeated."""
+    x_mean: Array | None = None
+    y_mean: Array | float = 0.0
+    """What centring took off the features and the targets."""
+    stored_eps: float = float(np.finfo(np.float64).eps)
+    """The precision of the fitted attributes."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(d, m)."""
+        return len(self.mean_squares), len(self.intercept)
+
+    @property
+    def frobenius(self) -> float:
+        """The Frobenius norm of the centred X, with each row times the root of its weight."""
+        return math.sqrt(self.weight * float(self.mean_squares.sum()))
+
+    def stored_as(self, dtype: type[np.floating[Any]]) -> Problem:
+        """Return the same problem, for fitted attributes of this precision."""
+        return replace(self, stored_eps=float(np.finfo(dtype).eps))
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """The loss to first order at an iterate, with a model of its curvature over the outputs."""
+
+    at: Iterate
+    loss: float
+    G: Operator
+    GV: Array
+    grad_b: Array
+    outputs: Metric
+    pivot: Array
+    """The mean row under the curvature; about it, W and the intercept hardly interact."""
+    dtype: DTypeLike = np.float64
+    """The precision that it was computed in."""
+
+    @property
+    def inner(self) -> float:
+        """``<G, W>``."""
+        return float(np.einsum("ij,ij->j", self.at.U, self.GV) @ self.at.s)
+
+
+class Objective(ABC):
+    """What the solvers and the certificate need of a loss."""
+
+    dtype: DTypeLike = np.float64
+    """The precision of `evaluate` and `tangent`."""
+
+    sweeps = 1
+    """Products with the gradient and its transpose that make one block iteration."""
+
+    has_factor_hessian = False
+    """Whether the outputs can differ in their curvature over the features."""
+
+    def __init__(self, problem: Problem, rows: Batches) -> None:
+        self.problem, self.rows = problem, rows
+
+    @property
+    def information(self) -> Callable[[Any], Information]:
+        """What makes a chunk's state for the solvers that add one atom an epoch."""
+        raise NotImplementedError
+
+    def intercept_change(self, grad_b: Array) -> Array:
+        """Return a change of a free intercept that cannot raise the loss."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+        """Return the loss and its gradients with respect to P, Q and b."""
+
+    @abstractmethod
+    def tangent(self, at: Iterate) -> Tangent:
+        """Linearise the loss."""
+
+    @abstractmethod
+    def along(self, at: Point, direction: Array) -> Array:
+        """Return the loss and two derivatives as Q moves along `direction`."""
+
+    @abstractmethod
+    def features(self, tangent: Tangent) -> Metric:
+        """Return the model of the curvature over the features, for a unit of weight."""
+
+    def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
+        """Return `evaluate`, and the moments that `kernels.evaluate` adds if outputs differ."""
+        return self.evaluate(at)
+
+    def factor_hessian(self, at: Point, axes: Array, pivot: Array) -> Array:
+        """Return `kernels.factor_hessian`, if the objective `has_factor_hessian`."""
+        raise NotImplementedError
+
+    def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
+        """Return the loss and its gradient with respect to b."""
+        loss, _, _, grad_b = self.evaluate(at)
+        return loss, grad_b
+
+    def excess(self, tangent: Tangent, radius: float) -> float:
+        """Bound how far the loss is above its least value in the ball, without the gap."""
+        return tangent.loss - self.problem.floor
+
+    def loose_bound(self, at: Iterate | None, value: float) -> float:
+        """Bound how far an objective `value` is above the least, without any further work."""
+        if self.rows.sampled:
+            return math.inf
+        rounding = self.rounding(at) if at else 1e-12 * self.problem.loss_at_zero
+        return value - self.problem.floor + rounding
+
+    def allow_float32(self) -> None:
+        """Work in single precision from now on, if that is faster and the data's range allows."""
+        problem = self.problem
+        squares = problem.mean_squares[problem.mean_squares > 0]
+        sizes = np.append(squares, [problem.loss_at_zero, problem.loss_at_zero / problem.weight])
+        if self._entries > 2**18 and sizes.min() > 1e-16 and sizes.max() < 1e16:
+            self.dtype = np.float32
+
+    @property
+    @abstractmethod
+    def _entries(self) -> float:
+        """About how many numbers an evaluation reads or makes."""
+
+    def magnitude(self, at: Iterate) -> float:
+        """Return the size of the terms that cancel in the loss."""
+        problem = self.problem
+        scores = math.sqrt(problem.loss_at_zero * self.uncancelled(at) / max(problem.n_rows, 1024))
+        return scores if problem.loss.quadratic else scores + problem.weight
+
+    def uncancelled(self, at: Iterate) -> float:
+        """Return what ``|X W|^2`` would be if the features were uncorrelated."""
+        problem = self.problem
+        return problem.weight * problem.observed * float(problem.mean_squares @ at.U**2 @ at.s**2)
+
+    def gradient_magnitude(self, at: Iterate) -> float:
+        """Return the size of the terms that cancel in the gradient; the rows' errors are random."""
+        problem = self.problem
+        residuals = 2 * problem.loss_at_zero + self.uncancelled(at)
+        return problem.frobenius * math.sqrt(residuals / problem.n_rows)
+
+    def rounding(self, at: Iterate) -> float:
+        """Return the change of the loss near `at` that is lost in rounding."""
+        floor, eps = (1e-6, 2e-7) if self.dtype == np.float32 else (1e-12, 1e-15)
+        return floor * self.problem.loss_at_zero + eps * self.magnitude(at)

@@ -1,0 +1,98 @@
+"""A Kronecker model ``A (x) B`` of the Hessian: A over the features, B over the outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.oracles.operator import orthonormal
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A positive semidefinite matrix that is diagonal in known coordinates.
+
+    With a square `basis` the coordinates are those of its eigenvectors. With a thin one, they
+    are the coordinates in the basis followed by the remainder of the vector, on which the matrix
+    is taken as diagonal. Either way the change of coordinates keeps lengths.
+    """
+
+    basis: Array
+    values: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> Metric:
+        """Decompose a whole matrix; a vector stands for a diagonal one."""
+        if matrix.ndim == 1:
+            return cls(np.zeros((len(matrix), 0)), np.maximum(matrix, 1e-14 * matrix.max()))
+        diagonal = np.diag(matrix)
+        used = diagonal > 0
+        if not used.any() or diagonal.max() < 1e8 * diagonal[used].min():
+            values, basis = np.linalg.eigh(matrix)
+            return cls(basis, np.maximum(values, 1e-15 * values[-1]))
+        # Columns of very different scales: go through the correlations and a square root, or
+        # the small eigenvalues would drown in the rounding of the large ones.
+        scale = np.sqrt(np.where(used, diagonal, diagonal[used].min()))
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-15 * values[-1]))
+        basis, singular, _ = np.linalg.svd(root)
+        return cls(basis, np.maximum(singular, 1e-15 * singular[0]) ** 2)
+
+    @classmethod
+    def sketch(cls, times: Callable[[Array], Array], diagonal: Array, width: int) -> Metric:
+        """Approximate a matrix from its diagonal and two products with `width` columns."""
+        d = len(diagonal)
+        none = np.zeros((d, 0))
+        if not width or not diagonal.any():
+            return cls(none, diagonal)
+        test = orthonormal(times(np.random.default_rng(0).standard_normal((d, width))), none)
+        image = times(test)
+        values, vectors = np.linalg.eigh(test.T @ image)
+        keep = values > 1e-14 * values.max(initial=0.0)
+        root = image @ (vectors[:, keep] / np.sqrt(values[keep]))  # Nystrom: A ~ root root^T
+        del test, image
+        values, vectors = np.linalg.eigh(root.T @ root)
+        keep = values > 1e-13 * values.max(initial=0.0)
+        root = root @ vectors[:, keep]
+        rest = np.maximum(diagonal - np.einsum("ij,ij->i", root, root), 1e-12 * diagonal)
+        root /= np.sqrt(values[keep])
+        return cls(root, np.concatenate([values[keep], rest]))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the basis spans every direction that matters."""
+        return len(self.values) == self.basis.shape[1]
+
+    def diagonalised(self) -> tuple[Array | None, Metric]:
+        """Return the rotation that makes the matrix diagonal, if known, and the matrix after it."""
+        return (
+            (self.basis, Metric(self.basis[:, :0], self.values)) if self.is_whole else (None, self)
+        )
+
+    def analyse(self, block: Array) -> Array:
+        """Return the coordinates of each column."""
+        if not self.basis.size:
+            return block
+        inside = self.basis.T @ block
+        return inside if self.is_whole else np.vstack([inside, block - self.basis @ inside])
+
+    def synthesise(self, coordinates: Array) -> Array:
+        """Apply the transpose of `analyse`, which also undoes it."""
+        if not self.basis.size:
+            return coordinates
+        if self.is_whole:
+            return self.basis @ coordinates
+        inside, rest = np.split(coordinates, [self.basis.shape[1]])
+        return rest + self.basis @ (inside - self.basis.T @ rest)
+
+    def gram(self, block: Array) -> Array:
+        """Return ``block^T M block``."""
+        scaled = self.analyse(block) * np.sqrt(self.values)[:, None]
+        return scaled.T @ scaled
+
+    def divide(self, block: Array, by: Array) -> Array:
+        """Divide the coordinates of `block` by `by`."""
+        return self.synthesise(self.analyse(block) / by)

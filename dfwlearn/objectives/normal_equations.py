@@ -1,0 +1,95 @@
+"""Least squares from its normal equations."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dfwlearn.kernels import gram
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.passes import Point
+from dfwlearn.objectives.base import Objective, Problem, Tangent
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.oracles.operator import Dense
+
+
+class GramObjective(Objective):
+    """Least squares from ``X^T X`` and ``X^T Y``: one round, then only local work."""
+
+    def __init__(self, problem: Problem, rows: Batches) -> None:
+        super().__init__(problem, rows)
+        self.xx, self.xy = rows.sum(gram.normal_equations)
+        self._outputs = Metric.of(np.full(problem.shape[1], problem.weight))
+
+    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+        xx, xy = self._singles if self.dtype == np.float32 else (self.xx, self.xy)
+        P, Q = at.P.astype(xx.dtype, copy=False), at.Q.astype(xx.dtype, copy=False)
+        xxP, xyQ = xx @ P, xy @ Q
+        grad_P = xxP @ (Q.T @ Q) - xyQ
+        loss = self.problem.loss_at_zero + 0.5 * float((P * (grad_P - xyQ)).sum(dtype=np.float64))
+        return loss, grad_P, Q @ (P.T @ xxP) - xy.T @ P, np.zeros_like(at.b)
+
+    @cached_property
+    def _singles(self) -> tuple[Array, Array]:
+        return self.xx.astype(np.float32), self.xy.astype(np.float32)
+
+    @property
+    def _entries(self) -> float:
+        return self.xx.size + self.xy.size
+
+    def magnitude(self, at: Iterate) -> float:
+        return self.problem.loss_at_zero + self.uncancelled(at)
+
+    def gradient_magnitude(self, at: Iterate) -> float:
+        return self.problem.frobenius * math.sqrt(self.magnitude(at))
+
+    def tangent(self, at: Iterate) -> Tangent:
+        P = at.U * at.s
+        xxP = self.xx @ P
+        G = xxP @ at.V.T
+        G -= self.xy
+        GV = G @ at.V
+        loss = max(self.problem.loss_at_zero + float(np.vdot(P, GV - 0.5 * xxP)), 0.0)
+        return Tangent(at, loss, Dense(G), GV, 0 * at.b, self._outputs, np.zeros(len(G)))
+
+    def along(self, at: Point, direction: Array) -> Array:
+        xx, yx = at.P.T @ self.xx @ at.P, self.xy.T @ at.P
+        grad_Q = at.Q @ xx - yx
+        loss = self.problem.loss_at_zero + 0.5 * np.vdot(at.Q, grad_Q - yx)
+        return np.array([loss, np.vdot(grad_Q, direction), np.vdot(direction @ xx, direction)])
+
+    @cached_property
+    def _features(self) -> Metric:
+        return Metric.of(self.xx / self.problem.weight)
+
+    @cached_property
+    def _spanned(self) -> Metric:
+        """The metric without the null space of X, where a slight penalty magnifies rounding."""
+        basis, values = self._features.basis, self._features.values
+        kept = values > 1e-14 * values.max()
+        slopes = np.linalg.norm(basis[:, ~kept].T @ self.xy, axis=1)
+        kept[~kept] = slopes > 1e-12 * np.linalg.norm(self.xy)
+        graded = self.problem.mean_squares[self.problem.mean_squares > 0]
+        if kept.all() or graded.max() > 1e8 * graded.min():  # a tiny column is no null direction
+            return self._features
+        return Metric(basis[:, kept], values[kept])
+
+    def features(self, tangent: Tangent) -> Metric:
+        return self._spanned
+
+    def excess(self, tangent: Tangent, radius: float) -> float:
+        # Along each eigenvector of X^T X the loss can fall by at most the Newton decrement.
+        # Where the eigenvalue may be rounding, it can fall by at most the slope times the reach.
+        assert isinstance(tangent.G, Dense)
+        metric = self._features
+        slopes = (metric.analyse(tangent.G.matrix) ** 2).sum(axis=1)
+        sure = metric.values > 1e-12 * (np.sqrt(self.problem.mean_squares) @ abs(metric.basis)) ** 2
+        sure &= metric.values > 1e-14 * metric.values.max()
+        bound = float((slopes[sure] / metric.values[sure]).sum()) / self.problem.weight
+        if slopes[~sure].any():
+            bound += (radius + tangent.at.norm) * math.sqrt(slopes[~sure].sum())
+        return min(bound, tangent.loss)

@@ -1,0 +1,165 @@
+"""Any loss, through rounds over the rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from dfwlearn.kernels import gram, passes
+from dfwlearn.kernels.linear_state import information
+from dfwlearn.kernels.losses import Loss
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.passes import Point
+from dfwlearn.kernels.worker_state import Information
+from dfwlearn.objectives.base import Objective, Problem, Tangent
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.oracles.operator import Dense
+
+_SKETCH_FLOATS = 2**23
+_WHOLE_OUTPUTS = 32  # among more classes than this, the coupling of any two is slight
+
+
+class _Products:
+    """A gradient that is never formed: each product is a round."""
+
+    def __init__(self, objective: RowObjective, at: Point) -> None:
+        self._objective, self._at, self.shape = objective, at, objective.problem.shape
+
+    def _round(self, kernel: Callable[..., Array], block: Array) -> Array:
+        return self._objective.rows.sum(kernel, self._at, block, self._objective.dtype)
+
+    def times(self, V: Array) -> Array:
+        return self._round(passes.gradient_times, V)
+
+    def transpose_times(self, U: Array) -> Array:
+        return self._round(passes.gradient_transpose_times, U)
+
+
+class RowObjective(Objective):
+    """Any loss, by one pass over the rows for each evaluation.
+
+    `dense_gradient` forms the d x m gradient once an epoch, and `dense_metric` the d x d
+    curvature now and then. Without them, neither size is ever formed or sent.
+    """
+
+    def __init__(
+        self, problem: Problem, rows: Batches, dense_gradient: bool, dense_metric: bool
+    ) -> None:
+        super().__init__(problem, rows)
+        self.dense_gradient, self.dense_metric = dense_gradient, dense_metric
+        self.has_factor_hessian = not problem.loss.uniform
+        self._features: Metric | None = None
+        self._work = 0.0  # multiplications for each row since the metric was built
+        self._curvature_then = 0.0
+        self._from_batch = False
+
+    @property
+    def information(self) -> Callable[[Any], Information]:
+        return partial(information, self.dense_gradient)
+
+    def intercept_change(self, grad_b: Array) -> Array:
+        assert self.problem.totals is not None
+        return cast(Loss, self.problem.loss).intercept_change(self.problem.totals, grad_b)
+
+    @property
+    def _entries(self) -> float:
+        d, m = self.problem.shape
+        return self.problem.n_rows * (d * self.problem.density + 10 * m) / 4
+
+    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+        d, m = self.problem.shape
+        rank = max(at.P.shape[1], 16)  # thinner products are limited by memory, not arithmetic
+        self._work += (2 * d * self.problem.density + 3 * m) * rank + 200 * m
+        return self.rows.sum(passes.evaluate, at, self.dtype)
+
+    def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
+        return self.rows.sum(passes.evaluate, at, self.dtype, not self.problem.loss.uniform)
+
+    def factor_hessian(self, at: Point, axes: Array, pivot: Array) -> Array:
+        return self.rows.sum(passes.factor_hessian, at, axes, pivot)
+
+    def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
+        return self.rows.sum(passes.evaluate_intercept, at)
+
+    def along(self, at: Point, direction: Array) -> Array:
+        return self.rows.sum(passes.along, at, direction, self.dtype)
+
+    def tangent(self, at: Iterate) -> Tangent:
+        problem, point = self.problem, at.point
+        d, m = problem.shape
+        whole = problem.loss.shift_invariant and m <= _WHOLE_OUTPUTS
+        V = None if self.dense_gradient else at.V
+        loss, product, grad_b, hessian, row_sum = self.rows.sum(
+            passes.linearize, point, V, whole, self.dtype
+        )
+        G = Dense(np.ascontiguousarray(product)) if V is None else _Products(self, point)
+        total = float(np.trace(hessian) if whole else hessian.sum())
+        if not total > 1e-100 * problem.weight:  # every row is fitted to the last digit
+            hessian, total = np.full(m, 1e-100 * problem.weight), math.inf
+        pivot = row_sum / total if problem.free_intercept else np.zeros(d)
+        grad_b = grad_b if problem.free_intercept else np.zeros(m)
+        GV = G.times(at.V) if V is None else product
+        return Tangent(at, loss, G, GV, grad_b, Metric.of(hessian), pivot, self.dtype)
+
+    def features(self, tangent: Tangent) -> Metric:
+        """Rebuild the metric when the rows' curvature has moved and the cost has been earned."""
+        problem = self.problem
+        d, n = problem.shape[0], max(problem.n_rows, 1024)  # a round has a fixed cost too
+        curvature = float(tangent.outputs.values.sum())
+        if self._features is not None:
+            if self.dense_metric:
+                cost = 0.5 * (d * problem.density) ** 2 + 20 * d**3 / n
+            else:
+                width = self._sketch_width
+                cost = 8 * d * problem.density * width + 20 * d * width**2 / n
+            moved = abs(math.log(curvature / self._curvature_then)) > 0.1
+            settled = problem.loss.quadratic or self._work < (2 if moved else 10) * cost
+            if settled and not self._from_batch:
+                return self._features
+        alike = problem.loss.uniform or not (tangent.at.rank or problem.loss.quadratic)
+        at, self._from_batch = None if alike else tangent.at.point, self.rows.sampled
+        self._features = None  # frees the old one first
+        self._features = self._whole_metric(at) if self.dense_metric else self._sketch(at)
+        self._work, self._curvature_then = 0.0, curvature
+        return self._features
+
+    def _whole_metric(self, at: Point | None) -> Metric:
+        xx, sums, total = self.rows.sum(gram.weighted_gram, at, self.dtype)
+        if not total > 0:
+            return self._whole_metric(None)
+        xx /= total
+        # Rounding must not pass for a direction of low curvature.
+        noise = 10 * np.finfo(np.dtype(self.dtype).name).eps * np.abs(np.diag(xx))
+        if self.problem.free_intercept:
+            xx -= np.outer(sums / total, sums / total)
+        np.fill_diagonal(xx, np.where(self.problem.mean_squares > 0, np.diag(xx) + noise, 0.0))
+        return Metric.of(xx)
+
+    @property
+    def _sketch_width(self) -> int:
+        d = self.problem.shape[0]
+        return min(d // 2, 128, max(8, _SKETCH_FLOATS // d))
+
+    def _sketch(self, at: Point | None) -> Metric:
+        problem = self.problem
+        moments = self.rows.sum(gram.weighted_moments, at, self.dtype)
+        if not moments.weight > 0:
+            return self._sketch(None)
+        mean = moments.mean if problem.free_intercept else 0 * moments.mean
+        step = self._sketch_width if self.dense_gradient else max(8, problem.shape[1] // 2)
+
+        def times(U: Array) -> Array:
+            parts = [
+                self.rows.sum(gram.weighted_gram_times, at, U[:, i : i + step], self.dtype)
+                for i in range(0, U.shape[1], step)
+            ]
+            return np.hstack([U[:, :0], *parts]) / moments.weight - np.outer(mean, mean @ U)
+
+        diagonal = moments.mean_squares(problem.free_intercept) * (problem.mean_squares > 0)
+        return Metric.sketch(times, diagonal, self._sketch_width)

@@ -1,0 +1,1 @@
+"""Corrective block Frank-Wolfe, the default solver."""

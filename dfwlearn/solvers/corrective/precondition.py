@@ -1,0 +1,95 @@
+"""Approximate inverses of the Hessian with respect to the factors and the intercept."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.passes import Point
+from dfwlearn.objectives.base import Objective
+from dfwlearn.objectives.hessian import Metric
+from dfwlearn.solvers.corrective.factors import Factors
+from dfwlearn.solvers.corrective.stiff import stiff_block
+
+
+def _visible(objective: Objective, block: Array) -> Array:
+    """Remove from a block over the outputs the direction that the loss cannot see."""
+    return block - block.mean(axis=0) if objective.problem.loss.shift_invariant else block
+
+
+def intercept_step(objective: Objective, outputs: Metric, grad_b: Array) -> Array:
+    """Return the Newton step on the intercept, with its sign reversed."""
+    if not objective.problem.free_intercept:
+        return np.zeros_like(grad_b)
+    by = outputs.values + 1e-9 * outputs.values.max()
+    step = outputs.divide(_visible(objective, grad_b)[:, None], by[:, None])
+    return _visible(objective, step[:, 0])
+
+
+def _decompose(gram: Array) -> tuple[Array, Array]:
+    values, axes = np.linalg.eigh(gram)
+    return np.maximum(values, 1e-15 * values.max(initial=0)), axes
+
+
+class Preconditioner:
+    """Inverts a block-diagonal model of the Hessian; l is the multiplier.
+
+    The block of P is ``A (x) Q^T B Q + l``. Output k has a block of its own for its row of Q and
+    its intercept, ``h_k (c_k c_k^T + S) + l``. Here c_k is the mean of ``[X P, 1]`` under that
+    output's curvature, which lies far from the origin for a class, and S is the spread about
+    these means, pooled over the outputs. Using the means halves the evaluations. Without such
+    moments, the block of Q is ``B (x) P^T A P + l``. A `StiffBlock` may cost `budget` evaluations.
+    """
+
+    def __init__(
+        self, factors: Factors, z: Array, moments: list[Array], multiplier: float, budget: int
+    ) -> None:
+        self.factors, outputs = factors, factors.tangent.outputs
+        P, Q, _ = factors.split(z)
+        # Q starts with orthogonal columns, so a loss that treats all outputs alike needs no axes.
+        gram, alike = outputs.gram(Q), factors.objective.problem.loss.uniform
+        self.p_axes: Array | None
+        values, self.p_axes = (np.diag(gram), None) if alike else _decompose(gram)
+        self.p_by = np.outer(factors.features.values, values) + multiplier
+        self.stiff = stiff_block(factors, z, self.p_by.max(axis=1, initial=0), multiplier, budget)
+        self.by_output = bool(moments) and moments[0][:, -1].sum() > 1e-100
+        if not self.by_output:
+            values, self.q_axes = _decompose(factors.features.gram(P))
+            self.q_by = np.outer(outputs.values, values) + multiplier
+            return
+        sums, h, total = moments[0][:, :-1], moments[0][:, -1], moments[1][:-1, :-1]
+        self.h = h + 1e-9 * h.max()
+        means = sums / self.h[:, None]
+        # Rounding must not pass for a direction without spread.
+        spread = (total - means.T @ sums + 1e-5 * np.diag(np.diag(total))) / self.h.sum()
+        values, self.q_axes = _decompose(spread)
+        self.q_by = np.outer(self.h, values) + multiplier
+        self.means = (means - factors.pivot @ P) @ self.q_axes
+        self.solved_means = self.means / self.q_by
+        self.stiffness = 1 / self.h + (self.means * self.solved_means).sum(axis=1)
+
+    def _solve_outputs(self, Q: Array, b: Array) -> tuple[Array, Array]:
+        objective, outputs = self.factors.objective, self.factors.tangent.outputs
+        if not self.by_output:
+            return outputs.divide(Q, self.q_by), intercept_step(objective, outputs, b)
+        Q = Q / self.q_by
+        if objective.problem.free_intercept:
+            Q -= self.solved_means * b[:, None]
+            return Q, b / self.h - np.einsum("ij,ij->i", self.means, Q)
+        along = np.einsum("ij,ij->i", self.means, Q) / self.stiffness  # Sherman and Morrison
+        return Q - self.solved_means * along[:, None], b
+
+    def __call__(self, vector: Array) -> Array:
+        factors, objective = self.factors, self.factors.objective
+        P, Q, b = factors.split(vector)
+        Q, b = _visible(objective, Q), _visible(objective, b)
+        if self.p_axes is None:
+            step = factors.features.divide(P, self.p_by)
+        else:
+            step = factors.features.divide(P @ self.p_axes, self.p_by) @ self.p_axes.T
+        if self.stiff is None:
+            Q, b = self._solve_outputs(Q @ self.q_axes, b)
+            Q = Q @ self.q_axes.T
+        else:
+            step[self.stiff.rows], Q, b = self.stiff.solve(Point(P, Q, b))
+        return factors.join(step, _visible(objective, Q), _visible(objective, b))
