@@ -63,7 +63,7 @@ def test_derivatives(name, seed, sparse, size):
     chunk, loss = chunk_and_loss(name, rng, sparse)
     at, move = ([rng.standard_normal(shape) for shape in [(D, R), (M, R), M]] for _ in range(2))
     at[1] *= size
-    value, *gradients = passes.evaluate(chunk, kernels.Point(*at), float)
+    value, *gradients = passes.evaluate(chunk, passes.Point(*at), float)
     assert value == pytest.approx(loss(*at))
     for i, gradient in enumerate(gradients):
         up, down = (loss(*at[:i], at[i] + s * move[i], *at[i + 1 :]) for s in (h, -h))
@@ -71,7 +71,7 @@ def test_derivatives(name, seed, sparse, size):
             (up - down) / (2 * h), 1e-4, 1e-9 * value
         )
     below, middle, above = (
-        passes.along(chunk, kernels.Point(at[0], at[1] + s * move[1], at[2]), move[1])
+        passes.along(chunk, passes.Point(at[0], at[1] + s * move[1], at[2]), move[1])
         for s in (-h, 0, h)
     )
     assert middle[1] == pytest.approx(np.vdot(gradients[1], move[1]))

@@ -21,7 +21,7 @@ from dfwlearn.solvers.history import History, Meter, Outcome
 E = TypeVar("E", bound=Fitted)
 
 
-class Job(ExitStack, Generic[E]):
+class FitContext(ExitStack, Generic[E]):
     """One call of ``fit``. Leaving the context frees the rows and ends the progress bar."""
 
     def __init__(self, estimator: E, parameters: dict[str, Any] | None = None) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 
-from dfwlearn.base.predictor import Model
+from dfwlearn.base.predictor import Predictor
 from dfwlearn.base.targets import ObservedTargets, Targets
 from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.graph import check_indexes
@@ -45,14 +45,14 @@ class RowMetric(ABC):
     def value(self, sums: Any) -> float:
         """Return the score, given the sums of all rows."""
 
-    def sums(self, X: Matrix, y: Matrix, w: Array | None, model: Model) -> Any:
+    def sums(self, X: Matrix, y: Matrix, w: Array | None, model: Predictor) -> Any:
         """Return the sums of a model on some rows."""
         total, w = NOTHING, np.ones(X.shape[0]) if w is None else w
         for rows, scores in model.tiles(X):
             total = add(total, self.compare(self.predictions(scores), take_rows(y, rows), w[rows]))
         return total
 
-    def _predict(self, model: Model, convert: Callable[[Any], Matrix], piece: Any) -> Array:
+    def _predict(self, model: Predictor, convert: Callable[[Any], Matrix], piece: Any) -> Array:
         parts = [self.predictions(scores) for _, scores in model.tiles(convert(piece))]
         return np.concatenate(parts) if parts else np.zeros(0)
 
@@ -62,7 +62,7 @@ class RowMetric(ABC):
             total = add(total, self.compare(predicted[rows], take_rows(y, rows), w[rows]))
         return total
 
-    def score(self, model: Model, sources: list[Source]) -> float:
+    def score(self, model: Predictor, sources: list[Source]) -> float:
         """Return the score on X, y and the weights. A lazy X is never held as a whole."""
         X, y, w = sources
         if not any(is_lazy(source.data) for source in sources):

@@ -13,9 +13,9 @@ from sklearn.base import ClassifierMixin
 from dfwlearn.base.metrics import Accuracy, RowMetric
 from dfwlearn.base.predicting import PredictingEstimator
 from dfwlearn.base.predictor import unchanged
-from dfwlearn.base.summary import Survey
+from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import Encoding, Targets
-from dfwlearn.base.trace_norm import Trainer
+from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear import radius
 from dfwlearn.models.linear.base import TraceNormEstimator
@@ -177,9 +177,9 @@ class ProbabilityEstimator(ClassifyingEstimator):
 class LowRankClassifyingEstimator(ProbabilityEstimator, TraceNormEstimator):
     """A trace-norm model whose scores are logits."""
 
-    def _auto_radius(self, trainer: Trainer) -> tuple[float, Iterate | None]:
+    def _auto_radius(self, trainer: TraceNormSolver) -> tuple[float, Iterate | None]:
         return radius.for_logits(trainer.problem), None
 
-    def _outputs(self, found: Survey) -> tuple[Array, Array]:
+    def _outputs(self, found: DataSummary) -> tuple[Array, Array]:
         self._check_classes(found.encoding.classes)
         return super()._outputs(found)

@@ -11,7 +11,7 @@ from dfwlearn.base import inputs
 from dfwlearn.base.estimator import SavedEstimator
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.metrics import RowMetric
-from dfwlearn.base.predictor import Model, is_single
+from dfwlearn.base.predictor import Predictor, is_single
 from dfwlearn.base.targets import Targets
 from dfwlearn.engine.partition import Source
 
@@ -23,7 +23,7 @@ class PredictingEstimator(SavedEstimator):
         """Return the kind of y that this estimator takes."""
         raise NotImplementedError
 
-    def _model(self, single: bool, names: Names) -> Model:
+    def _predictor(self, single: bool, names: Names) -> Predictor:
         """Return the fitted model, in single precision if X is and the fit was."""
         raise NotImplementedError
 
@@ -45,16 +45,16 @@ class PredictingEstimator(SavedEstimator):
         inputs.check_known_lengths(*sources)
         return sources
 
-    def _prepare(self, X: Any) -> tuple[Model, Source]:
+    def _prepare(self, X: Any) -> tuple[Predictor, Source]:
         """Check X against the fit, and return the model to apply to it."""
         check_is_fitted(self)
         features = inputs.features(self, X, reset=False)
-        return self._model(is_single(features.data), column_names(X)), features
+        return self._predictor(is_single(features.data), column_names(X)), features
 
     def _score(self, X: Any, y: Any, sample_weight: Any) -> float:
         """Sum the metric over the rows, wherever they are."""
         check_is_fitted(self)
         targets = self._targets(y)
         sources = self._sources(X, y, sample_weight, targets, reset=False)
-        model = self._model(is_single(sources[0].data), column_names(X))
+        model = self._predictor(is_single(sources[0].data), column_names(X))
         return self._metric(targets).score(model, sources)

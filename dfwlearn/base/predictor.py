@@ -20,7 +20,7 @@ from dfwlearn.kernels.matrix import Array, Matrix, take_rows, tile_rows, tiles
 
 
 @dataclass(frozen=True)
-class Model:
+class Predictor:
     """The scores ``X P Q^T + b``, computed in the precision of P."""
 
     P: Array
@@ -32,12 +32,12 @@ class Model:
     """Takes the place of ``X P`` in a model that is not linear in X."""
 
     @classmethod
-    def projection(cls, P: Array, names: Names) -> Model:
+    def projection(cls, P: Array, names: Names) -> Predictor:
         """Return the model of ``X P``."""
         return cls(np.ascontiguousarray(P), None, np.zeros(P.shape[1], P.dtype), names)
 
     @classmethod
-    def dense(cls, coef: Array, intercept: Any, single: bool, names: Names) -> Model:
+    def dense(cls, coef: Array, intercept: Any, single: bool, names: Names) -> Predictor:
         """Return the model of scikit-learn's `coef_` and `intercept_`."""
         dtype = coef.dtype if single else np.float64
         P, b = np.ascontiguousarray(np.atleast_2d(coef).T, dtype), np.atleast_1d(intercept)
@@ -72,7 +72,7 @@ class Model:
 
 
 def _fill(
-    model: Model,
+    model: Predictor,
     finish: Callable[[Array], Array],
     columns: tuple[int, ...],
     dtype: DTypeLike,

@@ -21,7 +21,7 @@ IMPUTE = " Fill it in first, for example with SimpleImputer, or drop those rows.
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataSummary:
     """What is known of the training rows before any model is fitted."""
 
     problem: Problem
@@ -79,9 +79,9 @@ def _reweighted(
     return column_moments(X, encoding.encode(y, training_weights(fold, start, y, w))[1])
 
 
-def survey(
+def summarise(
     engine: Engine, targets: Targets, fit_intercept: bool, names: Names, fold: Fold | None = None
-) -> Survey:
+) -> DataSummary:
     """Read X, y and the weights once, or twice if classes have weights, and bind the chunks.
 
     With a `fold`, only its training rows have any weight.
@@ -107,12 +107,12 @@ def survey(
         encoding.loss_at_zero,
         stored / (engine.n_rows * len(moments.mean)),
         totals,
-        observed=totals.mean() / moments.weight if encoding.has_holes and totals is not None else 1,
+        observed=totals.mean() / moments.weight if encoding.has_gaps and totals is not None else 1,
         observations=size.observations,
         x_mean=centre.mean,
         y_mean=encoding.offset,
         stored_eps=float(np.finfo(dtype).eps),
     )
-    found = Survey(problem, targets, encoding, centre, dtype, names, fold, plain_moments)
+    found = DataSummary(problem, targets, encoding, centre, dtype, names, fold, plain_moments)
     found.bind(engine)
     return found

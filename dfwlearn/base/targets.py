@@ -20,10 +20,10 @@ from dfwlearn.kernels.observed import ObservedChunk, observed_moments
 
 
 def checked_moments(
-    A: Matrix, w: Array | None, name: str, names: Names, hint: str = "", holes: bool = False
+    A: Matrix, w: Array | None, name: str, names: Names, hint: str = "", has_gaps: bool = False
 ) -> Moments:
     """Return the column moments of a piece whose values are finite and can be squared."""
-    moments = (observed_moments if holes else column_moments)(A, w)
+    moments = (observed_moments if has_gaps else column_moments)(A, w)
     with np.errstate(over="ignore", invalid="ignore"):
         bad = ~(moments.mean**2 + moments.squares / np.maximum(moments.weight, 1e-300) < 1e150)
     if bad.any():
@@ -50,14 +50,14 @@ class Encoding:
     class_weights: Array | None = None
 
     @property
-    def has_holes(self) -> bool:
+    def has_gaps(self) -> bool:
         """Whether y stores only its observed entries."""
         return isinstance(self.loss, ObservedSquared)
 
     @property
     def chunk(self) -> type[Chunk]:
         """The kind of chunk that holds such targets."""
-        return ObservedChunk if self.has_holes else Chunk
+        return ObservedChunk if self.has_gaps else Chunk
 
     @property
     def offset(self) -> Array | float:
@@ -71,7 +71,7 @@ class Encoding:
         codes = np.searchsorted(self.classes, y)
         if self.class_weights is not None:
             w = self.class_weights[codes] * (1.0 if w is None else w)
-        if self.loss.shift_invariant:
+        if self.loss.is_shift_invariant:
             return codes, w
         table = sp.identity(len(self.classes), bool, "csr")[:, -len(self.intercept) :]
         return table[codes], w
@@ -138,7 +138,7 @@ class ObservedTargets(RealTargets):
         return to_observed(piece, "y", vector=True)
 
     def summarise(self, y: Matrix, w: Array | None) -> Moments:
-        return checked_moments(y, w, "y", self.names, holes=True)
+        return checked_moments(y, w, "y", self.names, has_gaps=True)
 
     def check_whole(self, summary: Moments) -> None:
         if (empty := np.flatnonzero(summary.weight == 0)).size:

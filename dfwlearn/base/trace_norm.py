@@ -13,7 +13,7 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
-from dfwlearn.base.context import E, Job
+from dfwlearn.base.context import E, FitContext
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.kernels.sample import batch_of
@@ -21,15 +21,15 @@ from dfwlearn.models.linear import representation
 from dfwlearn.objectives.base import Objective, Problem
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.normal_equations import GramObjective
+from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 from dfwlearn.objectives.rows import RowObjective
 from dfwlearn.solvers.corrective.solver import solve_corrective
-from dfwlearn.solvers.dfw_trace.solver import solve_vanilla
+from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
-AutoRadius = Callable[["Trainer"], tuple[float, Iterate | None]]
+AutoRadius = Callable[["TraceNormSolver"], tuple[float, Iterate | None]]
 
 
 def options_from(parameters: Mapping[str, Any], epochs_before: int = 0) -> Options:
@@ -39,18 +39,18 @@ def options_from(parameters: Mapping[str, Any], epochs_before: int = 0) -> Optio
     return Options(rng, epochs_before=epochs_before, **{name: parameters[name] for name in names})
 
 
-def linear_objective(trainer: Trainer) -> Objective:
+def linear_objective(trainer: TraceNormSolver) -> Objective:
     """Return the loss of a linear model, in the representation that suits it."""
     problem, options = trainer.problem, trainer.options
     dense = representation.choose(trainer.parameters, problem, trainer.engine)
     rows = Batches(trainer.engine, problem.n_rows, batch_of)
     whole = options.solver == "corrective" and options.batch_size is None
-    if whole and problem.loss.uniform and dense.gradient and dense.metric:
-        return GramObjective(problem, rows)
+    if whole and problem.loss.is_uniform and dense.gradient and dense.metric:
+        return NormalEquationsObjective(problem, rows)
     return RowObjective(problem, rows, dense.gradient, dense.metric)
 
 
-class Trainer:
+class TraceNormSolver:
     """One problem, ready to be solved at any radius or penalty."""
 
     def __init__(
@@ -58,7 +58,7 @@ class Trainer:
         parameters: Mapping[str, Any],
         engine: Engine,
         problem: Problem,
-        make: Callable[[Trainer], Objective] = linear_objective,
+        make: Callable[[TraceNormSolver], Objective] = linear_objective,
     ) -> None:
         self.parameters, self.engine, self.problem, self._make = parameters, engine, problem, make
         self.options = options_from(parameters)
@@ -73,67 +73,75 @@ class Trainer:
         """W = 0 with its best intercept."""
         return Iterate.zero(self.problem.shape[0], self.problem.intercept)
 
-    def as_pilot(self, rough: bool = False) -> Trainer:
+    def as_pilot(self, rough: bool = False) -> TraceNormSolver:
         """Return a corrective trainer whose results depend on the data and `tol` alone."""
         tol = 1e-2 if rough else min(1e-4, self.options.tol or 1e-4)
         fixed = {"solver": "corrective", "oracle": "power", "power_iter": "log", "tol": tol}
         fixed |= {"step": "line_search", "max_iter": 200, "random_state": 0}
         fixed |= {"power_init": "auto", "batch_size": None, "certified": not rough}
-        pilot = Trainer({**self.parameters, **fixed}, self.engine, self.problem, self._make)
+        pilot = TraceNormSolver({**self.parameters, **fixed}, self.engine, self.problem, self._make)
         objective = self.objective  # refuses what cannot fit, before the pilot's work
         if self.options.solver == "corrective" and self.options.batch_size is None:
             pilot.objective = objective
         return pilot
 
     def solve(
-        self, form: Form, start: Iterate, history: History, epochs_before: int = 0
+        self,
+        regularization: Regularization,
+        start: Iterate,
+        history: History,
+        epochs_before: int = 0,
     ) -> Outcome:
         """Fill `history` with epochs from `start`."""
         if not (self.problem.loss_at_zero > 0 and self.problem.mean_squares.any()):
             # There is nothing to explain, or nothing to explain it with.
             history.record(self.zero, self.problem.loss_at_zero, 0.0, 0, 0, bound=0.0)
             return "converged"
-        objective, start = self.objective, form.tidy(start)
+        objective, start = self.objective, regularization.project(start)
         options = dataclasses.replace(self.options, epochs_before=epochs_before)
         # Idle BLAS threads spin for a while, on the cores that the next round needs.
-        in_rounds = self.engine.is_local and not isinstance(objective, GramObjective)
+        in_rounds = self.engine.is_local and not isinstance(objective, NormalEquationsObjective)
         with tuned_for_kernels() if in_rounds else nullcontext():
             if options.solver == "corrective":
-                return self._correctively(form, start, options, history)
-            return solve_vanilla(objective, form, start, options, history)
+                return self._correctively(regularization, start, options, history)
+            return solve_dfw_trace(objective, regularization, start, options, history)
 
     def _correctively(
-        self, form: Form, start: Iterate, options: Options, history: History
+        self, regularization: Regularization, start: Iterate, options: Options, history: History
     ) -> Outcome:
-        outcome = solve_corrective(self.objective, form, start, options, history)
-        gram = isinstance(self.objective, GramObjective)
+        outcome = solve_corrective(self.objective, regularization, start, options, history)
+        gram = isinstance(self.objective, NormalEquationsObjective)
         if outcome == "stalled" and gram and len(history) < options.max_iter:
             # The normal equations square the condition number; the rows themselves do not.
             rows = RowObjective(self.problem, self.objective.rows, True, True)
-            return solve_corrective(rows, form, history.iterate, options, history)
+            return solve_corrective(rows, regularization, history.iterate, options, history)
         return outcome
 
 
 def fit_once(
-    job: Job[E],
-    trainer: Trainer,
+    context: FitContext[E],
+    trainer: TraceNormSolver,
     auto: AutoRadius | None,
     start: Iterate | None,
-    store: Callable[[Form, E, Iterate], None],
+    store: Callable[[Regularization, E, Iterate], None],
     domain: str = "general",
 ) -> E:
     """Return the model at the job's `mu` or `alpha`, with a warning if it has not converged."""
-    mu, alpha = job.parameters.get("mu"), job.parameters["alpha"]
+    mu, alpha = context.parameters.get("mu"), context.parameters["alpha"]
     if alpha is None and mu == "auto":
         assert auto is not None
         mu, pilot = auto(trainer)
         start = start or (pilot if trainer.options.solver == "corrective" else None)
-    form = (
-        Form(float(mu or 0), 0.0, domain) if alpha is None else Form(math.inf, float(alpha), domain)
+    regularization = (
+        Regularization(float(mu or 0), 0.0, domain)
+        if alpha is None
+        else Regularization(math.inf, float(alpha), domain)
     )
-    solve = partial(trainer.solve, form, start or trainer.zero, epochs_before=job.epochs_before)
-    model, history = job.run(solve, partial(store, form))
-    warn_unless_converged(job.parameters, history, trainer.problem.loss_at_zero, stacklevel=4)
+    solve = partial(
+        trainer.solve, regularization, start or trainer.zero, epochs_before=context.epochs_before
+    )
+    model, history = context.run(solve, partial(store, regularization))
+    warn_unless_converged(context.parameters, history, trainer.problem.loss_at_zero, stacklevel=4)
     return model
 
 

@@ -8,17 +8,15 @@ from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.gram import normal_equations
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
 from dfwlearn.kernels.passes import Point
-from dfwlearn.kernels.worker_state import Direction, Information
+from dfwlearn.kernels.worker_state import Direction, WorkerState
 
 
-def information(dense: bool, chunk: Chunk) -> Information:
+def worker_state(dense: bool, chunk: Chunk) -> WorkerState:
     """Return the information of a chunk, in the dense or the low-rank representation."""
-    return (
-        GramInformation(chunk) if dense and chunk.loss.uniform else ScoreInformation(chunk, dense)
-    )
+    return GramState(chunk) if dense and chunk.loss.is_uniform else ScoreState(chunk, dense)
 
 
-class GramInformation(Information):
+class GramState(WorkerState):
     """Least squares, dense representation: an epoch never touches the rows."""
 
     def __init__(self, chunk: Chunk) -> None:
@@ -66,7 +64,7 @@ class GramInformation(Information):
         return cross - linear + own * (self.square - self.linear) + step * curvature, curvature
 
 
-class ScoreInformation(Information):
+class ScoreState(WorkerState):
     """Any loss: keeps ``X W`` and the residual R in tiles, and ``G = X^T R`` too if `dense`."""
 
     def __init__(self, chunk: Chunk, dense: bool) -> None:

@@ -12,11 +12,11 @@ from dfwlearn.kernels.matrix import Array, scale_rows
 class Traits(Protocol):
     """What a solver can take for granted about a convex loss."""
 
-    quadratic: bool
+    is_quadratic: bool
     """The second derivative does not depend on the scores."""
-    uniform: bool
+    is_uniform: bool
     """It is even the identity."""
-    shift_invariant: bool
+    is_shift_invariant: bool
     """Adding one number to all of a row's scores changes nothing."""
 
 
@@ -54,8 +54,8 @@ def _row_dots(A: Array, B: Array) -> Array:
 class Squared:
     """Half the squared distance between scores and targets."""
 
-    quadratic = uniform = True
-    shift_invariant = False
+    is_quadratic = is_uniform = True
+    is_shift_invariant = False
 
     def residual(self, scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:
         scores -= y
@@ -79,13 +79,13 @@ class Squared:
 class ObservedSquared(Squared):
     """`Squared` on the observed entries alone, which come as one column."""
 
-    uniform = False
+    is_uniform = False
 
 
 class _Likelihood:
     """A negative log-likelihood whose residual is a probability less an indicator."""
 
-    quadratic = uniform = False
+    is_quadratic = is_uniform = False
 
     def diagonal(self, residual: Array, y: Any, w: Array | None) -> Array:
         size = np.abs(residual)  # w p off the label and w (1 - p) on it
@@ -110,7 +110,7 @@ def _least_exponent(scores: Array) -> float:
 class Logistic(_Likelihood):
     """A logistic loss for each output. `y` holds the rows and columns of the labels that apply."""
 
-    shift_invariant = False
+    is_shift_invariant = False
 
     def residual(self, scores: Array, y: Any, w: Array | None) -> tuple[float, Array]:
         # With the sign of a label's score reversed, every entry costs log(1 + exp(score)).
@@ -141,7 +141,7 @@ class Logistic(_Likelihood):
 class Softmax(_Likelihood):
     """The multinomial negative log-likelihood of class codes `y`."""
 
-    shift_invariant = True
+    is_shift_invariant = True
 
     @staticmethod
     def _probabilities(scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
-from dfwlearn.kernels.worker_state import Direction, Information
+from dfwlearn.kernels.worker_state import Direction, WorkerState
 
 
 class Factored(NamedTuple):
@@ -26,15 +26,15 @@ class Factored(NamedTuple):
 
 
 @dataclass
-class WholeTraits:
+class MatrixLossTraits:
     """The `Traits` of such a loss."""
 
-    quadratic: bool
-    uniform: bool = False
-    shift_invariant: bool = False
+    is_quadratic: bool
+    is_uniform: bool = False
+    is_shift_invariant: bool = False
 
 
-class WholeChunk(ABC):
+class MatrixLossChunk(ABC):
     """Some rows and their loss. A subclass is a dataclass with a field `cache`."""
 
     shape: tuple[int, int]
@@ -56,14 +56,14 @@ class WholeChunk(ABC):
         """Return the part of a gradient that lies in the domain."""
         return G
 
-    def tangent(self, W: Factored, dtype: DTypeLike = float) -> tuple[float, Array]:
+    def visible_gradient(self, W: Factored, dtype: DTypeLike = float) -> tuple[float, Array]:
         """Return the loss and the gradient within the domain."""
         loss, G = self.linearize(W, dtype)
         return loss, self.visible(G)
 
     def evaluate(self, P: Array, Q: Array, dtype: DTypeLike) -> tuple[float, Array, Array]:
         """Return the loss and its gradients with respect to P and Q."""
-        loss, G = self.tangent(Factored(P, Q), dtype)
+        loss, G = self.visible_gradient(Factored(P, Q), dtype)
         return loss, G @ Q, G.T @ P
 
     def advance(
@@ -73,10 +73,10 @@ class WholeChunk(ABC):
         return self.linearize(Factored(keep * W + U @ V.T))
 
 
-class WholeInformation(Information):
+class MatrixLossState(WorkerState):
     """Keeps W and the gradient, so that only vectors travel."""
 
-    def __init__(self, chunk: WholeChunk) -> None:
+    def __init__(self, chunk: MatrixLossChunk) -> None:
         super().__init__(chunk.shape, chunk.n_rows)
         self.chunk = chunk
 
@@ -90,7 +90,7 @@ class WholeInformation(Information):
         self.W = keep * self.W + step * U @ V.T
 
     def _hold(self, loss: float, G: Array) -> None:
-        check_tangent(loss, G)
+        check_linearization(loss, G)
         self.loss, self.raw, self.G = loss, G, self.chunk.visible(G)
 
     def status(self) -> tuple[float, float]:
@@ -108,7 +108,7 @@ class WholeInformation(Information):
         return slope, curvature
 
 
-def check_tangent(loss: float, G: Array) -> None:
+def check_linearization(loss: float, G: Array) -> None:
     """Refuse a point at which the solver could not go on."""
     for name, value in (("loss", loss), ("gradient", G)):
         if not np.isfinite(value).all():

@@ -53,7 +53,7 @@ class Message(NamedTuple):
     v: Array | None = None
 
 
-class Information(ABC):
+class WorkerState(ABC):
     """A chunk's gradient G, as an operator. `u` and `v` are the vectors last broadcast."""
 
     number = -1
@@ -130,15 +130,15 @@ class Information(ABC):
 
 
 def serve(
-    chunk: Any, make: Callable[[Any], Information], message: Message, *requests: tuple[Any, ...]
+    chunk: Any, make: Callable[[Any], WorkerState], message: Message, *requests: tuple[Any, ...]
 ) -> tuple[Any, ...] | None:
     """Apply `message`, then answer each ``(method name, *arguments)`` of `requests`."""
-    held: Information | None = chunk.cache.get("information")
+    held: WorkerState | None = chunk.cache.get("worker_state")
     if message.model is None and (held is None or held.number != message.number - 1):
         return None
     if held is None:
         # Its copy of the chunk has a cache of its own, or the two would keep each other alive.
-        held = chunk.cache["information"] = make(dataclasses.replace(chunk, cache={}))
+        held = chunk.cache["worker_state"] = make(dataclasses.replace(chunk, cache={}))
     held.number = -1  # stale until the whole message is applied
     if message.model is not None:
         held.reset(message.model)

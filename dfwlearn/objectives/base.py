@@ -14,9 +14,9 @@ from numpy.typing import DTypeLike
 from dfwlearn.kernels.losses import Traits
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
-from dfwlearn.kernels.worker_state import Information
+from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Operator
 
@@ -68,7 +68,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Tangent:
+class Linearization:
     """The loss to first order at an iterate, with a model of its curvature over the outputs."""
 
     at: Iterate
@@ -76,7 +76,7 @@ class Tangent:
     G: Operator
     GV: Array
     grad_b: Array
-    outputs: Metric
+    outputs: HessianFactor
     pivot: Array
     """The mean row under the curvature; about it, W and the intercept hardly interact."""
     dtype: DTypeLike = np.float64
@@ -92,7 +92,7 @@ class Objective(ABC):
     """What the solvers and the certificate need of a loss."""
 
     dtype: DTypeLike = np.float64
-    """The precision of `evaluate` and `tangent`."""
+    """The precision of `evaluate` and `linearization`."""
 
     sweeps = 1
     """Products with the gradient and its transpose that make one block iteration."""
@@ -104,7 +104,7 @@ class Objective(ABC):
         self.problem, self.rows = problem, rows
 
     @property
-    def information(self) -> Callable[[Any], Information]:
+    def worker_state(self) -> Callable[[Any], WorkerState]:
         """What makes a chunk's state for the solvers that add one atom an epoch."""
         raise NotImplementedError
 
@@ -117,7 +117,7 @@ class Objective(ABC):
         """Return the loss and its gradients with respect to P, Q and b."""
 
     @abstractmethod
-    def tangent(self, at: Iterate) -> Tangent:
+    def linearize(self, at: Iterate) -> Linearization:
         """Linearise the loss."""
 
     @abstractmethod
@@ -125,7 +125,7 @@ class Objective(ABC):
         """Return the loss and two derivatives as Q moves along `direction`."""
 
     @abstractmethod
-    def features(self, tangent: Tangent) -> Metric:
+    def features(self, linearization: Linearization) -> HessianFactor:
         """Return the model of the curvature over the features, for a unit of weight."""
 
     def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
@@ -141,9 +141,9 @@ class Objective(ABC):
         loss, _, _, grad_b = self.evaluate(at)
         return loss, grad_b
 
-    def excess(self, tangent: Tangent, radius: float) -> float:
+    def excess(self, linearization: Linearization, radius: float) -> float:
         """Bound how far the loss is above its least value in the ball, without the gap."""
-        return tangent.loss - self.problem.floor
+        return linearization.loss - self.problem.floor
 
     def loose_bound(self, at: Iterate | None, value: float) -> float:
         """Bound how far an objective `value` is above the least, without any further work."""
@@ -169,7 +169,7 @@ class Objective(ABC):
         """Return the size of the terms that cancel in the loss."""
         problem = self.problem
         scores = math.sqrt(problem.loss_at_zero * self.uncancelled(at) / max(problem.n_rows, 1024))
-        return scores if problem.loss.quadratic else scores + problem.weight
+        return scores if problem.loss.is_quadratic else scores + problem.weight
 
     def uncancelled(self, at: Iterate) -> float:
         """Return what ``|X W|^2`` would be if the features were uncorrelated."""

@@ -12,7 +12,7 @@ from dfwlearn.oracles.operator import orthonormal
 
 
 @dataclass(frozen=True)
-class Metric:
+class HessianFactor:
     """A positive semidefinite matrix that is diagonal in known coordinates.
 
     With a square `basis` the coordinates are those of its eigenvectors. With a thin one, they
@@ -24,7 +24,7 @@ class Metric:
     values: Array
 
     @classmethod
-    def of(cls, matrix: Array) -> Metric:
+    def of(cls, matrix: Array) -> HessianFactor:
         """Decompose a whole matrix; a vector stands for a diagonal one."""
         if matrix.ndim == 1:
             return cls(np.zeros((len(matrix), 0)), np.maximum(matrix, 1e-14 * matrix.max()))
@@ -42,7 +42,7 @@ class Metric:
         return cls(basis, np.maximum(singular, 1e-15 * singular[0]) ** 2)
 
     @classmethod
-    def sketch(cls, times: Callable[[Array], Array], diagonal: Array, width: int) -> Metric:
+    def sketch(cls, times: Callable[[Array], Array], diagonal: Array, width: int) -> HessianFactor:
         """Approximate a matrix from its diagonal and two products with `width` columns."""
         d = len(diagonal)
         none = np.zeros((d, 0))
@@ -66,10 +66,12 @@ class Metric:
         """Whether the basis spans every direction that matters."""
         return len(self.values) == self.basis.shape[1]
 
-    def diagonalised(self) -> tuple[Array | None, Metric]:
+    def diagonalised(self) -> tuple[Array | None, HessianFactor]:
         """Return the rotation that makes the matrix diagonal, if known, and the matrix after it."""
         return (
-            (self.basis, Metric(self.basis[:, :0], self.values)) if self.is_whole else (None, self)
+            (self.basis, HessianFactor(self.basis[:, :0], self.values))
+            if self.is_whole
+            else (None, self)
         )
 
     def analyse(self, block: Array) -> Array:

@@ -10,26 +10,26 @@ import numpy as np
 
 from dfwlearn.engine.base import call_method
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.matrix_loss import Factored, WholeInformation, check_tangent
+from dfwlearn.kernels.matrix_loss import Factored, MatrixLossState, check_linearization
 from dfwlearn.kernels.passes import Point
-from dfwlearn.kernels.worker_state import Information
-from dfwlearn.objectives.base import Objective, Problem, Tangent
+from dfwlearn.kernels.worker_state import WorkerState
+from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Dense
 
 
-class WholeObjective(Objective):
-    """Sums the methods of a `WholeChunk`. A subclass models the curvature."""
+class MatrixLossObjective(Objective):
+    """Sums the methods of a `MatrixLossChunk`. A subclass models the curvature."""
 
     def __init__(self, problem: Problem, rows: Batches) -> None:
         super().__init__(problem, rows)
-        self._metrics: tuple[Metric, Metric] | None = None
+        self._factors: tuple[HessianFactor, HessianFactor] | None = None
         self._evaluations, self._loss_then, self._from_batch = 0, 0.0, False
 
     @abstractmethod
-    def _curvature(self, W: Factored, G: Array) -> tuple[Metric, Metric]:
+    def _curvature(self, W: Factored, G: Array) -> tuple[HessianFactor, HessianFactor]:
         """Return A and B of a model ``D -> A D B`` of the Hessian."""
 
     @property
@@ -38,8 +38,8 @@ class WholeObjective(Objective):
         """What that model costs, in evaluations."""
 
     @property
-    def information(self) -> Callable[[Any], Information]:
-        return WholeInformation
+    def worker_state(self) -> Callable[[Any], WorkerState]:
+        return MatrixLossState
 
     def magnitude(self, at: Iterate) -> float:
         return self.problem.loss_at_zero
@@ -55,19 +55,19 @@ class WholeObjective(Objective):
     def along(self, at: Point, direction: Array) -> Array:
         return self.rows.sum(call_method, "along", Factored(at.P, at.Q), Factored(at.P, direction))
 
-    def tangent(self, at: Iterate) -> Tangent:
+    def linearize(self, at: Iterate) -> Linearization:
         W = Factored(*at.point[:2])
-        loss, G = self.rows.sum(call_method, "tangent", W, self.dtype)
-        check_tangent(loss, G)
+        loss, G = self.rows.sum(call_method, "visible_gradient", W, self.dtype)
+        check_linearization(loss, G)
         moved = abs(loss - self._loss_then) > 0.2 * abs(loss)
         earned = self._evaluations >= (1 if moved else 8) * self._curvature_cost
-        stale = earned and (self._from_batch or not self.problem.loss.quadratic)
-        if self._metrics is None or stale:
-            self._metrics = self._curvature(W, G)
+        stale = earned and (self._from_batch or not self.problem.loss.is_quadratic)
+        if self._factors is None or stale:
+            self._factors = self._curvature(W, G)
             self._evaluations, self._loss_then, self._from_batch = 0, loss, self.rows.sampled
-        outputs, pivot = self._metrics[1], np.zeros(len(G))
-        return Tangent(at, loss, Dense(G), G @ at.V, 0 * at.b, outputs, pivot, self.dtype)
+        outputs, pivot = self._factors[1], np.zeros(len(G))
+        return Linearization(at, loss, Dense(G), G @ at.V, 0 * at.b, outputs, pivot, self.dtype)
 
-    def features(self, tangent: Tangent) -> Metric:
-        assert self._metrics is not None
-        return self._metrics[0]
+    def features(self, linearization: Linearization) -> HessianFactor:
+        assert self._factors is not None
+        return self._factors[0]

@@ -10,20 +10,20 @@ import numpy as np
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
-from dfwlearn.objectives.base import Objective, Problem, Tangent
+from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Dense
 
 
-class GramObjective(Objective):
+class NormalEquationsObjective(Objective):
     """Least squares from ``X^T X`` and ``X^T Y``: one round, then only local work."""
 
     def __init__(self, problem: Problem, rows: Batches) -> None:
         super().__init__(problem, rows)
         self.xx, self.xy = rows.sum(gram.normal_equations)
-        self._outputs = Metric.of(np.full(problem.shape[1], problem.weight))
+        self._outputs = HessianFactor.of(np.full(problem.shape[1], problem.weight))
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         xx, xy = self._singles if self.dtype == np.float32 else (self.xx, self.xy)
@@ -47,14 +47,14 @@ class GramObjective(Objective):
     def gradient_magnitude(self, at: Iterate) -> float:
         return self.problem.frobenius * math.sqrt(self.magnitude(at))
 
-    def tangent(self, at: Iterate) -> Tangent:
+    def linearize(self, at: Iterate) -> Linearization:
         P = at.U * at.s
         xxP = self.xx @ P
         G = xxP @ at.V.T
         G -= self.xy
         GV = G @ at.V
         loss = max(self.problem.loss_at_zero + float(np.vdot(P, GV - 0.5 * xxP)), 0.0)
-        return Tangent(at, loss, Dense(G), GV, 0 * at.b, self._outputs, np.zeros(len(G)))
+        return Linearization(at, loss, Dense(G), GV, 0 * at.b, self._outputs, np.zeros(len(G)))
 
     def along(self, at: Point, direction: Array) -> Array:
         xx, yx = at.P.T @ self.xx @ at.P, self.xy.T @ at.P
@@ -63,11 +63,11 @@ class GramObjective(Objective):
         return np.array([loss, np.vdot(grad_Q, direction), np.vdot(direction @ xx, direction)])
 
     @cached_property
-    def _features(self) -> Metric:
-        return Metric.of(self.xx / self.problem.weight)
+    def _features(self) -> HessianFactor:
+        return HessianFactor.of(self.xx / self.problem.weight)
 
     @cached_property
-    def _spanned(self) -> Metric:
+    def _spanned(self) -> HessianFactor:
         """The metric without the null space of X, where a slight penalty magnifies rounding."""
         basis, values = self._features.basis, self._features.values
         kept = values > 1e-14 * values.max()
@@ -76,20 +76,20 @@ class GramObjective(Objective):
         graded = self.problem.mean_squares[self.problem.mean_squares > 0]
         if kept.all() or graded.max() > 1e8 * graded.min():  # a tiny column is no null direction
             return self._features
-        return Metric(basis[:, kept], values[kept])
+        return HessianFactor(basis[:, kept], values[kept])
 
-    def features(self, tangent: Tangent) -> Metric:
+    def features(self, linearization: Linearization) -> HessianFactor:
         return self._spanned
 
-    def excess(self, tangent: Tangent, radius: float) -> float:
+    def excess(self, linearization: Linearization, radius: float) -> float:
         # Along each eigenvector of X^T X the loss can fall by at most the Newton decrement.
         # Where the eigenvalue may be rounding, it can fall by at most the slope times the reach.
-        assert isinstance(tangent.G, Dense)
+        assert isinstance(linearization.G, Dense)
         metric = self._features
-        slopes = (metric.analyse(tangent.G.matrix) ** 2).sum(axis=1)
+        slopes = (metric.analyse(linearization.G.matrix) ** 2).sum(axis=1)
         sure = metric.values > 1e-12 * (np.sqrt(self.problem.mean_squares) @ abs(metric.basis)) ** 2
         sure &= metric.values > 1e-14 * metric.values.max()
         bound = float((slopes[sure] / metric.values[sure]).sum()) / self.problem.weight
         if slopes[~sure].any():
-            bound += (radius + tangent.at.norm) * math.sqrt(slopes[~sure].sum())
-        return min(bound, tangent.loss)
+            bound += (radius + linearization.at.norm) * math.sqrt(slopes[~sure].sum())
+        return min(bound, linearization.loss)

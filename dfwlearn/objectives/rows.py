@@ -10,14 +10,14 @@ from typing import Any, cast
 import numpy as np
 
 from dfwlearn.kernels import gram, passes
-from dfwlearn.kernels.linear_state import information
+from dfwlearn.kernels.linear_state import worker_state
 from dfwlearn.kernels.losses import Loss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
-from dfwlearn.kernels.worker_state import Information
-from dfwlearn.objectives.base import Objective, Problem, Tangent
+from dfwlearn.kernels.worker_state import WorkerState
+from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Dense
 
@@ -49,19 +49,19 @@ class RowObjective(Objective):
     """
 
     def __init__(
-        self, problem: Problem, rows: Batches, dense_gradient: bool, dense_metric: bool
+        self, problem: Problem, rows: Batches, dense_gradient: bool, dense_hessian: bool
     ) -> None:
         super().__init__(problem, rows)
-        self.dense_gradient, self.dense_metric = dense_gradient, dense_metric
-        self.has_factor_hessian = not problem.loss.uniform
-        self._features: Metric | None = None
+        self.dense_gradient, self.dense_hessian = dense_gradient, dense_hessian
+        self.has_factor_hessian = not problem.loss.is_uniform
+        self._features: HessianFactor | None = None
         self._work = 0.0  # multiplications for each row since the metric was built
         self._curvature_then = 0.0
         self._from_batch = False
 
     @property
-    def information(self) -> Callable[[Any], Information]:
-        return partial(information, self.dense_gradient)
+    def worker_state(self) -> Callable[[Any], WorkerState]:
+        return partial(worker_state, self.dense_gradient)
 
     def intercept_change(self, grad_b: Array) -> Array:
         assert self.problem.totals is not None
@@ -79,7 +79,7 @@ class RowObjective(Objective):
         return self.rows.sum(passes.evaluate, at, self.dtype)
 
     def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
-        return self.rows.sum(passes.evaluate, at, self.dtype, not self.problem.loss.uniform)
+        return self.rows.sum(passes.evaluate, at, self.dtype, not self.problem.loss.is_uniform)
 
     def factor_hessian(self, at: Point, axes: Array, pivot: Array) -> Array:
         return self.rows.sum(passes.factor_hessian, at, axes, pivot)
@@ -90,10 +90,10 @@ class RowObjective(Objective):
     def along(self, at: Point, direction: Array) -> Array:
         return self.rows.sum(passes.along, at, direction, self.dtype)
 
-    def tangent(self, at: Iterate) -> Tangent:
+    def linearize(self, at: Iterate) -> Linearization:
         problem, point = self.problem, at.point
         d, m = problem.shape
-        whole = problem.loss.shift_invariant and m <= _WHOLE_OUTPUTS
+        whole = problem.loss.is_shift_invariant and m <= _WHOLE_OUTPUTS
         V = None if self.dense_gradient else at.V
         loss, product, grad_b, hessian, row_sum = self.rows.sum(
             passes.linearize, point, V, whole, self.dtype
@@ -105,48 +105,48 @@ class RowObjective(Objective):
         pivot = row_sum / total if problem.free_intercept else np.zeros(d)
         grad_b = grad_b if problem.free_intercept else np.zeros(m)
         GV = G.times(at.V) if V is None else product
-        return Tangent(at, loss, G, GV, grad_b, Metric.of(hessian), pivot, self.dtype)
+        return Linearization(at, loss, G, GV, grad_b, HessianFactor.of(hessian), pivot, self.dtype)
 
-    def features(self, tangent: Tangent) -> Metric:
+    def features(self, linearization: Linearization) -> HessianFactor:
         """Rebuild the metric when the rows' curvature has moved and the cost has been earned."""
         problem = self.problem
         d, n = problem.shape[0], max(problem.n_rows, 1024)  # a round has a fixed cost too
-        curvature = float(tangent.outputs.values.sum())
+        curvature = float(linearization.outputs.values.sum())
         if self._features is not None:
-            if self.dense_metric:
+            if self.dense_hessian:
                 cost = 0.5 * (d * problem.density) ** 2 + 20 * d**3 / n
             else:
                 width = self._sketch_width
                 cost = 8 * d * problem.density * width + 20 * d * width**2 / n
             moved = abs(math.log(curvature / self._curvature_then)) > 0.1
-            settled = problem.loss.quadratic or self._work < (2 if moved else 10) * cost
+            settled = problem.loss.is_quadratic or self._work < (2 if moved else 10) * cost
             if settled and not self._from_batch:
                 return self._features
-        alike = problem.loss.uniform or not (tangent.at.rank or problem.loss.quadratic)
-        at, self._from_batch = None if alike else tangent.at.point, self.rows.sampled
+        alike = problem.loss.is_uniform or not (linearization.at.rank or problem.loss.is_quadratic)
+        at, self._from_batch = None if alike else linearization.at.point, self.rows.sampled
         self._features = None  # frees the old one first
-        self._features = self._whole_metric(at) if self.dense_metric else self._sketch(at)
+        self._features = self._whole_factor(at) if self.dense_hessian else self._sketch(at)
         self._work, self._curvature_then = 0.0, curvature
         return self._features
 
-    def _whole_metric(self, at: Point | None) -> Metric:
+    def _whole_factor(self, at: Point | None) -> HessianFactor:
         xx, sums, total = self.rows.sum(gram.weighted_gram, at, self.dtype)
         if not total > 0:
-            return self._whole_metric(None)
+            return self._whole_factor(None)
         xx /= total
         # Rounding must not pass for a direction of low curvature.
         noise = 10 * np.finfo(np.dtype(self.dtype).name).eps * np.abs(np.diag(xx))
         if self.problem.free_intercept:
             xx -= np.outer(sums / total, sums / total)
         np.fill_diagonal(xx, np.where(self.problem.mean_squares > 0, np.diag(xx) + noise, 0.0))
-        return Metric.of(xx)
+        return HessianFactor.of(xx)
 
     @property
     def _sketch_width(self) -> int:
         d = self.problem.shape[0]
         return min(d // 2, 128, max(8, _SKETCH_FLOATS // d))
 
-    def _sketch(self, at: Point | None) -> Metric:
+    def _sketch(self, at: Point | None) -> HessianFactor:
         problem = self.problem
         moments = self.rows.sum(gram.weighted_moments, at, self.dtype)
         if not moments.weight > 0:
@@ -162,4 +162,4 @@ class RowObjective(Objective):
             return np.hstack([U[:, :0], *parts]) / moments.weight - np.outer(mean, mean @ U)
 
         diagonal = moments.mean_squares(problem.free_intercept) * (problem.mean_squares > 0)
-        return Metric.sketch(times, diagonal, self._sketch_width)
+        return HessianFactor.sketch(times, diagonal, self._sketch_width)

@@ -14,14 +14,14 @@ from functools import partial
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Objective, Tangent
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.oracles.operator import Dense
 from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.oracles.symmetric import strongest
 from dfwlearn.solvers import lbfgs
 from dfwlearn.solvers.corrective.precondition import intercept_step
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 from dfwlearn.solvers.slack import (
     Slack,
     arithmetic_slack,
@@ -44,9 +44,9 @@ _STATIONARY = 1e-4  # of the target: the Newton decrement is an estimate, so it 
 
 @dataclass(frozen=True)
 class Certificate:
-    """The gap at a tangent's iterate, and the gradient's leading right singular vectors."""
+    """The gap at a linearization's iterate, and the gradient's leading right singular vectors."""
 
-    tangent: Tangent
+    linearization: Linearization
     gap: float
     """Infinite if the gradient's norm could not be bounded."""
     vectors: Array
@@ -58,22 +58,34 @@ class Certificate:
         return self.gap - self.rounding <= target < min(self.gap, 2 * self.rounding)
 
 
-def _gap(objective: Objective, form: Form, tangent: Tangent, slack: Slack, sigma: float) -> float:
+def _gap(
+    objective: Objective,
+    regularization: Regularization,
+    linearization: Linearization,
+    slack: Slack,
+    sigma: float,
+) -> float:
     if sigma == math.inf:
         return math.inf
-    norm, is_quadratic = tangent.at.norm, objective.problem.loss.quadratic
-    inner = tangent.inner + slack.gradient * norm
+    norm, is_quadratic = linearization.at.norm, objective.problem.loss.is_quadratic
+    inner = linearization.inner + slack.gradient * norm
     sigma = max(sigma + slack.gradient, 0.0)
-    return form.gap(is_quadratic, tangent.loss, inner, norm, sigma) + slack.value
+    return regularization.gap(is_quadratic, linearization.loss, inner, norm, sigma) + slack.value
 
 
 def _best_intercept(
-    objective: Objective, form: Form, tangent: Tangent, target: float, noise: float
-) -> Tangent:
-    """Return a float64 tangent at the same W, whose intercept adds little to the gap."""
-    problem, at = objective.problem, tangent.at
-    reach = form.reach(tangent.loss, at.norm) + at.norm
-    residual = math.sqrt(problem.loss_at_zero / problem.weight) if problem.loss.quadratic else 1.0
+    objective: Objective,
+    regularization: Regularization,
+    linearization: Linearization,
+    target: float,
+    noise: float,
+) -> Linearization:
+    """Return a float64 linearization at the same W, whose intercept adds little to the gap."""
+    problem, at = objective.problem, linearization.at
+    reach = regularization.reach(linearization.loss, at.norm) + at.norm
+    residual = (
+        math.sqrt(problem.loss_at_zero / problem.weight) if problem.loss.is_quadratic else 1.0
+    )
     finest = _FINEST_GRADIENT * residual * problem.weight
 
     def evaluate(b: Array) -> tuple[float, Array]:
@@ -85,51 +97,53 @@ def _best_intercept(
         return is_slight or np.abs(grad_b).max() <= finest
 
     for _ in range(_INTERCEPT_RUNS):
-        b = tangent.at.b
-        if not is_close(b, tangent.loss, tangent.grad_b):
+        b = linearization.at.b
+        if not is_close(b, linearization.loss, linearization.grad_b):
             b = lbfgs.minimise(
                 evaluate,
                 b,
-                (tangent.loss, tangent.grad_b),
-                partial(intercept_step, objective, tangent.outputs),
-                lbfgs.Ridge(),
+                (linearization.loss, linearization.grad_b),
+                partial(intercept_step, objective, linearization.outputs),
+                lbfgs.FactorNormConstraint(),
                 steps=_INTERCEPT_STEPS,
                 reduction=0.0,
                 noise=noise,
                 is_done=is_close,
             )
-        if b is tangent.at.b and tangent.dtype == np.float64:
+        if b is linearization.at.b and linearization.dtype == np.float64:
             break
-        tangent = objective.tangent(dataclasses.replace(at, b=b))
-    return tangent
+        linearization = objective.linearize(dataclasses.replace(at, b=b))
+    return linearization
 
 
 def certify(
     objective: Objective,
-    form: Form,
-    tangent: Tangent,
+    regularization: Regularization,
+    linearization: Linearization,
     target: float,
     hints: Array,
     *,
     final: bool,
     clustered: bool = True,
 ) -> Certificate:
-    """Return the gap at `tangent` with the best intercept.
+    """Return the gap at `linearization` with the best intercept.
 
     Unless it is `final`, the work ends as soon as the gap is known to exceed `target`, and the
     figure is then no bound. `clustered` says that the iterate's right vectors are near the
     gradient's leading ones.
     """
-    noise = objective.rounding(tangent.at)
+    noise = objective.rounding(linearization.at)
     working, objective.dtype = objective.dtype, np.float64
-    tangent = _best_intercept(objective, form, tangent, target, noise)
-    problem, at = objective.problem, tangent.at
-    arithmetic = arithmetic_slack(objective, tangent)
-    slack = intercept_slack(problem, tangent.loss, at.b, tangent.grad_b)
-    slack += arithmetic if form.alpha else Slack(arithmetic.gradient, 0.0)  # that gap has no F
-    slack += Slack(0.0, storage_error(objective, at, tangent.inner))
-    gap = partial(_gap, objective, form, tangent, slack)
-    plain_gap = partial(_gap, objective, form, tangent, Slack(0.0, 0.0))
+    linearization = _best_intercept(objective, regularization, linearization, target, noise)
+    problem, at = objective.problem, linearization.at
+    arithmetic = arithmetic_slack(objective, linearization)
+    slack = intercept_slack(problem, linearization.loss, at.b, linearization.grad_b)
+    slack += (
+        arithmetic if regularization.alpha else Slack(arithmetic.gradient, 0.0)
+    )  # that gap has no F
+    slack += Slack(0.0, storage_error(objective, at, linearization.inner))
+    gap = partial(_gap, objective, regularization, linearization, slack)
+    plain_gap = partial(_gap, objective, regularization, linearization, Slack(0.0, 0.0))
 
     def is_settled(lower: float, upper: float) -> bool:
         if plain_gap(lower) > target and not final:
@@ -138,29 +152,34 @@ def certify(
         is_accurate = most <= (1 + _GAP_ACCURACY) * least + _NEGLIGIBLE * target
         return is_accurate and not least <= target < most
 
-    if form.domain == "psd":
-        assert isinstance(tangent.G, Dense)
-        strengths, _, vectors = strongest(tangent.G.matrix, psd=True)
+    if regularization.domain == "psd":
+        assert isinstance(linearization.G, Dense)
+        strengths, _, vectors = strongest(linearization.G.matrix, psd=True)
         sigma = float(strengths[0])
     else:
         cluster = at.V if clustered else at.V[:, :0]
         sigma, vectors = spectral_norm(
-            tangent.G, cluster, hints, is_settled, lambda sigma: final or gap(sigma) <= target
+            linearization.G, cluster, hints, is_settled, lambda sigma: final or gap(sigma) <= target
         )
     objective.dtype = working
     rounding = gap(sigma) - plain_gap(sigma) if sigma < math.inf else 0.0
-    return Certificate(tangent, gap(sigma), vectors, rounding)
+    return Certificate(linearization, gap(sigma), vectors, rounding)
 
 
-def _is_stationary(objective: Objective, form: Form, tangent: Tangent, target: float) -> bool:
+def _is_stationary(
+    objective: Objective,
+    regularization: Regularization,
+    linearization: Linearization,
+    target: float,
+) -> bool:
     """Return whether the bound is slack and a Newton step would gain next to nothing."""
-    if form.alpha or tangent.at.norm > _INSIDE * form.radius:
+    if regularization.alpha or linearization.at.norm > _INSIDE * regularization.radius:
         return False
-    features, outputs = objective.features(tangent), tangent.outputs
-    width = min(_PROBES, max(1, tangent.G.shape[1] // 2))
+    features, outputs = objective.features(linearization), linearization.outputs
+    width = min(_PROBES, max(1, linearization.G.shape[1] // 2))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(outputs.values), width))
     scale = np.sqrt(width * (outputs.values + _FLAT * outputs.values.max()))
-    slopes = features.analyse(tangent.G.times(outputs.synthesise(signs / scale[:, None])))
+    slopes = features.analyse(linearization.G.times(outputs.synthesise(signs / scale[:, None])))
     curved = features.values > 0
     decrement = float(((slopes[curved] ** 2).sum(axis=1) / features.values[curved]).sum())
     return decrement <= _STATIONARY * target
@@ -168,7 +187,7 @@ def _is_stationary(objective: Objective, form: Form, tangent: Tangent, target: f
 
 def conclude(
     objective: Objective,
-    form: Form,
+    regularization: Regularization,
     proof: Certificate,
     target: float,
     history: History,
@@ -182,22 +201,22 @@ def conclude(
     cannot reach the target. The `final` figure is then another true bound, if one does. Failing
     that, a solver that is `stuck` at a stationary point has converged all the same.
     """
-    tangent, gap, problem = proof.tangent, proof.gap, objective.problem
-    at, at_zero = tangent.at, problem.loss_at_zero
-    stored = storage_error(objective, at, tangent.inner)
+    linearization, gap, problem = proof.linearization, proof.gap, objective.problem
+    at, at_zero = linearization.at, problem.loss_at_zero
+    stored = storage_error(objective, at, linearization.inner)
     is_converged = gap <= target
     if final and not is_converged:
-        rounding = stored + arithmetic_slack(objective, tangent).value
-        excess = objective.excess(tangent, form.reach(tangent.loss, at.norm))
-        bound = excess + form.alpha * at.norm + rounding
+        rounding = stored + arithmetic_slack(objective, linearization).value
+        excess = objective.excess(linearization, regularization.reach(linearization.loss, at.norm))
+        bound = excess + regularization.alpha * at.norm + rounding
         is_converged = is_within(gap, proof.rounding, target / at_zero, at_zero)
         if is_within(bound, rounding, target / at_zero, at_zero):
             gap, is_converged = min(gap, bound), True
         elif gap == math.inf:
             gap = bound
-    history.inner = tangent.inner
-    value = form.objective(tangent.loss, at.norm)
+    history.inner = linearization.inner
+    value = regularization.objective(linearization.loss, at.norm)
     history.amend(at, value, gap, at.rank, is_bound=final or is_converged)
     if is_converged or not stuck or stored > target:
         return is_converged
-    return _is_stationary(objective, form, tangent, target)
+    return _is_stationary(objective, regularization, linearization, target)

@@ -57,7 +57,7 @@ class _InverseHessian:
 
 
 @dataclass(frozen=True)
-class Ridge:
+class FactorNormConstraint:
     """Adds ``least * N`` and requires ``N <= radius``, for ``N = |z[:size]|^2 / 2``."""
 
     size: int = 0
@@ -93,7 +93,7 @@ def minimise(
     z: Array,
     start: tuple[float, Array],
     precondition: Callable[[Array], Array],
-    ridge: Ridge,
+    ridge: FactorNormConstraint,
     *,
     steps: int,
     reduction: float,

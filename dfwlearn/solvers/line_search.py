@@ -7,7 +7,7 @@ from collections.abc import Callable
 _MAX_NEWTON_STEPS = 60
 
 
-def line_search(derivatives: Callable[[float], tuple[float, float]], quadratic: bool) -> float:
+def line_search(derivatives: Callable[[float], tuple[float, float]], is_quadratic: bool) -> float:
     """Minimise a convex function on [0, 1], given its first two derivatives.
 
     One Newton step is exact for a quadratic. Otherwise Newton's method runs inside a bracket of
@@ -17,7 +17,7 @@ def line_search(derivatives: Callable[[float], tuple[float, float]], quadratic: 
     if slope >= 0:  # an inexact oracle can point uphill
         return 0.0
     step = -slope / curvature if curvature > -slope else 1.0
-    if quadratic:
+    if is_quadratic:
         return step
     initial, low, high, moved = -slope, 0.0, None, 1.0
     for _ in range(_MAX_NEWTON_STEPS):

@@ -9,7 +9,7 @@ from dfwlearn.objectives.iterate import Iterate
 
 
 @dataclass(frozen=True)
-class Form:
+class Regularization:
     """Minimise ``F(W) + alpha ||W||_*`` subject to ``||W||_* <= radius``."""
 
     radius: float = math.inf
@@ -17,7 +17,7 @@ class Form:
     domain: str = "general"
     """Or "symmetric" or "psd". In the last, `sigma` is how far below 0 an eigenvalue of G is."""
 
-    def tidy(self, at: Iterate) -> Iterate:
+    def project(self, at: Iterate) -> Iterate:
         """Return the projection onto the domain."""
         at = at if self.domain == "general" else at.symmetrised(self.domain == "psd")
         return at.within(self.radius)
@@ -30,7 +30,9 @@ class Form:
         """Return a bound on the trace norm of the optimum, given any point's loss and norm."""
         return self.objective(loss, norm) / self.alpha if self.alpha else self.radius
 
-    def gap(self, quadratic: bool, loss: float, inner: float, norm: float, sigma: float) -> float:
+    def gap(
+        self, is_quadratic: bool, loss: float, inner: float, norm: float, sigma: float
+    ) -> float:
         """Bound the distance to the optimal value, from F, ``<G, W>``, ``||W||_*``, ``||G||_2``.
 
         The penalised bound is the duality gap at the residual scaled by ``min(1, alpha/sigma)``,
@@ -42,5 +44,5 @@ class Form:
         if not self.alpha:
             return abs(inner + self.radius * sigma)
         scale = min(1.0, self.alpha / sigma) if sigma else 1.0
-        unexplained = (1 - scale) ** (2 if quadratic else 1) * loss + scale * inner
+        unexplained = (1 - scale) ** (2 if is_quadratic else 1) * loss + scale * inner
         return abs(min(unexplained, loss) + self.alpha * norm)

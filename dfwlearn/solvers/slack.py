@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Objective, Problem, Tangent
+from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
 
 EPS = float(np.finfo(np.float64).eps)
@@ -48,11 +48,11 @@ def intercept_slack(problem: Problem, loss: float, b: Array, grad_b: Array) -> S
         return Slack(0.0, 0.0)
     assert problem.totals is not None
     room, excess = problem.totals, np.abs(grad_b)
-    if not (problem.loss.quadratic or problem.loss.shift_invariant):
+    if not (problem.loss.is_quadratic or problem.loss.is_shift_invariant):
         room = np.minimum(room, problem.weight - room)  # the rows without a label count too
     shares = excess / np.maximum(np.maximum(room, excess), np.finfo(float).tiny)
     squares = float(shares @ excess)
-    if problem.loss.quadratic:
+    if problem.loss.is_quadratic:
         squares = float((excess[room > 0] ** 2 / room[room > 0]).sum())
         return Slack(math.sqrt(squares) * problem.frobenius, squares)
     share = float(shares[room > _NO_WEIGHT * problem.weight].max(initial=0.0))
@@ -60,10 +60,12 @@ def intercept_slack(problem: Problem, loss: float, b: Array, grad_b: Array) -> S
     return Slack(math.sqrt(2 * squares) * problem.frobenius, value)
 
 
-def arithmetic_slack(objective: Objective, tangent: Tangent) -> Slack:
-    """Return the rounding in a tangent that was computed in double precision."""
-    size = abs(tangent.loss) + abs(tangent.inner) + objective.magnitude(tangent.at)
-    gradient = objective.gradient_magnitude(tangent.at)
+def arithmetic_slack(objective: Objective, linearization: Linearization) -> Slack:
+    """Return the rounding in a linearization that was computed in double precision."""
+    size = (
+        abs(linearization.loss) + abs(linearization.inner) + objective.magnitude(linearization.at)
+    )
+    gradient = objective.gradient_magnitude(linearization.at)
     return Slack(ROUNDINGS * EPS * gradient, ROUNDINGS * EPS * size)
 
 

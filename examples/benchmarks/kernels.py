@@ -29,7 +29,7 @@ def rates():
     for n, d, m, r in shapes:
         X, y = rng.standard_normal((n, d)), rng.integers(m, size=n)
         chunk = Chunk(X, y, None, losses.Softmax(), m, Centre(None, np.zeros(d)))
-        at = kernels.Point(
+        at = passes.Point(
             rng.standard_normal((d, r)) / d**0.5, rng.standard_normal((m, r)), np.zeros(m)
         )
         taken = seconds(lambda c=chunk, at=at: passes.evaluate(c, at, np.float32))

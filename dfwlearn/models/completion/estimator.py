@@ -11,14 +11,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base import inputs
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import check_finite
 from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.estimator import SavedEstimator
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.predictor import is_single
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.trace_norm import Trainer, fit_once
+from dfwlearn.base.trace_norm import TraceNormSolver, fit_once
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.session import sum_streaming
@@ -26,15 +26,15 @@ from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.fold_in import FoldIn
 from dfwlearn.models.completion.offsets import Offsets
 from dfwlearn.models.completion.summary import (
-    Entries,
+    EntriesSummary,
     entries_objective,
-    survey_entries,
+    summarise_entries,
     to_entries,
 )
 from dfwlearn.models.linear import radius
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 
 def _entries_source(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
@@ -160,23 +160,23 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
         self
             The fitted estimator.
         """
-        with Job(self) as job:
-            features = _entries_source(job.draft, X, reset=not job.warm)
-            engine = job.load([features])
-            if job.warm and engine.n_rows != len(self.loadings_):
+        with FitContext(self) as context:
+            features = _entries_source(context.draft, X, reset=not context.warm)
+            engine = context.load([features])
+            if context.warm and engine.n_rows != len(self.loadings_):
                 raise ValueError(
                     f"warm_start=True carries on from a matrix of {len(self.loadings_)} rows, but "
                     f"X has {engine.n_rows}. Set warm_start=False to start afresh."
                 )
-            found, start = survey_entries(engine, self.offsets, column_names(X)), None
-            if job.warm:
+            found, start = summarise_entries(engine, self.offsets, column_names(X)), None
+            if context.warm:
                 P, Q = self.loadings_ * self.singular_values_, self.components_.T
                 start = Iterate.from_factors(P.astype(float), Q.astype(float), np.zeros(len(Q)))
             problem = found.problem.stored_as(np.float32 if is_single(X) else np.float64)
-            trainer = Trainer(job.parameters, engine, problem, entries_objective)
-            store = partial(_store, job, found, is_single(X))
-            model = fit_once(job, trainer, radius.for_entries, start, store)
-        return job.adopt(model)
+            trainer = TraceNormSolver(context.parameters, engine, problem, entries_objective)
+            store = partial(_store, context, found, is_single(X))
+            model = fit_once(context, trainer, radius.for_entries, start, store)
+        return context.adopt(model)
 
     def _prepare(self, X: Any) -> tuple[FoldIn, Source]:
         check_is_fitted(self)
@@ -262,10 +262,10 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
 
 
 def _store(
-    job: Job[Any],
-    found: Entries,
+    context: FitContext[Any],
+    found: EntriesSummary,
     single: bool,
-    form: Form,
+    regularization: Regularization,
     model: TraceNormMatrixCompletion,
     at: Iterate,
 ) -> None:
@@ -278,5 +278,5 @@ def _store(
         found.columns.astype(dtype),
     )
     model.intercept_, model._shrinkage = float(found.mean), found.shrinkage
-    model._multiplier = max(-job.history.inner / at.norm, 0.0) if at.rank else 0.0
-    model.mu_, model.rank_ = at.norm if form.alpha else form.radius, at.rank
+    model._multiplier = max(-context.history.inner / at.norm, 0.0) if at.rank else 0.0
+    model.mu_, model.rank_ = at.norm if regularization.alpha else regularization.radius, at.rank

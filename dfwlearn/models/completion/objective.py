@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from dfwlearn.models.completion.chunk import Slabs
-from dfwlearn.objectives.base import Tangent
+from dfwlearn.objectives.base import Linearization
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.rows import RowObjective
 
 
@@ -34,5 +34,5 @@ class EntriesObjective(RowObjective):
     def _entries(self) -> float:
         return 4 * self.problem.observed * self.problem.shape[0] * self.problem.shape[1]
 
-    def features(self, tangent: Tangent) -> Metric:
-        return Metric.of(self.problem.mean_squares)
+    def features(self, linearization: Linearization) -> HessianFactor:
+        return HessianFactor.of(self.problem.mean_squares)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dfwlearn.base.convert import describe, to_matrix, to_observed
 from dfwlearn.base.frames import Names
 from dfwlearn.base.targets import checked_moments
-from dfwlearn.base.trace_norm import Trainer
+from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.losses import ObservedSquared
@@ -31,7 +31,7 @@ _ID_NAME = re.compile(r"^(?i:user|item|movie|product|customer)s?$|(^|[_ ])(?i:id
 
 
 @dataclass(frozen=True)
-class Entries:
+class EntriesSummary:
     """The offsets, and the problem that they leave."""
 
     problem: Problem
@@ -77,7 +77,7 @@ def to_entries(piece: Any, is_lazy: bool = False) -> Matrix:
 
 def _measure(start: int, A: Matrix, names: Names) -> tuple[Moments, Any, Array]:
     """Return the moments, the rows with any entry, and each column's entries that are no ids."""
-    moments = checked_moments(A, None, "X", names, holes=True)
+    moments = checked_moments(A, None, "X", names, has_gaps=True)
     is_no_id = (A.data < 0) | (A.data != np.round(A.data))
     no_ids = np.bincount(A.indices[is_no_id], minlength=A.shape[1])
     return moments, np.count_nonzero(np.diff(A.indptr)), no_ids
@@ -105,7 +105,7 @@ def _rows(start: int, A: Matrix, height: int, offsets: Offsets) -> tuple[float, 
     return 0.5 * float(rest.data @ rest.data), Slabs(height, ((start, table),))
 
 
-def survey_entries(engine: Engine, kind: str | None, names: Names) -> Entries:
+def summarise_entries(engine: Engine, kind: str | None, names: Names) -> EntriesSummary:
     """Fit the offsets of this `kind`, and bind the chunks."""
     moments, filled, no_ids = engine.scan(_measure, names)
     if not filled:
@@ -120,10 +120,10 @@ def survey_entries(engine: Engine, kind: str | None, names: Names) -> Entries:
     loss, zeros = ObservedSquared(), 0 * columns
     problem = Problem(loss, n, n, shares, zeros, False, at_zero, 1 / n, moments.weight, 0, observed)
     problem = replace(problem, y_mean=abs(mean) + np.abs(columns) + np.abs(rows).max())
-    return Entries(problem, mean, rows, columns, shrinkage)
+    return EntriesSummary(problem, mean, rows, columns, shrinkage)
 
 
-def entries_objective(trainer: Trainer) -> EntriesObjective:
+def entries_objective(trainer: TraceNormSolver) -> EntriesObjective:
     """Return the loss. Its gradient is formed only if asked for, or if it is mostly observed."""
     problem, engine, exact = trainer.problem, trainer.engine, trainer.options.oracle == "exact"
     if exact:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.matrix import Array, to_dense
-from dfwlearn.kernels.matrix_loss import Factored, WholeChunk
+from dfwlearn.kernels.matrix_loss import Factored, MatrixLossChunk
 from dfwlearn.kernels.sample import Batch
 
 _SECANT = 1e-5
@@ -48,7 +48,7 @@ def read_only(A: Any) -> Any:
 
 
 @dataclass
-class TaskChunk(WholeChunk):
+class TaskChunk(MatrixLossChunk):
     """`inputs` are the same rows of each array, and `scale` multiplies their loss."""
 
     task: Any

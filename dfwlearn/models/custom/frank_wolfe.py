@@ -11,20 +11,20 @@ import scipy.sparse as sp
 
 from dfwlearn.base import inputs
 from dfwlearn.base.cells import is_number, with_nan
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import without_mask
 from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.estimator import Fitted
 from dfwlearn.base.frames import column_names, in_order, to_array
 from dfwlearn.base.parameters import POSITIVE, check_value
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.trace_norm import Trainer, fit_once
+from dfwlearn.base.trace_norm import TraceNormSolver, fit_once
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import call_method
 from dfwlearn.engine.lazy import whole_rows
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.matrix_loss import Factored, WholeTraits, check_tangent
+from dfwlearn.kernels.matrix_loss import Factored, MatrixLossTraits, check_linearization
 from dfwlearn.models.custom.chunk import TaskChunk, check_task
 from dfwlearn.models.custom.objective import TaskObjective
 from dfwlearn.models.linear.representation import check_matrix_fits
@@ -32,7 +32,7 @@ from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 
 @with_shared_docs
@@ -117,10 +117,13 @@ def _start(start: Any, shape: tuple[int, int]) -> Iterate | None:
     return Iterate(U[:, keep], s[keep], Vt[keep].T, np.zeros(shape[1]))
 
 
-def _store(form: Form, solution: Solution, at: Iterate) -> None:
-    at = form.tidy(at).with_fixed_signs()
+def _store(regularization: Regularization, solution: Solution, at: Iterate) -> None:
+    at = regularization.project(at).with_fixed_signs()
     solution.left_, solution.singular_values_, solution.right_ = at.U, at.s, at.V
-    solution.mu_, solution.rank_ = at.norm if form.alpha else form.radius, at.rank
+    solution.mu_, solution.rank_ = (
+        at.norm if regularization.alpha else regularization.radius,
+        at.rank,
+    )
 
 
 @with_shared_docs
@@ -193,18 +196,20 @@ def frank_wolfe(
         del parameters["mu"]
     else:
         check_value("mu", mu, POSITIVE)
-    with Job(Solution(), parameters) as job:
+    with FitContext(Solution(), parameters) as context:
         shape, symmetric = check_task(task), domain != "general"
         if symmetric and shape[0] != shape[1]:
             raise ValueError(f"domain={domain!r} needs a square W; the task's shape is {shape}.")
         check_matrix_fits("A task", shape, settings.machine_memory(), "Use a smaller shape.")
-        first, engine = _start(start, shape), job.load(task_sources(data))
+        first, engine = _start(start, shape), context.load(task_sources(data))
         engine.bind(TaskChunk.of, task, symmetric)
-        loss, G = engine.sum(call_method, "tangent", Factored(*(np.zeros((n, 0)) for n in shape)))
-        check_tangent(loss, G)
+        loss, G = engine.sum(
+            call_method, "visible_gradient", Factored(*(np.zeros((n, 0)) for n in shape))
+        )
+        check_linearization(loss, G)
         slope, reach = float(np.linalg.norm(G)), mu or loss / (alpha or 1.0) or 1.0
         problem = Problem(
-            WholeTraits(bool(getattr(task, "quadratic", False))),
+            MatrixLossTraits(bool(getattr(task, "quadratic", False))),
             engine.n_rows,
             engine.n_rows,
             np.ones(shape[0]),
@@ -217,8 +222,8 @@ def frank_wolfe(
         _check_sign(loss, alpha)
         rows = Batches(engine, engine.n_rows, TaskChunk.batch)
         make = partial(TaskObjective, problem, rows, symmetric, slope, reach)
-        trainer = Trainer(parameters, engine, problem, lambda _: make())
-        solution = fit_once(job, trainer, None, first, _store, domain)
+        trainer = TraceNormSolver(parameters, engine, problem, lambda _: make())
+        solution = fit_once(context, trainer, None, first, _store, domain)
     _check_sign(solution.history_["objective"][-1] - (alpha or 0) * solution.mu_, alpha, loss)
     return solution
 

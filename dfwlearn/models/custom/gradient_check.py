@@ -8,7 +8,7 @@ import numpy as np
 
 from dfwlearn.engine.session import open_engine
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.matrix_loss import Factored, check_tangent
+from dfwlearn.kernels.matrix_loss import Factored, check_linearization
 from dfwlearn.models.custom.chunk import TaskChunk, check_task
 from dfwlearn.models.custom.frank_wolfe import task_sources
 
@@ -26,7 +26,7 @@ def _comparisons(chunk: TaskChunk, W: Array, seed: int) -> tuple[Any, ...]:
         return chunk.ask("gradient", chunk.shape, at)
 
     value, G = chunk.linearize(Factored(W))
-    check_tangent(value, G)
+    check_linearization(value, G)
     rng, size = np.random.default_rng(seed), float(np.linalg.norm(W)) or 1.0
     D = rng.standard_normal((_DIRECTIONS, *W.shape)) * size / np.sqrt(W.size)
     slopes = [[(loss(W + h * d) - loss(W - h * d)) / (2 * h) for d in D] for h in _STEPS]

@@ -12,9 +12,9 @@ from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.custom.chunk import directions
 from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.matrix_loss import WholeObjective
+from dfwlearn.objectives.matrix_loss import MatrixLossObjective
 
 _PROBES, _PROBE_FLOATS = (4, 64), 2**23
 _WHOLE_SIDE = 1024
@@ -22,7 +22,7 @@ _SWEEPS = 4
 _FLOOR = 1e-11
 
 
-def _factor(D: Array, Y: Array, other: Metric) -> Metric:
+def _factor(D: Array, Y: Array, other: HessianFactor) -> HessianFactor:
     """Return the A that solves ``A (sum D B D^T) A = sum Y B^-1 Y^T``, where B is `other`.
 
     Unlike a least-squares fit of ``Y = A D B`` it is always positive, and it too is exact if
@@ -34,25 +34,25 @@ def _factor(D: Array, Y: Array, other: Metric) -> Metric:
         for stack, scale in ((D, root), (Y, 1 / root))
     )
     if side > _WHOLE_SIDE or len(D) < 1.5 * side:
-        metric = Metric.of(np.linalg.norm(Y, axis=0) / np.linalg.norm(D, axis=0))
+        metric = HessianFactor.of(np.linalg.norm(Y, axis=0) / np.linalg.norm(D, axis=0))
     else:  # through square roots, which lose half as many digits
         R = np.asarray(np.linalg.qr(D, mode="r"))
         _, values, vectors = np.linalg.svd(np.linalg.qr(Y, mode="r") @ R.T)
         basis, values, _ = np.linalg.svd(np.linalg.solve(R, vectors.T * np.sqrt(values)))
-        metric = Metric(basis, values**2)
-    return Metric(metric.basis, np.maximum(metric.values, _FLOOR * metric.values.max()))
+        metric = HessianFactor(basis, values**2)
+    return HessianFactor(metric.basis, np.maximum(metric.values, _FLOOR * metric.values.max()))
 
 
-def kronecker_fit(D: Array, Y: Array) -> tuple[Metric, Metric]:
+def kronecker_fit(D: Array, Y: Array) -> tuple[HessianFactor, HessianFactor]:
     """Return positive A and B such that ``Y[k]`` is near ``A D[k] B``."""
-    B = Metric.of(np.ones(D.shape[2]))
+    B = HessianFactor.of(np.ones(D.shape[2]))
     for _ in range(_SWEEPS):
         A = _factor(D, Y, B)
         B = _factor(D.transpose(0, 2, 1), Y.transpose(0, 2, 1), A)
     return A, B
 
 
-class TaskObjective(WholeObjective):
+class TaskObjective(MatrixLossObjective):
     """`slope` is the norm of the gradient at 0, and `reach` a guess of the norm of the solution."""
 
     def __init__(
@@ -76,7 +76,7 @@ class TaskObjective(WholeObjective):
     def _curvature_cost(self) -> float:
         return self._count + 6
 
-    def _curvature(self, W: Factored, G: Array) -> tuple[Metric, Metric]:
+    def _curvature(self, W: Factored, G: Array) -> tuple[HessianFactor, HessianFactor]:
         # A step that changes the gradient by a few percent is clear of rounding, and sees the
         # curvature of a loss such as Huber's also from where that is flat.
         wanted = 0.03 * max(float(np.linalg.norm(G)), 1e-4 * self._slope)
@@ -92,7 +92,7 @@ class TaskObjective(WholeObjective):
         if np.isfinite(Y).all() and np.linalg.norm(Y) * self._step > 1e-10 * wanted:
             return kronecker_fit(directions(G.shape, self._symmetric, 0, self._count), Y)
         flat = 1e-3 * self._slope / self._reach
-        return Metric.of(np.ones(G.shape[0])), Metric.of(np.full(G.shape[1], flat))
+        return HessianFactor.of(np.ones(G.shape[0])), HessianFactor.of(np.full(G.shape[1], flat))
 
     @property
     def _is_far(self) -> bool:

@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.parameters import POSITIVE, one_of
-from dfwlearn.base.predictor import Model, is_single
+from dfwlearn.base.predictor import Predictor, is_single
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.regressing import RegressingEstimator
-from dfwlearn.base.summary import survey
+from dfwlearn.base.summary import summarise
 from dfwlearn.base.targets import ObservedTargets
 from dfwlearn.base.trace_norm import options_from, warn_unless_converged
 from dfwlearn.engine.network import Network, futures_in
@@ -115,8 +115,8 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
     def _targets(self, y: Any) -> ObservedTargets:
         return ObservedTargets()
 
-    def _model(self, single: bool, names: Names) -> Model:
-        return Model.dense(self.coef_, self.intercept_, single, names)
+    def _predictor(self, single: bool, names: Names) -> Predictor:
+        return Predictor.dense(self.coef_, self.intercept_, single, names)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit from one table, in which NaN says that a task did not see a row.
@@ -135,23 +135,23 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         self
             The fitted estimator.
         """
-        with Job(self) as job:
+        with FitContext(self) as context:
             targets = self._targets(y)
-            sources = job.draft._sources(X, y, sample_weight, targets, reset=not job.warm)
-            agents.check_width(job.draft.n_features_in_, targets.n_outputs)
+            sources = context.draft._sources(X, y, sample_weight, targets, reset=not context.warm)
+            agents.check_width(context.draft.n_features_in_, targets.n_outputs)
             graphs = read_graphs(self.graph, targets.n_outputs)
             with open_engine(sources) as engine:
-                found = survey(engine, targets, self.fit_intercept, column_names(X))
+                found = summarise(engine, targets, self.fit_intercept, column_names(X))
                 grams = engine.sum(agents.table_moments)
             origins = found.centre.mean, found.encoding.offset
-            network = job.enter_context(open_network())
+            network = context.enter_context(open_network())
             placed = agents.place_table(
                 network, agents.to_tasks(grams, *origins, self.fit_intercept)
             )
             model = self._solve(
-                job, network, graphs, *placed, targets.flat, is_single(sources[0].data)
+                context, network, graphs, *placed, targets.flat, is_single(sources[0].data)
             )
-        return job.adopt(model)
+        return context.adopt(model)
 
     def fit_agents(self, pairs: Sequence[Any]) -> Self:
         """Fit from each agent's own rows, which are never pooled.
@@ -169,28 +169,28 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         """
         if not isinstance(pairs, Sequence) or not pairs:
             raise ValueError("pairs must be a non-empty list with an (X, y) for each agent.")
-        with Job(self) as job:
+        with FitContext(self) as context:
             graphs = read_graphs(self.graph, len(pairs))
             is_remote = any(futures_in(agents.parts_of(pair)) for pair in pairs)
-            network = job.enter_context(open_network(is_remote))
-            fitted = list(getattr(self, "feature_names_in_", ())) if job.warm else None
+            network = context.enter_context(open_network(is_remote))
+            fitted = list(getattr(self, "feature_names_in_", ())) if context.warm else None
             batches, sizes, names = agents.place_pairs(network, pairs, self.fit_intercept, fitted)
             if fitted and names and names != fitted:
                 raise ValueError(
                     f"warm_start=True carries on from a model of the columns {fitted}, but the "
                     f"agents have {names}. Set warm_start=False to start afresh."
                 )
-            job.draft.n_features_in_ = sizes.n_features
-            if hasattr(job.draft, "feature_names_in_"):
-                del job.draft.feature_names_in_
+            context.draft.n_features_in_ = sizes.n_features
+            if hasattr(context.draft, "feature_names_in_"):
+                del context.draft.feature_names_in_
             if names and all(isinstance(name, str) for name in names):
-                job.draft.feature_names_in_ = np.array(names, object)
-            model = self._solve(job, network, graphs, batches, sizes, False, False)
-        return job.adopt(model)
+                context.draft.feature_names_in_ = np.array(names, object)
+            model = self._solve(context, network, graphs, batches, sizes, False, False)
+        return context.adopt(model)
 
     def _solve(
         self,
-        job: Job[Self],
+        context: FitContext[Self],
         network: Network,
         graphs: list[Matrix],
         batches: list[Array],
@@ -198,7 +198,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         flat: bool,
         single: bool,
     ) -> Self:
-        start = np.atleast_2d(self.coef_).astype(np.float64) if job.warm else None
+        start = np.atleast_2d(self.coef_).astype(np.float64) if context.warm else None
         if start is not None and start.shape != (graphs[0].shape[0], sizes.n_features):
             raise ValueError(
                 f"warm_start=True carries on from {len(start)} agents with {start.shape[1]} "
@@ -212,8 +212,10 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         problem = Consensus(
             network, graphs, batches, sizes, float(self.alpha), squared, epsilon, eps
         )
-        job.draft.epsilon_ = float(problem.penalty.epsilon)
-        solve = partial(problem.solve, start, options_from(job.parameters, job.epochs_before))
-        model, history = job.run(solve, partial(_store, flat, single), meter=network)
-        warn_unless_converged(job.parameters, history, sizes.at_zero, stacklevel=4)
+        context.draft.epsilon_ = float(problem.penalty.epsilon)
+        solve = partial(
+            problem.solve, start, options_from(context.parameters, context.epochs_before)
+        )
+        model, history = context.run(solve, partial(_store, flat, single), meter=network)
+        warn_unless_converged(context.parameters, history, sizes.at_zero, stacklevel=4)
         return model

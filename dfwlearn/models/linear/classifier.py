@@ -11,7 +11,7 @@ from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import LowRankClassifyingEstimator
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.summary import Survey
+from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import Targets
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.selection import SelectingEstimator
@@ -24,12 +24,12 @@ class MultinomialEstimator(LowRankClassifyingEstimator):
     def _targets(self, y: Any) -> Targets:
         return ClassLabels(self.class_weight)
 
-    def _store_outputs(self, V: Array, b: Array, found: Survey) -> None:
+    def _store_outputs(self, V: Array, b: Array, found: DataSummary) -> None:
         assert found.encoding.classes is not None
         self.classes_ = found.encoding.classes
         self.loadings_, self.intercept_ = (V[1:] - V[:1], b[1:] - b[:1]) if len(b) == 2 else (V, b)
 
-    def _outputs(self, found: Survey) -> tuple[Array, Array]:
+    def _outputs(self, found: DataSummary) -> tuple[Array, Array]:
         V, b = super()._outputs(found)
         return (V, b) if len(b) > 1 else (np.vstack([-V, V]) / 2, np.hstack([-b, b]) / 2)
 

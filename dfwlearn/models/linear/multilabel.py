@@ -13,7 +13,7 @@ from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.labels import Indicators, OneVsRest
 from dfwlearn.base.mixins import Link, LowRankClassifyingEstimator, one_vs_rest
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.summary import Survey
+from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import Targets
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.solvers.options import Schedule
@@ -90,7 +90,7 @@ class TraceNormMultiLabelClassifier(LowRankClassifyingEstimator):
         table = y if hasattr(y, "shape") else np.asarray(y, dtype=object)
         return Indicators() if inputs.width(table) > 1 else OneVsRest()
 
-    def _store_outputs(self, V: Array, b: Array, found: Survey) -> None:
+    def _store_outputs(self, V: Array, b: Array, found: DataSummary) -> None:
         classes, self._multilabel = found.encoding.classes, found.encoding.classes is None
         self.classes_ = np.arange(len(b)) if classes is None else classes
         self.loadings_, self.intercept_ = V, b

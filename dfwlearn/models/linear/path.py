@@ -10,21 +10,21 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.base import clone
 
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.parameters import check_parameters
-from dfwlearn.base.summary import Survey
-from dfwlearn.base.trace_norm import Trainer, warn_unless_converged
+from dfwlearn.base.summary import DataSummary
+from dfwlearn.base.trace_norm import TraceNormSolver, warn_unless_converged
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormEstimator, store
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 E = TypeVar("E", bound=TraceNormEstimator)
 
 _BELOW, _ABOVE = 30, 5
 
 
-def make_grid(estimator: TraceNormEstimator, trainer: Trainer, mus: Any) -> Array:
+def make_grid(estimator: TraceNormEstimator, trainer: TraceNormSolver, mus: Any) -> Array:
     """Return the radii in increasing order: those listed, or that many around ``mu="auto"``."""
     if not isinstance(mus, Integral):
         return np.unique(np.asarray(mus, np.float64))
@@ -32,13 +32,15 @@ def make_grid(estimator: TraceNormEstimator, trainer: Trainer, mus: Any) -> Arra
     return np.geomspace(centre / _BELOW, centre * _ABOVE, int(mus)) if mus != 1 else np.r_[centre]
 
 
-def walk(job: Job[E], found: Survey, trainer: Trainer, mus: Array) -> Iterator[tuple[E, History]]:
+def walk(
+    context: FitContext[E], found: DataSummary, trainer: TraceNormSolver, mus: Array
+) -> Iterator[tuple[E, History]]:
     """Yield the model at each radius."""
     start = trainer.zero
     for mu in mus:
-        form = Form(float(mu))
-        solve = partial(trainer.solve, form, start)
-        model, history = job.run(solve, partial(store, found, form), final=False)
+        regularization = Regularization(float(mu))
+        solve = partial(trainer.solve, regularization, start)
+        model, history = context.run(solve, partial(store, found, regularization), final=False)
         start = history.iterate
         yield model, history
 
@@ -89,12 +91,12 @@ def trace_norm_path(
     if estimator.alpha is not None:
         raise ValueError("mus cannot be combined with alpha: the path bounds the trace norm.")
     models = []
-    with Job[E](clone(estimator)) as job:
-        found = estimator._begin(job, X, y, sample_weight)
-        trainer = Trainer(job.parameters, job.engine, found.problem)
+    with FitContext[E](clone(estimator)) as context:
+        found = estimator._begin(context, X, y, sample_weight)
+        trainer = TraceNormSolver(context.parameters, context.engine, found.problem)
         grid = make_grid(estimator, trainer, mus)
-        job.progress.expect_fits(len(grid))
-        for model, history in walk(job, found, trainer, grid):
-            warn_unless_converged(job.parameters, history, found.problem.loss_at_zero)
+        context.progress.expect_fits(len(grid))
+        for model, history in walk(context, found, trainer, grid):
+            warn_unless_converged(context.parameters, history, found.problem.loss_at_zero)
             models.append(model.set_params(mu=model.mu_))
     return models

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from dfwlearn.base.trace_norm import Trainer
+from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 _LOGITS = 4.0
 _PILOTS, _PATH = 6, 12
@@ -25,7 +25,7 @@ def typical_spread(problem: Problem) -> float:
 def for_logits(problem: Problem) -> float:
     """Return a radius that lets each direction move the scores by a few units."""
     d = int(np.count_nonzero(problem.mean_squares))
-    m = int(np.count_nonzero(abs(problem.intercept) < 60)) - problem.loss.shift_invariant
+    m = int(np.count_nonzero(abs(problem.intercept) < 60)) - problem.loss.is_shift_invariant
     return _LOGITS * math.sqrt(max(1, min(d, m))) / typical_spread(problem)
 
 
@@ -46,7 +46,7 @@ def _freedom(problem: Problem, fit: Iterate, alpha: float) -> float:
     return freedom - float((fit.s / (fit.s + alpha / problem.observed)).sum()) ** 2
 
 
-def for_entries(trainer: Trainer) -> tuple[float, Iterate]:
+def for_entries(trainer: TraceNormSolver) -> tuple[float, Iterate]:
     """Return the trace norm that generalised cross-validation picks on a path, and its fit."""
     problem, trainer = trainer.problem, trainer.as_pilot(rough=True)
     (n, m), at_zero = problem.shape, problem.loss_at_zero
@@ -56,7 +56,7 @@ def for_entries(trainer: Trainer) -> tuple[float, Iterate]:
     best, least = trainer.zero, math.inf
     for _ in range(_PATH * (at_zero > 0)):
         history = History(trainer.engine)
-        trainer.solve(Form(alpha=alpha), best, history)
+        trainer.solve(Regularization(alpha=alpha), best, history)
         fit = history.iterate
         loss = max(history.entry["objective"] - alpha * fit.norm, 0.0)
         error = loss / max(1 - _freedom(problem, fit, alpha) / count, 1e-3) ** 2
@@ -67,7 +67,7 @@ def for_entries(trainer: Trainer) -> tuple[float, Iterate]:
     return best.norm or 1.0, best
 
 
-def for_least_squares(trainer: Trainer) -> tuple[float, Iterate]:
+def for_least_squares(trainer: TraceNormSolver) -> tuple[float, Iterate]:
     """Return the trace norm of a fit penalised at the level of its own noise, and that fit."""
     problem = trainer.problem
     d, m = int(np.count_nonzero(problem.mean_squares)), problem.shape[1]
@@ -86,7 +86,7 @@ def for_least_squares(trainer: Trainer) -> tuple[float, Iterate]:
         if not 0 < wanted < 0.7 * alpha:
             break
         alpha, history = wanted, History(trainer.engine)
-        trainer.solve(Form(alpha=alpha), fit, history)
+        trainer.solve(Regularization(alpha=alpha), fit, history)
         fit = history.iterate
         loss = max(history.entry["objective"] - alpha * fit.norm, 0.0)
     return fit.norm or 1.0, fit

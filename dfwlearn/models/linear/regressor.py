@@ -10,9 +10,9 @@ from sklearn.base import MultiOutputMixin
 from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.regressing import RegressingEstimator
-from dfwlearn.base.summary import Survey
+from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import ObservedTargets, RealTargets, Targets
-from dfwlearn.base.trace_norm import Trainer
+from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear import radius
 from dfwlearn.models.linear.base import TraceNormEstimator
@@ -27,10 +27,10 @@ class MultiTaskEstimator(MultiOutputMixin, RegressingEstimator, TraceNormEstimat
     def _targets(self, y: Any) -> Targets:
         return ObservedTargets() if self.missing_targets == "ignore" else RealTargets()
 
-    def _auto_radius(self, trainer: Trainer) -> tuple[float, Iterate | None]:
+    def _auto_radius(self, trainer: TraceNormSolver) -> tuple[float, Iterate | None]:
         return radius.for_least_squares(trainer)
 
-    def _store_outputs(self, V: Array, b: Array, found: Survey) -> None:
+    def _store_outputs(self, V: Array, b: Array, found: DataSummary) -> None:
         assert isinstance(found.targets, RealTargets)
         self.loadings_, self.intercept_ = V, b[0] if found.targets.flat else b
 

@@ -64,12 +64,14 @@ def _for_corrective(problem: Problem, engine: Engine, memory: int) -> Representa
     slowdown = 1 if density == 1 else 10  # of SciPy's sparse products, beside BLAS
     stored = d * density * slowdown
     scores = m * min(1, 10 * problem.observed)
-    evaluation = n * (32 * (2 * stored + 3 * scores) + (0 if problem.loss.quadratic else 200 * m))
+    evaluation = n * (
+        32 * (2 * stored + 3 * scores) + (0 if problem.loss.is_quadratic else 200 * m)
+    )
     gram = 0.5 * n * stored**2 + 10 * d**3
     gradient = 32 * _COPIES * d * m < memory and (engine.is_local or d * m <= _LARGEST_MESSAGE)
-    gradient = gradient and d * m <= max(2**24, n * (d * density + m * problem.loss.uniform))
+    gradient = gradient and d * m <= max(2**24, n * (d * density + m * problem.loss.is_uniform))
     metric = 32 * _COPIES * d * d < memory and (d <= _CHEAP_SIDE or gram < 100 * evaluation)
-    if problem.loss.uniform and gradient and metric:
+    if problem.loss.is_uniform and gradient and metric:
         return Representation(True, True)
     gradient = gradient and n * stored * m + 30 * d * m <= 6 * evaluation
     return Representation(gradient, metric and (d <= _CHEAP_SIDE or gram < 30 * evaluation))
@@ -79,7 +81,7 @@ def _for_vanilla(problem: Problem, engine: Engine, memory: int) -> Representatio
     """Table 2 of the paper: normal equations pay once a block has more rows than columns."""
     (d, m), blocks = problem.shape, engine.n_blocks
     cheaper = blocks * d * (d + 2 * m) < engine.n_rows * (d * problem.density + 2 * m)
-    dense = problem.loss.uniform and cheaper and 32 * _COPIES * d * (d + m) < memory
+    dense = problem.loss.is_uniform and cheaper and 32 * _COPIES * d * (d + m) < memory
     return Representation(dense, dense)
 
 
@@ -109,6 +111,6 @@ def choose(parameters: Mapping[str, Any], problem: Problem, engine: Engine) -> R
         dense = parameters["representation"] == "dense"
         chosen = Representation(dense, dense)
     if not corrective:
-        gram = chosen.gradient and problem.loss.uniform
+        gram = chosen.gradient and problem.loss.is_uniform
         _check_workers_hold(problem, engine, parameters["solver"], gram)
     return chosen

@@ -15,11 +15,11 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from dfwlearn.base import inputs
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.metrics import RowMetric
-from dfwlearn.base.predictor import Model
-from dfwlearn.base.summary import Survey, survey
-from dfwlearn.base.trace_norm import Trainer, warn_unless_converged
+from dfwlearn.base.predictor import Predictor
+from dfwlearn.base.summary import DataSummary, summarise
+from dfwlearn.base.trace_norm import TraceNormSolver, warn_unless_converged
 from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
@@ -29,7 +29,7 @@ from dfwlearn.models.linear.folds import Fold, counted_folds, listed_folds
 from dfwlearn.models.linear.path import make_grid, walk
 from dfwlearn.models.linear.routing import Routed, make_router, route
 from dfwlearn.models.linear.scorers import fold_scorer, takes_weights
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 _TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
 _DEFAULT_FOLDS = 5  # scikit-learn's
@@ -42,7 +42,7 @@ def _held_out(
     w: Array | None,
     fold: Fold,
     metric: RowMetric,
-    models: list[Model],
+    models: list[Predictor],
 ) -> Any:
     """Return the metric's sums on the test rows of a block, for each model."""
     counts = fold.counts(start, y)[1]
@@ -118,26 +118,26 @@ class SelectingEstimator(TraceNormEstimator):
         self
             The fitted estimator.
         """
-        with Job(self) as job:
+        with FitContext(self) as context:
             routed = route(self, sample_weight, groups, params)
-            whole = self._begin(job, X, y, routed.sample_weight, _metadata_sources(routed))
-            _take_collected(routed, job.engine.collected, job.engine.n_rows)
-            data = FoldData(job.engine, X, y, whole.encoding.has_holes)
+            whole = self._begin(context, X, y, routed.sample_weight, _metadata_sources(routed))
+            _take_collected(routed, context.engine.collected, context.engine.n_rows)
+            data = FoldData(context.engine, X, y, whole.encoding.has_gaps)
             folds = self._folds(data, whole.encoding.classes, routed.splitter)
             score_fold = self._fold_scoring(data, whole, routed)
-            trainer = Trainer(job.parameters, job.engine, whole.problem)
+            trainer = TraceNormSolver(context.parameters, context.engine, whole.problem)
             mus = make_grid(self, trainer, self.mus)
-            job.progress.expect_fits(len(folds) * len(mus) + 1)
-            scores = [score_fold(fold, self._fit_fold(job, whole, fold, mus)) for fold in folds]
-            job.draft.mus_, job.draft.cv_scores_ = mus, np.array(scores).T
-            best = _best(job.draft.cv_scores_)
-            whole.bind(job.engine)
+            context.progress.expect_fits(len(folds) * len(mus) + 1)
+            scores = [score_fold(fold, self._fit_fold(context, whole, fold, mus)) for fold in folds]
+            context.draft.mus_, context.draft.cv_scores_ = mus, np.array(scores).T
+            best = _best(context.draft.cv_scores_)
+            whole.bind(context.engine)
             # A cold start: where the optimum is not unique, no fold should decide which is found.
-            form = Form(float(mus[best]))
-            solve = partial(trainer.solve, form, trainer.zero)
-            model, history = job.run(solve, partial(store, whole, form))
-        warn_unless_converged(job.parameters, history, whole.problem.loss_at_zero)
-        return job.adopt(model)
+            regularization = Regularization(float(mus[best]))
+            solve = partial(trainer.solve, regularization, trainer.zero)
+            model, history = context.run(solve, partial(store, whole, regularization))
+        warn_unless_converged(context.parameters, history, whole.problem.loss_at_zero)
+        return context.adopt(model)
 
     def _folds(self, data: FoldData, classes: Array | None, metadata: dict[str, Any]) -> list[Fold]:
         if self.cv is None or isinstance(self.cv, Integral):
@@ -154,22 +154,26 @@ class SelectingEstimator(TraceNormEstimator):
 
         return data.engine.recovering(split)
 
-    def _fit_fold(self, job: Job[Self], whole: Survey, fold: Fold, mus: Array) -> list[Self]:
+    def _fit_fold(
+        self, context: FitContext[Self], whole: DataSummary, fold: Fold, mus: Array
+    ) -> list[Self]:
         try:
-            found = survey(job.engine, whole.targets, self.fit_intercept, whole.names, fold)
+            found = summarise(context.engine, whole.targets, self.fit_intercept, whole.names, fold)
         except ValueError as error:
             raise ValueError(f"In the training rows of one fold of cv: {error}") from None
         # The gap is first-order in the distance to the optimum, and the loss second-order. So a
         # score has settled long before the gap reaches the tolerance of the final model.
-        loose = job.parameters | {"tol": max(self.tol, self.tol**0.5), "certified": False}
+        loose = context.parameters | {"tol": max(self.tol, self.tol**0.5), "certified": False}
         models = []
-        for model, history in walk(job, found, Trainer(loose, job.engine, found.problem), mus):
+        for model, history in walk(
+            context, found, TraceNormSolver(loose, context.engine, found.problem), mus
+        ):
             warn_unless_converged(loose, history, found.problem.loss_at_zero, stacklevel=4)
             models.append(model)
         return models
 
     def _fold_scoring(
-        self, data: FoldData, whole: Survey, routed: Routed
+        self, data: FoldData, whole: DataSummary, routed: Routed
     ) -> Callable[[Fold, list[Self]], list[float]]:
         """Return the function that scores some models on the test rows of a fold."""
         if self.scoring is None:
@@ -180,9 +184,9 @@ class SelectingEstimator(TraceNormEstimator):
         return partial(_scorers_scores, data, scorer, routed.scorer, is_weighted)
 
 
-def _own_scores(data: FoldData, whole: Survey, fold: Fold, models: list[Any]) -> list[float]:
+def _own_scores(data: FoldData, whole: DataSummary, fold: Fold, models: list[Any]) -> list[float]:
     metric = models[0]._metric(whole.targets)
-    applied = [model._model(True, whole.names) for model in models]
+    applied = [model._predictor(True, whole.names) for model in models]
     return [metric.value(sums) for sums in data.engine.scan(_held_out, fold, metric, applied)]
 
 

@@ -19,7 +19,7 @@ from scipy.special import expit
 from sklearn.metrics.pairwise import euclidean_distances
 
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
-from dfwlearn.kernels.matrix_loss import Factored, WholeChunk
+from dfwlearn.kernels.matrix_loss import Factored, MatrixLossChunk
 
 _GROUP_ROWS = 512
 
@@ -44,7 +44,7 @@ def _row_dots(A: Array, B: Array) -> Array:
 
 
 @dataclass
-class NeighbourChunk(WholeChunk):
+class NeighbourChunk(MatrixLossChunk):
     """The rows, ordered by group. Each row of `pairs` takes a target off its anchor."""
 
     X: Matrix

@@ -11,21 +11,21 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base import inputs
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.estimator import SavedEstimator
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.labels import ClassLabels, ClassTotals
-from dfwlearn.base.predictor import Model, is_single, unchanged
+from dfwlearn.base.predictor import Predictor, is_single, unchanged
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import IMPUTE
 from dfwlearn.base.targets import checked_moments
-from dfwlearn.base.trace_norm import Trainer, fit_once
+from dfwlearn.base.trace_norm import TraceNormSolver, fit_once
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine, call_method
 from dfwlearn.engine.layout import Dealt
 from dfwlearn.kernels.matrix import Array, Matrix, Moments
-from dfwlearn.kernels.matrix_loss import WholeTraits
+from dfwlearn.kernels.matrix_loss import MatrixLossTraits
 from dfwlearn.models.linear import radius
 from dfwlearn.models.linear.representation import check_matrix_fits
 from dfwlearn.models.metric.chunk import NeighbourChunk
@@ -34,7 +34,7 @@ from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 _REDUCE = "Reduce the features first, for example with TruncatedSVD."
 
@@ -43,7 +43,7 @@ def _measure(start: int, X: Matrix, y: Array, names: Names) -> tuple[Moments, Cl
     return checked_moments(X, None, "X", names, IMPUTE), ClassTotals.of(y, None)
 
 
-def _survey(engine: Engine, n_neighbors: int, names: Names) -> tuple[Problem, int]:
+def _summarise(engine: Engine, n_neighbors: int, names: Names) -> tuple[Problem, int]:
     """Check the rows and bind the chunks; return the problem and the number of classes."""
     moments, totals = engine.scan(_measure, names)
     ClassLabels().check_whole(totals)
@@ -56,19 +56,21 @@ def _survey(engine: Engine, n_neighbors: int, names: Names) -> tuple[Problem, in
             "members; if there are very many classes, sort the rows by label."
         )
     n, zeros = engine.n_rows, np.zeros(len(moments.mean))
-    problem = Problem(WholeTraits(False), n, n, moments.variance, zeros, False, at_zero, 1.0)
+    problem = Problem(MatrixLossTraits(False), n, n, moments.variance, zeros, False, at_zero, 1.0)
     return problem, len(totals.labels)
 
 
-def _objective(trainer: Trainer) -> NeighbourObjective:
+def _objective(trainer: TraceNormSolver) -> NeighbourObjective:
     return NeighbourObjective(trainer.problem, Batches(trainer.engine))
 
 
-def _store(single: bool, form: Form, model: TraceNormMetricLearner, at: Iterate) -> None:
-    at, dtype = form.tidy(at).with_fixed_signs(), np.float32 if single else np.float64
+def _store(
+    single: bool, regularization: Regularization, model: TraceNormMetricLearner, at: Iterate
+) -> None:
+    at, dtype = regularization.project(at).with_fixed_signs(), np.float32 if single else np.float64
     model.components_ = np.ascontiguousarray(at.U.T, dtype)
     model.singular_values_ = at.s.astype(dtype)
-    model.mu_, model.rank_ = at.norm if form.alpha else form.radius, at.rank
+    model.mu_, model.rank_ = at.norm if regularization.alpha else regularization.radius, at.rank
 
 
 @with_shared_docs
@@ -156,29 +158,29 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self
             The fitted estimator.
         """
-        with Job(self) as job:
+        with FitContext(self) as context:
             inputs.require_y(self, y)
-            sources = [inputs.features(job.draft, X, not job.warm), ClassLabels().source(y)]
+            sources = [inputs.features(context.draft, X, not context.warm), ClassLabels().source(y)]
             inputs.check_known_lengths(*sources)
-            d, name = job.draft.n_features_in_, type(self).__name__
+            d, name = context.draft.n_features_in_, type(self).__name__
             check_matrix_fits(name, (d, d), settings.machine_memory(), _REDUCE)
-            engine = job.load(sources, Dealt)
+            engine = context.load(sources, Dealt)
             check_matrix_fits(name, (d, d), engine.memory_each, _REDUCE)
-            problem, classes = _survey(engine, self.n_neighbors, column_names(X))
+            problem, classes = _summarise(engine, self.n_neighbors, column_names(X))
             problem = problem.stored_as(np.float32 if is_single(X) else np.float64)
             start = None
-            if job.warm:
+            if context.warm:
                 root = self._root().astype(np.float64)
                 start = Iterate.from_factors(root, root, problem.intercept)
             model = fit_once(
-                job,
-                Trainer(job.parameters, engine, problem, _objective),
+                context,
+                TraceNormSolver(context.parameters, engine, problem, _objective),
                 lambda _: (radius.for_distances(problem, classes), None),
                 start,
                 partial(_store, is_single(sources[0].data)),
                 "psd",
             )
-        return job.adopt(model)
+        return context.adopt(model)
 
     def _root(self) -> Array:
         check_is_fitted(self)
@@ -199,7 +201,9 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """
         root, features = self._root(), inputs.features(self, X, reset=False)
         root = root if is_single(features.data) else root.astype(np.float64)
-        return Model.projection(root, column_names(X)).apply(features, unchanged, root.shape[1:])
+        return Predictor.projection(root, column_names(X)).apply(
+            features, unchanged, root.shape[1:]
+        )
 
     def get_mahalanobis_matrix(self) -> Array:
         """Return M.

@@ -9,12 +9,12 @@ import numpy as np
 from dfwlearn.engine.base import call_method
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.matrix_loss import WholeObjective
+from dfwlearn.objectives.matrix_loss import MatrixLossObjective
 
 
-class NeighbourObjective(WholeObjective):
+class NeighbourObjective(MatrixLossObjective):
     """If the differences of pairs are normal with covariance C, the Hessian is near C (x) C."""
 
     @property
@@ -28,11 +28,11 @@ class NeighbourObjective(WholeObjective):
     def _curvature_cost(self) -> float:
         return 2 + self.problem.shape[0] / 64
 
-    def _curvature(self, W: Factored, G: Array) -> tuple[Metric, Metric]:
+    def _curvature(self, W: Factored, G: Array) -> tuple[HessianFactor, HessianFactor]:
         scatter, weight = self.rows.sum(call_method, "scatter", W, self.dtype)
         if not np.trace(scatter) > 1e-100:  # every row is fitted to the last digit
-            return self._metrics or (Metric.of(np.ones(len(G))),) * 2
+            return self._factors or (HessianFactor.of(np.ones(len(G))),) * 2
         # Rounding must not pass for a direction of low curvature.
         noise = 10 * np.finfo(np.dtype(self.dtype).name).eps * np.abs(np.diag(scatter))
-        metric = Metric.of((scatter + np.diag(noise)) / weight)
-        return metric, Metric(metric.basis, weight * metric.values)
+        metric = HessianFactor.of((scatter + np.diag(noise)) / weight)
+        return metric, HessianFactor(metric.basis, weight * metric.values)

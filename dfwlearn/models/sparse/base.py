@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.parameters import one_of
 from dfwlearn.base.predicting import PredictingEstimator
 from dfwlearn.base.targets import Targets
@@ -31,7 +31,7 @@ class SparseEstimator(PredictingEstimator):
     _rules: ClassVar[tuple[Any, ...]] = (("solver", one_of("corrective", "vanilla")),)
 
     def _runs(
-        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+        self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> Sequence[Run]:
         """Load the atoms, note on this draft what was learned, and return the problems."""
         raise NotImplementedError
@@ -57,10 +57,13 @@ class SparseEstimator(PredictingEstimator):
         self
             The fitted estimator.
         """
-        with Job(self) as job, tuned_for_kernels():
-            targets, options = self._targets(y), options_from(job.parameters, job.epochs_before)
-            sources = job.draft._sources(X, y, sample_weight, targets, reset=not job.warm)
-            runs = job.draft._runs(job, sources, targets, options)
-            model, history = job.run(partial(solve_sparse, runs, options), type(self)._store)
-        warn_unless_converged(job.parameters, history, sum(run.scale for run in runs))
-        return job.adopt(model)
+        with FitContext(self) as context, tuned_for_kernels():
+            targets, options = (
+                self._targets(y),
+                options_from(context.parameters, context.epochs_before),
+            )
+            sources = context.draft._sources(X, y, sample_weight, targets, reset=not context.warm)
+            runs = context.draft._runs(context, sources, targets, options)
+            model, history = context.run(partial(solve_sparse, runs, options), type(self)._store)
+        warn_unless_converged(context.parameters, history, sum(run.scale for run in runs))
+        return context.adopt(model)

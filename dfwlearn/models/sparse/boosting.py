@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import Link, ProbabilityEstimator, one_vs_rest
 from dfwlearn.base.parameters import POSITIVE
-from dfwlearn.base.predictor import Model
+from dfwlearn.base.predictor import Predictor
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.targets import Targets
 from dfwlearn.engine.partition import Source
@@ -123,20 +123,22 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
         return _half_log_odds
 
     def _runs(
-        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+        self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> list[ColumnRun]:
-        y, w = load_columns(job, sources, None, None)
-        codes, weights = self._set_classes(targets, targets.summarise(y, w), job.warm).encode(y, w)
+        y, w = load_columns(context, sources, None, None)
+        codes, weights = self._set_classes(targets, targets.summarise(y, w), context.warm).encode(
+            y, w
+        )
         signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
         losses = tuple(LogMeanExp(s, np.asarray(weights), False) for s in signs)
-        measure_columns(job, w, None)
-        job.engine.bind(StumpChunk, losses)
+        measure_columns(context, w, None)
+        context.engine.bind(StumpChunk, losses)
         self.mu_ = float(self.mu)
         runs = [
-            ColumnRun(job.engine, i, options, loss, self.mu_, _PRECISION)
+            ColumnRun(context.engine, i, options, loss, self.mu_, _PRECISION)
             for i, loss in enumerate(losses)
         ]
-        for run, x in zip(runs, self.stump_weights_ if job.warm else (), strict=False):
+        for run, x in zip(runs, self.stump_weights_ if context.warm else (), strict=False):
             keys = np.column_stack([self.stump_features_, self.stump_thresholds_])[x != 0]
             table = dict(zip(map(tuple, keys.tolist()), x[x != 0], strict=True))
             run.start_from(keys, partial(_look_up, table))
@@ -151,8 +153,8 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
         self.stump_features_, self.stump_thresholds_ = keys[:, 0].astype(np.intp), keys[:, 1].copy()
         self.stump_weights_ = weights
 
-    def _model(self, single: bool, names: Names) -> Model:
+    def _predictor(self, single: bool, names: Names) -> Predictor:
         product = partial(_weighted_votes, self.stump_features_, self.stump_thresholds_)
-        return Model(
+        return Predictor(
             self.stump_weights_.T, None, np.zeros(len(self.stump_weights_)), names, product
         )

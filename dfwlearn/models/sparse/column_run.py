@@ -149,7 +149,7 @@ class ColumnRun(Run):
                 h @ direction**2 - (self.loss.coupling(r, h) @ direction) ** 2, 0
             )
 
-        gamma = self.step_size(epoch, derivatives, self.loss.quadratic)
+        gamma = self.step_size(epoch, derivatives, self.loss.is_quadratic)
         self.x = (1 - gamma) * self.x
         self.x[members] += gamma * vertex
         self._move_to(self.z + gamma * direction)
@@ -168,11 +168,11 @@ class ColumnRun(Run):
     def _newton(self, target: float) -> None:
         """Minimise over the atoms that are held, by Newton's method with a line search."""
         ball = self._ball()
-        for _ in range(1 if self.loss.quadratic else _NEWTON_STEPS):
+        for _ in range(1 if self.loss.is_quadratic else _NEWTON_STEPS):
             g = self.A @ self.r
             if (gap := ball.gap(self.x, g)) <= target:
                 return
-            enough = target if self.loss.quadratic else max(0.5 * target, 0.03 * gap)
+            enough = target if self.loss.is_quadratic else max(0.5 * target, 0.03 * gap)
             move = minimise(self._hessian(), g, self.x, ball, enough, 30) - self.x
             change, slope = self.A.T @ move, min(float(g @ move), 0.0)
             for length in 0.5 ** np.arange(40 * bool(move.any())):

@@ -9,12 +9,12 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import column_or_1d
 
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import Link, ProbabilityEstimator, one_vs_rest
-from dfwlearn.base.predictor import Model, is_single
+from dfwlearn.base.predictor import Predictor, is_single
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.regressing import RegressingEstimator
 from dfwlearn.base.sample_size import SampleSize
@@ -37,19 +37,21 @@ class SparseLinearEstimator(SparseEstimator):
     intercept_: Any
 
     def _losses(
-        self, job: Job[Self], targets: Targets, y: Any, w: Array
+        self, context: FitContext[Self], targets: Targets, y: Any, w: Array
     ) -> tuple[tuple[VectorLoss, ...], float]:
         """Return the loss of each problem, and the spread to expect of predictions."""
         raise NotImplementedError
 
     def _runs(
-        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+        self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> list[ColumnRun]:
         d, names = self.n_features_in_, getattr(self, "feature_names_in_", np.zeros(0)).tolist()
         order, edges = arrange(self.groups, d, names)
-        losses, wanted = self._losses(job, targets, *load_columns(job, sources, order, edges))
-        varying, spread, row_norm = measure_columns(job, losses[0].w, order)
-        job.engine.bind(ColumnChunk, losses, edges)
+        losses, wanted = self._losses(
+            context, targets, *load_columns(context, sources, order, edges)
+        )
+        varying, spread, row_norm = measure_columns(context, losses[0].w, order)
+        context.engine.bind(ColumnChunk, losses, edges)
         observations = SampleSize.of(losses[0].w, len(losses[0].w)).observations
         affordable = min(varying, observations / (2 * math.log(2 + varying)))
         automatic = math.sqrt(max(affordable, 1)) * (wanted or 1.0) / spread
@@ -59,10 +61,10 @@ class SparseLinearEstimator(SparseEstimator):
             row_norm, float(np.finfo(np.float32 if self._single else np.float64).eps)
         )
         runs = [
-            ColumnRun(job.engine, i, options, loss, self.mu_, precision)
+            ColumnRun(context.engine, i, options, loss, self.mu_, precision)
             for i, loss in enumerate(losses)
         ]
-        for run, coef in zip(runs, np.atleast_2d(self.coef_) if job.warm else (), strict=False):
+        for run, coef in zip(runs, np.atleast_2d(self.coef_) if context.warm else (), strict=False):
             coef = (coef if order is None else coef[order]).astype(np.float64)
             used = np.flatnonzero(coef)
             first = used if edges is None else edges[np.searchsorted(edges, used, "right") - 1]
@@ -76,8 +78,8 @@ class SparseLinearEstimator(SparseEstimator):
             row[columns if self._order is None else self._order[columns]] = x
         self.coef_, self.intercept_ = coef, np.array([model.intercept for model in models], dtype)
 
-    def _model(self, single: bool, names: Names) -> Model:
-        return Model.dense(self.coef_, self.intercept_, single, names)
+    def _predictor(self, single: bool, names: Names) -> Predictor:
+        return Predictor.dense(self.coef_, self.intercept_, single, names)
 
 
 @with_shared_docs
@@ -133,7 +135,7 @@ class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
         return RealTargets(can_skip=False)
 
     def _losses(
-        self, job: Job[Self], targets: Targets, y: Any, w: Array
+        self, context: FitContext[Self], targets: Targets, y: Any, w: Array
     ) -> tuple[tuple[VectorLoss, ...], float]:
         assert isinstance(targets, RealTargets)
         if y.shape[1] != 1:
@@ -212,9 +214,9 @@ class FrankWolfeLogisticRegression(ProbabilityEstimator, SparseLinearEstimator):
         return one_vs_rest
 
     def _losses(
-        self, job: Job[Self], targets: Targets, y: Any, w: Array
+        self, context: FitContext[Self], targets: Targets, y: Any, w: Array
     ) -> tuple[tuple[VectorLoss, ...], float]:
-        encoding = self._set_classes(targets, targets.summarise(y, w), job.warm)
+        encoding = self._set_classes(targets, targets.summarise(y, w), context.warm)
         codes, weights = encoding.encode(y, w)
         signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
         return tuple(LogLoss(s, np.asarray(weights), self.fit_intercept) for s in signs), 2.0

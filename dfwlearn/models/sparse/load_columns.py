@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.frames import Names
 from dfwlearn.base.summary import IMPUTE
 from dfwlearn.base.targets import checked_moments
@@ -79,13 +79,15 @@ def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: boo
 
 
 def load_columns(
-    job: Job[Any], sources: list[Source], order: Array | None, edges: Array | None
+    context: FitContext[Any], sources: list[Source], order: Array | None, edges: Array | None
 ) -> tuple[Any, Array]:
     """Put the columns of X in place, and return y and the weights, which every block needs."""
     X, *others = sources
-    columns = transposed(X, job.draft.n_features_in_, order)
+    columns = transposed(X, context.draft.n_features_in_, order)
     layout = Layout if edges is None else partial(Aligned, edges)
-    engine = job.load([columns, *(replace(source, to_driver=True) for source in others)], layout)
+    engine = context.load(
+        [columns, *(replace(source, to_driver=True) for source in others)], layout
+    )
     y = engine.collected["y"]
     w = engine.collected.get("sample_weight", np.ones(y.shape[0]))
     check_lengths({"y": y.shape[0], "sample_weight": len(w)})
@@ -94,11 +96,11 @@ def load_columns(
     return y, w
 
 
-def measure_columns(job: Job[Any], w: Array, order: Array | None) -> ColumnSizes:
+def measure_columns(context: FitContext[Any], w: Array, order: Array | None) -> ColumnSizes:
     """Check the columns and measure them."""
-    draft, centred = job.draft, job.parameters.get("fit_intercept", True)
+    draft, centred = context.draft, context.parameters.get("fit_intercept", True)
     names = getattr(draft, "feature_names_in_", None)
     names = range(draft.n_features_in_) if names is None else names.tolist()
     names = names if order is None else [names[column] for column in order]
-    count, logs, squares = job.engine.scan(_measure, w, names, centred)
+    count, logs, squares = context.engine.scan(_measure, w, names, centred)
     return ColumnSizes(int(count), math.exp(logs / max(count, 1)), math.sqrt(squares))

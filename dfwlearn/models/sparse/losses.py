@@ -16,7 +16,7 @@ from dfwlearn.kernels.matrix import Array
 class VectorLoss(ABC):
     """A loss with targets `y` and weights `w`, at its best intercept if it has one."""
 
-    quadratic: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False
     floor: ClassVar[float] = 0.0
     y: Array
     w: Array
@@ -38,7 +38,7 @@ class VectorLoss(ABC):
 class Squares(VectorLoss):
     """Half the squared error."""
 
-    quadratic = True
+    is_quadratic = True
 
     def derivatives(self, z: Array) -> tuple[float, Array, Array]:
         errors = z - self.y

@@ -112,11 +112,11 @@ class Run(ABC):
         return keys[order], facts[order], rows[order]
 
     def step_size(
-        self, epoch: int, derivatives: Callable[[float], tuple[float, float]], quadratic: bool
+        self, epoch: int, derivatives: Callable[[float], tuple[float, float]], is_quadratic: bool
     ) -> float:
         """Return gamma for an epoch of this fit, counted from 1."""
         if (rule := self.options.step) == "line_search":
-            return line_search(derivatives, quadratic)
+            return line_search(derivatives, is_quadratic)
         return (
             2 / (self.options.epochs_before + epoch + 1) if rule == "diminishing" else float(rule)
         )

@@ -8,14 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from dfwlearn.base.context import Job
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import ClassifyingEstimator
-from dfwlearn.base.predictor import Model
+from dfwlearn.base.predictor import Predictor
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.summary import survey
+from dfwlearn.base.summary import summarise
 from dfwlearn.base.targets import Encoding, Targets
 from dfwlearn.engine.partition import Source, stack
 from dfwlearn.kernels.matrix import Array, Matrix
@@ -118,12 +118,12 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
         return ClassLabels(self.class_weight)
 
     def _runs(
-        self, job: Job[Self], sources: list[Source], targets: Targets, options: Options
+        self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> list[ExampleRun]:
         names = getattr(self, "feature_names_in_", np.zeros(0)).tolist()
-        engine, d = job.load(sources), self.n_features_in_
-        found = survey(engine, targets, True, names)
-        self._check_classes(found.encoding.classes, job.warm)
+        engine, d = context.load(sources), self.n_features_in_
+        found = summarise(engine, targets, True, names)
+        self._check_classes(found.encoding.classes, context.warm)
         self.classes_ = np.asarray(found.encoding.classes)
         variance = float(found.moments.variance.mean() + found.moments.mean.var())
         rules = {"scale": 1 / (d * variance) if variance else 1.0, "auto": 1 / d}
@@ -134,7 +134,7 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
         runs = [
             ExampleRun(engine, i, options, kernel) for i in range(len(positives(self.classes_)))
         ]
-        for run, signed in zip(runs, self.dual_coef_ if job.warm else (), strict=False):
+        for run, signed in zip(runs, self.dual_coef_ if context.warm else (), strict=False):
             if (used := (signed != 0) & (self.support_ < engine.n_rows)).any():
                 run.start_from(self.support_[used], np.abs(signed[used]))
         return runs
@@ -149,7 +149,7 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
             coef[np.searchsorted(self.support_, model.numbers[own])] = model.signed[own]
         self.intercept_ = self.dual_coef_.sum(axis=1)
 
-    def _model(self, single: bool, names: Names) -> Model:
+    def _predictor(self, single: bool, names: Names) -> Predictor:
         kernel = Kernel(self._kernel[0], self.gamma_, *self._kernel[1:])
         product = partial(_kernel_product, kernel, self.support_vectors_)
-        return Model(self.dual_coef_.T, None, self.intercept_, names, product)
+        return Predictor(self.dual_coef_.T, None, self.intercept_, names, product)

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 
 
 class _Columns:
@@ -71,7 +71,7 @@ class _Columns:
 
 
 def model_step(
-    C: Array, GV: Array, features: Metric, h: Array, least: float, radius: float
+    C: Array, GV: Array, features: HessianFactor, h: Array, least: float, radius: float
 ) -> tuple[Array, float]:
     """Return the best columns under the model around `C`, and their multiplier.
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
-from dfwlearn.objectives.base import Objective, Tangent
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 
 
 class Factors:
-    """One vector z holds P, Q, and the intercept taken about the tangent's pivot.
+    """One vector z holds P, Q, and the intercept taken about the linearization's pivot.
 
     P is held as coordinates along the orthonormal `axes`, in which `features` is the metric; None
     stands for the features themselves. With the eigenvectors of a whole metric as axes, a step
@@ -25,15 +25,15 @@ class Factors:
     def __init__(
         self,
         objective: Objective,
-        tangent: Tangent,
+        linearization: Linearization,
         axes: Array | None,
-        features: Metric,
+        features: HessianFactor,
         rank: int,
     ) -> None:
-        self.objective, self.tangent, self.features = objective, tangent, features
+        self.objective, self.linearization, self.features = objective, linearization, features
         self.axes, self.rank = axes, rank
         self._working_axes = None if axes is None else axes.astype(objective.dtype, copy=False)
-        self.pivot = coordinates(axes, tangent.pivot)
+        self.pivot = coordinates(axes, linearization.pivot)
         self.d, self.m = len(self.pivot), objective.problem.shape[1]
         self.size = (self.d + self.m) * rank
 

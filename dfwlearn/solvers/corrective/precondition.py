@@ -7,17 +7,17 @@ import numpy as np
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
 from dfwlearn.objectives.base import Objective
-from dfwlearn.objectives.hessian import Metric
+from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.solvers.corrective.factors import Factors
 from dfwlearn.solvers.corrective.stiff import stiff_block
 
 
 def _visible(objective: Objective, block: Array) -> Array:
     """Remove from a block over the outputs the direction that the loss cannot see."""
-    return block - block.mean(axis=0) if objective.problem.loss.shift_invariant else block
+    return block - block.mean(axis=0) if objective.problem.loss.is_shift_invariant else block
 
 
-def intercept_step(objective: Objective, outputs: Metric, grad_b: Array) -> Array:
+def intercept_step(objective: Objective, outputs: HessianFactor, grad_b: Array) -> Array:
     """Return the Newton step on the intercept, with its sign reversed."""
     if not objective.problem.free_intercept:
         return np.zeros_like(grad_b)
@@ -44,10 +44,10 @@ class Preconditioner:
     def __init__(
         self, factors: Factors, z: Array, moments: list[Array], multiplier: float, budget: int
     ) -> None:
-        self.factors, outputs = factors, factors.tangent.outputs
+        self.factors, outputs = factors, factors.linearization.outputs
         P, Q, _ = factors.split(z)
         # Q starts with orthogonal columns, so a loss that treats all outputs alike needs no axes.
-        gram, alike = outputs.gram(Q), factors.objective.problem.loss.uniform
+        gram, alike = outputs.gram(Q), factors.objective.problem.loss.is_uniform
         self.p_axes: Array | None
         values, self.p_axes = (np.diag(gram), None) if alike else _decompose(gram)
         self.p_by = np.outer(factors.features.values, values) + multiplier
@@ -69,7 +69,7 @@ class Preconditioner:
         self.stiffness = 1 / self.h + (self.means * self.solved_means).sum(axis=1)
 
     def _solve_outputs(self, Q: Array, b: Array) -> tuple[Array, Array]:
-        objective, outputs = self.factors.objective, self.factors.tangent.outputs
+        objective, outputs = self.factors.objective, self.factors.linearization.outputs
         if not self.by_output:
             return outputs.divide(Q, self.q_by), intercept_step(objective, outputs, b)
         Q = Q / self.q_by

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Objective, Tangent
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.oracles.exact import leading, top_pair
 from dfwlearn.oracles.lanczos import block_lanczos
 from dfwlearn.oracles.operator import Dense, orthonormal
@@ -24,7 +24,7 @@ _PROMISING = 0.6
 
 @dataclass(frozen=True)
 class Proposal:
-    """What the oracle found at a tangent."""
+    """What the oracle found at a linearization."""
 
     V: Array
     """The iterate's right vectors, then the new ones."""
@@ -35,17 +35,17 @@ class Proposal:
     """Where the next block method starts."""
 
 
-def _width(tangent: Tangent) -> int:
-    (d, m), rank = tangent.G.shape, tangent.at.rank
+def _width(linearization: Linearization) -> int:
+    (d, m), rank = linearization.G.shape, linearization.at.rank
     width = min(max(int(np.clip(_BLOCK_FLOATS // (d + m), *_WIDTHS)), rank), min(d + 8, m) - rank)
-    if isinstance(tangent.G, Dense):
+    if isinstance(linearization.G, Dense):
         return width
     return min(width, max(1, min(d, m) // 2 - rank // 2))  # a block is smaller than the gradient
 
 
-def _start(tangent: Tangent, options: Options, previous: Array) -> Array:
+def _start(linearization: Linearization, options: Options, previous: Array) -> Array:
     """Return what is left of the `previous` block, filled up with random vectors."""
-    at, width = tangent.at, _width(tangent)
+    at, width = linearization.at, _width(linearization)
     previous = previous[:, :0] if options.power_init == "random" else previous
     previous = previous - at.V @ (at.V.T @ previous)
     previous = previous[:, np.linalg.norm(previous, axis=0) > 0.5]  # not yet taken up
@@ -54,15 +54,15 @@ def _start(tangent: Tangent, options: Options, previous: Array) -> Array:
 
 
 def _outside(
-    tangent: Tangent, options: Options, iterations: int, previous: Array
+    linearization: Linearization, options: Options, iterations: int, previous: Array
 ) -> tuple[Array, Array]:
     """Return leading values and right vectors of the gradient outside the iterate's spans."""
-    at, G = tangent.at, tangent.G
+    at, G = linearization.at, linearization.G
     if options.oracle == "exact":
         assert isinstance(G, Dense)
-        outside = G.matrix - tangent.GV @ at.V.T
-        return leading(outside - at.U @ (at.U.T @ outside), _width(tangent))
-    start = _start(tangent, options, previous)
+        outside = G.matrix - linearization.GV @ at.V.T
+        return leading(outside - at.U @ (at.U.T @ outside), _width(linearization))
+    start = _start(linearization, options, previous)
     if options.oracle == "lanczos":
         _, values, vectors = block_lanczos(G, start, iterations, at.U, at.V)
         return values[: start.shape[1]], vectors[:, : start.shape[1]]
@@ -70,14 +70,14 @@ def _outside(
 
 
 def _outside_symmetric(
-    tangent: Tangent, options: Options, iterations: int, previous: Array, psd: bool
+    linearization: Linearization, options: Options, iterations: int, previous: Array, psd: bool
 ) -> tuple[Array, Array]:
     """Return the strongest atoms of a symmetric gradient outside the iterate's span."""
-    at, G, width = tangent.at, tangent.G, _width(tangent)
+    at, G, width = linearization.at, linearization.G, _width(linearization)
     if options.oracle == "exact":
         start, products = np.linalg.qr(at.V, mode="complete")[0][:, at.rank :], 1
     else:
-        start, products = _start(tangent, options, previous), 2 * iterations
+        start, products = _start(linearization, options, previous), 2 * iterations
     V, GV = krylov(G, start, products, at.V, psd, options.oracle == "lanczos")
     strengths, _, mix = strongest(V.T @ GV, psd)
     return strengths[:width], V @ mix[:, :width]
@@ -85,21 +85,21 @@ def _outside_symmetric(
 
 def propose(
     objective: Objective,
-    tangent: Tangent,
+    linearization: Linearization,
     options: Options,
     domain: str,
     iterations: int,
     previous: Array,
 ) -> Proposal:
     """Run the oracle, from the `previous` block where that helps."""
-    at, G, psd = tangent.at, tangent.G, domain == "psd"
+    at, G, psd = linearization.at, linearization.G, domain == "psd"
     d, m = G.shape
-    room = min(d, m - objective.problem.loss.shift_invariant) - at.rank
-    V, GV, block = at.V, tangent.GV, at.V[:, :0]
+    room = min(d, m - objective.problem.loss.is_shift_invariant) - at.rank
+    V, GV, block = at.V, linearization.GV, at.V[:, :0]
     if room > 0:
         search = _outside if domain == "general" else partial(_outside_symmetric, psd=psd)
-        values, block = search(tangent, options, iterations * objective.sweeps, previous)
-        multiplier = max(-tangent.inner / at.norm, 0.0) if at.rank else 0.0
+        values, block = search(linearization, options, iterations * objective.sweeps, previous)
+        multiplier = max(-linearization.inner / at.norm, 0.0) if at.rank else 0.0
         least = max(_PROMISING * multiplier, 1e-10 * values.max(initial=0))
         count = min(room, np.count_nonzero(values > least))
         if count and (new := orthonormal(block[:, :count], V)).size:

@@ -11,17 +11,17 @@ import math
 import numpy as np
 
 from dfwlearn.kernels.passes import Point
-from dfwlearn.objectives.base import Objective, Tangent
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.certificate import certify, conclude
 from dfwlearn.solvers.corrective.propose import Proposal, propose
 from dfwlearn.solvers.corrective.refine import correct
-from dfwlearn.solvers.corrective.schedule import Pace
+from dfwlearn.solvers.corrective.schedule import ContinuationSchedule
 from dfwlearn.solvers.corrective.symmetric import correct_symmetric
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.line_search import line_search
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 _WORSE_THAN_ZERO = 1.5  # times the loss at W = 0; a batch's estimate of that can exceed 1
 
@@ -33,17 +33,19 @@ class _Safeguard:
     curvature than that constant, so matching the Newton step under any that was seen is enough.
     """
 
-    def __init__(self, objective: Objective, form: Form) -> None:
-        self.objective, self.form, self.curvature = objective, form, 0.0
+    def __init__(self, objective: Objective, regularization: Regularization) -> None:
+        self.objective, self.regularization, self.curvature = objective, regularization, 0.0
 
     def _is_beaten(self, slope: float, rival: float) -> bool:
         return rival >= (slope**2 / (2 * self.curvature) if self.curvature > -slope else -slope / 2)
 
-    def step(self, tangent: Tangent, proposal: Proposal, rival: float) -> Iterate | None:
+    def step(
+        self, linearization: Linearization, proposal: Proposal, rival: float
+    ) -> Iterate | None:
         """Return the step with line search, unless a gain of `rival` is as good for the proof."""
-        form, at, (u, sigma, v) = self.form, tangent.at, proposal.atom
-        radius = form.reach(tangent.loss, at.norm) * (sigma > form.alpha)
-        slope = form.alpha * (radius - at.norm) - tangent.inner - radius * sigma
+        regularization, at, (u, sigma, v) = self.regularization, linearization.at, proposal.atom
+        radius = regularization.reach(linearization.loss, at.norm) * (sigma > regularization.alpha)
+        slope = regularization.alpha * (radius - at.norm) - linearization.inner - radius * sigma
         if slope >= 0 or self._is_beaten(slope, rival):
             return None
         P, Q = np.column_stack([at.U, u]), np.column_stack([at.V * at.s, 0 * v])
@@ -54,85 +56,108 @@ class _Safeguard:
             self.curvature = max(self.curvature, second)
             if self._is_beaten(slope, rival):
                 return 0.0, second  # a slope of zero ends the search
-            return first + form.alpha * (radius - at.norm), second
+            return first + regularization.alpha * (radius - at.norm), second
 
-        step = line_search(derivatives, self.objective.problem.loss.quadratic)
+        step = line_search(derivatives, self.objective.problem.loss.is_quadratic)
         if self._is_beaten(slope, rival):
             return None
-        return form.tidy(Iterate.from_factors(P, Q + step * direction, at.b))
+        return regularization.project(Iterate.from_factors(P, Q + step * direction, at.b))
 
 
 def _descend(
-    safeguard: _Safeguard, pace: Pace, tangent: Tangent, proposal: Proposal
-) -> tuple[Tangent, bool]:
+    safeguard: _Safeguard,
+    schedule: ContinuationSchedule,
+    linearization: Linearization,
+    proposal: Proposal,
+) -> tuple[Linearization, bool]:
     """Return the best of the correction, a Frank-Wolfe step and staying, and if it is the first."""
-    objective, form = safeguard.objective, safeguard.form
+    objective, regularization = safeguard.objective, safeguard.regularization
 
-    def gain(other: Tangent) -> float:
-        before = form.objective(tangent.loss, tangent.at.norm)
-        return before - form.objective(other.loss, other.at.norm)
+    def gain(other: Linearization) -> float:
+        before = regularization.objective(linearization.loss, linearization.at.norm)
+        return before - regularization.objective(other.loss, other.at.norm)
 
     if not proposal.V.size:
-        return tangent, False
-    noise, eased = objective.rounding(tangent.at), pace.form(proposal.atom[1])
-    correction = correct if form.domain == "general" else correct_symmetric
-    moved = correction(objective, tangent, proposal.V, proposal.GV, eased, pace)
-    corrected = tangent if moved is tangent.at else objective.tangent(moved)
-    best = corrected if gain(corrected) >= -noise else tangent
-    plain = safeguard.step(tangent, proposal, max(gain(best), 0) + noise)
-    if plain is not None and gain(rival := objective.tangent(plain)) > max(gain(best), 0):
+        return linearization, False
+    noise, eased = objective.rounding(linearization.at), schedule.regularization(proposal.atom[1])
+    correction = correct if regularization.domain == "general" else correct_symmetric
+    moved = correction(objective, linearization, proposal.V, proposal.GV, eased, schedule)
+    corrected = linearization if moved is linearization.at else objective.linearize(moved)
+    best = corrected if gain(corrected) >= -noise else linearization
+    plain = safeguard.step(linearization, proposal, max(gain(best), 0) + noise)
+    if plain is not None and gain(rival := objective.linearize(plain)) > max(gain(best), 0):
         return rival, False
-    return best, best is not tangent
+    return best, best is not linearization
 
 
 def solve_corrective(
-    objective: Objective, form: Form, start: Iterate, options: Options, history: History
+    objective: Objective,
+    regularization: Regularization,
+    start: Iterate,
+    options: Options,
+    history: History,
 ) -> Outcome:
     """Run epochs from `start` until the certified gap is within the tolerance."""
     target, rows = options.tol * objective.problem.loss_at_zero, objective.rows
-    quadratic = objective.problem.loss.quadratic
+    is_quadratic = objective.problem.loss.is_quadratic
     objective.allow_float32()
     rows.resample(options.batch(len(history) + 1), options.rng)
-    tangent, count = objective.tangent(start), options.iterations(len(history) + 1)
-    if tangent.loss > _WORSE_THAN_ZERO * objective.problem.loss_at_zero:
+    linearization, count = objective.linearize(start), options.iterations(len(history) + 1)
+    if linearization.loss > _WORSE_THAN_ZERO * objective.problem.loss_at_zero:
         # A model of other data can saturate the loss, where there is no curvature to go by.
         start = Iterate.zero(len(start.U), objective.problem.intercept)
-        tangent = objective.tangent(start)
-    proposal = propose(objective, tangent, options, form.domain, count, start.V[:, :0])
-    pace = Pace(objective, form, tangent, target, rough=not options.certified)
-    safeguard = _Safeguard(objective, form)
+        linearization = objective.linearize(start)
+    proposal = propose(
+        objective, linearization, options, regularization.domain, count, start.V[:, :0]
+    )
+    schedule = ContinuationSchedule(
+        objective, regularization, linearization, target, rough=not options.certified
+    )
+    safeguard = _Safeguard(objective, regularization)
 
     while True:
-        tangent, corrected = _descend(safeguard, pace, pace.precise(tangent), proposal)
-        at, used, last = tangent.at, count, len(history) + 1 >= options.max_iter
+        linearization, corrected = _descend(
+            safeguard, schedule, schedule.precise(linearization), proposal
+        )
+        at, used, last = linearization.at, count, len(history) + 1 >= options.max_iter
         count = count if last else options.iterations(len(history) + 2)
         if resampled := rows.resample(options.batch(len(history) + 2), options.rng):
-            tangent = objective.tangent(at)
-        proposal = propose(objective, tangent, options, form.domain, count, proposal.block)
-        value = form.objective(tangent.loss, at.norm)
-        gap = form.gap(quadratic, tangent.loss, tangent.inner, at.norm, proposal.atom[1])
-        history.inner = tangent.inner
+            linearization = objective.linearize(at)
+        proposal = propose(
+            objective, linearization, options, regularization.domain, count, proposal.block
+        )
+        value = regularization.objective(linearization.loss, at.norm)
+        gap = regularization.gap(
+            is_quadratic, linearization.loss, linearization.inner, at.norm, proposal.atom[1]
+        )
+        history.inner = linearization.inner
         stopped = history.record(
             at, value, gap, at.rank, used, bound=objective.loose_bound(at, value)
         )
         if not resampled:
-            pace.observe(tangent, value, gap, corrected)
+            schedule.observe(linearization, value, gap, corrected)
 
-        stuck = options.tol > 0 and pace.stuck
+        stuck = options.tol > 0 and schedule.stuck
         final = stuck or last or stopped
         hopeful = gap <= target and options.tol > 0 and not rows.sampled
         if hopeful and not options.certified:
             return "converged"
         if final or hopeful:
             if rows.resample(math.inf, options.rng):
-                tangent = objective.tangent(at)
-            proof = certify(objective, form, tangent, target, proposal.block, final=final)
+                linearization = objective.linearize(at)
+            proof = certify(
+                objective, regularization, linearization, target, proposal.block, final=final
+            )
             if proof.misses_by_rounding(target):
                 stuck = final = True
-            if conclude(objective, form, proof, target, history, final=final, stuck=stuck):
+            if conclude(
+                objective, regularization, proof, target, history, final=final, stuck=stuck
+            ):
                 return "converged"
             if final:
                 return "stopped" if stopped else "stalled" if stuck else "max_iter"
-            pace.correct_gap(proof.gap)
-            tangent = proof.tangent
-            proposal = propose(objective, tangent, options, form.domain, count, proof.vectors)
+            schedule.correct_gap(proof.gap)
+            linearization = proof.linearization
+            proposal = propose(
+                objective, linearization, options, regularization.domain, count, proof.vectors
+            )

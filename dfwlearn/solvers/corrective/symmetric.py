@@ -8,35 +8,44 @@ import numpy as np
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
-from dfwlearn.objectives.base import Objective, Tangent
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers import lbfgs
 from dfwlearn.solvers.corrective.factors import coordinates
-from dfwlearn.solvers.corrective.schedule import Pace
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.corrective.schedule import ContinuationSchedule
+from dfwlearn.solvers.regularization import Regularization
 
 
-def _shrink(wanted: Array, h: Array, form: Form) -> tuple[Array, float]:
-    """Minimise ``sum(h (x - wanted)^2) / 2`` under `form`; return x and the multiplier."""
-    sizes = np.maximum(wanted, 0) if form.domain == "psd" else np.abs(wanted)
+def _shrink(wanted: Array, h: Array, regularization: Regularization) -> tuple[Array, float]:
+    """Minimise ``sum(h (x - wanted)^2) / 2`` under `regularization`; return x and the multiplier."""
+    sizes = np.maximum(wanted, 0) if regularization.domain == "psd" else np.abs(wanted)
     order = np.argsort(-sizes * h)
-    levels = (np.cumsum(sizes[order]) - form.radius) / np.cumsum(1 / h[order])
-    multiplier = max(form.alpha, float(levels.max()))
+    levels = (np.cumsum(sizes[order]) - regularization.radius) / np.cumsum(1 / h[order])
+    multiplier = max(regularization.alpha, float(levels.max()))
     sizes = np.maximum(sizes - multiplier / h, 0)
-    if not sizes.any() and multiplier > form.alpha:  # the radius was lost in rounding
-        sizes[order[0]] = form.radius
-    return np.sign(wanted) * sizes * min(1, form.radius / (sizes.sum() or 1)), multiplier
+    if not sizes.any() and multiplier > regularization.alpha:  # the radius was lost in rounding
+        sizes[order[0]] = regularization.radius
+    return np.sign(wanted) * sizes * min(1, regularization.radius / (sizes.sum() or 1)), multiplier
 
 
 def correct_symmetric(
-    objective: Objective, tangent: Tangent, V: Array, GV: Array, form: Form, pace: Pace
+    objective: Objective,
+    linearization: Linearization,
+    V: Array,
+    GV: Array,
+    regularization: Regularization,
+    schedule: ContinuationSchedule,
 ) -> Iterate:
     """Size the current and new eigenvectors `V`, then run L-BFGS on ``z = sqrt(2) P``."""
-    at, features, outputs = tangent.at, objective.features(tangent), tangent.outputs
+    at, features, outputs = (
+        linearization.at,
+        objective.features(linearization),
+        linearization.outputs,
+    )
     old, slopes = np.zeros(V.shape[1]), np.einsum("ij,ij->j", V, GV)
     old[: at.rank] = at.s * np.sign(np.einsum("ij,ij->j", at.U, at.V))
     h = np.diag(features.gram(V)) * np.diag(outputs.gram(V))
-    to_beat = form.objective(tangent.loss, at.norm) + objective.rounding(at)
+    to_beat = regularization.objective(linearization.loss, at.norm) + objective.rounding(at)
 
     axes, features = features.diagonalised()  # z is held along these axes, as in `Factors`
     working = None if axes is None else axes.astype(objective.dtype, copy=False)
@@ -52,14 +61,17 @@ def correct_symmetric(
         return loss, coordinates(working, gradient).ravel().astype(np.float64, copy=False)
 
     for _ in range(12):
-        values, multiplier = _shrink(old - slopes / h, h, form)
+        values, multiplier = _shrink(old - slopes / h, h, regularization)
         signs = np.sign(values[values != 0])
         z = coordinates(axes, (V * np.sqrt(2 * np.abs(values)))[:, values != 0]).ravel()
         loss, gradient = evaluate(z)
-        if form.objective(loss, np.abs(values).sum()) <= to_beat:
+        if regularization.objective(loss, np.abs(values).sum()) <= to_beat:
             break
         # The model was too flat. Raise its curvature to what the trial step met.
-        met, modelled = 2 * (loss - tangent.loss - slopes @ (values - old)), h @ (values - old) ** 2
+        met, modelled = (
+            2 * (loss - linearization.loss - slopes @ (values - old)),
+            h @ (values - old) ** 2,
+        )
         h = h * (min(max(met / modelled, 2.0), 1e6) if modelled > 0 and np.isfinite(met) else 1e3)
     else:
         return at
@@ -75,10 +87,10 @@ def correct_symmetric(
         z,
         (loss, gradient),
         precondition,
-        lbfgs.Ridge(len(z), form.alpha, form.radius, multiplier),
-        steps=pace.steps,
-        reduction=pace.reduction,
+        lbfgs.FactorNormConstraint(len(z), regularization.alpha, regularization.radius, multiplier),
+        steps=schedule.steps,
+        reduction=schedule.reduction,
         noise=objective.rounding(at),
         dtype=objective.dtype,
     )
-    return form.tidy(Iterate.from_factors(*point(z, axes)))
+    return regularization.project(Iterate.from_factors(*point(z, axes)))

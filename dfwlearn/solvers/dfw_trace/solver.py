@@ -9,13 +9,13 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.certificate import certify, conclude
-from dfwlearn.solvers.dfw_trace.steps import Active, Move, Toward
+from dfwlearn.solvers.dfw_trace.steps import ActiveSetStep, FrankWolfeStep, Move
 from dfwlearn.solvers.dfw_trace.subproblem import Answer, solve_subproblem
 from dfwlearn.solvers.dfw_trace.workers import Workers
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.line_search import line_search
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 
 def _step_size(workers: Workers, options: Options, epoch: int, move: Move, exact: bool) -> float:
@@ -31,8 +31,12 @@ def _step_size(workers: Workers, options: Options, epoch: int, move: Move, exact
     return 2 / (t + 2) if options.step == "diminishing" else float(options.step)
 
 
-def solve_vanilla(
-    objective: Objective, form: Form, start: Iterate, options: Options, history: History
+def solve_dfw_trace(
+    objective: Objective,
+    regularization: Regularization,
+    start: Iterate,
+    options: Options,
+    history: History,
 ) -> Outcome:
     """Run epochs of one atom each from `start`.
 
@@ -42,40 +46,42 @@ def solve_vanilla(
     """
     problem, rows = objective.problem, objective.rows
     target = options.tol * problem.loss_at_zero
-    workers = Workers(rows, start, objective.information)
-    moves = Toward(workers, form)
+    workers = Workers(rows, start, objective.worker_state)
+    moves = FrankWolfeStep(workers, regularization)
     if options.solver != "vanilla":
-        moves = Active(workers, form, start, options.solver == "pairwise")
+        moves = ActiveSetStep(workers, regularization, start, options.solver == "pairwise")
 
     def oracle(epoch: int, previous: Array | None) -> tuple[Answer, int]:
         if rows.resample(options.batch(epoch), options.rng):
             workers.start_over()
         count = options.iterations(epoch)
-        return solve_subproblem(workers, options, form.domain, count, previous), count
+        return solve_subproblem(workers, options, regularization.domain, count, previous), count
 
     (u, sigma, v), count = oracle(1, None)  # lines 4 to 10
     norm, reach, next_check = start.norm, math.inf, 0
     for epoch in range(1, options.max_iter + 1):
-        radius = form.radius
-        if form.alpha:
-            bound = form.objective(workers.status()[0], norm) / form.alpha
+        radius = regularization.radius
+        if regularization.alpha:
+            bound = regularization.objective(workers.status()[0], norm) / regularization.alpha
             radius = bound if rows.sampled else (reach := min(reach, bound))
-        if sigma <= form.alpha and (form.alpha or form.domain == "psd"):
+        if sigma <= regularization.alpha and (
+            regularization.alpha or regularization.domain == "psd"
+        ):
             radius = 0.0  # no atom beats the origin
         workers.broadcast(u=u, v=v)
         move = moves.choose(radius, sigma, norm)
-        share = _step_size(workers, options, epoch, move, problem.loss.quadratic)
+        share = _step_size(workers, options, epoch, move, problem.loss.is_quadratic)
         moves.take(move, share if sigma or not radius else 0.0)  # line 12
         if problem.free_intercept and not rows.sampled:
             workers.move_intercept(objective.intercept_change)
 
         atoms, used, costs, last = workers.atoms, count, history.costs(), epoch == options.max_iter
-        norm = atoms.norm if form.alpha else 0.0
+        norm = atoms.norm if regularization.alpha else 0.0
         if not last:
             (u, sigma, v), count = oracle(epoch + 1, v)
         loss, inner = workers.status()
-        value = form.objective(loss, norm)
-        gap = form.gap(problem.loss.quadratic, loss, inner, norm, sigma)
+        value = regularization.objective(loss, norm)
+        gap = regularization.gap(problem.loss.is_quadratic, loss, inner, norm, sigma)
         rank = min(atoms.rank, len(workers.stored) or atoms.rank)
         history.inner = inner
         iterate, bound = partial(atoms.iterate, workers.b), objective.loose_bound(None, value)
@@ -85,13 +91,19 @@ def solve_vanilla(
         hopeful = options.tol > 0 and not rows.sampled and (gap <= target or small)
         if final or (hopeful and epoch >= next_check):
             rows.resample(math.inf, options.rng)
-            tangent = objective.tangent(form.tidy(history.iterate))
+            linearization = objective.linearize(regularization.project(history.iterate))
             is_last = final or small  # so small an objective is a bound itself
             proof = certify(
-                objective, form, tangent, target, v[:, None], final=is_last, clustered=False
+                objective,
+                regularization,
+                linearization,
+                target,
+                v[:, None],
+                final=is_last,
+                clustered=False,
             )
             if proof.gap <= target or is_last or proof.misses_by_rounding(target):
-                if conclude(objective, form, proof, target, history, final=True):
+                if conclude(objective, regularization, proof, target, history, final=True):
                     return "converged"
                 if final or proof.misses_by_rounding(target):
                     return "stopped" if stopped else "max_iter" if last else "stalled"

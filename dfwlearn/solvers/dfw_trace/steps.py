@@ -12,7 +12,7 @@ from typing import NamedTuple
 from dfwlearn.kernels.worker_state import Direction
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.dfw_trace.workers import Workers
-from dfwlearn.solvers.regularization import Form
+from dfwlearn.solvers.regularization import Regularization
 
 _ORIGIN = 0
 
@@ -26,11 +26,11 @@ class Move(NamedTuple):
     penalty_slope: float
 
 
-class Toward:
+class FrankWolfeStep:
     """Plain Frank-Wolfe."""
 
-    def __init__(self, workers: Workers, form: Form) -> None:
-        self.workers, self.alpha = workers, form.alpha
+    def __init__(self, workers: Workers, regularization: Regularization) -> None:
+        self.workers, self.alpha = workers, regularization.alpha
 
     def choose(self, radius: float, sigma: float, norm: float) -> Move:
         """Return the move, given the new atom's radius and ``u^T G v``, and the trace norm."""
@@ -41,13 +41,15 @@ class Toward:
         self.workers.step(share, move.direction, ())
 
 
-class Active(Toward):
+class ActiveSetStep(FrankWolfeStep):
     """Keeps W as a convex combination of atoms, so that a step can take weight off the worst."""
 
-    def __init__(self, workers: Workers, form: Form, start: Iterate, pairwise: bool) -> None:
-        super().__init__(workers, form)
+    def __init__(
+        self, workers: Workers, regularization: Regularization, start: Iterate, pairwise: bool
+    ) -> None:
+        super().__init__(workers, regularization)
         self.pairwise, self._numbers = pairwise, itertools.count(start.rank + 1)
-        radius = start.norm if form.alpha else form.radius
+        radius = start.norm if regularization.alpha else regularization.radius
         workers.stored = {i + 1: (-start.U[:, i], start.V[:, i]) for i in range(start.rank)}
         self.radii = {_ORIGIN: 0.0} | dict.fromkeys(workers.stored, radius)
         self.weights = {i + 1: float(s) / radius for i, s in enumerate(start.s)}

@@ -7,7 +7,7 @@ from typing import Any
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
-from dfwlearn.kernels.worker_state import Direction, Information, Message, Step, serve
+from dfwlearn.kernels.worker_state import Direction, Message, Step, WorkerState, serve
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.dfw_trace.atoms import Atoms
@@ -20,7 +20,7 @@ class Workers:
     its information, the request is repeated with the whole model.
     """
 
-    def __init__(self, rows: Batches, start: Iterate, make: Callable[[Any], Information]) -> None:
+    def __init__(self, rows: Batches, start: Iterate, make: Callable[[Any], WorkerState]) -> None:
         self._rows, self._make = rows, make
         self.shape = len(start.U), len(start.V)
         self.atoms, self.b = Atoms.of(start), start.b
