@@ -25,9 +25,6 @@ nav:
       - api.md
       - mathematics.md
       - architecture.md
-exclude_docs: |
-  *.py
-  __pycache__
 validation:
   omitted_files: warn
   anchors: warn
@@ -39,7 +36,6 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            extensions: [docs/live_docstrings.py]
             inherited_members: true
             merge_init_into_class: true
             show_bases: false

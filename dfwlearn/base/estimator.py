@@ -25,11 +25,6 @@ class Fitted:
 class SavedEstimator(Fitted, BaseEstimator):
     """Pickles under the public name ``dfwlearn.<class>``, with a format version."""
 
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        """Store a constructor's arguments, given its ``locals()``."""
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "history_")
 

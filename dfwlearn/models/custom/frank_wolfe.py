@@ -13,7 +13,6 @@ from dfwlearn.base import inputs
 from dfwlearn.base.cells import is_number, with_nan
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import without_mask
-from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.estimator import Fitted
 from dfwlearn.base.frames import column_names, in_order, to_array
 from dfwlearn.base.parameters import POSITIVE, check_value
@@ -35,7 +34,6 @@ from dfwlearn.solvers.options import Schedule
 from dfwlearn.solvers.regularization import Regularization
 
 
-@with_shared_docs
 class Solution(Fitted):
     """What `frank_wolfe` found.
 
@@ -47,8 +45,17 @@ class Solution(Fitted):
         Its singular vectors.
     singular_values_ : ndarray of shape (rank_,)
         Its singular values, in decreasing order.
-    {rank}
-    {record}
+    rank_ : int
+        The rank of the solution.
+    mu_ : float
+        The bound that was used; with `alpha`, the trace norm of the solution.
+    gap_ : float
+        A certified bound on how far the objective is above its least value.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        For each epoch "objective", "gap", "rank" and "power_iter", and the running totals
+        "seconds", "rounds" and "floats_sent". Only the last gap is certified.
     """
 
     __module__ = "dfwlearn"
@@ -126,7 +133,6 @@ def _store(regularization: Regularization, solution: Solution, at: Iterate) -> N
     )
 
 
-@with_shared_docs
 def frank_wolfe(
     task: Any,
     data: Any,
@@ -166,14 +172,50 @@ def frank_wolfe(
         Whether W is any matrix, a symmetric one, or a positive semidefinite one.
     start : Solution or array, default=None
         Where to start, after projection onto the domain; None means W = 0.
-    {solver}
-    {batch_size}
-    {run}
+    power_iter : int, "log", "linear" or callable, default="log"
+        The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
+        t itself, or a function of t.
+    solver : {"corrective", "vanilla", "away", "pairwise"}, default="corrective"
+        "corrective" adds a block of directions in each epoch and re-optimises them all.
+        "vanilla" is Algorithm 2 of Zheng, Bellet and Gallinari (2018), which adds one. "away"
+        and "pairwise" can also take weight off an earlier one.
+    oracle : {"power", "lanczos", "exact", "average"}, default="power"
+        How new directions are found: by the distributed power method; by Lanczos, which makes
+        more of the same products; by decomposing the whole gradient on the driver; or by
+        averaging each chunk's own singular vectors, which is biased (not with "corrective").
+    power_init : {"auto", "random", "average", "previous"}, default="auto"
+        Where the power or Lanczos iterations start. "auto" is "previous" for the corrective
+        solver, and "random" for the others.
+    step : {"line_search", "diminishing"} or float, default="line_search"
+        The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    batch_size : int, default=None
+        If given, the first epoch sees about this many random rows, and later ones more until
+        they see all. `gap_` always comes from all the rows.
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    random_state : int, RandomState or None, default=None
+        Seeds whatever is drawn at random, such as starting vectors and batches.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
 
     Returns
     -------
     Solution
         The matrix `W_`, its certified `gap_`, and `history_`.
+
+    References
+    ----------
+    W. Zheng, A. Bellet and P. Gallinari (2018). A distributed Frank-Wolfe framework for learning
+    low-rank matrices with the trace norm.
+
+    W. Zheng (2018). A distributed Frank-Wolfe framework for trace norm minimization via the bulk
+    synchronous parallel model. Thesis, Sorbonne Université.
 
     Examples
     --------

@@ -10,7 +10,6 @@ import numpy as np
 from sklearn.base import MultiOutputMixin
 
 from dfwlearn.base.context import FitContext
-from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.parameters import POSITIVE, one_of
 from dfwlearn.base.predictor import Predictor, is_single
@@ -32,7 +31,6 @@ def _store(flat: bool, single: bool, model: DecentralizedMultiTaskRegressor, fou
     model.coef_, model.intercept_ = (W[0], b[0]) if flat else (W, b)
 
 
-@with_shared_docs
 class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
     """Trace-norm multi-task regression in which each task is an agent in a network.
 
@@ -57,9 +55,18 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         Smooths the norm. "auto" makes its root 1e-4 times a guess of the norm of W.
     fit_intercept : bool, default=True
         Whether each agent fits an intercept of its own, which is not penalised.
-    {stopping}
-    {watching}
-    {warm_start}
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, projected onto the new bound.
 
     Attributes
     ----------
@@ -76,7 +83,15 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
     history_ : dict of ndarray of shape (n_iter_,)
         As for the trace-norm models, with "rounds" and "floats_sent" between neighbours, and
         "disagreement": the spread of the agents' matrices, relative to their size.
-    {features}
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had any and all were strings.
+
+    References
+    ----------
+    D. Mateos-Núñez and J. Cortés (2015). Distributed optimization for multi-task learning via
+    nuclear-norm approximation.
 
     Examples
     --------
@@ -110,7 +125,17 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         verbose: bool = False,
         callback: Callback = None,
     ) -> None:
-        self._keep(locals())
+        self.alpha = alpha
+        self.graph = graph
+        self.solver = solver
+        self.penalty = penalty
+        self.epsilon = epsilon
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.callback = callback
 
     def _targets(self, y: Any) -> ObservedTargets:
         return ObservedTargets()

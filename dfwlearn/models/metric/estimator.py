@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
-from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.estimator import SavedEstimator
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.labels import ClassLabels, ClassTotals
@@ -73,7 +72,6 @@ def _store(
     model.mu_, model.rank_ = at.norm if regularization.alpha else regularization.radius, at.rank
 
 
-@with_shared_docs
 class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SavedEstimator):
     """Learns a low-rank distance under which a row is nearer to its class than to any other.
 
@@ -84,12 +82,43 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     Parameters
     ----------
-    {radius}
+    mu : float or "auto", default="auto"
+        The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
+        follows the scale of the data, and is a starting point for a search.
+    alpha : float, default=None
+        Instead of bounding the trace norm, add `alpha` times it to the loss.
     n_neighbors : int, default=3
         How many classmates, the nearest in Euclidean distance, each row is drawn toward.
-    {solver}
-    {run}
-    {warm_start}
+    power_iter : int, "log", "linear" or callable, default="log"
+        The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
+        t itself, or a function of t.
+    solver : {"corrective", "vanilla", "away", "pairwise"}, default="corrective"
+        "corrective" adds a block of directions in each epoch and re-optimises them all.
+        "vanilla" is Algorithm 2 of Zheng, Bellet and Gallinari (2018), which adds one. "away"
+        and "pairwise" can also take weight off an earlier one.
+    oracle : {"power", "lanczos", "exact", "average"}, default="power"
+        How new directions are found: by the distributed power method; by Lanczos, which makes
+        more of the same products; by decomposing the whole gradient on the driver; or by
+        averaging each chunk's own singular vectors, which is biased (not with "corrective").
+    power_init : {"auto", "random", "average", "previous"}, default="auto"
+        Where the power or Lanczos iterations start. "auto" is "previous" for the corrective
+        solver, and "random" for the others.
+    step : {"line_search", "diminishing"} or float, default="line_search"
+        The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    random_state : int, RandomState or None, default=None
+        Seeds whatever is drawn at random, such as starting vectors and batches.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, projected onto the new bound.
 
     Attributes
     ----------
@@ -97,9 +126,29 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         The orthonormal eigenvectors of M.
     singular_values_ : ndarray of shape (rank_,)
         Its eigenvalues, in decreasing order.
-    {rank}
-    {record}
-    {features}
+    rank_ : int
+        The rank of the solution.
+    mu_ : float
+        The bound that was used; with `alpha`, the trace norm of the solution.
+    gap_ : float
+        A certified bound on how far the objective is above its least value.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        For each epoch "objective", "gap", "rank" and "power_iter", and the running totals
+        "seconds", "rounds" and "floats_sent". Only the last gap is certified.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had any and all were strings.
+
+    References
+    ----------
+    W. Zheng, A. Bellet and P. Gallinari (2018). A distributed Frank-Wolfe framework for learning
+    low-rank matrices with the trace norm.
+
+    W. Zheng (2018). A distributed Frank-Wolfe framework for trace norm minimization via the bulk
+    synchronous parallel model. Thesis, Sorbonne Université.
 
     Examples
     --------
@@ -131,7 +180,20 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         verbose: bool = False,
         callback: Callback = None,
     ) -> None:
-        self._keep(locals())
+        self.mu = mu
+        self.alpha = alpha
+        self.n_neighbors = n_neighbors
+        self.power_iter = power_iter
+        self.solver = solver
+        self.oracle = oracle
+        self.power_init = power_init
+        self.step = step
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -10,7 +10,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base.context import FitContext
-from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import Link, ProbabilityEstimator, one_vs_rest
@@ -44,7 +43,6 @@ def _look_up(table: dict[Any, float], keys: Array, columns: Array) -> Array:
     return np.array([table[key] for key in map(tuple, keys.tolist())])
 
 
-@with_shared_docs
 class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
     """l1-AdaBoost: the best weighted vote of decision stumps, whose weights add up to `mu`.
 
@@ -56,10 +54,28 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
     mu : float, default=10.0
         The bound on the sum of the sizes of the weights, which is 1/T for the temperature T of
         Bellet et al. (2014). A larger one uses more stumps.
-    {class_weight}
-    {sparse_solver}
-    {run}
-    {warm_start}
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies the weight of each sample by that of its class. "balanced" gives every class
+        the same total weight.
+    solver : {"corrective", "vanilla"}, default="corrective"
+        "corrective" takes in many atoms in each epoch and re-optimises on the driver. "vanilla" is
+        Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
+    step : {"line_search", "diminishing"} or float, default="line_search"
+        The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    random_state : int, RandomState or None, default=None
+        Seeds whatever is drawn at random, such as starting vectors and batches.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, projected onto the new bound.
 
     Attributes
     ----------
@@ -74,8 +90,21 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
         Each feature's share of the weights.
     mu_ : float
         The bound that was used.
-    {sparse_record}
-    {features}
+    gap_ : float
+        A certified bound on how far the objective is above its least value, summed over classes.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        As for the trace-norm models, but "rank" counts the atoms in use and "power_iter" is 0.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had any and all were strings.
+
+    References
+    ----------
+    A. Bellet, Y. Liang, A. Bagheri Garakani, M.-F. Balcan and F. Sha (2014). Distributed
+    Frank-Wolfe algorithm: a unified framework for communication-efficient sparse learning.
 
     Examples
     --------
@@ -107,7 +136,16 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
         verbose: bool = False,
         callback: Callback = None,
     ) -> None:
-        self._keep(locals())
+        self.mu = mu
+        self.class_weight = class_weight
+        self.solver = solver
+        self.step = step
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
 
     @property
     def feature_importances_(self) -> Array:

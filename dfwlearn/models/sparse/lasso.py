@@ -10,7 +10,6 @@ import numpy as np
 from sklearn.utils import column_or_1d
 
 from dfwlearn.base.context import FitContext
-from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import Link, ProbabilityEstimator, one_vs_rest
@@ -82,7 +81,6 @@ class SparseLinearEstimator(SparseEstimator):
         return Predictor.dense(self.coef_, self.intercept_, single, names)
 
 
-@with_shared_docs
 class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
     """The Lasso and the group Lasso, with the features spread over the workers.
 
@@ -90,10 +88,33 @@ class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
 
     Parameters
     ----------
-    {l1}
-    {sparse_solver}
-    {run}
-    {warm_start}
+    mu : float or "auto", default="auto"
+        The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" follows
+        the scale of the data, and is a starting point for a search.
+    groups : list, default=None
+        Lists of column numbers or names that cover each column once, or a label for each column.
+        The bound is then on the sum of the groups' Euclidean norms.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not bounded.
+    solver : {"corrective", "vanilla"}, default="corrective"
+        "corrective" takes in many atoms in each epoch and re-optimises on the driver. "vanilla" is
+        Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
+    step : {"line_search", "diminishing"} or float, default="line_search"
+        The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    random_state : int, RandomState or None, default=None
+        Seeds whatever is drawn at random, such as starting vectors and batches.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, projected onto the new bound.
 
     Attributes
     ----------
@@ -103,8 +124,21 @@ class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
         The intercept.
     mu_ : float
         The bound that was used.
-    {sparse_record}
-    {features}
+    gap_ : float
+        A certified bound on how far the objective is above its least value, summed over classes.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        As for the trace-norm models, but "rank" counts the atoms in use and "power_iter" is 0.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had any and all were strings.
+
+    References
+    ----------
+    A. Bellet, Y. Liang, A. Bagheri Garakani, M.-F. Balcan and F. Sha (2014). Distributed
+    Frank-Wolfe algorithm: a unified framework for communication-efficient sparse learning.
 
     Examples
     --------
@@ -129,7 +163,17 @@ class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
         verbose: bool = False,
         callback: Callback = None,
     ) -> None:
-        self._keep(locals())
+        self.mu = mu
+        self.groups = groups
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.step = step
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
 
     def _targets(self, y: Any) -> Targets:
         return RealTargets(can_skip=False)
@@ -152,7 +196,6 @@ class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
 
 
-@with_shared_docs
 class FrankWolfeLogisticRegression(ProbabilityEstimator, SparseLinearEstimator):
     """Sparse logistic regression, with the features spread over the workers.
 
@@ -161,11 +204,36 @@ class FrankWolfeLogisticRegression(ProbabilityEstimator, SparseLinearEstimator):
 
     Parameters
     ----------
-    {l1}
-    {class_weight}
-    {sparse_solver}
-    {run}
-    {warm_start}
+    mu : float or "auto", default="auto"
+        The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" follows
+        the scale of the data, and is a starting point for a search.
+    groups : list, default=None
+        Lists of column numbers or names that cover each column once, or a label for each column.
+        The bound is then on the sum of the groups' Euclidean norms.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not bounded.
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies the weight of each sample by that of its class. "balanced" gives every class
+        the same total weight.
+    solver : {"corrective", "vanilla"}, default="corrective"
+        "corrective" takes in many atoms in each epoch and re-optimises on the driver. "vanilla" is
+        Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
+    step : {"line_search", "diminishing"} or float, default="line_search"
+        The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    random_state : int, RandomState or None, default=None
+        Seeds whatever is drawn at random, such as starting vectors and batches.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, projected onto the new bound.
 
     Attributes
     ----------
@@ -177,8 +245,21 @@ class FrankWolfeLogisticRegression(ProbabilityEstimator, SparseLinearEstimator):
         The intercept.
     mu_ : float
         The bound that was used.
-    {sparse_record}
-    {features}
+    gap_ : float
+        A certified bound on how far the objective is above its least value, summed over classes.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        As for the trace-norm models, but "rank" counts the atoms in use and "power_iter" is 0.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had any and all were strings.
+
+    References
+    ----------
+    A. Bellet, Y. Liang, A. Bagheri Garakani, M.-F. Balcan and F. Sha (2014). Distributed
+    Frank-Wolfe algorithm: a unified framework for communication-efficient sparse learning.
 
     Examples
     --------
@@ -205,7 +286,18 @@ class FrankWolfeLogisticRegression(ProbabilityEstimator, SparseLinearEstimator):
         verbose: bool = False,
         callback: Callback = None,
     ) -> None:
-        self._keep(locals())
+        self.mu = mu
+        self.groups = groups
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.solver = solver
+        self.step = step
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
 
     def _targets(self, y: Any) -> Targets:
         return ClassLabels(self.class_weight)

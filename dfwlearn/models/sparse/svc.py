@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 
 from dfwlearn.base.context import FitContext
-from dfwlearn.base.docstrings import with_shared_docs
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import ClassifyingEstimator
@@ -38,7 +37,6 @@ def _kernel_product(kernel: Kernel, support: Matrix, X: Matrix, weights: Array) 
     return kernel.times(X, support, weights)
 
 
-@with_shared_docs
 class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
     """A kernel support vector machine with the squared hinge loss, which never forms the kernel.
 
@@ -60,10 +58,28 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
         The degree of the polynomial kernel.
     coef0 : float, default=0.0
         The constant in the polynomial and the sigmoid kernel.
-    {class_weight}
-    {sparse_solver}
-    {run}
-    {warm_start}
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies the weight of each sample by that of its class. "balanced" gives every class
+        the same total weight.
+    solver : {"corrective", "vanilla"}, default="corrective"
+        "corrective" takes in many atoms in each epoch and re-optimises on the driver. "vanilla" is
+        Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
+    step : {"line_search", "diminishing"} or float, default="line_search"
+        The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    random_state : int, RandomState or None, default=None
+        Seeds whatever is drawn at random, such as starting vectors and batches.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, projected onto the new bound.
 
     Attributes
     ----------
@@ -79,8 +95,21 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
         The intercept.
     gamma_ : float
         The `gamma` that was used.
-    {sparse_record}
-    {features}
+    gap_ : float
+        A certified bound on how far the objective is above its least value, summed over classes.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        As for the trace-norm models, but "rank" counts the atoms in use and "power_iter" is 0.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had any and all were strings.
+
+    References
+    ----------
+    A. Bellet, Y. Liang, A. Bagheri Garakani, M.-F. Balcan and F. Sha (2014). Distributed
+    Frank-Wolfe algorithm: a unified framework for communication-efficient sparse learning.
 
     Examples
     --------
@@ -112,7 +141,20 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
         verbose: bool = False,
         callback: Callback = None,
     ) -> None:
-        self._keep(locals())
+        self.C = C
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.class_weight = class_weight
+        self.solver = solver
+        self.step = step
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
 
     def _targets(self, y: Any) -> Targets:
         return ClassLabels(self.class_weight)
