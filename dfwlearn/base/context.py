@@ -1,96 +1,151 @@
-"""The course of every ``fit``: it works on a draft, which the estimator adopts when it is whole."""
+"""One call of ``fit``. It works on a draft, which the estimator adopts only when it is whole."""
 
 from __future__ import annotations
 
 import copy
+import inspect
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from functools import cached_property
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, Self, TypeVar, cast
 
-from dfwlearn.base.estimator import Fitted
+from sklearn.exceptions import ConvergenceWarning
+
+from dfwlearn.base.estimator import FitResult
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.progress import Progress
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Chunked, Layout, MakeLayout
+from dfwlearn.engine.network import Network
 from dfwlearn.engine.partition import Source, is_lazy
-from dfwlearn.engine.session import open_engine
+from dfwlearn.engine.session import open_engine, open_network
 from dfwlearn.solvers.history import History, Meter, Outcome
+from dfwlearn.solvers.options import Options
 
-E = TypeVar("E", bound=Fitted)
+E = TypeVar("E", bound=FitResult)
 
 
-class FitContext(ExitStack, Generic[E]):
-    """One call of ``fit``. Leaving the context frees the rows and ends the progress bar."""
+def _users_stacklevel() -> int:
+    """Return the `stacklevel` at which the caller's warning names the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("dfwlearn."):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+class FitContext(Generic[E]):
+    """Checks the parameters on entry. On exit it frees the rows and ends the progress bar.
+
+    If that exit is a Ctrl-C, the estimator adopts the last complete epoch.
+    """
 
     def __init__(self, estimator: E, parameters: dict[str, Any] | None = None) -> None:
-        super().__init__()
         self._started: float | None = time.perf_counter()
-        self.parameters = parameters or cast(Any, estimator).get_params(deep=False)
+        self.parameters = parameters or cast(Any, estimator)._parameters()
         check_parameters(self.parameters, estimator._rules)
-        self.estimator, self.draft = estimator, copy.copy(estimator)
-        self.warm = self.parameters.get("warm_start") and hasattr(estimator, "history_")
-        self.epochs_before = estimator._epochs if self.warm else 0
+        self.draft = copy.copy(estimator)
+        self.is_warm = bool(self.parameters.get("warm_start")) and hasattr(estimator, "history_")
+        self.epochs_before = estimator._epochs if self.is_warm else 0
+        self._estimator = estimator
+        self._resources = ExitStack()
+        self._history: History | None = None
+        self._is_final = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
+        history, self._history = self._history, None
+        with self._resources:
+            if kind is KeyboardInterrupt and self._is_final and history:
+                self._adopt(self._fitted(history.snapshot()))
+
+    def options(self) -> Options:
+        """Return the solver's settings."""
+        return Options.of(self.parameters, self.epochs_before)
 
     @cached_property
     def progress(self) -> Progress:
         """The bar and the callback; the bar appears when the work begins."""
-        return self.enter_context(closing(Progress(self.parameters)))
+        return self._resources.enter_context(closing(Progress(self.parameters)))
 
     def load(self, sources: Sequence[Source], layout: MakeLayout = Layout) -> Engine:
         """Put the rows in place."""
         # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
-        averaged = "average" in (self.parameters.get("oracle"), self.parameters.get("power_init"))
-        if averaged and layout is Layout and is_lazy(sources[0].data):
+        if layout is Layout and is_lazy(sources[0].data) and self.options().averages:
             layout = Chunked
-        self.engine = self.enter_context(open_engine(sources, layout))
-        return self.engine
+        return self._resources.enter_context(open_engine(sources, layout))
 
-    def run(
-        self,
-        solve: Callable[[History], Outcome],
-        finish: Callable[[E, Any], None],
-        final: bool = True,
-        meter: Meter | None = None,
-    ) -> tuple[E, History]:
-        """Return a fitted copy of the draft, on which `finish` has stored the last iterate.
+    def open_network(self, is_remote: bool = False) -> Network:
+        """Return an empty network of agents."""
+        return self._resources.enter_context(open_network(is_remote))
 
-        After Ctrl-C, the estimator adopts the last complete epoch of a `final` run.
-        """
-
-        def fitted(history: History) -> E:
-            model = copy.copy(self.draft)
-            finish(model, history.iterate)
-            model.history_, model.n_iter_ = history.arrays(), len(history)
-            model.gap_ = float(history.entry["gap"])
-            model._epochs = len(history) + self.epochs_before
-            return model
-
-        def checkpoint(history: History) -> E:
-            self.history, running = history, self.history
-            model = fitted(history)
-            self.history = running
-            if hasattr(model, "callback"):  # it seldom pickles, and seldom exists elsewhere
-                model.callback = None
-            return model
-
-        def observe(history: History) -> bool:
-            return progress.epoch(history, checkpoint)
-
+    def record(self, meter: Meter, facts: Any, is_final: bool = True) -> History:
+        """Begin the history of a run. The estimator's `_store` will be given these `facts`."""
         progress = self.progress
-        history = self.history = History(meter or self.engine, self._started, observe)
+        self._history = History(
+            meter, self._started, lambda run: progress.epoch(run, self._checkpoint)
+        )
+        self._history.facts = facts
+        self._is_final = is_final
         self._started = None  # a later run starts its own clock
-        try:
-            history.outcome = solve(history)
-        except KeyboardInterrupt:
-            if final and len(history):
-                self.adopt(fitted(history.snapshot()))
-            raise
-        self.progress.fitted(history)
-        return fitted(history), history
+        return self._history
 
-    def adopt(self, model: E) -> E:
+    def result(self, tol: float | None = None) -> E:
+        """Return the model of the run that has ended, with a warning if it missed its `tol`."""
+        history = self._history
+        assert history is not None
+        self._is_final = False
+        self.progress.fitted(history)
+        self._warn_unless_converged(history, self.parameters["tol"] if tol is None else tol)
+        return self._fitted(history)
+
+    def store(self) -> E:
         """Make the estimator that model, and return it."""
-        self.estimator.__dict__ = model.__dict__  # one assignment, so that Ctrl-C cannot split it
-        return self.estimator
+        return self._adopt(self.result())
+
+    def _adopt(self, model: E) -> E:
+        self._estimator.__dict__ = model.__dict__  # one assignment, so Ctrl-C cannot split it
+        return self._estimator
+
+    def _fitted(self, history: History) -> E:
+        model = copy.copy(self.draft)
+        model._store(history, history.facts)
+        model.history_ = history.arrays()
+        model.n_iter_ = len(history)
+        model.gap_ = float(history.entry["gap"])
+        model._epochs = len(history) + self.epochs_before
+        return model
+
+    def _checkpoint(self, history: History) -> E:
+        model = self._fitted(history)
+        if hasattr(model, "callback"):  # it seldom pickles, and seldom exists elsewhere
+            model.callback = None
+        return model
+
+    def _warn_unless_converged(self, history: History, tol: float) -> None:
+        if history.outcome not in (Outcome.MAX_ITER, Outcome.STALLED) or not tol:
+            return
+        solver = self.parameters["solver"]
+        regularise, scale, best_solver = self.draft._advice(self.parameters)
+        cause = f"reached max_iter={self.parameters['max_iter']}"
+        if history.outcome is Outcome.STALLED:
+            cause = f"made no more progress after {len(history)} epochs"
+            advice = f"Standardise the features, regularise more ({regularise}), or raise tol."
+        elif solver == best_solver:
+            advice = (
+                "Raise max_iter or tol; standardising the features or regularising more "
+                f"({regularise}) also helps."
+            )
+        else:
+            faster = f"solver={best_solver!r}, which needs far fewer epochs"
+            advice = f"Raise max_iter or tol, or use {faster}."
+        gap = history.entry["gap"] / history.scale
+        warnings.warn(
+            f"The {solver} solver {cause}, with a gap of {gap:.2g} times {scale}; tol is {tol:g}. "
+            + advice,
+            ConvergenceWarning,
+            stacklevel=_users_stacklevel(),
+        )

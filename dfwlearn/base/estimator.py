@@ -1,44 +1,100 @@
-"""What keeps a pickled estimator readable in later releases."""
+"""The base of every estimator: its parameters, and what keeps it readable in later releases."""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+import pickle
+from typing import Any, ClassVar, NamedTuple, SupportsIndex, TypeVar
 
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+
+from dfwlearn.base.parameters import Rule
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.solvers.history import History
+
+T = TypeVar("T", bound=type)
 
 FORMAT = 1
-_KEY = "_dfwlearn_format"
+_FORMAT_KEY = "_dfwlearn_format"
+_FIRST_PROTOCOL = 4  # of pickle, from which it saves the name of a module as an object
 
 
-class Fitted:
-    """The record of a fit."""
+class _PublicModule(str):
+    """The name of a class's own module, which a pickle spells "dfwlearn".
 
-    _rules: ClassVar[tuple[tuple[str, Any], ...]] = ()
+    Editors and `inspect` then find the source, and saved models survive a move of the file.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, ("dfwlearn",)
+
+
+def public(cls: T) -> T:
+    """Mark a class that `dfwlearn` exports, and that pickles name as ``dfwlearn.<class>``."""
+    first_line = vars(cls).get("__firstlineno__")  # Python 3.13 drops it with the old module
+    cls.__module__ = _PublicModule(cls.__module__)
+    if first_line is not None:
+        setattr(cls, "__firstlineno__", first_line)  # noqa: B010
+    return cls
+
+
+class Advice(NamedTuple):
+    """The words in which a ConvergenceWarning speaks of one estimator."""
+
+    regularise: str = "a lower mu"
+    scale: str = "the loss of the empty model"
+    best_solver: str = "corrective"
+
+
+class FitResult:
+    """What a `FitContext` fills in."""
+
+    _rules: ClassVar[dict[str, Rule]] = {}
     """The parameters that accept other values here than in the other models."""
-    history_: dict[str, Any]
+    history_: dict[str, Array]
     n_iter_: int
     gap_: float
     _epochs: int
     """The epochs behind the model, those of the fits that it was warm-started from included."""
 
+    def _store(self, history: History, facts: Any) -> None:
+        """Set the fitted attributes from a run's last iterate and the facts of the data."""
+        raise NotImplementedError
 
-class SavedEstimator(Fitted, BaseEstimator):
-    """Pickles under the public name ``dfwlearn.<class>``, with a format version."""
+    def _advice(self, parameters: dict[str, Any]) -> Advice:
+        return Advice("a higher alpha") if parameters.get("alpha") else Advice()
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if int(protocol) < _FIRST_PROTOCOL:
+            return pickle.loads, (pickle.dumps(self, _FIRST_PROTOCOL),)
+        return super().__reduce_ex__(protocol)
+
+
+class FrankWolfeEstimator(FitResult, BaseEstimator):
+    """Takes sparse input, and pickles with a format version."""
+
+    n_features_in_: int
+    feature_names_in_: Array
+
+    def _parameters(self) -> dict[str, Any]:
+        """Return the parameters of our own class, whatever the signature of a user's subclass."""
+        ours: Any = next(c for c in type(self).__mro__ if isinstance(c.__module__, _PublicModule))
+        return {name: getattr(self, name) for name in ours._get_param_names()}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "history_")
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith("dfwlearn.") and not cls.__name__.endswith("Estimator"):
-            cls.__module__ = "dfwlearn"
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), _KEY: FORMAT}
+        return {**BaseEstimator.__getstate__(self), _FORMAT_KEY: FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if (found := state.pop(_KEY)) > FORMAT:
+        if (found := state.pop(_FORMAT_KEY)) > FORMAT:
             raise ValueError(
                 f"This model was saved in format {found}, and this dfwlearn reads formats up to "
                 f"{FORMAT}. Upgrade dfwlearn."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,10 +15,9 @@ from dfwlearn.base.convert import check_finite, describe, to_labels, to_matrix
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.targets import Encoding, Targets
 from dfwlearn.engine.partition import Source, is_lazy
-from dfwlearn.kernels.losses import Logistic, Softmax
+from dfwlearn.kernels.losses import Loss, Softmax, TargetKind
 from dfwlearn.kernels.matrix import Array, Matrix
 
-_LEAST_SHARE = 1e-30  # stands for a class without weight, whose best intercept is minus infinity
 _FEW_ROWS = 20  # as in scikit-learn, so few rows may well have a class each
 
 
@@ -49,12 +48,15 @@ class ClassTotals:
 
 
 class ClassLabels(Targets):
-    """One label a row, for the multinomial loss."""
+    """One label a row. A loss of indicators gets one for each class, or of two for the second."""
 
-    def __init__(self, class_weight: Any = None) -> None:
+    def __init__(self, class_weight: Any = None, loss: Loss | None = None) -> None:
         self.class_weight = class_weight
+        self.loss = loss or Softmax()
 
     def source(self, y: Any) -> Source:
+        if sp.issparse(y) and self.loss.targets is TargetKind.INDICATORS:
+            y = y.toarray()  # a table of one label
         if is_lazy(y) and hasattr(y, "ndim") and inputs.width(y) != 1:
             raise ValueError(f"y should be a 1d array of labels; it has {inputs.width(y)} columns.")
         return inputs.source("y", y, partial(to_labels, warn=not is_lazy(y)))
@@ -98,33 +100,9 @@ class ClassLabels(Targets):
                 + (f"only one class: {left[0]!r}" if left else "no class")
                 + (" (not counting those of zero weight)." if len(totals) > 1 else ".")
             )
-        shares = totals / totals.sum() if fit_intercept else np.full(len(totals), 1 / len(totals))
-        logs = np.log(np.maximum(shares, _LEAST_SHARE))
-        intercept = logs if fit_intercept else np.zeros(len(totals))
-        at_zero = -float(totals @ logs)
-        return Encoding(Softmax(), intercept, at_zero, totals, None, summary.labels, weights)
-
-
-def _logistic_encoding(
-    totals: Array, weight: float, fit_intercept: bool, classes: Array | None
-) -> Encoding:
-    """Set up a logistic loss for each output, given the weight of the rows that it applies to."""
-    shares = totals / weight if fit_intercept else np.full(len(totals), 0.5)
-    yes, no = (np.log(np.maximum(share, _LEAST_SHARE)) for share in (shares, 1 - shares))
-    at_zero = -float(totals @ yes + np.maximum(weight - totals, 0) @ no)
-    return Encoding(Logistic(), yes - no, at_zero, totals, classes=classes)
-
-
-class OneVsRest(ClassLabels):
-    """One label a row, as an indicator for each class; two classes need only the second's."""
-
-    def source(self, y: Any) -> Source:
-        return super().source(y.toarray() if sp.issparse(y) else y)
-
-    def encoding(self, summary: ClassTotals, fit_intercept: bool) -> Encoding:
-        super().encoding(summary, fit_intercept)  # refuses a single class
-        totals = summary.totals[1:] if len(summary.totals) == 2 else summary.totals
-        return _logistic_encoding(totals, summary.totals.sum(), fit_intercept, summary.labels)
+        is_one_output = len(totals) == 2 and self.loss.targets is TargetKind.INDICATORS
+        encoding = Encoding.of(self.loss, totals[is_one_output:], totals.sum(), fit_intercept)
+        return replace(encoding, classes=summary.labels, class_weights=weights)
 
 
 def _to_indicators(names: Names, data: Any) -> Matrix:
@@ -146,6 +124,9 @@ def _to_indicators(names: Names, data: Any) -> Matrix:
 class Indicators(Targets):
     """A table that says which labels apply to each row."""
 
+    def __init__(self, loss: Loss) -> None:
+        self.loss = loss
+
     def source(self, y: Any) -> Source:
         found = inputs.numeric_source("y", y, partial(_to_indicators, column_names(y)))
         self.n_outputs = inputs.width(found.data)
@@ -156,4 +137,4 @@ class Indicators(Targets):
         return y.T @ w, float(w.sum())
 
     def encoding(self, summary: tuple[Array, float], fit_intercept: bool) -> Encoding:
-        return _logistic_encoding(*summary, fit_intercept, None)
+        return Encoding.of(self.loss, *summary, fit_intercept)

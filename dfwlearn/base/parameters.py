@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -164,9 +164,9 @@ def check_value(name: str, value: Any, rule: Rule) -> None:
         )
 
 
-def check_parameters(parameters: Mapping[str, Any], own: Iterable[tuple[str, Rule]] = ()) -> None:
+def check_parameters(parameters: Mapping[str, Any], own: Mapping[str, Rule] | None = None) -> None:
     """Raise a ValueError that names the first parameter, or pair of them, that is wrong."""
-    rules = _RULES | dict(own)
+    rules = _RULES | dict(own or {})
     for name, value in parameters.items():
         check_value(name, value, rules[name])
     for first, second, clash, reason in _CLASHES:

@@ -1,4 +1,4 @@
-"""A fitted low-rank model as a function of a piece of X."""
+"""A fitted model as a function of a piece of X."""
 
 from __future__ import annotations
 
@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
+from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base.convert import check_finite
 from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.inputs import features
 from dfwlearn.base.summary import IMPUTE
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.kernels.matrix import Array, Matrix, take_rows, tile_rows, tiles
+
+_PRODUCT_WIDTH = 512  # a `product` works on at most so many atoms at a time
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Predictor:
         """Yield ranges of rows with their scores, so that no caller has to hold them all."""
         check_finite(X, "X", self.names, IMPUTE)
         dense_width = X.shape[1] if isinstance(X, np.ndarray) else 0
-        dense_width = max(dense_width, min(len(self.P), 512) if self.product else 0)
+        dense_width = max(dense_width, min(len(self.P), _PRODUCT_WIDTH) if self.product else 0)
         for rows in tiles(X.shape[0], 4 * tile_rows(max(len(self.b), dense_width))):
             tile = take_rows(X, rows).astype(self.P.dtype, copy=False)
             scores = tile @ self.P if self.product is None else self.product(tile, self.P)
@@ -95,3 +99,10 @@ def is_single(X: Any) -> bool:
         return getattr(X, "dtype", None) == np.float32
     dtypes = X.dtypes if hasattr(X, "dtypes") else X.schema.types  # Arrow's float32 is "float"
     return all(re.match(r"(Sparse\[)?(float32|float$|float\[)", str(t), re.I) for t in dtypes)
+
+
+def prepare(estimator: Any, X: Any) -> tuple[Predictor, Source]:
+    """Check X against a fitted estimator; return the predictor to apply, and X as a source."""
+    check_is_fitted(estimator)
+    source = features(estimator, X, reset=False)
+    return estimator._predictor(is_single(source.data), column_names(X)), source

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,10 +14,18 @@ from dfwlearn.base.targets import Encoding, Targets, checked_moments
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, Moments, column_moments
-from dfwlearn.models.linear.folds import Fold, training_weights
+from dfwlearn.kernels.passes import evaluate_intercept
 from dfwlearn.objectives.base import Problem
+from dfwlearn.objectives.iterate import Iterate
 
 IMPUTE = " Fill it in first, for example with SimpleImputer, or drop those rows."
+
+
+class Fold(Protocol):
+    """Says how often each row counts in training, and in testing."""
+
+    def counts(self, start: int, y: Matrix) -> tuple[Array, Array]:
+        """Return both for the block that begins at row `start` and has the targets `y`."""
 
 
 @dataclass(frozen=True)
@@ -35,35 +43,28 @@ class DataSummary:
     moments: Moments
     """Those of X under the sample weights, without any class weights."""
 
-    def bind(self, engine: Engine) -> None:
+    def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
         engine.bind(_chunk, self.fold, self.encoding, self.centre)
 
 
+def _training_weights(fold: Fold | None, start: int, y: Matrix, w: Array | None) -> Array | None:
+    if fold is None:
+        return w
+    return fold.counts(start, y)[0] * (1.0 if w is None else w)
+
+
 def _chunk(
-    start: int,
-    X: Matrix,
-    y: Matrix,
-    w: Array | None,
-    fold: Fold | None,
-    encoding: Encoding,
-    centre: Centre,
+    start: int, X: Matrix, y: Matrix, w: Any, fold: Fold | None, encoding: Encoding, centre: Centre
 ) -> Chunk:
-    y, w = encoding.encode(y, training_weights(fold, start, y, w))
-    m = len(encoding.intercept)
-    return encoding.chunk(X, y, w, encoding.loss, m, centre, encoding.centre, start)
+    return encoding.chunk(start, X, y, _training_weights(fold, start, y, w), centre)
 
 
 def _measure(
-    start: int,
-    X: Matrix,
-    y: Matrix,
-    w: Array | None,
-    fold: Fold | None,
-    targets: Targets,
-    names: Names,
+    start: int, X: Matrix, y: Matrix, w: Any, fold: Fold | None, targets: Targets, names: Names
 ) -> tuple[Moments, Any, int, int, SampleSize]:
-    w = training_weights(fold, start, y, w)
+    """Return the moments of X, the summary of y, the stored entries, 1 for doubles, the size."""
+    w = _training_weights(fold, start, y, w)
     return (
         checked_moments(X, w, "X", names, IMPUTE),
         targets.summarise(y, w),
@@ -73,46 +74,50 @@ def _measure(
     )
 
 
-def _reweighted(
-    start: int, X: Matrix, y: Matrix, w: Array | None, fold: Fold | None, encoding: Encoding
-) -> Moments:
-    return column_moments(X, encoding.encode(y, training_weights(fold, start, y, w))[1])
+def _class_weighted_moments(*block: Any) -> Moments:
+    chunk = _chunk(*block)
+    return column_moments(chunk.X, chunk.w)
+
+
+def _loss_at_zero(*block: Any) -> float:
+    chunk, encoding = _chunk(*block), block[-2]
+    return evaluate_intercept(chunk, Iterate.zero(chunk.X.shape[1], encoding.intercept).point)[0]
 
 
 def summarise(
     engine: Engine, targets: Targets, fit_intercept: bool, names: Names, fold: Fold | None = None
 ) -> DataSummary:
-    """Read X, y and the weights once, or twice if classes have weights, and bind the chunks.
-
-    With a `fold`, only its training rows have any weight.
-    """
-    moments, summary, stored, doubles, size = engine.scan(_measure, fold, targets, names)
+    """Read X, y and the weights. With a `fold`, only its training rows have any weight."""
+    plain, of_targets, stored, doubles, size = engine.scan(_measure, fold, targets, names)
     if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
     if fold is None:
-        targets.check_whole(summary)
-    encoding = targets.encoding(summary, fit_intercept)
-    plain_moments = moments
+        targets.check_whole(of_targets)
+    encoding = targets.encoding(of_targets, fit_intercept)
+    moments = plain
     if encoding.class_weights is not None:
-        moments = engine.scan(_reweighted, fold, encoding)
+        moments = engine.scan(_class_weighted_moments, fold, encoding, plain.centre(False))
+    centre = moments.centre(fit_intercept)
+    at_zero = encoding.loss_at_zero
+    if at_zero is None:
+        at_zero = engine.scan(_loss_at_zero, fold, encoding, centre)
     totals = encoding.totals
-    dtype, centre = np.float64 if doubles else np.float32, moments.centre(fit_intercept)
+    dtype = np.float64 if doubles else np.float32
     problem = Problem(
-        encoding.loss,
-        size.n_rows,
-        moments.weight,
-        moments.mean_squares(fit_intercept),
-        encoding.intercept,
-        fit_intercept and totals is not None,
-        encoding.loss_at_zero,
-        stored / (engine.n_rows * len(moments.mean)),
-        totals,
+        loss=encoding.loss,
+        n_rows=size.n_rows,
+        weight=moments.weight,
+        mean_squares=moments.mean_squares(fit_intercept),
+        intercept=encoding.intercept,
+        free_intercept=fit_intercept and totals is not None,
+        loss_at_zero=at_zero,
+        density=stored / (engine.n_rows * len(moments.mean)),
+        totals=totals,
         observed=totals.mean() / moments.weight if encoding.has_gaps and totals is not None else 1,
         observations=size.observations,
         x_mean=centre.mean,
         y_mean=encoding.offset,
-        stored_eps=float(np.finfo(dtype).eps),
     )
-    found = DataSummary(problem, targets, encoding, centre, dtype, names, fold, plain_moments)
-    found.bind(engine)
-    return found
+    return DataSummary(
+        problem.stored_as(dtype), targets, encoding, centre, dtype, names, fold, plain
+    )

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.base import BaseEstimator
 
 from dfwlearn.base import inputs
 from dfwlearn.base.convert import check_finite, describe, to_matrix, to_observed
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.losses import Loss, ObservedSquared, Squared
-from dfwlearn.kernels.matrix import Array, Centre, Matrix, Moments, column_moments
+from dfwlearn.kernels.losses import Loss, ObservedSquared, Squared, TargetKind
+from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, Moments, column_moments
 from dfwlearn.kernels.observed import ObservedChunk, observed_moments
+
+LARGEST_SQUARE = 1e150  # such a mean square can itself be squared
 
 
 def checked_moments(
@@ -25,7 +28,9 @@ def checked_moments(
     """Return the column moments of a piece whose values are finite and can be squared."""
     moments = (observed_moments if has_gaps else column_moments)(A, w)
     with np.errstate(over="ignore", invalid="ignore"):
-        bad = ~(moments.mean**2 + moments.squares / np.maximum(moments.weight, 1e-300) < 1e150)
+        bad = ~(
+            moments.mean**2 + moments.squares / np.maximum(moments.weight, TINY) < LARGEST_SQUARE
+        )
     if bad.any():
         check_finite(A, name, names, hint)
         raise ValueError(
@@ -42,22 +47,21 @@ class Encoding:
     loss: Loss
     intercept: Array
     """The best intercept for W = 0, on centred data."""
-    loss_at_zero: float
+    loss_at_zero: float | None
+    """None if it takes a pass over the rows."""
     totals: Array | None = None
     """The weight of each output's targets; None if centring settles the intercept for good."""
     centre: Centre | None = None
     classes: Array | None = None
     class_weights: Array | None = None
+    has_gaps: bool = False
+    """Whether y stores only its observed entries."""
 
-    @property
-    def has_gaps(self) -> bool:
-        """Whether y stores only its observed entries."""
-        return isinstance(self.loss, ObservedSquared)
-
-    @property
-    def chunk(self) -> type[Chunk]:
-        """The kind of chunk that holds such targets."""
-        return ObservedChunk if self.has_gaps else Chunk
+    @classmethod
+    def of(cls, loss: Loss, totals: Array, weight: float, fit_intercept: bool) -> Encoding:
+        """Set a loss up, given the weighted sum of each output's targets and the total weight."""
+        intercept = loss.best_intercept(totals / weight) if fit_intercept else np.zeros(len(totals))
+        return cls(loss, intercept, loss.value_at(intercept, totals, weight), totals)
 
     @property
     def offset(self) -> Array | float:
@@ -71,10 +75,16 @@ class Encoding:
         codes = np.searchsorted(self.classes, y)
         if self.class_weights is not None:
             w = self.class_weights[codes] * (1.0 if w is None else w)
-        if self.loss.is_shift_invariant:
+        if self.loss.targets is TargetKind.CLASSES:
             return codes, w
         table = sp.identity(len(self.classes), bool, "csr")[:, -len(self.intercept) :]
         return table[codes], w
+
+    def chunk(self, start: int, X: Matrix, y: Matrix, w: Array | None, centre: Centre) -> Chunk:
+        """Return the chunk of a block's rows, whose features are taken about `centre`."""
+        kind = ObservedChunk if self.has_gaps else Chunk
+        y, w = self.encode(y, w)
+        return kind(X, y, w, self.loss, len(self.intercept), centre, self.centre, start)
 
 
 class Targets(ABC):
@@ -100,13 +110,14 @@ class Targets(ABC):
 
 
 class RealTargets(Targets):
-    """A table of numbers, for least squares."""
+    """A table of numbers."""
 
     names: Names = None
     flat = False
     """Whether y is a vector."""
 
-    def __init__(self, can_skip: bool = True) -> None:
+    def __init__(self, loss: Loss | None = None, can_skip: bool = True) -> None:
+        self.loss = loss or Squared()
         self._hint = " To skip it, set missing_targets='ignore'." * can_skip
 
     @staticmethod
@@ -125,9 +136,13 @@ class RealTargets(Targets):
         return checked_moments(y, w, "y", self.names, self._hint)
 
     def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
+        if not self.loss.absorbs_mean:
+            return Encoding.of(
+                self.loss, summary.weight * summary.mean, summary.weight, fit_intercept
+            )
         at_zero = 0.5 * summary.weight * float(summary.mean_squares(fit_intercept).sum())
         zeros = np.zeros(len(summary.mean))
-        return Encoding(Squared(), zeros, at_zero, None, summary.centre(fit_intercept))
+        return Encoding(self.loss, zeros, at_zero, None, summary.centre(fit_intercept))
 
 
 class ObservedTargets(RealTargets):
@@ -152,4 +167,17 @@ class ObservedTargets(RealTargets):
         # A fold can lack a task, which then gets the mean of all.
         overall = summary.weight @ summary.mean / (summary.weight.sum() or 1.0)
         centre = Centre(None, fit_intercept * np.where(summary.weight > 0, summary.mean, overall))
-        return Encoding(ObservedSquared(), 0 * summary.mean, at_zero, summary.weight, centre)
+        return Encoding(
+            ObservedSquared(), 0 * summary.mean, at_zero, summary.weight, centre, has_gaps=True
+        )
+
+
+def validate_inputs(
+    estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any, targets: Targets, reset: bool
+) -> list[Source]:
+    """Return X, y and the weights as sources. With `reset`, note X's columns on `estimator`."""
+    inputs.require_y(estimator, y)
+    features = inputs.features(estimator, X, reset)
+    sources = [features, targets.source(y), inputs.weights(sample_weight, features)]
+    inputs.check_known_lengths(*sources)
+    return sources

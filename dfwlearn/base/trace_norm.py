@@ -1,174 +1,103 @@
-"""Runs the solver that the parameters name, on rows that have been surveyed."""
+"""Runs the trace-norm solver that the options name, on rows that have been summarised."""
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
-import warnings
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from contextlib import nullcontext
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
-
-from dfwlearn.base.context import E, FitContext
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.process import tuned_for_kernels
-from dfwlearn.kernels.sample import batch_of
-from dfwlearn.models.linear import representation
 from dfwlearn.objectives.base import Objective, Problem
-from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.normal_equations import NormalEquationsObjective
-from dfwlearn.objectives.rows import RowObjective
+from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.corrective.solver import solve_corrective
 from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
 
-AutoRadius = Callable[["TraceNormSolver"], tuple[float, Iterate | None]]
+_PILOT = {"solver": "corrective", "max_iter": 200, "tol": 1e-4, "random_state": 0}  # the defaults
+_ROUGH_TOL = 1e-2  # the loss is second-order in the error, so it has settled at this gap
 
 
-def options_from(parameters: Mapping[str, Any], epochs_before: int = 0) -> Options:
-    """Return those of the parameters that a solver reads."""
-    names = {field.name for field in dataclasses.fields(Options)} & parameters.keys()
-    rng = check_random_state(parameters.get("random_state"))
-    return Options(rng, epochs_before=epochs_before, **{name: parameters[name] for name in names})
+def is_automatic(parameters: Mapping[str, Any]) -> bool:
+    """Return whether the radius is to be chosen from the data."""
+    return parameters["alpha"] is None and parameters["mu"] == "auto"
 
 
-def linear_objective(trainer: TraceNormSolver) -> Objective:
-    """Return the loss of a linear model, in the representation that suits it."""
-    problem, options = trainer.problem, trainer.options
-    dense = representation.choose(trainer.parameters, problem, trainer.engine)
-    rows = Batches(trainer.engine, problem.n_rows, batch_of)
-    whole = options.solver == "corrective" and options.batch_size is None
-    if whole and problem.loss.is_uniform and dense.gradient and dense.metric:
-        return NormalEquationsObjective(problem, rows)
-    return RowObjective(problem, rows, dense.gradient, dense.metric)
+def regularization_of(mu: Any, alpha: Any, domain: Domain = Domain.GENERAL) -> Regularization:
+    """Return the penalty `alpha` if there is one, and else the bound `mu`."""
+    if alpha is None:
+        return Regularization(float(mu), 0.0, domain)
+    return Regularization(math.inf, float(alpha), domain)
 
 
-class TraceNormSolver:
+def fitted_radius(history: History, at: Iterate) -> float:
+    """Return `mu_`: the bound, or under a penalty the trace norm that it led to."""
+    return at.norm if history.regularization.alpha else history.regularization.radius
+
+
+class TraceNormSolver(ABC):
     """One problem, ready to be solved at any radius or penalty."""
 
-    def __init__(
-        self,
-        parameters: Mapping[str, Any],
-        engine: Engine,
-        problem: Problem,
-        make: Callable[[TraceNormSolver], Objective] = linear_objective,
-    ) -> None:
-        self.parameters, self.engine, self.problem, self._make = parameters, engine, problem, make
-        self.options = options_from(parameters)
+    def __init__(self, engine: Engine, problem: Problem, options: Options) -> None:
+        self.engine, self.problem, self.options = engine, problem, options
+
+    @abstractmethod
+    def _make_objective(self) -> Objective:
+        """Return the loss, in the representation that suits the options."""
 
     @cached_property
     def objective(self) -> Objective:
         """The loss, with whatever it has learned of its curvature."""
-        return self._make(self)
+        return self._make_objective()
 
-    @property
-    def zero(self) -> Iterate:
-        """W = 0 with its best intercept."""
-        return Iterate.zero(self.problem.shape[0], self.problem.intercept)
-
-    def as_pilot(self, rough: bool = False) -> TraceNormSolver:
-        """Return a corrective trainer whose results depend on the data and `tol` alone."""
-        tol = 1e-2 if rough else min(1e-4, self.options.tol or 1e-4)
-        fixed = {"solver": "corrective", "oracle": "power", "power_iter": "log", "tol": tol}
-        fixed |= {"step": "line_search", "max_iter": 200, "random_state": 0}
-        fixed |= {"power_init": "auto", "batch_size": None, "certified": not rough}
-        pilot = TraceNormSolver({**self.parameters, **fixed}, self.engine, self.problem, self._make)
+    def as_pilot(self, is_rough: bool = False) -> Self:
+        """Return a corrective solver whose results depend on the data and `tol` alone."""
+        options = Options.of(_PILOT)
+        tol = _ROUGH_TOL if is_rough else min(options.tol, self.options.tol or options.tol)
         objective = self.objective  # refuses what cannot fit, before the pilot's work
-        if self.options.solver == "corrective" and self.options.batch_size is None:
-            pilot.objective = objective
+        pilot = copy.copy(self)
+        pilot.options = dataclasses.replace(options, tol=tol, is_certified=not is_rough)
+        is_shared = self.options.is_corrective and self.options.batch_size is None
+        pilot.objective = objective if is_shared else pilot._make_objective()
         return pilot
 
-    def solve(
-        self,
-        regularization: Regularization,
-        start: Iterate,
-        history: History,
-        epochs_before: int = 0,
-    ) -> Outcome:
+    def start_from(self, previous: Iterate | None, pilot: Iterate | None = None) -> Iterate:
+        """Return the previous model or else zero; only the corrective solver takes a pilot's."""
+        return previous or (pilot if self.options.is_corrective else None) or self.problem.zero
+
+    def trial(self, regularization: Regularization, start: Iterate) -> tuple[Iterate, float]:
+        """Solve out of the user's sight; return the solution and its loss."""
+        history = History(self.engine)
+        self.solve(regularization, start, history)
+        at = history.iterate
+        return at, max(history.entry["objective"] - regularization.alpha * at.norm, 0.0)
+
+    def solve(self, regularization: Regularization, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""
-        if not (self.problem.loss_at_zero > 0 and self.problem.mean_squares.any()):
+        problem = self.problem
+        history.regularization, history.scale = regularization, problem.loss_at_zero
+        if not (problem.loss_at_zero > 0 and problem.n_varying):
             # There is nothing to explain, or nothing to explain it with.
-            history.record(self.zero, self.problem.loss_at_zero, 0.0, 0, 0, bound=0.0)
-            return "converged"
-        objective, start = self.objective, regularization.project(start)
-        options = dataclasses.replace(self.options, epochs_before=epochs_before)
+            history.record(problem.zero, problem.loss_at_zero, 0.0, 0, 0, bound=0.0)
+            history.outcome = Outcome.CONVERGED
+            return
+        objective, options = self.objective, self.options
+        solve = solve_corrective if options.is_corrective else solve_dfw_trace
         # Idle BLAS threads spin for a while, on the cores that the next round needs.
-        in_rounds = self.engine.is_local and not isinstance(objective, NormalEquationsObjective)
-        with tuned_for_kernels() if in_rounds else nullcontext():
-            if options.solver == "corrective":
-                return self._correctively(regularization, start, options, history)
-            return solve_dfw_trace(objective, regularization, start, options, history)
-
-    def _correctively(
-        self, regularization: Regularization, start: Iterate, options: Options, history: History
-    ) -> Outcome:
-        outcome = solve_corrective(self.objective, regularization, start, options, history)
-        gram = isinstance(self.objective, NormalEquationsObjective)
-        if outcome == "stalled" and gram and len(history) < options.max_iter:
-            # The normal equations square the condition number; the rows themselves do not.
-            rows = RowObjective(self.problem, self.objective.rows, True, True)
-            return solve_corrective(rows, regularization, history.iterate, options, history)
-        return outcome
-
-
-def fit_once(
-    context: FitContext[E],
-    trainer: TraceNormSolver,
-    auto: AutoRadius | None,
-    start: Iterate | None,
-    store: Callable[[Regularization, E, Iterate], None],
-    domain: str = "general",
-) -> E:
-    """Return the model at the job's `mu` or `alpha`, with a warning if it has not converged."""
-    mu, alpha = context.parameters.get("mu"), context.parameters["alpha"]
-    if alpha is None and mu == "auto":
-        assert auto is not None
-        mu, pilot = auto(trainer)
-        start = start or (pilot if trainer.options.solver == "corrective" else None)
-    regularization = (
-        Regularization(float(mu or 0), 0.0, domain)
-        if alpha is None
-        else Regularization(math.inf, float(alpha), domain)
-    )
-    solve = partial(
-        trainer.solve, regularization, start or trainer.zero, epochs_before=context.epochs_before
-    )
-    model, history = context.run(solve, partial(store, regularization))
-    warn_unless_converged(context.parameters, history, trainer.problem.loss_at_zero, stacklevel=4)
-    return model
-
-
-def warn_unless_converged(
-    parameters: Mapping[str, Any], history: History, at_zero: float, stacklevel: int = 3
-) -> None:
-    """Say how far a run that ended early is from the tolerance, and what to change."""
-    tol, solver = parameters["tol"], parameters["solver"]
-    if history.outcome not in ("max_iter", "stalled") or not tol:
-        return
-    scale = "its objective" if "C" in parameters else "the loss of the empty model"
-    lower = f"a lower {'C' if 'C' in parameters else 'mu'}"
-    lower = "a higher alpha" if parameters.get("alpha") else lower
-    default = "alternating" if "graph" in parameters else "corrective"
-    if history.outcome == "stalled":
-        cause = f"made no more progress after {len(history)} epochs"
-        advice = f"Standardise the features, regularise more ({lower}), or raise tol."
-    else:
-        cause = f"reached max_iter={parameters['max_iter']}"
-        advice = "Raise max_iter or tol" + (
-            f"; standardising the features or regularising more ({lower}) also helps."
-            if solver == default
-            else f", or use solver={default!r}, which needs far fewer epochs."
-        )
-    warnings.warn(
-        f"The {solver} solver {cause}, with a gap of {history.entry['gap'] / at_zero:.2g} times "
-        f"{scale}; tol is {tol:g}. {advice}",
-        ConvergenceWarning,
-        stacklevel=stacklevel,
-    )
+        shares_cores = self.engine.is_local and not objective.is_on_driver
+        with tuned_for_kernels() if shares_cores else nullcontext():
+            outcome = solve(
+                objective, regularization, regularization.project(start), options, history
+            )
+            can_go_on = outcome is Outcome.STALLED and len(history) < options.max_iter
+            if can_go_on and (precise := objective.more_precise()):
+                outcome = solve(precise, regularization, history.iterate, options, history)
+        history.outcome = outcome

@@ -62,9 +62,9 @@ def count_floats(value: Any, copies: int = 1) -> int:
     return 0
 
 
-def call_method(chunk: Any, method: str, *args: Any) -> Any:
-    """The kernel that runs a method of the chunk."""
-    return getattr(chunk, method)(*args)
+def call_method(chunk: Any, method: Callable[..., Any], *args: Any) -> Any:
+    """The kernel that runs the chunk's own version of a `method` of its base class."""
+    return getattr(chunk, method.__name__)(*args)
 
 
 class Call:

@@ -9,7 +9,8 @@ from typing import Any
 
 from dfwlearn.engine.partition import Size, Span, check_lengths
 
-_SMALL_BLOCK_BYTES = 2**22
+_SMALL_BLOCK_BYTES = 2**22  # a smaller block costs more in overhead than in arithmetic
+_OVERSIZE = 1.25  # a piece that exceeds a block's share by less is not worth cutting
 
 
 class Layout:
@@ -37,7 +38,7 @@ class Layout:
         shortest = max(1, min(longest, small))
         edges = [0]
         for start, stop in itertools.pairwise(next(iter(self.starts.values()))):
-            if stop - start > 1.25 * longest:
+            if stop - start > _OVERSIZE * longest:
                 count = -(-(stop - start) // longest)
                 edges += [start + (stop - start) * i // count for i in range(count + 1)]
             elif stop - edges[-1] >= shortest:
@@ -80,7 +81,7 @@ class Dealt(Layout):
     So a block is a fair sample even of sorted rows. Ranges count rows in this new order.
     """
 
-    ROWS, _PARTS = 2048, 16
+    ROWS, _PARTS = 2048, 16  # a block's neighbours are found in milliseconds
     mixes = True
 
     def __init__(self, sizes: dict[str, list[Size]]) -> None:

@@ -12,6 +12,9 @@ from dask.utils import parse_bytes, parse_timedelta
 from distributed.system import MEMORY_LIMIT
 
 _LOST_WORKER_WAIT = "30s"  # a nanny restarts a worker within seconds
+_RESIDENT_BYTES = 2**30  # the page cache serves spilled pieces almost as fast as memory does,
+_RESIDENT_SHARES = 0.05, 0.25  # so little of the memory is taken
+_FAN_IN = 8  # as in Dask's own reductions of frames
 
 
 def machine_memory() -> int:
@@ -21,7 +24,8 @@ def machine_memory() -> int:
 
 def resident_bytes() -> int:
     """Return how much of a lazy input the threaded scheduler holds before it spills."""
-    default = min(machine_memory() // 4, max(2**30, machine_memory() // 20))
+    least, most = (int(share * machine_memory()) for share in _RESIDENT_SHARES)
+    default = min(most, max(_RESIDENT_BYTES, least))
     return parse_bytes(dask.config.get("dfwlearn.memory-limit", default))
 
 
@@ -36,7 +40,7 @@ def worker_timeout(had_worker: bool) -> float:
 
 def fan_in() -> int:
     """Return how many partial sums one task, or the driver, adds up."""
-    return max(2, int(dask.config.get("dfwlearn.fan-in", 8)))
+    return max(2, int(dask.config.get("dfwlearn.fan-in", _FAN_IN)))
 
 
 def thread_count() -> int:

@@ -10,18 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.losses import Loss
+from dfwlearn.kernels.losses import Loss, TargetKind
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, entries, tile_rows, tiles, to_dense
 
 _PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL
+_SPARSE_PANEL_ROWS = 8192  # slicing a sparse matrix has a fixed cost that this many rows hide
+_FEWEST_PANEL_ROWS = 256  # below it, the product with X^T is limited by its result
 
 
 @dataclass
 class Chunk:
     """Rows of X with their targets and weights, seen as centred.
 
-    `y` holds class codes, a CSR matrix of the labels that apply, or a matrix of targets that
-    `y_centre` centres. Whatever a kernel keeps in `cache` can vanish between two rounds.
+    `y` holds what the loss declares: class codes, a CSR matrix of the labels that apply, or
+    numbers. Whatever a kernel keeps in `cache` can vanish between two rounds.
     """
 
     X: Matrix
@@ -51,15 +53,20 @@ class Chunk:
 
     def targets(self, rows: slice) -> Any:
         """Return the targets of these rows as the loss takes them."""
-        if self.y_centre is not None:
-            return to_dense(self.y[rows]) - self.y_centre.mean
-        return self.y[rows] if self.y.ndim == 1 else entries(self.y, rows)[:2]
+        if self.loss.targets is TargetKind.CLASSES:
+            return self.y[rows]
+        if self.loss.targets is TargetKind.INDICATORS:
+            return entries(self.y, rows)[:2]
+        numbers = to_dense(self.y[rows])
+        return numbers if self.y_centre is None else numbers - self.y_centre.mean
 
     def scores(self, Z: Array, Q: Array, rows: slice) -> Array:
-        """Return ``Z @ Q.T`` as the loss takes it, with NumPy's inner loops on its long side."""
+        """Return ``Z @ Q.T`` as the loss takes it."""
+        # A coupled loss reduces over each row, which NumPy does fastest along the long side.
+        by_column = self.loss.is_coupled and len(Z) > len(Q)
         if Z.shape[1] == 1:  # BLAS is slow at an outer product
-            return Z * Q.T if self.y.ndim == 2 or len(Z) <= len(Q) else (Q * Z.T).T
-        return (Q @ Z.T).T if self.y.ndim == 1 and len(Z) > len(Q) else Z @ Q.T
+            return (Q * Z.T).T if by_column else Z * Q.T
+        return (Q @ Z.T).T if by_column else Z @ Q.T
 
     def offsets(self, b: Array, rows: slice) -> Array:
         """Return the intercept in a form that can be added to `scores`."""
@@ -84,9 +91,10 @@ class Chunk:
         large `width` of S shortens the panels.
         """
         n, d = self.X.shape
-        least, usual = (
-            (max(d, 256), 8192) if sp.issparse(self.X) else (256, max(_PANEL_ROWS, tile_rows(d)))
-        )
+        if sp.issparse(self.X):
+            least, usual = max(d, _FEWEST_PANEL_ROWS), _SPARSE_PANEL_ROWS
+        else:
+            least, usual = _FEWEST_PANEL_ROWS, max(_PANEL_ROWS, tile_rows(d))
         panel_rows = max(least, min(usual, 2 * tile_rows(width)))
         centre = self.x_centre.after
         offset = (centre @ P).astype(dtype)

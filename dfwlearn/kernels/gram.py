@@ -16,7 +16,9 @@ from dfwlearn.kernels.matrix import (
 )
 from dfwlearn.kernels.passes import Point, row_curvature
 
-_COPIED_ENTRIES, _VIEWED_ENTRIES = 2**20, 2**25  # of a panel
+_COPIED_ENTRIES = 2**20  # of a panel that must be copied, so that the copy stays small
+_VIEWED_ENTRIES = 2**25  # of one that BLAS can read in place
+_FEWEST_ROWS = 1024  # below it, adding up the d x d results outweighs the products
 
 
 def _cross_products(
@@ -30,7 +32,7 @@ def _cross_products(
     used = [(chunk.X, chunk.x_centre)] + ([] if y_centre is None else [(chunk.y, y_centre)])
     viewed = w is None and all(A.dtype == dtype and c.before is None for A, c in used)
     entries = _VIEWED_ENTRIES if viewed else _COPIED_ENTRIES
-    for rows in tiles(n, max(1024, 2 * d, entries // (d + m))):
+    for rows in tiles(n, max(_FEWEST_ROWS, 2 * d, entries // (d + m))):
         root = None if w is None else np.sqrt(w[rows])
         ones = np.ones(rows.stop - rows.start, dtype) if root is None else root.astype(dtype)
         X = scale_rows(chunk.x_centre.panel(chunk.X, rows, dtype), root)

@@ -12,7 +12,7 @@ from dfwlearn.kernels.worker_state import Direction, WorkerState
 
 
 def worker_state(dense: bool, chunk: Chunk) -> WorkerState:
-    """Return the information of a chunk, in the dense or the low-rank representation."""
+    """Return the state of a chunk, in the dense or the low-rank representation."""
     return GramState(chunk) if dense and chunk.loss.is_uniform else ScoreState(chunk, dense)
 
 
@@ -120,7 +120,6 @@ class ScoreState(WorkerState):
         return total
 
     def intercept_gradient(self) -> Array:
-        """Return the gradient with respect to b."""
         return self._residual_transpose_times(np.ones((self.n_rows, 1)))[:, 0]
 
     def gradient(self) -> Array:

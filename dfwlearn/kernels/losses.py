@@ -1,12 +1,40 @@
-"""The losses, as functions of a tile of scores (rows x outputs). Each may overwrite its scores."""
+"""The losses of linear scores. A new one is one subclass of `Loss`; CONTRIBUTING.md shows how.
+
+Each method takes a tile of scores (rows x outputs), its targets y, and weights w or None for ones.
+"""
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+import math
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from scipy.special import log_expit, log_softmax
 
-from dfwlearn.kernels.matrix import Array, scale_rows
+from dfwlearn.kernels.matrix import TINY, Array, scale_rows
+
+LEAST_SHARE = 1e-30  # stands for an output without weight, whose best intercept is infinite
+_LONGEST_SCALING = 1e-12  # bounds one step of iterative scaling where a prediction underflows
+_LOG_PRODUCT = 80  # a product with this logarithm still fits in single precision
+_FACTORS = 16  # in a product; more save no time
+
+
+def is_infinite(intercept: Array) -> Array:
+    """Return which entries of a best intercept stand for infinity."""
+    return np.abs(intercept) > -0.9 * math.log(LEAST_SHARE)
+
+
+class TargetKind(Enum):
+    """The form in which a loss gets the targets of a tile."""
+
+    NUMBERS = auto()
+    """An array shaped like the scores."""
+    CLASSES = auto()
+    """For each row, the number of its class."""
+    INDICATORS = auto()
+    """The rows and the columns of the labels that apply."""
 
 
 class Traits(Protocol):
@@ -15,28 +43,11 @@ class Traits(Protocol):
     is_quadratic: bool
     """The second derivative does not depend on the scores."""
     is_uniform: bool
-    """It is even the identity."""
+    """The second derivative is 1 for every score, so the normal equations hold."""
     is_shift_invariant: bool
     """Adding one number to all of a row's scores changes nothing."""
-
-
-class Loss(Traits, Protocol):
-    """A convex, non-negative loss, summed over rows with optional weights `w`."""
-
-    def residual(self, scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:
-        """Return the loss and its gradient with respect to the scores."""
-
-    def along(self, scores: Array, direction: Array, y: Array, w: Array | None) -> Array:
-        """Return the loss with its first and second derivatives along `direction`."""
-
-    def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
-        """Return the second derivative with respect to each score, given the first."""
-
-    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array | None:
-        """Return C if a row's Hessian is ``-c c^T`` off its diagonal, and None if it is 0 there."""
-
-    def intercept_change(self, totals: Array, grad_b: Array) -> Array:
-        """Return a change of b that cannot raise the loss; `totals` has each output's weight."""
+    is_coupled: bool
+    """A row's Hessian has entries off its diagonal."""
 
 
 def _total(per_row: Array, w: Array | None) -> float:
@@ -44,35 +55,86 @@ def _total(per_row: Array, w: Array | None) -> float:
 
 
 def _inverse(w: Array | None) -> Array | None:
-    return None if w is None else np.divide(1, w, out=np.zeros_like(w), where=w > 1e-300)
+    return None if w is None else np.divide(1, w, out=np.zeros_like(w), where=w > TINY)
 
 
 def _row_dots(A: Array, B: Array) -> Array:
     return np.einsum("ij,ij->i", A, B)
 
 
-class Squared:
+def least_exponent(dtype: Any) -> float:
+    """Return where to clip an exponent; subnormal numbers slow every later product tenfold."""
+    return -40 if dtype == np.float32 else -200
+
+
+class Loss(ABC):
+    """A convex, non-negative loss, summed over rows. Its gradient is a prediction less a target."""
+
+    targets: ClassVar[TargetKind]
+    is_quadratic = is_uniform = is_shift_invariant = is_coupled = False
+    absorbs_mean = False
+    """Whether it depends on ``scores - y`` alone, so that centring y stands in for an intercept."""
+
+    @abstractmethod
+    def best_intercept(self, means: Array) -> Array:
+        """Return the best intercept for W = 0, given the weighted mean of each output's targets."""
+
+    @abstractmethod
+    def residual(self, scores: Array, y: Any, w: Array | None) -> tuple[float, Array]:
+        """Return the loss and its gradient with respect to the scores, which it may overwrite."""
+
+    @abstractmethod
+    def diagonal(self, residual: Array, y: Any, w: Array | None) -> Array:
+        """Return the second derivative with respect to each score, given the first."""
+
+    def coupling(self, residual: Array, y: Any, w: Array | None) -> Array | None:
+        """If the loss `is_coupled`, return C: off its diagonal, a row's Hessian is ``-c c^T``."""
+        return None
+
+    def along(self, scores: Array, direction: Array, y: Any, w: Array | None) -> Array:
+        """Return the loss with its first and second derivatives along `direction`."""
+        value, residual = self.residual(scores, y, w)
+        curved = self.diagonal(residual, y, w) * direction
+        slope, second = (_total(_row_dots(A, direction), None) for A in (residual, curved))
+        return np.array([value, slope, second])
+
+    def value_at(self, intercept: Array, totals: Array, weight: float) -> float | None:
+        """Return the loss at W = 0 if the targets' weighted `totals` tell it, to save a pass."""
+        return None
+
+    def intercept_change(self, totals: Array, grad_b: Array) -> Array:
+        """Return a change of b that cannot raise the loss: one step of iterative scaling."""
+        predicted = np.maximum(totals + grad_b, _LONGEST_SCALING * totals)
+        return np.log(np.divide(totals, predicted, out=np.ones_like(totals), where=totals > 0))
+
+    def intercept_room(self, totals: Array, weight: float) -> Array:
+        """Return how far each output's total prediction can move either way and stay valid."""
+        return totals
+
+
+class Squared(Loss):
     """Half the squared distance between scores and targets."""
 
-    is_quadratic = is_uniform = True
-    is_shift_invariant = False
+    targets = TargetKind.NUMBERS
+    is_quadratic = is_uniform = absorbs_mean = True
+
+    def best_intercept(self, means: Array) -> Array:
+        return means
 
     def residual(self, scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:
         scores -= y
         return 0.5 * _total(_row_dots(scores, scores), w), scale_rows(scores, w)
+
+    def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
+        return scale_rows(np.ones_like(residual), w)
 
     def along(self, scores: Array, direction: Array, y: Array, w: Array | None) -> Array:
         value, residual = self.residual(scores, y, w)
         slope = _total(_row_dots(residual, direction), None)
         return np.array([value, slope, _total(_row_dots(direction, direction), w)])
 
-    def diagonal(self, residual: Array, y: Array, w: Array | None) -> Array:
-        return scale_rows(np.ones_like(residual), w)
-
-    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array | None:
-        return None
-
     def intercept_change(self, totals: Array, grad_b: Array) -> Array:
+        """Return the exact step; here `totals` is the weight of each output's observed rows."""
         return -np.divide(grad_b, totals, out=np.zeros_like(totals), where=totals > 0)
 
 
@@ -82,72 +144,73 @@ class ObservedSquared(Squared):
     is_uniform = False
 
 
-class _Likelihood:
-    """A negative log-likelihood whose residual is a probability less an indicator."""
-
-    is_quadratic = is_uniform = False
-
-    def diagonal(self, residual: Array, y: Any, w: Array | None) -> Array:
-        size = np.abs(residual)  # w p off the label and w (1 - p) on it
-        rest = 1 - scale_rows(size, _inverse(w))
-        rest *= size
-        return np.maximum(rest, 0, out=rest)
-
-    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array | None:
-        return None
-
-    def intercept_change(self, totals: Array, grad_b: Array) -> Array:
-        # One step of iterative scaling.
-        predicted = np.maximum(totals + grad_b, 1e-12 * totals)
-        return np.log(np.divide(totals, predicted, out=np.ones_like(totals), where=totals > 0))
+def _log_share(shares: Array) -> Array:
+    return np.log(np.maximum(shares, LEAST_SHARE))
 
 
-def _least_exponent(scores: Array) -> float:
-    """Subnormal numbers would slow every later product by an order of magnitude."""
-    return -40 if scores.dtype == np.float32 else -200
+def _bernoulli_variances(residual: Array, w: Array | None) -> Array:
+    """Return ``w p (1 - p)``; the residual's size is ``w p`` off a label, ``w (1 - p)`` on it."""
+    size = np.abs(residual)
+    variances = 1 - scale_rows(size, _inverse(w))
+    variances *= size
+    return np.maximum(variances, 0, out=variances)
 
 
-class Logistic(_Likelihood):
-    """A logistic loss for each output. `y` holds the rows and columns of the labels that apply."""
+class Logistic(Loss):
+    """``log(1 + exp(z)) - y z`` for each score z and its indicator y."""
 
-    is_shift_invariant = False
+    targets = TargetKind.INDICATORS
+
+    def best_intercept(self, means: Array) -> Array:
+        return _log_share(means) - _log_share(1 - means)
+
+    def value_at(self, intercept: Array, totals: Array, weight: float) -> float:
+        others = np.maximum(weight - totals, 0)
+        return -float(totals @ log_expit(intercept) + others @ log_expit(-intercept))
+
+    def intercept_room(self, totals: Array, weight: float) -> Array:
+        return np.minimum(totals, weight - totals)
 
     def residual(self, scores: Array, y: Any, w: Array | None) -> tuple[float, Array]:
         # With the sign of a label's score reversed, every entry costs log(1 + exp(score)).
         scores[y] *= -1
-        limit, top, beyond = -_least_exponent(scores), float(scores.max()), 0.0
-        if top > limit:
-            beyond = _total(np.maximum(scores - limit, 0).sum(axis=1), w)
+        limit = -least_exponent(scores.dtype)
+        top = float(scores.max())
+        beyond = _total(np.maximum(scores - limit, 0).sum(axis=1), w) if top > limit else 0.0
         np.exp(np.clip(scores, -limit, limit, out=scores), out=scores)
         total = scores + 1
         scores /= total
         scores[y] *= -1
         # The logarithm is the dearest step, so it is taken of products, as long as they fit.
-        group = min(int(80 / (top + 1)) if top > 4 else 16, len(total)) if w is None else 1
-        if group > 1:
+        group = min(int(_LOG_PRODUCT / (max(top, 0) + 1)), _FACTORS, len(total))
+        if w is None and group > 1:
             whole = len(total) // group * group
             products = total[:whole].reshape(group, -1, total.shape[1]).prod(axis=0)
             total = np.vstack([products, total[whole:]])
         logs = np.log(total, out=total) @ np.ones(total.shape[1], total.dtype)
         return beyond + _total(logs, w), scale_rows(scores, w)
 
-    def along(self, scores: Array, direction: Array, y: Any, w: Array | None) -> Array:
-        value, residual = self.residual(scores, y, w)
-        curved = self.diagonal(residual, y, w) * direction
-        slope, second = (_total(_row_dots(A, direction), None) for A in (residual, curved))
-        return np.array([value, slope, second])
+    def diagonal(self, residual: Array, y: Any, w: Array | None) -> Array:
+        return _bernoulli_variances(residual, w)
 
 
-class Softmax(_Likelihood):
-    """The multinomial negative log-likelihood of class codes `y`."""
+class Softmax(Loss):
+    """``log(sum_k exp(z_k)) - z_y`` for a row's scores z and its class y."""
 
-    is_shift_invariant = True
+    targets = TargetKind.CLASSES
+    is_shift_invariant = is_coupled = True
+
+    def best_intercept(self, means: Array) -> Array:
+        return _log_share(means)
+
+    def value_at(self, intercept: Array, totals: Array, weight: float) -> float:
+        return -float(totals @ log_softmax(intercept))
 
     @staticmethod
     def _probabilities(scores: Array, y: Array, w: Array | None) -> tuple[float, Array]:
         scores -= scores.max(axis=1, keepdims=True)
         own = scores[np.arange(len(y)), y]
-        scores.clip(_least_exponent(scores), 0, out=scores)  # twice as fast as np.maximum
+        scores.clip(least_exponent(scores.dtype), 0, out=scores)  # twice as fast as np.maximum
         np.exp(scores, out=scores)
         sums = scores @ np.ones(scores.shape[1], scores.dtype)
         scores *= (1 / sums)[:, None]
@@ -158,14 +221,17 @@ class Softmax(_Likelihood):
         p[np.arange(len(y)), y] -= 1
         return value, scale_rows(p, w)
 
+    def diagonal(self, residual: Array, y: Any, w: Array | None) -> Array:
+        return _bernoulli_variances(residual, w)
+
+    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array:
+        p = np.array(scale_rows(residual, _inverse(w)))
+        p[np.arange(len(y)), y] += 1
+        return scale_rows(p, None if w is None else np.sqrt(w))
+
     def along(self, scores: Array, direction: Array, y: Array, w: Array | None) -> Array:
         value, p = self._probabilities(scores, y, w)
         spread = direction - _row_dots(p, direction)[:, None]
         slope = -_total(spread[np.arange(len(y)), y], w)
         p *= spread
         return np.array([value, slope, _total(_row_dots(p, spread), w)])
-
-    def coupling(self, residual: Array, y: Array, w: Array | None) -> Array:
-        p = np.array(scale_rows(residual, _inverse(w)))
-        p[np.arange(len(y)), y] += 1
-        return scale_rows(p, None if w is None else np.sqrt(w))

@@ -13,8 +13,13 @@ from numpy.typing import DTypeLike, NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a SciPy CSR matrix
 
-_TILE_ENTRIES = 2**18
-_MIN_TILE_ROWS = 64
+TINY = 1e-300  # stands in for 0 under a logarithm or in a divisor
+
+_TILE_ENTRIES = 2**18  # 1 to 2 MB, which stays in a core's cache
+_MIN_TILE_ROWS = 64  # BLAS is slow on fewer
+_MOMENT_ENTRIES = 2**15  # the moments make three passes over a tile, in the fastest cache
+_HEAVY_MEAN = 100  # times the variance: subtracting this squared mean late costs two digits
+_CONSTANT = 1e-14  # of the mean: a smaller standard deviation is rounding
 
 
 def tile_rows(width: int) -> int:
@@ -67,7 +72,7 @@ class Centre:
     @classmethod
     def at(cls, mean: Array, variance: Array) -> Centre:
         """Split `mean` by how it compares with each column's spread."""
-        heavy = mean**2 > 100 * variance
+        heavy = mean**2 > _HEAVY_MEAN * variance
         if not heavy.any():
             return cls(None, mean)
         return cls(np.where(heavy, mean, 0.0), np.where(heavy, 0.0, mean))
@@ -110,7 +115,7 @@ class Moments:
     def variance(self) -> Array:
         """Weighted variance of each column; zero where the spread is only rounding."""
         variance = self.squares / np.where(self.weight > 0, self.weight, 1.0)
-        return np.where(variance > (1e-14 * self.mean) ** 2, variance, 0.0)
+        return np.where(variance > (_CONSTANT * self.mean) ** 2, variance, 0.0)
 
     def centre(self, enabled: bool) -> Centre:
         """Return the centring at the mean, or none at all."""
@@ -142,7 +147,7 @@ def column_moments(A: Matrix, w: Array | None) -> Moments:
             second = np.bincount(columns, each * moved**2, d) + absent * pivot**2
         else:
             first, second = np.zeros(d), np.zeros(d)
-            for rows in tiles(n, max(8, 2**15 // d)):
+            for rows in tiles(n, max(8, _MOMENT_ENTRIES // d)):
                 moved = A[rows] - pivot
                 first += w[rows] @ moved
                 moved *= moved

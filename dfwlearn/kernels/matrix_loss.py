@@ -32,6 +32,7 @@ class MatrixLossTraits:
     is_quadratic: bool
     is_uniform: bool = False
     is_shift_invariant: bool = False
+    is_coupled: bool = False
 
 
 class MatrixLossChunk(ABC):

@@ -10,7 +10,7 @@ from dfwlearn.kernels.matrix import Array, Matrix, Moments, entries, tile_rows, 
 
 # Above these shares of observed entries, BLAS on whole tiles beats picking the entries out.
 _DENSE_SCORES, _DENSE_RESIDUALS = 0.03, 0.2
-_TILE_OBSERVED = 2**14
+_TILE_OBSERVED = 2**14  # entries, which hide the fixed cost of a tile
 
 
 def without_nan(A: Matrix) -> Matrix:

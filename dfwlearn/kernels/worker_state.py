@@ -17,7 +17,7 @@ import numpy as np
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
 
-Atom = tuple[int, Array, Array]  # its number, u and v
+StoredAtom = tuple[int, Array, Array]  # its number, u and v
 
 
 class Direction(NamedTuple):
@@ -45,7 +45,7 @@ class Message(NamedTuple):
 
     number: int
     model: Point | None = None
-    atoms: tuple[Atom, ...] = ()
+    atoms: tuple[StoredAtom, ...] = ()
     """With a model, the atoms to store."""
     step: Step | None = None
     b: Array | None = None
@@ -91,6 +91,10 @@ class WorkerState(ABC):
         """Replace the intercept, where it is free."""
         raise NotImplementedError
 
+    def intercept_gradient(self) -> Array:
+        """Return the gradient with respect to b, where that is free."""
+        raise NotImplementedError
+
     @abstractmethod
     def status(self) -> tuple[float, float]:
         """Return the loss and ``<G, W>``."""
@@ -132,7 +136,7 @@ class WorkerState(ABC):
 def serve(
     chunk: Any, make: Callable[[Any], WorkerState], message: Message, *requests: tuple[Any, ...]
 ) -> tuple[Any, ...] | None:
-    """Apply `message`, then answer each ``(method name, *arguments)`` of `requests`."""
+    """Apply `message`, then answer each ``(method, *arguments)`` of `requests`."""
     held: WorkerState | None = chunk.cache.get("worker_state")
     if message.model is None and (held is None or held.number != message.number - 1):
         return None
@@ -151,4 +155,4 @@ def serve(
         held.set_intercept(message.b)
     held.receive(message.u, message.v)
     held.number = message.number
-    return tuple(getattr(held, name)(*arguments) for name, *arguments in requests)
+    return tuple(getattr(held, method.__name__)(*arguments) for method, *arguments in requests)

@@ -20,6 +20,15 @@ from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Operator
 
+FLAT = 1e-9  # of the largest curvature, added so that a flat direction gives no infinite step
+SATURATED = 1e-100  # a total curvature below it means that every row is fitted to the last digit
+ROUND_ROWS = 1024  # the fixed cost of a round is that of about this many rows
+
+_SINGLE_ENTRIES = 2**18  # below it, an evaluation is all overhead in either precision
+_SINGLE_RANGE = 1e16  # of squares and losses, so that their products fit in single precision
+# The rounding in the loss, as shares of F0 and of the terms that cancel in it.
+_SINGLE_NOISE, _DOUBLE_NOISE = (1e-6, 2e-7), (1e-12, 1e-15)
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -56,6 +65,22 @@ class Problem:
     def shape(self) -> tuple[int, int]:
         """(d, m)."""
         return len(self.mean_squares), len(self.intercept)
+
+    @property
+    def zero(self) -> Iterate:
+        """W = 0 with its best intercept."""
+        return Iterate.zero(len(self.mean_squares), self.intercept)
+
+    @property
+    def n_varying(self) -> int:
+        """The features that are not constant."""
+        return int(np.count_nonzero(self.mean_squares))
+
+    @property
+    def typical_spread(self) -> float:
+        """The median standard deviation of those."""
+        squares = self.mean_squares[self.mean_squares > 0]
+        return math.sqrt(np.median(squares)) if squares.size else 1.0
 
     @property
     def frobenius(self) -> float:
@@ -104,6 +129,15 @@ class Objective(ABC):
         self.problem, self.rows = problem, rows
 
     @property
+    def is_on_driver(self) -> bool:
+        """Whether an evaluation needs no round."""
+        return False
+
+    def more_precise(self) -> Objective | None:
+        """Return a form of the same loss with less rounding, if there is one."""
+        return None
+
+    @property
     def worker_state(self) -> Callable[[Any], WorkerState]:
         """What makes a chunk's state for the solvers that add one atom an epoch."""
         raise NotImplementedError
@@ -128,12 +162,23 @@ class Objective(ABC):
     def features(self, linearization: Linearization) -> HessianFactor:
         """Return the model of the curvature over the features, for a unit of weight."""
 
+    def visible(self, block: Array) -> Array:
+        """Remove from a block over the outputs the direction that the loss cannot see."""
+        return block - block.mean(axis=0) if self.problem.loss.is_shift_invariant else block
+
+    def intercept_step(self, outputs: HessianFactor, grad_b: Array) -> Array:
+        """Return the Newton step on the intercept, with its sign reversed."""
+        if not self.problem.free_intercept:
+            return np.zeros_like(grad_b)
+        by = outputs.values + FLAT * outputs.values.max()
+        return self.visible(outputs.divide(self.visible(grad_b)[:, None], by[:, None])[:, 0])
+
     def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
-        """Return `evaluate`, and the moments that `kernels.evaluate` adds if outputs differ."""
+        """Return `evaluate`, and the moments that `passes.evaluate` adds if outputs differ."""
         return self.evaluate(at)
 
     def factor_hessian(self, at: Point, axes: Array, pivot: Array) -> Array:
-        """Return `kernels.factor_hessian`, if the objective `has_factor_hessian`."""
+        """Return `passes.factor_hessian`, if the objective `has_factor_hessian`."""
         raise NotImplementedError
 
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
@@ -149,7 +194,7 @@ class Objective(ABC):
         """Bound how far an objective `value` is above the least, without any further work."""
         if self.rows.sampled:
             return math.inf
-        rounding = self.rounding(at) if at else 1e-12 * self.problem.loss_at_zero
+        rounding = self.rounding(at) if at else _DOUBLE_NOISE[0] * self.problem.loss_at_zero
         return value - self.problem.floor + rounding
 
     def allow_float32(self) -> None:
@@ -157,7 +202,8 @@ class Objective(ABC):
         problem = self.problem
         squares = problem.mean_squares[problem.mean_squares > 0]
         sizes = np.append(squares, [problem.loss_at_zero, problem.loss_at_zero / problem.weight])
-        if self._entries > 2**18 and sizes.min() > 1e-16 and sizes.max() < 1e16:
+        is_in_range = sizes.min() > 1 / _SINGLE_RANGE and sizes.max() < _SINGLE_RANGE
+        if self._entries > _SINGLE_ENTRIES and is_in_range:
             self.dtype = np.float32
 
     @property
@@ -168,7 +214,9 @@ class Objective(ABC):
     def magnitude(self, at: Iterate) -> float:
         """Return the size of the terms that cancel in the loss."""
         problem = self.problem
-        scores = math.sqrt(problem.loss_at_zero * self.uncancelled(at) / max(problem.n_rows, 1024))
+        scores = math.sqrt(
+            problem.loss_at_zero * self.uncancelled(at) / max(problem.n_rows, ROUND_ROWS)
+        )
         return scores if problem.loss.is_quadratic else scores + problem.weight
 
     def uncancelled(self, at: Iterate) -> float:
@@ -184,5 +232,5 @@ class Objective(ABC):
 
     def rounding(self, at: Iterate) -> float:
         """Return the change of the loss near `at` that is lost in rounding."""
-        floor, eps = (1e-6, 2e-7) if self.dtype == np.float32 else (1e-12, 1e-15)
+        floor, eps = _SINGLE_NOISE if self.dtype == np.float32 else _DOUBLE_NOISE
         return floor * self.problem.loss_at_zero + eps * self.magnitude(at)

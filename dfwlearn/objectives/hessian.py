@@ -6,9 +6,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.oracles.operator import orthonormal
+
+# Shares of the largest value, below which an eigenvalue is rounding.
+_WHOLE_FLOOR = 1e-15
+_DIAGONAL_FLOOR = _CORE_FLOOR = 1e-14
+_SKETCH_FLOOR = 1e-13  # after two decompositions
+_REST_FLOOR = 1e-12  # of the diagonal, from which the sketch is subtracted
+GRADED = 1e8  # a ratio of variances at which the small ones keep only half their digits
+
+
+def rounding_on_diagonal(matrix: Array, dtype: DTypeLike) -> Array:
+    """Return what to add to a sum of squares, so that rounding is no direction of low curvature."""
+    return 10 * np.finfo(np.dtype(dtype).name).eps * np.abs(np.diag(matrix))
 
 
 @dataclass(frozen=True)
@@ -27,19 +40,21 @@ class HessianFactor:
     def of(cls, matrix: Array) -> HessianFactor:
         """Decompose a whole matrix; a vector stands for a diagonal one."""
         if matrix.ndim == 1:
-            return cls(np.zeros((len(matrix), 0)), np.maximum(matrix, 1e-14 * matrix.max()))
+            return cls(
+                np.zeros((len(matrix), 0)), np.maximum(matrix, _DIAGONAL_FLOOR * matrix.max())
+            )
         diagonal = np.diag(matrix)
         used = diagonal > 0
-        if not used.any() or diagonal.max() < 1e8 * diagonal[used].min():
+        if not used.any() or diagonal.max() < GRADED * diagonal[used].min():
             values, basis = np.linalg.eigh(matrix)
-            return cls(basis, np.maximum(values, 1e-15 * values[-1]))
+            return cls(basis, np.maximum(values, _WHOLE_FLOOR * values[-1]))
         # Columns of very different scales: go through the correlations and a square root, or
         # the small eigenvalues would drown in the rounding of the large ones.
         scale = np.sqrt(np.where(used, diagonal, diagonal[used].min()))
         values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-        root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-15 * values[-1]))
+        root = scale[:, None] * vectors * np.sqrt(np.maximum(values, _WHOLE_FLOOR * values[-1]))
         basis, singular, _ = np.linalg.svd(root)
-        return cls(basis, np.maximum(singular, 1e-15 * singular[0]) ** 2)
+        return cls(basis, np.maximum(singular, _WHOLE_FLOOR * singular[0]) ** 2)
 
     @classmethod
     def sketch(cls, times: Callable[[Array], Array], diagonal: Array, width: int) -> HessianFactor:
@@ -51,13 +66,13 @@ class HessianFactor:
         test = orthonormal(times(np.random.default_rng(0).standard_normal((d, width))), none)
         image = times(test)
         values, vectors = np.linalg.eigh(test.T @ image)
-        keep = values > 1e-14 * values.max(initial=0.0)
+        keep = values > _CORE_FLOOR * values.max(initial=0.0)
         root = image @ (vectors[:, keep] / np.sqrt(values[keep]))  # Nystrom: A ~ root root^T
         del test, image
         values, vectors = np.linalg.eigh(root.T @ root)
-        keep = values > 1e-13 * values.max(initial=0.0)
+        keep = values > _SKETCH_FLOOR * values.max(initial=0.0)
         root = root @ vectors[:, keep]
-        rest = np.maximum(diagonal - np.einsum("ij,ij->i", root, root), 1e-12 * diagonal)
+        rest = np.maximum(diagonal - np.einsum("ij,ij->i", root, root), _REST_FLOOR * diagonal)
         root /= np.sqrt(values[keep])
         return cls(root, np.concatenate([values[keep], rest]))
 

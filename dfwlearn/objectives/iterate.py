@@ -8,8 +8,12 @@ import numpy as np
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
+from dfwlearn.kernels.projection import shrink_to_ball
 
-_NEGLIGIBLE = 1e-14
+_NEGLIGIBLE = 1e-14  # of the largest singular value: a smaller one is rounding
+_NEARLY_ORTHOGONAL = 1e-2  # the least eigenvalue at which Cholesky loses only two digits
+_TILTED = 1e-4  # of the largest singular value: weaker directions have lost four digits
+_ON_THE_SPHERE = 1e-9  # a relative excess that is rounding, and must not cost any direction
 
 
 def _triangle(A: Array) -> Array:
@@ -20,7 +24,7 @@ def _triangle(A: Array) -> Array:
         lengths = np.sqrt(np.diag(gram))
         if lengths.min() > 0:
             gram /= np.outer(lengths, lengths)
-            if np.linalg.eigvalsh(gram)[0] > 1e-2:
+            if np.linalg.eigvalsh(gram)[0] > _NEARLY_ORTHOGONAL:
                 return np.linalg.cholesky(gram).T * lengths
     return np.asarray(np.linalg.qr(A, mode="r"))
 
@@ -54,7 +58,7 @@ class Iterate:
         rank = int(np.count_nonzero(s > _NEGLIGIBLE * s[0]))
         u, s, v = u[:, :rank], s[:rank], vt[:rank].T
         U, V = P @ (right.T @ v / s), Q @ (left.T @ u / s)
-        if rank and s[-1] < 1e-4 * s[0]:  # rounding has tilted the weakest directions
+        if rank and s[-1] < _TILTED * s[0]:
             U, V = _straighten(U), _straighten(V)
         return cls(U, s, V, b)
 
@@ -96,12 +100,10 @@ class Iterate:
         """Return the projection onto the trace-norm ball."""
         if self.norm <= radius:
             return self
-        if self.norm <= radius * (1 + 1e-9):
+        if self.norm <= radius * (1 + _ON_THE_SPHERE):
             return Iterate(self.U, self.s * (radius / self.norm), self.V, self.b)
-        below = self.s[0] - self.s  # taken from the top, so that a tiny radius is not lost
-        levels = (radius + np.cumsum(below)) / np.arange(1, self.rank + 1)
-        rank = int(np.count_nonzero(levels > below))
-        return Iterate(self.U[:, :rank], levels[rank - 1] - below[:rank], self.V[:, :rank], self.b)
+        s = shrink_to_ball(self.s, radius)[0]
+        return Iterate(self.U[:, s > 0], s[s > 0], self.V[:, s > 0], self.b)
 
 
 def _straighten(A: Array) -> Array:

@@ -10,7 +10,12 @@ import numpy as np
 
 from dfwlearn.engine.base import call_method
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.matrix_loss import Factored, MatrixLossState, check_linearization
+from dfwlearn.kernels.matrix_loss import (
+    Factored,
+    MatrixLossChunk,
+    MatrixLossState,
+    check_linearization,
+)
 from dfwlearn.kernels.passes import Point
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.base import Linearization, Objective, Problem
@@ -18,6 +23,9 @@ from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Dense
+
+_MOVED = 0.2  # the relative change of the loss that outdates the model of the curvature
+_EARNED_AT_REST = 8  # times its cost, which must otherwise be spent before it is rebuilt
 
 
 class MatrixLossObjective(Objective):
@@ -49,18 +57,22 @@ class MatrixLossObjective(Objective):
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         self._evaluations += 1
-        loss, grad_P, grad_Q = self.rows.sum(call_method, "evaluate", at.P, at.Q, self.dtype)
+        loss, grad_P, grad_Q = self.rows.sum(
+            call_method, MatrixLossChunk.evaluate, at.P, at.Q, self.dtype
+        )
         return loss, grad_P, grad_Q, np.zeros_like(at.b)
 
     def along(self, at: Point, direction: Array) -> Array:
-        return self.rows.sum(call_method, "along", Factored(at.P, at.Q), Factored(at.P, direction))
+        return self.rows.sum(
+            call_method, MatrixLossChunk.along, Factored(at.P, at.Q), Factored(at.P, direction)
+        )
 
     def linearize(self, at: Iterate) -> Linearization:
         W = Factored(*at.point[:2])
-        loss, G = self.rows.sum(call_method, "visible_gradient", W, self.dtype)
+        loss, G = self.rows.sum(call_method, MatrixLossChunk.visible_gradient, W, self.dtype)
         check_linearization(loss, G)
-        moved = abs(loss - self._loss_then) > 0.2 * abs(loss)
-        earned = self._evaluations >= (1 if moved else 8) * self._curvature_cost
+        moved = abs(loss - self._loss_then) > _MOVED * abs(loss)
+        earned = self._evaluations >= (1 if moved else _EARNED_AT_REST) * self._curvature_cost
         stale = earned and (self._from_batch or not self.problem.loss.is_quadratic)
         if self._factors is None or stale:
             self._factors = self._curvature(W, G)

@@ -12,9 +12,13 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.objectives.hessian import GRADED, HessianFactor
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.rows import RowObjective
 from dfwlearn.oracles.operator import Dense
+
+_NULL = 1e-14  # of the largest eigenvalue of X^T X: a smaller one may be all rounding
+_CLEAR = 1e-12  # of the terms that a figure is summed from: above it, the figure is no rounding
 
 
 class NormalEquationsObjective(Objective):
@@ -24,6 +28,14 @@ class NormalEquationsObjective(Objective):
         super().__init__(problem, rows)
         self.xx, self.xy = rows.sum(gram.normal_equations)
         self._outputs = HessianFactor.of(np.full(problem.shape[1], problem.weight))
+
+    @property
+    def is_on_driver(self) -> bool:
+        return True
+
+    def more_precise(self) -> Objective:
+        # The normal equations square the condition number; the rows themselves do not.
+        return RowObjective(self.problem, self.rows, dense_gradient=True, dense_hessian=True)
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         xx, xy = self._singles if self.dtype == np.float32 else (self.xx, self.xy)
@@ -68,13 +80,13 @@ class NormalEquationsObjective(Objective):
 
     @cached_property
     def _spanned(self) -> HessianFactor:
-        """The metric without the null space of X, where a slight penalty magnifies rounding."""
+        """The curvature without the null space of X, where a slight penalty magnifies rounding."""
         basis, values = self._features.basis, self._features.values
-        kept = values > 1e-14 * values.max()
+        kept = values > _NULL * values.max()
         slopes = np.linalg.norm(basis[:, ~kept].T @ self.xy, axis=1)
-        kept[~kept] = slopes > 1e-12 * np.linalg.norm(self.xy)
+        kept[~kept] = slopes > _CLEAR * np.linalg.norm(self.xy)
         graded = self.problem.mean_squares[self.problem.mean_squares > 0]
-        if kept.all() or graded.max() > 1e8 * graded.min():  # a tiny column is no null direction
+        if kept.all() or graded.max() > GRADED * graded.min():  # a tiny column is no null direction
             return self._features
         return HessianFactor(basis[:, kept], values[kept])
 
@@ -85,11 +97,13 @@ class NormalEquationsObjective(Objective):
         # Along each eigenvector of X^T X the loss can fall by at most the Newton decrement.
         # Where the eigenvalue may be rounding, it can fall by at most the slope times the reach.
         assert isinstance(linearization.G, Dense)
-        metric = self._features
-        slopes = (metric.analyse(linearization.G.matrix) ** 2).sum(axis=1)
-        sure = metric.values > 1e-12 * (np.sqrt(self.problem.mean_squares) @ abs(metric.basis)) ** 2
-        sure &= metric.values > 1e-14 * metric.values.max()
-        bound = float((slopes[sure] / metric.values[sure]).sum()) / self.problem.weight
+        factor = self._features
+        slopes = (factor.analyse(linearization.G.matrix) ** 2).sum(axis=1)
+        sure = (
+            factor.values > _CLEAR * (np.sqrt(self.problem.mean_squares) @ abs(factor.basis)) ** 2
+        )
+        sure &= factor.values > _NULL * factor.values.max()
+        bound = float((slopes[sure] / factor.values[sure]).sum()) / self.problem.weight
         if slopes[~sure].any():
             bound += (radius + linearization.at.norm) * math.sqrt(slopes[~sure].sum())
         return min(bound, linearization.loss)

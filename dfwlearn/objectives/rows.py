@@ -15,13 +15,19 @@ from dfwlearn.kernels.losses import Loss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
 from dfwlearn.kernels.worker_state import WorkerState
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.base import ROUND_ROWS, SATURATED, Linearization, Objective, Problem
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.objectives.hessian import HessianFactor, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Dense
 
-_SKETCH_FLOATS = 2**23
+_SKETCH_FLOATS = 2**23  # keeps a sketch to 64 MB
+_SKETCH_WIDTHS = 8, 128  # wider ones cost more to apply than they save
+_THINNEST = 16  # a thinner product is limited by memory, not arithmetic
+LOSS_FLOPS = 200  # what the loss of one score costs, in multiplications
+_EIGH_FLOPS = 20  # times d^3
+_MOVED = 0.1  # the change of the logarithm of the total curvature that outdates the model
+_EARNED, _EARNED_AT_REST = 2, 10  # times its cost, which must be spent before it is rebuilt
 _WHOLE_OUTPUTS = 32  # among more classes than this, the coupling of any two is slight
 
 
@@ -44,7 +50,7 @@ class _Products:
 class RowObjective(Objective):
     """Any loss, by one pass over the rows for each evaluation.
 
-    `dense_gradient` forms the d x m gradient once an epoch, and `dense_metric` the d x d
+    `dense_gradient` forms the d x m gradient once an epoch, and `dense_hessian` the d x d
     curvature now and then. Without them, neither size is ever formed or sent.
     """
 
@@ -55,7 +61,7 @@ class RowObjective(Objective):
         self.dense_gradient, self.dense_hessian = dense_gradient, dense_hessian
         self.has_factor_hessian = not problem.loss.is_uniform
         self._features: HessianFactor | None = None
-        self._work = 0.0  # multiplications for each row since the metric was built
+        self._work = 0.0  # multiplications for each row since the model was built
         self._curvature_then = 0.0
         self._from_batch = False
 
@@ -74,8 +80,8 @@ class RowObjective(Objective):
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         d, m = self.problem.shape
-        rank = max(at.P.shape[1], 16)  # thinner products are limited by memory, not arithmetic
-        self._work += (2 * d * self.problem.density + 3 * m) * rank + 200 * m
+        rank = max(at.P.shape[1], _THINNEST)
+        self._work += (2 * d * self.problem.density + 3 * m) * rank + LOSS_FLOPS * m
         return self.rows.sum(passes.evaluate, at, self.dtype)
 
     def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
@@ -93,33 +99,36 @@ class RowObjective(Objective):
     def linearize(self, at: Iterate) -> Linearization:
         problem, point = self.problem, at.point
         d, m = problem.shape
-        whole = problem.loss.is_shift_invariant and m <= _WHOLE_OUTPUTS
+        whole = problem.loss.is_coupled and m <= _WHOLE_OUTPUTS
         V = None if self.dense_gradient else at.V
         loss, product, grad_b, hessian, row_sum = self.rows.sum(
             passes.linearize, point, V, whole, self.dtype
         )
         G = Dense(np.ascontiguousarray(product)) if V is None else _Products(self, point)
         total = float(np.trace(hessian) if whole else hessian.sum())
-        if not total > 1e-100 * problem.weight:  # every row is fitted to the last digit
-            hessian, total = np.full(m, 1e-100 * problem.weight), math.inf
+        if not total > SATURATED * problem.weight:
+            hessian, total = np.full(m, SATURATED * problem.weight), math.inf
         pivot = row_sum / total if problem.free_intercept else np.zeros(d)
         grad_b = grad_b if problem.free_intercept else np.zeros(m)
         GV = G.times(at.V) if V is None else product
         return Linearization(at, loss, G, GV, grad_b, HessianFactor.of(hessian), pivot, self.dtype)
 
     def features(self, linearization: Linearization) -> HessianFactor:
-        """Rebuild the metric when the rows' curvature has moved and the cost has been earned."""
+        """Rebuild the model when the rows' curvature has moved and the cost has been earned."""
         problem = self.problem
-        d, n = problem.shape[0], max(problem.n_rows, 1024)  # a round has a fixed cost too
+        d, n = problem.shape[0], max(problem.n_rows, ROUND_ROWS)
         curvature = float(linearization.outputs.values.sum())
         if self._features is not None:
             if self.dense_hessian:
-                cost = 0.5 * (d * problem.density) ** 2 + 20 * d**3 / n
+                cost = 0.5 * (d * problem.density) ** 2 + _EIGH_FLOPS * d**3 / n
             else:
                 width = self._sketch_width
-                cost = 8 * d * problem.density * width + 20 * d * width**2 / n
-            moved = abs(math.log(curvature / self._curvature_then)) > 0.1
-            settled = problem.loss.is_quadratic or self._work < (2 if moved else 10) * cost
+                cost = 8 * d * problem.density * width + _EIGH_FLOPS * d * width**2 / n
+            moved = abs(math.log(curvature / self._curvature_then)) > _MOVED
+            settled = (
+                problem.loss.is_quadratic
+                or self._work < (_EARNED if moved else _EARNED_AT_REST) * cost
+            )
             if settled and not self._from_batch:
                 return self._features
         alike = problem.loss.is_uniform or not (linearization.at.rank or problem.loss.is_quadratic)
@@ -134,8 +143,7 @@ class RowObjective(Objective):
         if not total > 0:
             return self._whole_factor(None)
         xx /= total
-        # Rounding must not pass for a direction of low curvature.
-        noise = 10 * np.finfo(np.dtype(self.dtype).name).eps * np.abs(np.diag(xx))
+        noise = rounding_on_diagonal(xx, self.dtype)
         if self.problem.free_intercept:
             xx -= np.outer(sums / total, sums / total)
         np.fill_diagonal(xx, np.where(self.problem.mean_squares > 0, np.diag(xx) + noise, 0.0))
@@ -144,7 +152,7 @@ class RowObjective(Objective):
     @property
     def _sketch_width(self) -> int:
         d = self.problem.shape[0]
-        return min(d // 2, 128, max(8, _SKETCH_FLOATS // d))
+        return min(d // 2, int(np.clip(_SKETCH_FLOATS // d, *_SKETCH_WIDTHS)))
 
     def _sketch(self, at: Point | None) -> HessianFactor:
         problem = self.problem
@@ -152,7 +160,11 @@ class RowObjective(Objective):
         if not moments.weight > 0:
             return self._sketch(None)
         mean = moments.mean if problem.free_intercept else 0 * moments.mean
-        step = self._sketch_width if self.dense_gradient else max(8, problem.shape[1] // 2)
+        step = (
+            self._sketch_width
+            if self.dense_gradient
+            else max(_SKETCH_WIDTHS[0], problem.shape[1] // 2)
+        )
 
         def times(U: Array) -> Array:
             parts = [

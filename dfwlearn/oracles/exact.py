@@ -7,7 +7,8 @@ import numpy as np
 from dfwlearn.oracles.lanczos import converged_pair
 from dfwlearn.oracles.operator import Array, Dense, unit
 
-_DIRECT_SIDE = 400
+_DIRECT_SIDE = 400  # beyond it, Lanczos finds one pair faster than LAPACK finds all
+_NULL = 1e-12  # of the largest square: the Gram matrix has no digits left below it
 
 
 def leading(G: Array, count: int) -> tuple[Array, Array]:
@@ -19,7 +20,7 @@ def leading(G: Array, count: int) -> tuple[Array, Array]:
     tall = G.shape[0] >= G.shape[1]
     squares, vectors = np.linalg.eigh(G.T @ G if tall else G @ G.T)
     squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
-    keep = squares > 1e-12 * squares[0]
+    keep = squares > _NULL * squares[0]
     values, vectors = np.sqrt(squares[keep]), vectors[:, keep]
     return values, vectors if tall else G.T @ vectors / values
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from dfwlearn.oracles.operator import Array, Operator, orthonormal, unit
 
-_CHECK_EVERY = 4
+_CHECK_EVERY = 4  # iterations; a check costs an eigendecomposition
+_CONVERGED = 1e-10  # the relative residual at which a pair counts as exact
 
 
 def block_lanczos(
@@ -47,4 +48,4 @@ def lanczos(G: Operator, v: Array, iterations: int, tol: float = 0.0) -> tuple[A
 def converged_pair(G: Operator) -> tuple[Array, float, Array]:
     """Return the top singular triple, to about ten digits."""
     start = np.random.default_rng(0).standard_normal(G.shape[1])
-    return lanczos(G, start, min(G.shape) + 1, 1e-10)
+    return lanczos(G, start, min(G.shape) + 1, _CONVERGED)

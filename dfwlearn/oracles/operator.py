@@ -2,12 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol, TypeAlias
+from enum import Enum
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+
+_LOST = 1e-13  # of a unit vector: what is left below this after a projection is rounding
+_RANK_TOLERANCE = 1e-14  # of the largest eigenvalue of a Gram matrix
+_STILL_UNIT = 0.1  # the squared length that a sound direction keeps in the second round
+
+
+class Domain(Enum):
+    """The matrices among which W is sought."""
+
+    GENERAL = "general"
+    SYMMETRIC = "symmetric"
+    PSD = "psd"
+
+
+class Atom(NamedTuple):
+    """A vertex of the ball. The step goes toward a negative multiple of ``u v^T``."""
+
+    u: Array
+    sigma: float
+    """``u^T G v``, or an estimate of it."""
+    v: Array
 
 
 class Operator(Protocol):
@@ -37,6 +60,10 @@ class Dense:
     def transpose_times(self, U: Array) -> Array:
         return self.matrix.T @ U
 
+    def whole(self) -> Array:
+        """Return G."""
+        return self.matrix
+
 
 def unit(vector: Array) -> tuple[Array, float]:
     """Return a vector's direction and length; the direction of zero is the first axis."""
@@ -52,9 +79,9 @@ def orthonormal(block: Array, against: Array) -> Array:
     """
     lengths = np.sqrt(np.einsum("ij,ij->j", block, block))
     block = block / np.where(lengths > 0, lengths, 1.0)
-    for least in (1e-26, 0.1):
+    for least in (_LOST**2, _STILL_UNIT):
         block = block - against @ (against.T @ block)
         values, vectors = np.linalg.eigh(block.T @ block)
-        keep = values > max(least, 1e-14 * values.max(initial=0.0))
+        keep = values > max(least, _RANK_TOLERANCE * values.max(initial=0.0))
         block = block @ (vectors[:, keep] / np.sqrt(values[keep]))
     return block

@@ -9,9 +9,13 @@ import numpy as np
 from dfwlearn.oracles.exact import leading
 from dfwlearn.oracles.operator import Array, Dense, Operator, orthonormal
 
-_DIRECT_SIDE = 1200
-_BLOCK = 16
-_MIN_STEPS, _MAX_STEPS = 5, 200
+_DIRECT_SIDE = 1200  # up to here, LAPACK is faster than Lanczos on a cluster of values
+_BLOCK = 16  # random vectors, so that none of the top directions is missed by chance
+_MIN_STEPS = 5  # fewer cannot lift a hidden direction out of the random start
+_MAX_STEPS = 200  # each is two rounds; a run this long is given up
+_AT_REST = 0.05  # of the top square: the residual at which a Ritz value has stopped rising
+_EXACT = 1e-13  # a relative bracket this narrow is rounding
+_RESTART_AT, _RESTART_TO = 12, 4  # times the watched vectors, which bounds the basis
 
 
 def spectral_norm(
@@ -61,12 +65,13 @@ def spectral_norm(
         upper = float(np.sqrt((squares[:watched] + errors)[: rank + 1].max()))
         # The first value behind the cluster must have come to rest, not just look small.
         behind = min(rank, len(errors) - 1)
-        explored = step >= _MIN_STEPS and errors[behind] <= 0.05 * squares[0]
-        if upper <= lower * (1 + 1e-13) and explored:
+        explored = step >= _MIN_STEPS and errors[behind] <= _AT_REST * squares[0]
+        if upper <= lower * (1 + _EXACT) and explored:
             return upper, vectors
         if settled(lower, upper if explored else np.inf):
             return upper if explored else np.inf, vectors
-        block = residuals[:, errors > 1e-14 * squares[0]]
-        if basis.shape[1] > 12 * watched:
-            basis, image = basis @ rotation[:, : 4 * watched], image @ rotation[:, : 4 * watched]
+        block = residuals[:, errors > _EXACT / 10 * squares[0]]
+        if basis.shape[1] > _RESTART_AT * watched:
+            kept = rotation[:, : _RESTART_TO * watched]
+            basis, image = basis @ kept, image @ kept
     return np.inf, vectors

@@ -14,12 +14,11 @@ from functools import partial
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Linearization, Objective
-from dfwlearn.oracles.operator import Dense
+from dfwlearn.objectives.base import FLAT, Linearization, Objective
+from dfwlearn.oracles.operator import Dense, Domain
 from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.oracles.symmetric import strongest
 from dfwlearn.solvers import lbfgs
-from dfwlearn.solvers.corrective.precondition import intercept_step
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.regularization import Regularization
 from dfwlearn.solvers.slack import (
@@ -38,7 +37,6 @@ _GAP_ACCURACY = 0.01  # a gap is reported to two digits,
 _NEGLIGIBLE = 1e-3  # or to this share of the target
 _INSIDE = 0.9  # of the radius: below it, the bound plainly does not bind
 _PROBES = 8  # random signs that estimate a squared length to within about a half
-_FLAT = 1e-9  # of the largest curvature, added so that a flat direction gives no infinite step
 _STATIONARY = 1e-4  # of the target: the Newton decrement is an estimate, so it must be far below
 
 
@@ -103,7 +101,7 @@ def _best_intercept(
                 evaluate,
                 b,
                 (linearization.loss, linearization.grad_b),
-                partial(intercept_step, objective, linearization.outputs),
+                partial(objective.intercept_step, linearization.outputs),
                 lbfgs.FactorNormConstraint(),
                 steps=_INTERCEPT_STEPS,
                 reduction=0.0,
@@ -152,7 +150,7 @@ def certify(
         is_accurate = most <= (1 + _GAP_ACCURACY) * least + _NEGLIGIBLE * target
         return is_accurate and not least <= target < most
 
-    if regularization.domain == "psd":
+    if regularization.domain is Domain.PSD:
         assert isinstance(linearization.G, Dense)
         strengths, _, vectors = strongest(linearization.G.matrix, psd=True)
         sigma = float(strengths[0])
@@ -178,7 +176,7 @@ def _is_stationary(
     features, outputs = objective.features(linearization), linearization.outputs
     width = min(_PROBES, max(1, linearization.G.shape[1] // 2))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(outputs.values), width))
-    scale = np.sqrt(width * (outputs.values + _FLAT * outputs.values.max()))
+    scale = np.sqrt(width * (outputs.values + FLAT * outputs.values.max()))
     slopes = features.analyse(linearization.G.times(outputs.synthesise(signs / scale[:, None])))
     curved = features.values > 0
     decrement = float(((slopes[curved] ** 2).sum(axis=1) / features.values[curved]).sum())

@@ -5,11 +5,13 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable
-from typing import Any, Literal, Protocol
+from enum import Enum, auto
+from typing import Any, Protocol
 
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.solvers.regularization import Regularization
 
 _FIELDS = {
     "objective": np.float64,
@@ -21,7 +23,17 @@ _FIELDS = {
     "floats_sent": np.int64,
 }
 
-Outcome = Literal["converged", "max_iter", "stalled", "stopped"]
+
+class Outcome(Enum):
+    """Why a run ended."""
+
+    CONVERGED = auto()
+    MAX_ITER = auto()
+    STALLED = auto()
+    STOPPED = auto()
+    """By the callback."""
+
+
 Observer = Callable[["History"], bool]
 
 
@@ -44,6 +56,11 @@ class History:
         self._meter, self._started = meter, started or time.perf_counter()
         self._observer = observer
         self.outcome: Outcome | None = None
+        self.facts: Any = None
+        """What else it takes to make a model of an iterate."""
+        self.scale = 1.0
+        """What `tol` is relative to."""
+        self.regularization = Regularization()
         self.inner = 0.0
         """``<G, W>`` at the last iterate."""
         self._notes: dict[str, list[Any]] = {}

@@ -5,23 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.matrix import Array
 
-_MEMORY_FLOATS = 2**25
-_DEPTH = 64
-_MAX_BACKTRACKS = 12
+_MEMORY_FLOATS = 2**25  # 270 MB for the remembered steps, in double precision
+_DEPTHS = 3, 64  # steps remembered: fewer is no quasi-Newton method, and more gains nothing
+_FIRST_SCALE = 0.7  # the preconditioner ignores the coupling of its blocks, so it overshoots
+_MAX_BACKTRACKS = 12  # each costs an evaluation, and the step has shrunk 4,000-fold by then
+_SHORTEST = 1e-12  # a step that must be shorter to reach the ball is no step
+_BACKTRACK = 0.1, 0.5  # the usual safeguards on the parabola's minimiser
 
 
 class _InverseHessian:
     """The compact form of Byrd, Nocedal and Schnabel (1994), on top of a preconditioner M."""
 
     def __init__(self, size: int, steps: int, dtype: DTypeLike) -> None:
-        self.scale = 0.7
-        depth = min(steps, int(np.clip(_MEMORY_FLOATS // max(2 * size, 1), 3, _DEPTH)))
+        self.scale = _FIRST_SCALE
+        depth = min(steps, int(np.clip(_MEMORY_FLOATS // max(2 * size, 1), *_DEPTHS)))
         self.pairs = np.empty((2 * depth, size), dtype)  # s and M y, in a ring of slots
         self.sy, self.yMy = np.zeros((depth, depth)), np.zeros((depth, depth))
         self.learned = 0
@@ -88,12 +92,66 @@ class FactorNormConstraint:
         return z - 2 * excess / (slope + math.sqrt(discriminant)) * along
 
 
+class _Point(NamedTuple):
+    z: Array
+    value: float
+    gradient: Array
+
+
+class _Step(NamedTuple):
+    """The solution of the quasi-Newton model under the linearised constraint."""
+
+    direction: Array
+    escape: Array | None
+    """The direction along which a point is pulled back into the ball, if there is one."""
+    multiplier: float
+    residual: Array
+    """The gradient of the Lagrangian."""
+    predicted: float
+    """The decrease that the model predicts."""
+
+
+def _search(
+    evaluate: Callable[[Array], tuple[float, Array]],
+    at: _Point,
+    step: _Step,
+    ball: FactorNormConstraint,
+    noise: float,
+) -> tuple[_Point, Array] | None:
+    """Backtrack to a lower point; return it and the change of the Lagrangian's gradient."""
+    length, backtracks = 1.0, 0
+    size, price = ball.measure(at.z), step.multiplier - ball.least
+    while backtracks < _MAX_BACKTRACKS:
+        trial = ball.pull_back(at.z + length * step.direction, step.escape)
+        if trial is None:
+            if length <= _SHORTEST:
+                return None
+            length /= 2
+            continue
+        new = _Point(trial, *evaluate(trial))
+        moved = trial - at.z
+        change = new.gradient - at.gradient + step.multiplier * ball.normal(moved)
+        growth = ball.measure(trial) - size
+        rise = new.value - at.value + ball.least * growth
+        if abs(rise) <= noise:  # the trapezoid rule on the Lagrangian
+            rise = float(moved @ step.residual) + 0.5 * float(moved @ change)
+            if price * abs(growth) > noise:
+                rise -= price * growth
+        if rise < 0:
+            return new, change
+        parabola = length * step.predicted / (2 * (rise + length * step.predicted))
+        least, most = _BACKTRACK
+        length *= min(max(parabola, least), most) if math.isfinite(rise) else least
+        backtracks += 1
+    return None
+
+
 def minimise(
     evaluate: Callable[[Array], tuple[float, Array]],
     z: Array,
     start: tuple[float, Array],
     precondition: Callable[[Array], Array],
-    ridge: FactorNormConstraint,
+    ball: FactorNormConstraint,
     *,
     steps: int,
     reduction: float,
@@ -105,63 +163,46 @@ def minimise(
 
     Each step solves the quasi-Newton model under the linearised constraint, which also updates
     the multiplier, so one code serves the boundary and the interior. A point that ends outside is
-    pulled back along the direction that costs least under the model, not toward the origin. It
-    stops early when the predicted decrease has shrunk by `reduction`. Changes of the value below
-    `noise` mean nothing; such steps are judged by their gradients instead. `dtype` is the
-    precision of the remembered steps. ``is_done(z, value, gradient)`` can end the run sooner.
+    pulled back along the direction that costs least under the model, not toward the origin.
+
+    It stops early when the predicted decrease has shrunk by `reduction`, or when
+    ``is_done(z, value, gradient)``. Changes of the value below `noise` mean nothing; such steps
+    are judged by their gradients instead. `dtype` is the precision of the remembered steps.
     """
-    value, gradient = start
+    at = _Point(z, *start)
     inverse = _InverseHessian(len(z), steps, dtype)
-    multiplier, first, bounded = ridge.multiplier, None, ridge.radius < math.inf
-    multiplier = multiplier if bounded else ridge.least
+    is_bounded = ball.radius < math.inf
+    multiplier = ball.multiplier if is_bounded else ball.least
+    first_predicted = None
     last: tuple[Array, Array, Array] | None = None  # s, y, and M times the residual before them
     for _ in range(steps):
-        normal, size = ridge.normal(z), ridge.measure(z)
-        vectors = np.array([gradient + multiplier * normal, *[normal] * bounded])
+        normal, room = ball.normal(at.z), ball.radius - ball.measure(at.z)
+        vectors = np.array([at.gradient + multiplier * normal, *[normal] * is_bounded])
         preconditioned = np.array([precondition(vector) for vector in vectors])
         if last is not None:
             inverse.learn(last[0], last[1], preconditioned[0] - last[2])
         solved = inverse(vectors, preconditioned)
-        direction, escape = -solved[0], solved[1] if bounded else None
+        direction = -solved[0]
+        escape = solved[1] if is_bounded else None
         if escape is not None and (reach := float(normal @ escape)) > 0:
-            change = (float(normal @ direction) - (ridge.radius - size)) / reach
-            change = max(change, ridge.least - multiplier)
+            change = max((float(normal @ direction) - room) / reach, ball.least - multiplier)
             multiplier += change
             direction -= change * escape
             preconditioned[0] += change * preconditioned[1]
-        residual = gradient + multiplier * normal
+        residual = at.gradient + multiplier * normal
         predicted = -float(residual @ direction)
-        predicted += (
-            (multiplier - ridge.least) * max(ridge.radius - size, 0) if escape is not None else 0
-        )
-        first = predicted if first is None else first
-        if not predicted > reduction * first:
+        if is_bounded:
+            predicted += (multiplier - ball.least) * max(room, 0)
+        first_predicted = predicted if first_predicted is None else first_predicted
+        if not predicted > reduction * first_predicted:
             break
 
-        length, backtracks = 1.0, 0
-        while True:
-            trial = ridge.pull_back(z + length * direction, escape)
-            if trial is None and length > 1e-12:
-                length /= 2
-                continue
-            if trial is None or backtracks == _MAX_BACKTRACKS:
-                return z
-            new_value, new_gradient = evaluate(trial)
-            moved = trial - z
-            y = new_gradient - gradient + multiplier * ridge.normal(moved)
-            growth = ridge.measure(trial) - size
-            rise = new_value - value + ridge.least * growth
-            if abs(rise) <= noise:  # the trapezoid rule on the Lagrangian
-                rise = float(moved @ residual) + 0.5 * float(moved @ y)
-                if (multiplier - ridge.least) * abs(growth) > noise:
-                    rise -= (multiplier - ridge.least) * growth
-            if rise < 0:
-                break
-            fitted = length * predicted / (2 * (rise + length * predicted))
-            length *= min(max(fitted, 0.1), 0.5) if math.isfinite(rise) else 0.1
-            backtracks += 1
-        last = moved, y, preconditioned[0]
-        z, value, gradient = trial, new_value, new_gradient
-        if is_done is not None and is_done(z, value, gradient):
+        step = _Step(direction, escape, multiplier, residual, predicted)
+        found = _search(evaluate, at, step, ball, noise)
+        if found is None:
             break
-    return z
+        last = found[0].z - at.z, found[1], preconditioned[0]
+        at = found[0]
+        if is_done is not None and is_done(*at):
+            break
+    return at.z

@@ -1,38 +1,63 @@
-"""Step sizes along a Frank-Wolfe segment."""
+"""The rules for the size of a Frank-Wolfe step."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
-_MAX_NEWTON_STEPS = 60
+from dfwlearn.solvers.newton import bracketed_newton
+
+Derivatives = Callable[[float], tuple[float, float]]
+
+_SLOPE_LEFT = 1e-6  # of the first slope: Newton's next step is then exact to about its square
+_RESOLUTION = 1e-12  # of a step, which each further halving would pay a round for
 
 
-def line_search(derivatives: Callable[[float], tuple[float, float]], is_quadratic: bool) -> float:
-    """Minimise a convex function on [0, 1], given its first two derivatives.
-
-    One Newton step is exact for a quadratic. Otherwise Newton's method runs inside a bracket of
-    the minimiser, and bisects when its step leaves the bracket or stops shrinking.
-    """
+def line_search(derivatives: Derivatives, is_quadratic: bool) -> float:
+    """Minimise a convex function on [0, 1], given its first two derivatives."""
     slope, curvature = derivatives(0.0)
     if slope >= 0:  # an inexact oracle can point uphill
         return 0.0
     step = -slope / curvature if curvature > -slope else 1.0
     if is_quadratic:
         return step
-    initial, low, high, moved = -slope, 0.0, None, 1.0
-    for _ in range(_MAX_NEWTON_STEPS):
-        slope, curvature = derivatives(step)
-        if slope == 0 or (step == 1 and slope < 0):
-            return step
-        low, high = (step, high) if slope < 0 else (low, step)
-        end = 1.0 if high is None else high
-        newton = step - slope / curvature if curvature > abs(slope) else -1.0
-        inside = low <= newton <= end
-        if abs(slope) <= 1e-6 * initial and inside:
-            return newton  # convergence is quadratic, so this one is exact to about 1e-12
-        if end - low <= 1e-12 * end:
-            break
-        if not inside or (high is not None and abs(newton - step) > moved / 2):
-            newton = end if high is None else (low + end) / 2
-        moved, step = abs(newton - step), newton
-    return low
+    return bracketed_newton(
+        derivatives,
+        step,
+        (0.0, 1.0),
+        lambda left, _: abs(left) <= _SLOPE_LEFT * -slope,
+        resolution=_RESOLUTION,
+        has_root=False,
+    )
+
+
+class StepRule(Protocol):
+    """Says how far to go along a segment."""
+
+    def size(self, t: int, derivatives: Derivatives, is_quadratic: bool) -> float:
+        """Return the share of the way for step t, counted from 0."""
+
+
+class LineSearch:
+    """The best step."""
+
+    def size(self, t: int, derivatives: Derivatives, is_quadratic: bool) -> float:
+        return line_search(derivatives, is_quadratic)
+
+
+class DiminishingStep:
+    """The classic ``2 / (t + 2)``, which needs no look at the loss."""
+
+    def size(self, t: int, derivatives: Derivatives, is_quadratic: bool) -> float:
+        return 2 / (t + 2)
+
+
+@dataclass(frozen=True)
+class ConstantStep:
+    """The same share in every epoch."""
+
+    share: float
+
+    def size(self, t: int, derivatives: Derivatives, is_quadratic: bool) -> float:
+        return self.share

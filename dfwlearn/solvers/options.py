@@ -3,25 +3,40 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import Enum
 from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
+from sklearn.utils import check_random_state
+
+from dfwlearn.oracles.methods import (
+    AveragingOracle,
+    ExactOracle,
+    LanczosOracle,
+    Oracle,
+    PowerOracle,
+)
+from dfwlearn.solvers.line_search import (
+    ConstantStep,
+    Derivatives,
+    DiminishingStep,
+    LineSearch,
+    StepRule,
+)
 
 Schedule: TypeAlias = int | str | Callable[[int], int]
 
 MOST_POWER_ITERATIONS = 10_000  # each is two rounds, so this many take minutes on a cluster
+_SCHEDULES = {"log": lambda t: math.floor(1 + math.log10(t)), "linear": lambda t: t}
 
 
 def power_iterations(schedule: Schedule, epoch: int) -> int:
     """Return K(t) for epoch t, counted from 1."""
-    if schedule == "log":
-        return math.floor(1 + math.log10(epoch))
-    if schedule == "linear":
-        return epoch
-    count: Any = schedule(epoch) if callable(schedule) else schedule
+    rule: Any = _SCHEDULES.get(schedule, schedule) if isinstance(schedule, str) else schedule
+    count = rule(epoch) if callable(rule) else rule
     whole = isinstance(count, Integral) or (isinstance(count, float) and count.is_integer())
     if not whole or not 1 <= int(count) <= MOST_POWER_ITERATIONS:
         raise ValueError(
@@ -31,6 +46,36 @@ def power_iterations(schedule: Schedule, epoch: int) -> int:
     return int(count)
 
 
+class Solver(Enum):
+    """The Frank-Wolfe variants."""
+
+    CORRECTIVE = "corrective"
+    VANILLA = "vanilla"
+    AWAY = "away"
+    PAIRWISE = "pairwise"
+
+
+class PowerInit(Enum):
+    """Where power iterations start."""
+
+    AUTO = "auto"
+    RANDOM = "random"
+    AVERAGE = "average"
+    PREVIOUS = "previous"
+
+
+_ORACLES = {
+    "power": PowerOracle(),
+    "lanczos": LanczosOracle(),
+    "exact": ExactOracle(),
+    "average": AveragingOracle(),
+}
+_STEP_RULES: dict[Any, StepRule] = {"line_search": LineSearch(), "diminishing": DiminishingStep()}
+
+_MOST_DOUBLINGS = 100  # more rows than exist, and still a finite number
+_BATCH_EPOCHS = 10  # plain Frank-Wolfe's batch has quadrupled after this many
+
+
 @dataclass(frozen=True)
 class Options:
     """What the estimators' parameters of the same names mean to a solver."""
@@ -38,22 +83,53 @@ class Options:
     rng: np.random.RandomState
     max_iter: int
     tol: float
-    power_iter: Schedule = "log"
-    solver: str = "corrective"
-    oracle: str = "power"
-    power_init: str = "auto"
-    batch_size: int | None = None
-    step: str | float = "line_search"
-    certified: bool = True
+    solver: Solver
+    oracle: Oracle
+    power_iter: Schedule
+    power_init: PowerInit
+    step: StepRule
+    batch_size: int | None
+    is_certified: bool = True
     """Whether the corrective solver must certify its gap, or can stop on the estimate."""
     epochs_before: int = 0
     """Epochs that earlier fits spent on the starting point."""
 
+    @classmethod
+    def of(cls, parameters: Mapping[str, Any], epochs_before: int = 0) -> Options:
+        """Read an estimator's checked parameters; those that it lacks get their defaults."""
+        step = parameters.get("step", "line_search")
+        return cls(
+            rng=check_random_state(parameters.get("random_state")),
+            max_iter=parameters["max_iter"],
+            tol=parameters["tol"],
+            solver=Solver(parameters["solver"]),
+            oracle=_ORACLES[parameters.get("oracle", "power")],
+            power_iter=parameters.get("power_iter", "log"),
+            power_init=PowerInit(parameters.get("power_init", "auto")),
+            step=_STEP_RULES.get(step) or ConstantStep(float(step)),
+            batch_size=parameters.get("batch_size"),
+            epochs_before=epochs_before,
+        )
+
+    @property
+    def is_corrective(self) -> bool:
+        """Whether an epoch re-optimises all the atoms, and does not just add one."""
+        return self.solver is Solver.CORRECTIVE
+
+    @property
+    def averages(self) -> bool:
+        """Whether the result depends on how the rows are grouped into chunks."""
+        return isinstance(self.oracle, AveragingOracle) or self.power_init is PowerInit.AVERAGE
+
     def iterations(self, epoch: int) -> int:
         """Return the power iterations of an epoch of this run, counted from 1."""
-        if self.oracle in ("exact", "average"):
+        if not self.oracle.is_iterative:
             return 0
         return power_iterations(self.power_iter, self.epochs_before + epoch)
+
+    def step_size(self, epoch: int, derivatives: Derivatives, is_quadratic: bool) -> float:
+        """Return the share of its segment that an epoch of this run goes."""
+        return self.step.size(self.epochs_before + epoch - 1, derivatives, is_quadratic)
 
     def batch(self, epoch: int) -> float:
         """Return the expected rows in an epoch's batch.
@@ -64,5 +140,6 @@ class Options:
         if self.batch_size is None:
             return math.inf
         t = self.epochs_before + epoch - 1
-        growth = 2.0 ** min(t, 100) if self.solver == "corrective" else (1 + t / 10) ** 2
-        return self.batch_size * growth
+        if self.is_corrective:
+            return self.batch_size * 2.0 ** min(t, _MOST_DOUBLINGS)
+        return self.batch_size * (1 + t / _BATCH_EPOCHS) ** 2

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.oracles.operator import Domain
 
 
 @dataclass(frozen=True)
@@ -14,12 +15,13 @@ class Regularization:
 
     radius: float = math.inf
     alpha: float = 0.0
-    domain: str = "general"
-    """Or "symmetric" or "psd". In the last, `sigma` is how far below 0 an eigenvalue of G is."""
+    domain: Domain = Domain.GENERAL
+    """In the PSD domain, `sigma` is how far below 0 an eigenvalue of G is."""
 
     def project(self, at: Iterate) -> Iterate:
         """Return the projection onto the domain."""
-        at = at if self.domain == "general" else at.symmetrised(self.domain == "psd")
+        if self.domain is not Domain.GENERAL:
+            at = at.symmetrised(self.domain is Domain.PSD)
         return at.within(self.radius)
 
     def objective(self, loss: float, norm: float) -> float:

@@ -6,10 +6,11 @@ The plain gap assumes exact arithmetic and the best intercept. docs/mathematics.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from dfwlearn.kernels.losses import Loss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
@@ -47,14 +48,13 @@ def intercept_slack(problem: Problem, loss: float, b: Array, grad_b: Array) -> S
     if not (problem.free_intercept and grad_b.any()):
         return Slack(0.0, 0.0)
     assert problem.totals is not None
-    room, excess = problem.totals, np.abs(grad_b)
-    if not (problem.loss.is_quadratic or problem.loss.is_shift_invariant):
-        room = np.minimum(room, problem.weight - room)  # the rows without a label count too
-    shares = excess / np.maximum(np.maximum(room, excess), np.finfo(float).tiny)
-    squares = float(shares @ excess)
+    room = cast(Loss, problem.loss).intercept_room(problem.totals, problem.weight)
+    excess = np.abs(grad_b)
     if problem.loss.is_quadratic:
         squares = float((excess[room > 0] ** 2 / room[room > 0]).sum())
         return Slack(math.sqrt(squares) * problem.frobenius, squares)
+    shares = excess / np.maximum(np.maximum(room, excess), np.finfo(float).tiny)
+    squares = float(shares @ excess)
     share = float(shares[room > _NO_WEIGHT * problem.weight].max(initial=0.0))
     value = share * loss + squares + abs(float(grad_b @ b))
     return Slack(math.sqrt(2 * squares) * problem.frobenius, value)

@@ -13,27 +13,23 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import check_finite
-from dfwlearn.base.estimator import SavedEstimator
+from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.predictor import is_single
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.trace_norm import TraceNormSolver, fit_once
+from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.session import sum_streaming
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.fold_in import FoldIn
+from dfwlearn.models.completion.objective import CompletionSolver
 from dfwlearn.models.completion.offsets import Offsets
-from dfwlearn.models.completion.summary import (
-    EntriesSummary,
-    entries_objective,
-    summarise_entries,
-    to_entries,
-)
-from dfwlearn.models.linear import radius
+from dfwlearn.models.completion.radius import choose_radius
+from dfwlearn.models.completion.summary import EntriesSummary, summarise_entries, to_entries
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
-from dfwlearn.solvers.regularization import Regularization
 
 
 def _entries_source(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
@@ -63,7 +59,8 @@ def _positions(name: str, values: Any, count: int) -> Array:
     return positions.astype(np.intp, copy=False)
 
 
-class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEstimator):
+@public
+class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
     """Fills the gaps of a matrix with offsets plus a low-rank matrix.
 
     The offsets are fitted first. Then W minimises half the squared error on the observed
@@ -165,6 +162,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
     row_offsets_: Array
     column_offsets_: Array
     intercept_: float
+    rank_: int
+    mu_: float
     _multiplier: float
     _shrinkage: float
 
@@ -203,7 +202,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -223,22 +222,46 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
             The fitted estimator.
         """
         with FitContext(self) as context:
-            features = _entries_source(context.draft, X, reset=not context.warm)
-            engine = context.load([features])
-            if context.warm and engine.n_rows != len(self.loadings_):
-                raise ValueError(
-                    f"warm_start=True carries on from a matrix of {len(self.loadings_)} rows, but "
-                    f"X has {engine.n_rows}. Set warm_start=False to start afresh."
-                )
-            found, start = summarise_entries(engine, self.offsets, column_names(X)), None
-            if context.warm:
-                P, Q = self.loadings_ * self.singular_values_, self.components_.T
-                start = Iterate.from_factors(P.astype(float), Q.astype(float), np.zeros(len(Q)))
-            problem = found.problem.stored_as(np.float32 if is_single(X) else np.float64)
-            trainer = TraceNormSolver(context.parameters, engine, problem, entries_objective)
-            store = partial(_store, context, found, is_single(X))
-            model = fit_once(context, trainer, radius.for_entries, start, store)
-        return context.adopt(model)
+            # Validate, load and summarise.
+            source = _entries_source(context.draft, X, reset=not context.is_warm)
+            engine = context.load([source])
+            previous = self._previous(engine.n_rows) if context.is_warm else None
+            dtype = np.float32 if is_single(X) else np.float64
+            summary = summarise_entries(engine, self.offsets, column_names(X), dtype)
+            summary.bind_chunks(engine)
+            # Choose mu.
+            solver = CompletionSolver(engine, summary.problem, context.options())
+            mu, pilot = (
+                choose_radius(solver) if is_automatic(context.parameters) else (self.mu, None)
+            )
+            # Solve and store.
+            history = context.record(engine, summary)
+            solver.solve(
+                regularization_of(mu, self.alpha), solver.start_from(previous, pilot), history
+            )
+            return context.store()
+
+    def _previous(self, n_rows: int) -> Iterate:
+        if n_rows != len(self.loadings_):
+            raise ValueError(
+                f"warm_start=True carries on from a matrix of {len(self.loadings_)} rows, but X "
+                f"has {n_rows}. Set warm_start=False to start afresh."
+            )
+        P, Q = self.loadings_ * self.singular_values_, self.components_.T
+        return Iterate.from_factors(P.astype(float), Q.astype(float), np.zeros(len(Q)))
+
+    def _store(self, history: History, summary: EntriesSummary) -> None:
+        at, dtype = history.iterate.with_fixed_signs(), summary.dtype
+        self.loadings_ = np.ascontiguousarray(at.U, dtype)
+        self.singular_values_ = at.s.astype(dtype)
+        self.components_ = np.ascontiguousarray(at.V.T, dtype)
+        self.row_offsets_ = summary.rows.astype(dtype)
+        self.column_offsets_ = summary.columns.astype(dtype)
+        self.intercept_ = float(summary.mean)
+        self.mu_ = fitted_radius(history, at)
+        self.rank_ = at.rank
+        self._shrinkage = summary.shrinkage
+        self._multiplier = max(-history.inner / at.norm, 0.0) if at.rank else 0.0
 
     def _prepare(self, X: Any) -> tuple[FoldIn, Source]:
         check_is_fitted(self)
@@ -321,24 +344,3 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, SavedEst
         if not count:
             raise ValueError("X has no observed entry to score.")
         return -float(np.sqrt(total / count))
-
-
-def _store(
-    context: FitContext[Any],
-    found: EntriesSummary,
-    single: bool,
-    regularization: Regularization,
-    model: TraceNormMatrixCompletion,
-    at: Iterate,
-) -> None:
-    at, dtype = at.with_fixed_signs(), np.float32 if single else np.float64
-    model.loadings_, model.singular_values_, model.components_ = (
-        np.ascontiguousarray(part, dtype) for part in (at.U, at.s, at.V.T)
-    )
-    model.row_offsets_, model.column_offsets_ = (
-        found.rows.astype(dtype),
-        found.columns.astype(dtype),
-    )
-    model.intercept_, model._shrinkage = float(found.mean), found.shrinkage
-    model._multiplier = max(-context.history.inner / at.norm, 0.0) if at.rank else 0.0
-    model.mu_, model.rank_ = at.norm if regularization.alpha else regularization.radius, at.rank

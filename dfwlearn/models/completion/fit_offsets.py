@@ -14,8 +14,11 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.matrix import Array, Moments
 from dfwlearn.models.completion.offsets import Offsets, offset_sums
 
-_ROUNDS = 60
-_SHRINKAGES = 1e-6, 1e6
+_ROUNDS = 60  # the iteration converges linearly, and has all but settled by then
+_SHRINKAGES = 1e-6, 1e6  # in entries: as good as free offsets, and as good as none
+_SETTLED = 1e-10  # of the squared residuals, by which a round must still move the offsets
+_NO_OFFSETS = 1e100  # a finite stand-in for infinite shrinkage
+_FREED = {"both": (True, True), "rows": (True, False), "columns": (False, True)}
 
 
 def _shrinkage(noise: float, squares: float, freedom: float) -> float:
@@ -29,7 +32,7 @@ def fit_offsets(
     counts, total = columns.weight, float(columns.weight.sum())
     if kind is None:
         return 0.0, np.zeros(len(counts)), math.inf
-    by_row, by_column = (1.0 if kind in ("both", k) else math.inf for k in ("rows", "columns"))
+    by_row, by_column = (1.0 if is_free else math.inf for is_free in _FREED[kind])
     mean, seen = float(counts @ columns.mean) / total, counts > 0
     offsets = (columns.mean - mean) * seen * (by_column < math.inf)
     for _ in range(_ROUNDS):
@@ -43,10 +46,10 @@ def fit_offsets(
             by_column = _shrinkage(noise, float(offsets @ offsets), trust.sum())
         # The best mean and column offsets for these row offsets. Those average 0 at the optimum,
         # so their mean goes over too, which alternation alone would take long to do.
-        sums, share = sums + counts * offsets, 1 / (counts + min(by_column, 1e100))
+        sums, share = sums + counts * offsets, 1 / (counts + min(by_column, _NO_OFFSETS))
         shift = float(sums @ share / (counts @ share))
         offsets = (sums - counts * shift) / (counts + by_column)
         mean += shift + row_sum / n_rows
-        if counts @ (mean + offsets - before) ** 2 <= 1e-10 * rest:
+        if counts @ (mean + offsets - before) ** 2 <= _SETTLED * rest:
             break
     return mean, offsets, by_row

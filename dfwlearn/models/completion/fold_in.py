@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
+from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.offsets import Offsets
 
-_BATCH_FLOATS = 2**20
+_BATCH_FLOATS = 2**20  # keeps the stacked systems of a batch of rows to 8 MB
+_LEAST_PENALTY = 1e-10  # of the longest row of Q, so that a row with few entries is solvable
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class FoldIn:
         """Yield rows with equally many entries, where those are, their Q, and the map to p."""
         counts, rank = np.diff(A.indptr), self.Q.shape[1]
         order = np.argsort(counts, kind="stable")
-        penalty = max(self.penalty, 1e-10 * float((self.Q**2).sum(axis=1).max()), 1e-300)
+        penalty = max(self.penalty, _LEAST_PENALTY * float((self.Q**2).sum(axis=1).max()), TINY)
         for alike in np.split(order, np.flatnonzero(np.diff(counts[order])) + 1):
             count = int(counts[alike].max(initial=0))
             for part in tiles(len(alike) * (count > 0), 1 + _BATCH_FLOATS // (count * rank + 1)):
@@ -61,6 +62,6 @@ class FoldIn:
             offsets /= count - 1 + self.offsets.shrinkage
             both = np.stack([values, np.ones_like(values)], axis=2)
             both -= Q @ (solve @ both)
-            free = np.maximum(1 - np.einsum("nkr,nrk->nk", Q, solve), 1e-300)
+            free = np.maximum(1 - np.einsum("nkr,nrk->nk", Q, solve), TINY)
             errors[stored] = (both[..., 0] - offsets * both[..., 1]) / free
         return errors

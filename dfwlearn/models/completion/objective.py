@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+from dfwlearn.base.memory import check_matrix_fits, smallest_memory
+from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.models.completion.chunk import Slabs
 from dfwlearn.objectives.base import Linearization
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.rows import RowObjective
+
+_MOSTLY_OBSERVED = 0.25  # from this share on, BLAS on all entries beats picking them out
+_SMALL_ENTRIES = 2**22  # 32 MB
 
 
 def _stitch(total: Any) -> Any:
@@ -36,3 +42,19 @@ class EntriesObjective(RowObjective):
 
     def features(self, linearization: Linearization) -> HessianFactor:
         return HessianFactor.of(self.problem.mean_squares)
+
+
+class CompletionSolver(TraceNormSolver):
+    """The gradient is formed only if the oracle needs it, or if it is small and mostly observed."""
+
+    def _make_objective(self) -> EntriesObjective:
+        problem, engine = self.problem, self.engine
+        is_needed = self.options.oracle.needs_whole_gradient
+        if is_needed:
+            memory = smallest_memory(engine)
+            check_matrix_fits("oracle='exact'", problem.shape, memory, "Use oracle='power'.")
+        is_small = (
+            problem.observed > _MOSTLY_OBSERVED and math.prod(problem.shape) <= _SMALL_ENTRIES
+        )
+        is_dense = is_needed or (is_small and engine.is_local and self.options.is_corrective)
+        return EntriesObjective(problem, Stitched(engine), is_dense, dense_hessian=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,12 @@ import scipy.sparse as sp
 from dfwlearn.base.convert import describe, to_matrix, to_observed
 from dfwlearn.base.frames import Names
 from dfwlearn.base.targets import checked_moments
-from dfwlearn.base.trace_norm import TraceNormSolver
-from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.losses import ObservedSquared
 from dfwlearn.kernels.matrix import Array, Matrix, Moments
 from dfwlearn.models.completion.chunk import EntriesChunk, Slabs
 from dfwlearn.models.completion.fit_offsets import fit_offsets
-from dfwlearn.models.completion.objective import EntriesObjective, Stitched
 from dfwlearn.models.completion.offsets import Offsets
-from dfwlearn.models.linear.representation import check_matrix_fits
 from dfwlearn.objectives.base import Problem
 
 _LIST_COLUMNS = 4  # user, item, rating and time
@@ -39,6 +35,14 @@ class EntriesSummary:
     rows: Array
     columns: Array
     shrinkage: float
+    dtype: type[np.floating[Any]]
+    """The precision of the fitted attributes."""
+
+    def bind_chunks(self, engine: Engine) -> None:
+        """Make the engine hand the kernels what the offsets leave of the entries."""
+        engine.bind(
+            EntriesChunk.of, engine.n_rows, Offsets(self.mean + self.columns, self.shrinkage)
+        )
 
 
 def _averaged(A: Matrix, is_lazy: bool) -> Matrix:
@@ -105,30 +109,29 @@ def _rows(start: int, A: Matrix, height: int, offsets: Offsets) -> tuple[float, 
     return 0.5 * float(rest.data @ rest.data), Slabs(height, ((start, table),))
 
 
-def summarise_entries(engine: Engine, kind: str | None, names: Names) -> EntriesSummary:
-    """Fit the offsets of this `kind`, and bind the chunks."""
+def summarise_entries(
+    engine: Engine, kind: str | None, names: Names, dtype: type[np.floating[Any]]
+) -> EntriesSummary:
+    """Check the entries, and fit the offsets of this `kind`."""
     moments, filled, no_ids = engine.scan(_measure, names)
     if not filled:
         raise ValueError("X has no observed entry: it is all NaN, or an empty sparse matrix.")
-    _warn_if_table_of_ids(engine.n_rows, moments.weight, no_ids, names)
+    n = engine.n_rows
+    _warn_if_table_of_ids(n, moments.weight, no_ids, names)
     mean, columns, shrinkage = fit_offsets(engine, moments, filled, kind)
-    n, offsets = engine.n_rows, Offsets(mean + columns, shrinkage)
-    at_zero, table = engine.scan(_rows, n, offsets)
+    at_zero, table = engine.scan(_rows, n, Offsets(mean + columns, shrinkage))
     rows, counts = table.whole().T
-    engine.bind(EntriesChunk.of, n, offsets)
-    shares, observed = counts / counts.sum(), counts.mean() / len(columns)
-    loss, zeros = ObservedSquared(), 0 * columns
-    problem = Problem(loss, n, n, shares, zeros, False, at_zero, 1 / n, moments.weight, 0, observed)
-    problem = replace(problem, y_mean=abs(mean) + np.abs(columns) + np.abs(rows).max())
-    return EntriesSummary(problem, mean, rows, columns, shrinkage)
-
-
-def entries_objective(trainer: TraceNormSolver) -> EntriesObjective:
-    """Return the loss. Its gradient is formed only if asked for, or if it is mostly observed."""
-    problem, engine, exact = trainer.problem, trainer.engine, trainer.options.oracle == "exact"
-    if exact:
-        memory = min(settings.machine_memory(), engine.memory_each)
-        check_matrix_fits("oracle='exact'", problem.shape, memory, "Use oracle='power'.")
-    small = problem.observed > 0.25 and problem.shape[0] * problem.shape[1] <= 2**22
-    dense = exact or (small and engine.is_local and trainer.options.solver == "corrective")
-    return EntriesObjective(problem, Stitched(engine), dense, False)
+    problem = Problem(
+        loss=ObservedSquared(),
+        n_rows=n,
+        weight=n,
+        mean_squares=counts / counts.sum(),
+        intercept=0 * columns,
+        free_intercept=False,
+        loss_at_zero=at_zero,
+        density=1 / n,
+        totals=moments.weight,
+        observed=counts.mean() / len(columns),
+        y_mean=abs(mean) + np.abs(columns) + np.abs(rows).max(),
+    )
+    return EntriesSummary(problem.stored_as(dtype), mean, rows, columns, shrinkage, dtype)

@@ -15,7 +15,7 @@ from dfwlearn.kernels.matrix import Array, to_dense
 from dfwlearn.kernels.matrix_loss import Factored, MatrixLossChunk
 from dfwlearn.kernels.sample import Batch
 
-_SECANT = 1e-5
+_SECANT = 1e-5  # about the cube root of the rounding, which balances the two errors of a secant
 
 
 def check_task(task: Any) -> tuple[int, int]:

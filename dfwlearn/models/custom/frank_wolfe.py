@@ -13,28 +13,30 @@ from dfwlearn.base import inputs
 from dfwlearn.base.cells import is_number, with_nan
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import without_mask
-from dfwlearn.base.estimator import Fitted
+from dfwlearn.base.estimator import FitResult, public
 from dfwlearn.base.frames import column_names, in_order, to_array
+from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.base.parameters import POSITIVE, check_value
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.trace_norm import TraceNormSolver, fit_once
-from dfwlearn.engine import settings
-from dfwlearn.engine.base import call_method
+from dfwlearn.base.trace_norm import fitted_radius, regularization_of
 from dfwlearn.engine.lazy import whole_rows
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored, MatrixLossTraits, check_linearization
 from dfwlearn.models.custom.chunk import TaskChunk, check_task
-from dfwlearn.models.custom.objective import TaskObjective
-from dfwlearn.models.linear.representation import check_matrix_fits
+from dfwlearn.models.custom.objective import TaskSolver
 from dfwlearn.objectives.base import Problem
-from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.oracles.operator import Domain
+from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
-from dfwlearn.solvers.regularization import Regularization
+
+_NEGLIGIBLE = 1e-12  # of the largest singular value of a start that was formed as a matrix
+_ROUNDING = 1e-9  # of the loss at zero, by which a non-negative loss may come out negative
 
 
-class Solution(Fitted):
+@public
+class Solution(FitResult):
     """What `frank_wolfe` found.
 
     Attributes
@@ -58,7 +60,6 @@ class Solution(Fitted):
         "seconds", "rounds" and "floats_sent". Only the last gap is certified.
     """
 
-    __module__ = "dfwlearn"
     left_: Array
     right_: Array
     singular_values_: Array
@@ -69,6 +70,12 @@ class Solution(Fitted):
     def W_(self) -> Array:
         """The matrix."""
         return (self.left_ * self.singular_values_) @ self.right_.T
+
+    def _store(self, history: History, facts: None) -> None:
+        at = history.regularization.project(history.iterate).with_fixed_signs()
+        self.left_, self.singular_values_, self.right_ = at.U, at.s, at.V
+        self.mu_ = fitted_radius(history, at)
+        self.rank_ = at.rank
 
     def __repr__(self) -> str:
         objective = self.history_["objective"][-1]
@@ -120,17 +127,8 @@ def _start(start: Any, shape: tuple[int, int]) -> Iterate | None:
     if W.shape != shape or not np.isfinite(W).all():
         raise ValueError(f"start must be a finite matrix of shape {shape}; its shape is {W.shape}.")
     U, s, Vt = np.linalg.svd(W, full_matrices=False)
-    keep = s > 1e-12 * s[0]
+    keep = s > _NEGLIGIBLE * s[0]
     return Iterate(U[:, keep], s[keep], Vt[keep].T, np.zeros(shape[1]))
-
-
-def _store(regularization: Regularization, solution: Solution, at: Iterate) -> None:
-    at = regularization.project(at).with_fixed_signs()
-    solution.left_, solution.singular_values_, solution.right_ = at.U, at.s, at.V
-    solution.mu_, solution.rank_ = (
-        at.norm if regularization.alpha else regularization.radius,
-        at.rank,
-    )
 
 
 def frank_wolfe(
@@ -239,39 +237,42 @@ def frank_wolfe(
     else:
         check_value("mu", mu, POSITIVE)
     with FitContext(Solution(), parameters) as context:
-        shape, symmetric = check_task(task), domain != "general"
-        if symmetric and shape[0] != shape[1]:
+        # Validate, load and summarise.
+        shape, is_symmetric = check_task(task), Domain(domain) is not Domain.GENERAL
+        if is_symmetric and shape[0] != shape[1]:
             raise ValueError(f"domain={domain!r} needs a square W; the task's shape is {shape}.")
-        check_matrix_fits("A task", shape, settings.machine_memory(), "Use a smaller shape.")
-        first, engine = _start(start, shape), context.load(task_sources(data))
-        engine.bind(TaskChunk.of, task, symmetric)
-        loss, G = engine.sum(
-            call_method, "visible_gradient", Factored(*(np.zeros((n, 0)) for n in shape))
-        )
+        check_matrix_fits("A task", shape, smallest_memory(), "Use a smaller shape.")
+        previous = _start(start, shape)
+        engine = context.load(task_sources(data))
+        engine.bind(TaskChunk.of, task, is_symmetric)
+        zero = Factored(np.zeros((shape[0], 0)), np.zeros((shape[1], 0)))
+        loss, G = engine.sum(TaskChunk.visible_gradient, zero)
         check_linearization(loss, G)
-        slope, reach = float(np.linalg.norm(G)), mu or loss / (alpha or 1.0) or 1.0
+        _check_sign(loss, alpha)
+        slope = float(np.linalg.norm(G))
+        reach = mu or loss / (alpha or 1.0) or 1.0
         problem = Problem(
-            MatrixLossTraits(bool(getattr(task, "quadratic", False))),
-            engine.n_rows,
-            engine.n_rows,
-            np.ones(shape[0]),
-            np.zeros(shape[1]),
-            False,
-            abs(loss) or slope * reach or 1.0,
-            1.0,
+            loss=MatrixLossTraits(bool(getattr(task, "quadratic", False))),
+            n_rows=engine.n_rows,
+            weight=engine.n_rows,
+            mean_squares=np.ones(shape[0]),
+            intercept=np.zeros(shape[1]),
+            free_intercept=False,
+            loss_at_zero=abs(loss) or slope * reach or 1.0,
+            density=1.0,
             floor=0.0 if alpha else -math.inf,
         )
-        _check_sign(loss, alpha)
-        rows = Batches(engine, engine.n_rows, TaskChunk.batch)
-        make = partial(TaskObjective, problem, rows, symmetric, slope, reach)
-        trainer = TraceNormSolver(parameters, engine, problem, lambda _: make())
-        solution = fit_once(context, trainer, None, first, _store, domain)
+        # Solve and store.
+        runner = TaskSolver(engine, problem, context.options(), is_symmetric, slope, reach)
+        regularization = regularization_of(mu, alpha, Domain(domain))
+        runner.solve(regularization, runner.start_from(previous), context.record(engine, None))
+        solution = context.store()
     _check_sign(solution.history_["objective"][-1] - (alpha or 0) * solution.mu_, alpha, loss)
     return solution
 
 
 def _check_sign(loss: float, alpha: float | None, scale: float = 0.0) -> None:
-    if alpha and loss < -1e-9 * scale:
+    if alpha and loss < -_ROUNDING * scale:
         raise ValueError(
             f"With alpha, the task's loss must never be negative, but it is {loss:.3g}. Add a "
             "constant to it, or use mu."

@@ -12,8 +12,9 @@ from dfwlearn.kernels.matrix_loss import Factored, check_linearization
 from dfwlearn.models.custom.chunk import TaskChunk, check_task
 from dfwlearn.models.custom.frank_wolfe import task_sources
 
-_STEPS = 10.0 ** -np.arange(2, 10)
-_DIRECTIONS = 3
+_STEPS = 10.0 ** -np.arange(2, 10)  # one of them is clear of both truncation and rounding
+_DIRECTIONS = 3  # a wrong gradient is orthogonal to all of them by no chance
+_KEEP = 0.7  # any share but 0 and 1 tests both terms of an update
 
 
 def _comparisons(chunk: TaskChunk, W: Array, seed: int) -> tuple[Any, ...]:
@@ -40,8 +41,8 @@ def _comparisons(chunk: TaskChunk, W: Array, seed: int) -> tuple[Any, ...]:
         found[2] = chunk.ask("curvature", (), W, d), np.array(bends)
     if hasattr(task, "update"):
         u, v = d[:, 0], rng.standard_normal(W.shape[1])
-        updated = chunk.ask("update", W.shape, G, 0.7, u, v)
-        found[3] = updated.ravel(), gradient(0.7 * W + np.outer(u, v)).ravel()
+        updated = chunk.ask("update", W.shape, G, _KEEP, u, v)
+        found[3] = updated.ravel(), gradient(_KEEP * W + np.outer(u, v)).ravel()
     if getattr(task, "quadratic", False):
         found[4] = loss(W + 3 * d) - value, 1.5 * np.vdot(G + gradient(W + 3 * d), d)
     return tuple(found)

@@ -15,6 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.kernels.projection import shrink_to_ball
+
+_NO_LENGTH = 1e-200  # a squared length by which a squared radius can still be divided
 
 
 class Tasks(NamedTuple):
@@ -105,17 +108,15 @@ def spectrally(D: Array, function: Callable[[Array], Array]) -> Array:
 
 
 def within_trace(values: Array, floor: float) -> Array:
-    """Project increasing rows onto ``x >= floor, sum(x) <= 1``."""
-    d, above = values.shape[1], values[:, ::-1] - floor
-    levels = (np.cumsum(above, axis=1) - (1 - d * floor)) / np.arange(1, d + 1)
-    return np.maximum(values - np.maximum(levels.max(axis=1, keepdims=True), 0), floor)
+    """Project rows onto ``x >= floor, sum(x) <= 1``."""
+    return floor + shrink_to_ball(values - floor, 1 - values.shape[1] * floor)[0]
 
 
 def within_length(values: Array, floor: float, radius: float) -> Array:
     """Project increasing rows onto ``x >= floor, |x| <= radius``: scale them, then clip."""
     d, squares = values.shape[1], np.cumsum(np.maximum(values[:, ::-1], 0) ** 2, axis=1)
     room = radius**2 - floor**2 * np.arange(d - 1, -1, -1)  # if only the first few are unclipped
-    scales = np.sqrt(room / np.maximum(squares, 1e-200)).min(axis=1, keepdims=True)
+    scales = np.sqrt(room / np.maximum(squares, _NO_LENGTH)).min(axis=1, keepdims=True)
     return np.maximum(values * np.minimum(scales, 1), floor)
 
 

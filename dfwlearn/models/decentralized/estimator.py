@@ -3,35 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
 from dfwlearn.base.context import FitContext
+from dfwlearn.base.estimator import Advice, FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.mixins import RegressionMixin
 from dfwlearn.base.parameters import POSITIVE, one_of
 from dfwlearn.base.predictor import Predictor, is_single
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.regressing import RegressingEstimator
 from dfwlearn.base.summary import summarise
-from dfwlearn.base.targets import ObservedTargets
-from dfwlearn.base.trace_norm import options_from, warn_unless_converged
+from dfwlearn.base.targets import ObservedTargets, validate_inputs
 from dfwlearn.engine.network import Network, futures_in
-from dfwlearn.engine.session import open_engine, open_network
+from dfwlearn.engine.session import open_engine
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.models.decentralized import placement as agents
+from dfwlearn.models.decentralized import placement
+from dfwlearn.models.decentralized.dynamics import DYNAMICS
 from dfwlearn.models.decentralized.graphs import read_graphs
 from dfwlearn.models.decentralized.solver import Consensus, Sizes
+from dfwlearn.solvers.history import History
 
 
-def _store(flat: bool, single: bool, model: DecentralizedMultiTaskRegressor, found: Any) -> None:
-    W, b = (part.astype(np.float32 if single else np.float64) for part in found)
-    model.coef_, model.intercept_ = (W[0], b[0]) if flat else (W, b)
-
-
-class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
+@public
+class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWolfeEstimator):
     """Trace-norm multi-task regression in which each task is an agent in a network.
 
     An agent keeps its own data and weights, and exchanges only a matrix of n_features x
@@ -103,12 +100,10 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
     (3, 3)
     """
 
-    _rules = (
-        ("alpha", POSITIVE),
-        ("solver", one_of("alternating", "subgradient", "saddle_point")),
-    )
+    _rules: ClassVar = {"alpha": POSITIVE, "solver": one_of(*DYNAMICS)}
     coef_: Array
     intercept_: Any
+    epsilon_: float
 
     def __init__(
         self,
@@ -137,6 +132,14 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         self.verbose = verbose
         self.callback = callback
 
+    def _advice(self, parameters: dict[str, Any]) -> Advice:
+        return Advice("a higher alpha", best_solver="alternating")
+
+    def _store(self, history: History, facts: tuple[bool, type[np.floating[Any]]]) -> None:
+        is_flat, dtype = facts
+        W, b = (part.astype(dtype) for part in history.iterate)
+        self.coef_, self.intercept_ = (W[0], b[0]) if is_flat else (W, b)
+
     def _targets(self, y: Any) -> ObservedTargets:
         return ObservedTargets()
 
@@ -161,22 +164,25 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
             The fitted estimator.
         """
         with FitContext(self) as context:
-            targets = self._targets(y)
-            sources = context.draft._sources(X, y, sample_weight, targets, reset=not context.warm)
-            agents.check_width(context.draft.n_features_in_, targets.n_outputs)
+            # Validate, load and summarise.
+            draft, targets = context.draft, self._targets(y)
+            sources = validate_inputs(
+                draft, X, y, sample_weight, targets, reset=not context.is_warm
+            )
+            placement.check_width(draft.n_features_in_, targets.n_outputs)
             graphs = read_graphs(self.graph, targets.n_outputs)
             with open_engine(sources) as engine:
-                found = summarise(engine, targets, self.fit_intercept, column_names(X))
-                grams = engine.sum(agents.table_moments)
-            origins = found.centre.mean, found.encoding.offset
-            network = context.enter_context(open_network())
-            placed = agents.place_table(
-                network, agents.to_tasks(grams, *origins, self.fit_intercept)
-            )
-            model = self._solve(
-                context, network, graphs, *placed, targets.flat, is_single(sources[0].data)
-            )
-        return context.adopt(model)
+                summary = summarise(engine, targets, self.fit_intercept, column_names(X))
+                summary.bind_chunks(engine)
+                grams = engine.sum(placement.table_moments)
+            origins = summary.centre.mean, summary.encoding.offset
+            tasks = placement.to_tasks(grams, *origins, self.fit_intercept)
+            network = context.open_network()
+            batches, sizes = placement.place_table(network, tasks)
+            # Solve and store.
+            dtype = np.float32 if is_single(sources[0].data) else np.float64
+            self._solve(context, network, graphs, batches, sizes, targets.flat, dtype)
+            return context.store()
 
     def fit_agents(self, pairs: Sequence[Any]) -> Self:
         """Fit from each agent's own rows, which are never pooled.
@@ -196,10 +202,12 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
             raise ValueError("pairs must be a non-empty list with an (X, y) for each agent.")
         with FitContext(self) as context:
             graphs = read_graphs(self.graph, len(pairs))
-            is_remote = any(futures_in(agents.parts_of(pair)) for pair in pairs)
-            network = context.enter_context(open_network(is_remote))
-            fitted = list(getattr(self, "feature_names_in_", ())) if context.warm else None
-            batches, sizes, names = agents.place_pairs(network, pairs, self.fit_intercept, fitted)
+            is_remote = any(futures_in(placement.parts_of(pair)) for pair in pairs)
+            network = context.open_network(is_remote)
+            fitted = list(getattr(self, "feature_names_in_", ())) if context.is_warm else None
+            batches, sizes, names = placement.place_pairs(
+                network, pairs, self.fit_intercept, fitted
+            )
             if fitted and names and names != fitted:
                 raise ValueError(
                     f"warm_start=True carries on from a model of the columns {fitted}, but the "
@@ -210,8 +218,8 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
                 del context.draft.feature_names_in_
             if names and all(isinstance(name, str) for name in names):
                 context.draft.feature_names_in_ = np.array(names, object)
-            model = self._solve(context, network, graphs, batches, sizes, False, False)
-        return context.adopt(model)
+            self._solve(context, network, graphs, batches, sizes, False, np.float64)
+            return context.store()
 
     def _solve(
         self,
@@ -220,27 +228,26 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressingEstimator):
         graphs: list[Matrix],
         batches: list[Array],
         sizes: Sizes,
-        flat: bool,
-        single: bool,
-    ) -> Self:
-        start = np.atleast_2d(self.coef_).astype(np.float64) if context.warm else None
+        is_flat: bool,
+        dtype: type[np.floating[Any]],
+    ) -> None:
+        start = np.atleast_2d(self.coef_).astype(np.float64) if context.is_warm else None
         if start is not None and start.shape != (graphs[0].shape[0], sizes.n_features):
             raise ValueError(
                 f"warm_start=True carries on from {len(start)} agents with {start.shape[1]} "
                 "features, but the data differs. Set warm_start=False to start afresh."
             )
-        epsilon, squared = (
-            None if self.epsilon == "auto" else self.epsilon,
-            self.penalty == "squared",
-        )
-        eps = float(np.finfo(np.float32 if single else np.float64).eps)
         problem = Consensus(
-            network, graphs, batches, sizes, float(self.alpha), squared, epsilon, eps
+            network,
+            graphs,
+            batches,
+            sizes,
+            alpha=float(self.alpha),
+            squared=self.penalty == "squared",
+            epsilon=None if self.epsilon == "auto" else float(self.epsilon),
+            stored_eps=float(np.finfo(dtype).eps),
         )
         context.draft.epsilon_ = float(problem.penalty.epsilon)
-        solve = partial(
-            problem.solve, start, options_from(context.parameters, context.epochs_before)
-        )
-        model, history = context.run(solve, partial(_store, flat, single), meter=network)
-        warn_unless_converged(context.parameters, history, sizes.at_zero, stacklevel=4)
-        return model
+        dynamics = DYNAMICS[self.solver](problem, context.epochs_before)
+        history = context.record(network, (is_flat, dtype))
+        history.outcome = problem.solve(dynamics, start, self.max_iter, self.tol, history)

@@ -12,12 +12,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import laplacian
 
 from dfwlearn.engine.base import Call
-from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.kernels.matrix import TINY, Array, Matrix
 from dfwlearn.models.decentralized.agents import letter
 
-_REDUCTION = 1e-4
-_DECOMPOSED = 3000
-_MOST_STEPS = 10**5
+_REDUCTION = 1e-4  # of the disagreement in an epoch; the next epoch's gossip removes the rest
+_DECOMPOSED = 3000  # agents, whose Laplacian LAPACK decomposes in seconds
+_MOST_STEPS = 10**5  # in an epoch, whose graph would otherwise exhaust the scheduler
+_DISTINCT = 1e-11  # of the largest eigenvalue: closer ones are one root
 
 
 class Route(NamedTuple):
@@ -54,7 +55,7 @@ def _leja(points: Array) -> Array:
     """Order the roots of a polynomial so that its partial products stay small."""
     order, logs = [int(points.argmax())], np.zeros(len(points))
     for _ in points[1:]:
-        logs += np.log(np.abs(points - points[order[-1]]) + 1e-300)
+        logs += np.log(np.abs(points - points[order[-1]]) + TINY)
         logs[order[-1]] = -np.inf
         order.append(int(logs.argmax()))
     return points[order]
@@ -81,7 +82,7 @@ def agreement(graphs: Sequence[Matrix]) -> list[tuple[int, float]]:
     if len(Ls) == 1 and not (Ls[0] != Ls[0].T).nnz and (values := _spectrum(Ls[0])) is not None:
         low, high = values[1], values[-1]
         count = math.ceil(0.5 * math.sqrt(high / low) * math.log(4 / _REDUCTION))
-        distinct = values[1:][np.diff(values) > 1e-11 * high]
+        distinct = values[1:][np.diff(values) > _DISTINCT * high]
         waves = np.cos(np.pi * (np.arange(min(count, _MOST_STEPS)) + 0.5) / count)
         plans = [distinct] * (len(distinct) <= count) + [(high + low + (high - low) * waves) / 2]
     noise = np.random.default_rng(0).standard_normal((n, 4))

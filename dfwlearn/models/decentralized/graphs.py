@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import connected_components
 
 from dfwlearn.kernels.matrix import Matrix
 
+_BALANCED = 1e-12  # the relative rounding in a sum of weights
+
 
 def _named(name: str, n: int) -> Matrix:
     if name == "complete":
@@ -30,7 +32,7 @@ def _checked(graph: Any, n: int, name: str) -> Matrix:
     A = sp.csr_matrix(A - sp.diags(A.diagonal()))
     A.eliminate_zeros()
     heard, told = A @ np.ones(n), A.T @ np.ones(n)
-    if (wrong := np.flatnonzero(np.abs(heard - told) > 1e-12 * (heard + told))).size:
+    if (wrong := np.flatnonzero(np.abs(heard - told) > _BALANCED * (heard + told))).size:
         raise ValueError(
             f"{name} is not weight-balanced: row {wrong[0]} adds up to {heard[wrong[0]]:g} and "
             f"that column to {told[wrong[0]]:g}, so gossip would not keep the mean."

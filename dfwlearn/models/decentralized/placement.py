@@ -11,19 +11,20 @@ import numpy as np
 
 from dfwlearn.base.convert import check_finite, to_matrix
 from dfwlearn.base.frames import Names, column_names, is_permutation
-from dfwlearn.engine import settings
+from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.engine.alignment import IndexDigest, warn_if_reordered
 from dfwlearn.engine.fingerprint import ROWS_CHANGED
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.partition import check_lengths
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
+from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles, to_dense
 from dfwlearn.models.decentralized.agents import Tasks
 from dfwlearn.models.decentralized.solver import Sizes
-from dfwlearn.models.linear.representation import check_matrix_fits
 
-_WIDEST = 1000
-_FLOATS_PER_THREAD = 2**18
+_WIDEST = 1000  # features; a message then has 8 MB, and an epoch decomposes one for each agent
+_FLOATS_PER_THREAD = 2**18  # with fewer, a thread costs more than it saves
+_NOISE = 1e-13  # in an eigenvalue of a correlation matrix
+_NULL = 1e-20  # stands for one that is all noise, and lets its direction explain anything
 _SAME_MOMENTS = 1e-6  # far above the rounding from another order of the same rows
 
 
@@ -35,9 +36,7 @@ def check_width(d: int, agents: int) -> None:
             f"X has {d:,} features, so every message would have {d * d:,} numbers; the limit is "
             f"{_WIDEST:,} features. {advice}"
         )
-    check_matrix_fits(
-        f"A network of {agents:,}", (agents * d, d), settings.machine_memory(), advice
-    )
+    check_matrix_fits(f"A network of {agents:,}", (agents * d, d), smallest_memory(), advice)
 
 
 def _moments(X: Matrix, rows: Array, y: Array, w: Array, origin: Array) -> Array:
@@ -114,10 +113,10 @@ def _joined(names: Names, *agents: tuple[Tasks, _Header]) -> Tasks:
 
 def _least_loss(tasks: Tasks) -> float:
     """Return the loss of each agent's own least squares, erring low where that is ill posed."""
-    scale = np.sqrt(np.maximum(np.einsum("nii->ni", tasks.xx), 1e-300))
+    scale = np.sqrt(np.maximum(np.einsum("nii->ni", tasks.xx), TINY))
     values, vectors = np.linalg.eigh(tasks.xx / scale[:, :, None] / scale[:, None, :])
     slopes = np.einsum("nij,ni->nj", vectors, tasks.xy / scale)
-    explained = (slopes**2 / np.maximum(values - 1e-13, 1e-20)).sum(axis=1)
+    explained = (slopes**2 / np.maximum(values - _NOISE, _NULL)).sum(axis=1)
     return 0.5 * float(np.maximum(tasks.yy - explained, 0).sum())
 
 

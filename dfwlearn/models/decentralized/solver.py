@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,22 +20,27 @@ from dfwlearn.models.decentralized.agents import (
     Rates,
     Report,
     State,
-    agree,
-    descend,
-    gossip,
-    solve_locally,
 )
-from dfwlearn.models.decentralized.gossip import agreement, consensus_step, routes
+from dfwlearn.models.decentralized.gossip import routes
 from dfwlearn.solvers.history import History, Outcome
-from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.slack import EPS, ROUNDINGS, is_within
 
-_MATRIX_RATE = 0.03
+_MATRIX_RATE = 0.03  # of a typical eigenvalue, by which the first step may move D
+_SMOOTHING = 1e-4  # of the norm of W: the root of the default epsilon, and of the size of `tol`
+_ABOVE_SMOOTHING = 100  # times epsilon: a squared singular value that counts toward the rank
 
-# With a small epsilon, D confines each w to the directions that W has already, and they turn very
-# slowly. So the alternating solver starts smooth, and sharpens no faster than the turning can
-# follow: at 0.7 an epoch some problems are left behind, and at 0.9 all take half as long again.
-_FIRST_SMOOTHING, _SMOOTHING_DECAY = 0.3, 0.85
+
+class Dynamics(Protocol):
+    """What the agents do in an epoch."""
+
+    def first_state(self, W: Array, C: Array, D: Array) -> tuple[Array, tuple[Array, ...]]:
+        """Return the shared matrices and all else that agents keep, given ``W W^T`` and D."""
+
+    def next_epoch(self) -> tuple[list[list[Stage]], list[int]]:
+        """Return the steps of the next epoch, and the graph of each round of messages."""
+
+    def observe(self, gap: float) -> None:
+        """Take note of an epoch's gap, relative to the loss at zero."""
 
 
 class Sizes(NamedTuple):
@@ -72,7 +77,7 @@ class Consensus:
         natural = math.sqrt(2 * n * d * sizes.at_zero / sizes.trace) if sizes.trace else math.inf
         self.scale = min(natural, affordable ** (0.5 if squared else 1)) or 1.0
         """A guess of the norm of W."""
-        epsilon = epsilon or (1e-4 * self.scale) ** 2
+        epsilon = epsilon or (_SMOOTHING * self.scale) ** 2
         reach = math.sqrt(affordable + d**2 * epsilon) if squared else affordable + d * epsilon**0.5
         self.penalty = Penalty(alpha if squared else alpha / 2, epsilon, squared, n, reach)
         self.typical = 1 / d if squared else max(self.scale / math.sqrt(d), math.sqrt(epsilon))
@@ -91,20 +96,16 @@ class Consensus:
             dual * p.agents / p.epsilon,
         )
 
-    def _start(self, W: Array | None, solver: str) -> list[State]:
+    def _start(self, W: Array | None, dynamics: Dynamics) -> list[State]:
         n, d = self.penalty.agents, self.sizes.n_features
         C = np.zeros((1, d, d)) if W is None else (W.T @ W)[None]
         D = self.typical * np.eye(d)[None] if W is None else self.penalty.best(C)
-        W, (C, D) = np.zeros((n, d)) if W is None else W, (A.repeat(n, axis=0) for A in (C, D))
-        own: tuple[Array, ...] = ()
-        if solver == "alternating":
-            own, D = (D, D, np.zeros(n)), C
-        elif solver == "saddle_point":
-            Y = -np.linalg.inv(D)
-            own = np.einsum("nij,nj->ni", Y, W), Y
-        return [State(W[rows], D[rows], tuple(A[rows] for A in own)) for rows in self.batches]
+        W = np.zeros((n, d)) if W is None else W
+        shared, own = dynamics.first_state(W, C.repeat(n, axis=0), D.repeat(n, axis=0))
+        return [State(W[rows], shared[rows], tuple(A[rows] for A in own)) for rows in self.batches]
 
-    def _exchange(self, graph: int, function: Callable[..., State], *args: Any) -> list[Stage]:
+    def exchange(self, graph: int, function: Callable[..., State], *args: Any) -> list[Stage]:
+        """Return the step in which every batch hears from its neighbours and runs `function`."""
         return [Stage(Call(function, L, *args), inbox) for L, inbox in self.routes[graph]]
 
     def _figures(self, W: Array, report: Report) -> tuple[float, float, float, int]:
@@ -122,44 +123,36 @@ class Consensus:
         gap = min(abs(gap), abs(loss - self.sizes.floor + self.alpha * value))
         rounding = ROUNDINGS * EPS * (float(report.loss_terms.sum()) + alpha * norm)
         rounding += 2 * self.stored_eps * abs(inner) + self.stored_eps**2 * report.score_terms.sum()
-        rank = int((s**2 > 100 * p.epsilon).sum())
+        rank = int((s**2 > _ABOVE_SMOOTHING * p.epsilon).sum())
         return loss + self.alpha * value, float(gap + rounding), float(rounding), rank
 
-    def solve(self, start: Array | None, options: Options, history: History) -> Outcome:
+    def solve(
+        self, dynamics: Dynamics, start: Array | None, max_iter: int, tol: float, history: History
+    ) -> Outcome:
         """Run epochs from the weights `start`, one row an agent, or from zero."""
-        states, order = self._start(start, options.solver), np.argsort(np.concatenate(self.batches))
-        sigma, d = consensus_step(self.graphs), self.sizes.n_features
-        if options.solver == "alternating":
-            plan = agreement(self.graphs)
-            first = [Stage(Call(solve_locally, self.penalty))] * len(states)
-            gossiping = [self._exchange(graph, gossip, size) for graph, size in plan]
-        smoothing = _FIRST_SMOOTHING if start is None else 0.0
-        for epoch in range(1, options.max_iter + 1):
-            if options.solver == "alternating":
-                smoothing *= _SMOOTHING_DECAY
-                last = [Stage(Call(agree, self.penalty, smoothing))] * len(states)
-                steps = [first, *gossiping, last]
-            else:
-                k = options.epochs_before + epoch
-                plan = [((k - 1) % len(self.graphs), sigma)]
-                steps = [self._exchange(plan[0][0], descend, sigma, self.penalty, self.rates(k))]
+        states = self._start(start, dynamics)
+        order = np.argsort(np.concatenate(self.batches))
+        history.scale = self.sizes.at_zero
+        for _ in range(max_iter):
+            steps, graphs = dynamics.next_epoch()
             states = self.network.run(states, steps)
-            self.network.rounds += len(plan)
-            self.network.floats_sent += d * d * sum(self.graphs[graph].nnz for graph, _ in plan)
+            self.network.rounds += len(graphs)
+            messages = sum(self.graphs[graph].nnz for graph in graphs)
+            self.network.floats_sent += messages * self.sizes.n_features**2
+
             parts = zip(*((state.w, *state.report) for state in states), strict=True)
             W, *figures = (np.concatenate(part)[order] for part in parts)
             report = Report(*figures)
             value, gap, rounding, rank = self._figures(W, report)
             D = report.D / np.abs(report.D).max()
             history.note("disagreement", np.linalg.norm(D - D.mean(axis=0)) / np.linalg.norm(D))
-            stopped = history.record((W, report.intercept), value, gap, rank, 0, bound=gap)
-            if options.tol and is_within(gap, rounding, options.tol, self.sizes.at_zero):
-                return "converged"
-            if stopped:
-                return "stopped"
-            if start is not None and epoch == 1:  # a warm start is smoothed as far as it is off
-                smoothing = min(_FIRST_SMOOTHING, math.sqrt(gap / (self.sizes.at_zero or math.inf)))
-        return "max_iter"
+            is_stopped = history.record((W, report.intercept), value, gap, rank, 0, bound=gap)
+            if tol and is_within(gap, rounding, tol, self.sizes.at_zero):
+                return Outcome.CONVERGED
+            if is_stopped:
+                return Outcome.STOPPED
+            dynamics.observe(gap / (self.sizes.at_zero or math.inf))
+        return Outcome.MAX_ITER
 
 
 def _singular_values(A: Array) -> Array:

@@ -1,10 +1,9 @@
-"""What the trace-norm linear models share: fitting, and the fitted factors."""
+"""What the trace-norm linear models share: the course of a fit, and the fitted factors."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -12,37 +11,81 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base.context import FitContext
+from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.predicting import PredictingEstimator
-from dfwlearn.base.predictor import Predictor, unchanged
+from dfwlearn.base.memory import smallest_memory
+from dfwlearn.base.predictor import Predictor, prepare, unchanged
 from dfwlearn.base.summary import DataSummary, summarise
-from dfwlearn.base.trace_norm import TraceNormSolver, fit_once
-from dfwlearn.engine import settings
+from dfwlearn.base.targets import Targets, validate_inputs
+from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.partition import Source
+from dfwlearn.kernels.losses import is_infinite
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.representation import check_dense_fits
+from dfwlearn.models.linear.representation import FORCED, LinearSolver, check_dense_fits
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.history import History
+
+E = TypeVar("E", bound="TraceNormLinearModel")
 
 
-class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, PredictingEstimator):
+def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
+    """Fit a linear model at one radius or penalty."""
+    with FitContext(estimator) as context:
+        # Validate, load and summarise.
+        summary, solver = set_up(context, X, y, sample_weight)
+        previous = estimator._previous(summary) if context.is_warm else None
+        # Choose mu.
+        mu, pilot = estimator.mu, None
+        if is_automatic(context.parameters):
+            mu, pilot = estimator._auto_radius(solver)
+        # Solve and store.
+        history = context.record(solver.engine, summary)
+        solver.solve(
+            regularization_of(mu, estimator.alpha), solver.start_from(previous, pilot), history
+        )
+        return context.store()
+
+
+def set_up(
+    context: FitContext[E], X: Any, y: Any, sample_weight: Any, metadata: Sequence[Source] = ()
+) -> tuple[DataSummary, LinearSolver]:
+    """Validate the inputs, load them and summarise them; return a solver for all the rows."""
+    draft, options = context.draft, context.options()
+    targets = draft._targets(y)
+    sources = validate_inputs(draft, X, y, sample_weight, targets, reset=not context.is_warm)
+    shape = draft.n_features_in_, targets.n_outputs
+    check_dense_fits(FORCED[draft.representation], options, *shape, smallest_memory())
+
+    engine = context.load([*sources, *metadata])
+    summary = summarise(engine, targets, draft.fit_intercept, column_names(X))
+    summary.bind_chunks(engine)
+    return summary, LinearSolver(engine, summary.problem, options, draft.representation)
+
+
+class TraceNormLinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FrankWolfeEstimator):
     """A linear model ``W = components_^T diag(singular_values_) loadings_^T``."""
 
     components_: Array
     singular_values_: Array
     loadings_: Array
     intercept_: Any
+    rank_: int
+    mu_: float
 
-    def _auto_radius(self, trainer: TraceNormSolver) -> tuple[float, Iterate | None]:
+    def _targets(self, y: Any) -> Targets:
+        """Return the kind of y that this estimator takes, with its loss."""
+        raise NotImplementedError
+
+    def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
         """Return the radius for ``mu="auto"``, and the solution there if it came with it."""
         raise NotImplementedError
 
-    def _store_outputs(self, V: Array, b: Array, found: DataSummary) -> None:
+    def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
         """Set `loadings_` and `intercept_` in scikit-learn's shapes."""
         raise NotImplementedError
 
-    def _outputs(self, found: DataSummary) -> tuple[Array, Array]:
-        """Undo `_store_outputs` for a warm start on the rows that `found` describes."""
+    def _outputs(self, summary: DataSummary) -> tuple[Array, Array]:
+        """Undo `_store_outputs`, for a warm start on the rows that `summary` describes."""
         return self.loadings_, np.atleast_1d(self.intercept_)
 
     def __sklearn_tags__(self) -> Tags:
@@ -54,78 +97,49 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Pred
     def coef_(self) -> Array:
         """The weights, one row an output. Each access builds them from the factors."""
         check_is_fitted(self)
-        return (self.loadings_ * self.singular_values_) @ self.components_
+        coef = (self.loadings_ * self.singular_values_) @ self.components_
+        return coef if np.ndim(self.intercept_) else coef[0]
 
     @property
     def _n_features_out(self) -> int:
         return len(self.components_)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model on Dask's current scheduler: an active Client, or else threads.
+    def _store(self, history: History, summary: DataSummary) -> None:
+        at = history.iterate.with_fixed_signs()
+        U, s, V = (np.ascontiguousarray(part, summary.dtype) for part in (at.U.T, at.s, at.V))
+        # From the rounded factors, or a large column mean would magnify their rounding.
+        b = at.b + summary.encoding.offset - V @ (U @ summary.centre.mean * s)
+        if summary.problem.loss.is_shift_invariant:
+            b = b - b[~is_infinite(summary.problem.intercept)].mean()
+        self.components_ = U
+        self.singular_values_ = s
+        self._store_outputs(V, b.astype(summary.dtype), summary)
+        self.mu_ = fitted_radius(history, at)
+        self.rank_ = at.rank
 
-        A fit that fails leaves the estimator as it was. One that is interrupted with Ctrl-C
-        keeps its last complete epoch, from which ``warm_start=True`` carries on.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The features.
-        y : array-like or Dask collection of shape (n_samples,) or (n_samples, n_outputs)
-            The targets.
-        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
-            Non-negative weights. The loss is a sum, so a weight of 2 counts a row twice.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        with FitContext(self) as context:
-            found = self._begin(context, X, y, sample_weight)
-            trainer = TraceNormSolver(context.parameters, context.engine, found.problem)
-            start = self._previous(found) if context.warm else None
-            model = fit_once(context, trainer, self._auto_radius, start, partial(store, found))
-        return context.adopt(model)
-
-    def _begin(
-        self,
-        context: FitContext[Self],
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        metadata: Sequence[Source] = (),
-    ) -> DataSummary:
-        """Check the inputs, load them, and survey them."""
-        targets, draft = self._targets(y), context.draft
-        sources = draft._sources(X, y, sample_weight, targets, reset=not context.warm)
-        shape = draft.n_features_in_, targets.n_outputs
-        check_dense_fits(context.parameters, *shape, settings.machine_memory())
-        return summarise(
-            context.load([*sources, *metadata]),
-            targets,
-            context.parameters["fit_intercept"],
-            column_names(X),
-        )
-
-    def _previous(self, found: DataSummary) -> Iterate:
-        V, b = self._outputs(found)
-        if len(b) != found.problem.shape[1]:
+    def _previous(self, summary: DataSummary) -> Iterate:
+        """Return the fitted model as an iterate on the rows that `summary` describes."""
+        problem, (V, b) = summary.problem, self._outputs(summary)
+        if len(b) != problem.shape[1]:
             raise ValueError(
                 f"warm_start=True carries on from a model of {len(b)} outputs, but y has "
-                f"{found.problem.shape[1]}. Set warm_start=False to start afresh."
+                f"{problem.shape[1]}. Set warm_start=False to start afresh."
             )
-        P, V = self.components_.T.astype(np.float64) * self.singular_values_, V.astype(np.float64)
-        b = b + V @ (found.centre.mean @ P) - found.encoding.offset
-        if found.problem.loss.is_shift_invariant:
+        P = self.components_.T.astype(np.float64) * self.singular_values_
+        V = V.astype(np.float64)
+        b = b + V @ (summary.centre.mean @ P) - summary.encoding.offset
+        if problem.loss.is_shift_invariant:
             V = V - V.mean(axis=0)
-        return Iterate.from_factors(
-            P, V, b if found.problem.free_intercept else found.problem.intercept
-        )
+        return Iterate.from_factors(P, V, b if problem.free_intercept else problem.intercept)
 
-    def _predictor(self, single: bool, names: Names) -> Predictor:
-        dtype = self.components_.dtype if single else np.float64
-        P, b = self.components_.T * self.singular_values_, np.atleast_1d(self.intercept_)
-        P, Q, b = (np.ascontiguousarray(part, dtype) for part in (P, self.loadings_, b))
+    def _predictor(self, is_single: bool, names: Names) -> Predictor:
+        dtype = self.components_.dtype if is_single else np.float64
+        parts = (
+            self.components_.T * self.singular_values_,
+            self.loadings_,
+            np.atleast_1d(self.intercept_),
+        )
+        P, Q, b = (np.ascontiguousarray(part, dtype) for part in parts)
         return Predictor(P, Q, b, names)
 
     def transform(self, X: Any) -> Any:
@@ -141,22 +155,8 @@ class TraceNormEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Pred
         ndarray or lazy Dask array of shape (n_samples, rank_)
             The coordinates of each row along `components_`.
         """
-        model, features = self._prepare(X)
-        projection = Predictor.projection(self.components_.T.astype(model.P.dtype), model.names)
+        predictor, features = prepare(self, X)
+        projection = Predictor.projection(
+            self.components_.T.astype(predictor.P.dtype), predictor.names
+        )
         return projection.apply(features, unchanged, (len(self.components_),))
-
-
-def store(
-    found: DataSummary, regularization: Regularization, model: TraceNormEstimator, at: Iterate
-) -> None:
-    """Set the fitted factors of `model` from an iterate."""
-    at = at.with_fixed_signs()
-    U, s, V = (np.ascontiguousarray(part, found.dtype) for part in (at.U.T, at.s, at.V))
-    # The intercept is taken from the rounded factors, or a large column mean would magnify their
-    # rounding.
-    b = at.b + found.encoding.offset - V @ (U @ found.centre.mean * s)
-    if found.problem.loss.is_shift_invariant:
-        b = b - b[found.problem.intercept > -60].mean()
-    model.components_, model.singular_values_ = U, s
-    model._store_outputs(V, b.astype(found.dtype), found)
-    model.mu_, model.rank_ = at.norm if regularization.alpha else regularization.radius, at.rank

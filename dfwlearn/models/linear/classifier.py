@@ -3,37 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from dfwlearn.base.estimator import public
 from dfwlearn.base.labels import ClassLabels
-from dfwlearn.base.mixins import LowRankClassifyingEstimator
+from dfwlearn.base.mixins import ProbabilityMixin
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import Targets
+from dfwlearn.kernels.losses import Softmax
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.selection import SelectingEstimator
+from dfwlearn.models.linear import radius
+from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.models.linear.selection import CrossValidationMixin
+from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
 
-class MultinomialEstimator(LowRankClassifyingEstimator):
-    """What the classifier is, however its radius is chosen."""
-
-    def _targets(self, y: Any) -> Targets:
-        return ClassLabels(self.class_weight)
-
-    def _store_outputs(self, V: Array, b: Array, found: DataSummary) -> None:
-        assert found.encoding.classes is not None
-        self.classes_ = found.encoding.classes
-        self.loadings_, self.intercept_ = (V[1:] - V[:1], b[1:] - b[:1]) if len(b) == 2 else (V, b)
-
-    def _outputs(self, found: DataSummary) -> tuple[Array, Array]:
-        V, b = super()._outputs(found)
-        return (V, b) if len(b) > 1 else (np.vstack([-V, V]) / 2, np.hstack([-b, b]) / 2)
-
-
-class TraceNormMultinomialClassifier(MultinomialEstimator):
+@public
+class TraceNormMultinomialClassifier(ProbabilityMixin, TraceNormLinearModel):
     """Logistic regression for many classes that share a few directions in feature space.
 
     Minimises the negative log-likelihood of ``softmax(X W + b)``, summed over the samples,
@@ -174,8 +165,48 @@ class TraceNormMultinomialClassifier(MultinomialEstimator):
         self.verbose = verbose
         self.callback = callback
 
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model on Dask's current scheduler: an active Client, or else threads.
 
-class TraceNormMultinomialClassifierCV(SelectingEstimator, MultinomialEstimator):
+        A fit that fails leaves the estimator as it was. One that is interrupted with Ctrl-C
+        keeps its last complete epoch, from which ``warm_start=True`` carries on.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,)
+            The class labels.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            Non-negative weights. The loss is a sum, so a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return fit_linear_model(self, X, y, sample_weight)
+
+    def _targets(self, y: Any) -> Targets:
+        return ClassLabels(self.class_weight, Softmax())
+
+    def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
+        return radius.for_logits(solver)
+
+    def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
+        self.classes_ = np.asarray(summary.encoding.classes)
+        if len(b) == 2:  # scikit-learn keeps one score, that of the second class against the first
+            V, b = V[1:] - V[:1], b[1:] - b[:1]
+        self.loadings_, self.intercept_ = V, b
+
+    def _outputs(self, summary: DataSummary) -> tuple[Array, Array]:
+        self._check_classes(summary.encoding.classes)
+        V, b = self.loadings_, self.intercept_
+        return (V, b) if len(b) > 1 else (np.vstack([-V, V]) / 2, np.hstack([-b, b]) / 2)
+
+
+@public
+class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomialClassifier):
     """`TraceNormMultinomialClassifier` with `mu` chosen by cross-validation.
 
     Parameters

@@ -6,26 +6,13 @@ import itertools
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from dfwlearn.base.summary import Fold
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.matrix import Array, Matrix
-
-
-class Fold(Protocol):
-    """Says how often each row counts in training, and in testing."""
-
-    def counts(self, start: int, y: Matrix) -> tuple[Array, Array]:
-        """Return both for the block that begins at row `start` and has the targets `y`."""
-
-
-def training_weights(fold: Fold | None, start: int, y: Matrix, w: Array | None) -> Array | None:
-    """Return a block's weights within a fold."""
-    if fold is None:
-        return w
-    return fold.counts(start, y)[0] * (1.0 if w is None else w)
 
 
 @dataclass(frozen=True)

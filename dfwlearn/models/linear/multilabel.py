@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import log_expit
 from sklearn.utils import Tags
 
 from dfwlearn.base import inputs
-from dfwlearn.base.labels import Indicators, OneVsRest
-from dfwlearn.base.mixins import Link, LowRankClassifyingEstimator, one_vs_rest
+from dfwlearn.base.estimator import public
+from dfwlearn.base.labels import ClassLabels, Indicators
+from dfwlearn.base.links import Link, one_vs_rest
+from dfwlearn.base.mixins import ProbabilityMixin
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import Targets
+from dfwlearn.kernels.losses import Logistic
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.linear import radius
+from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
 
-class TraceNormMultiLabelClassifier(LowRankClassifyingEstimator):
+@public
+class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
     """Logistic regression for many labels, any number of which can apply to a row.
 
     Minimises the logistic loss of ``X W + b``, summed over the samples and the labels, subject
@@ -154,6 +162,28 @@ class TraceNormMultiLabelClassifier(LowRankClassifyingEstimator):
         self.verbose = verbose
         self.callback = callback
 
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model on Dask's current scheduler: an active Client, or else threads.
+
+        A fit that fails leaves the estimator as it was. One that is interrupted with Ctrl-C
+        keeps its last complete epoch, from which ``warm_start=True`` carries on.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like, sparse matrix or Dask collection of shape (n_samples, n_labels)
+            1 where a label applies, and else 0.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            Non-negative weights. The loss is a sum, so a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return fit_linear_model(self, X, y, sample_weight)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
@@ -161,10 +191,17 @@ class TraceNormMultiLabelClassifier(LowRankClassifyingEstimator):
 
     def _targets(self, y: Any) -> Targets:
         table = y if hasattr(y, "shape") else np.asarray(y, dtype=object)
-        return Indicators() if inputs.width(table) > 1 else OneVsRest()
+        return Indicators(Logistic()) if inputs.width(table) > 1 else ClassLabels(None, Logistic())
 
-    def _store_outputs(self, V: Array, b: Array, found: DataSummary) -> None:
-        classes, self._multilabel = found.encoding.classes, found.encoding.classes is None
+    def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
+        return radius.for_logits(solver)
+
+    def _outputs(self, summary: DataSummary) -> tuple[Array, Array]:
+        self._check_classes(summary.encoding.classes)
+        return self.loadings_, self.intercept_
+
+    def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
+        classes, self._multilabel = summary.encoding.classes, summary.encoding.classes is None
         self.classes_ = np.arange(len(b)) if classes is None else classes
         self.loadings_, self.intercept_ = V, b
 

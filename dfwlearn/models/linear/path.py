@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -13,36 +12,32 @@ from sklearn.base import clone
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.summary import DataSummary
-from dfwlearn.base.trace_norm import TraceNormSolver, warn_unless_converged
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.base import TraceNormEstimator, store
-from dfwlearn.solvers.history import History
+from dfwlearn.models.linear.base import E, TraceNormLinearModel, set_up
+from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.solvers.regularization import Regularization
 
-E = TypeVar("E", bound=TraceNormEstimator)
-
-_BELOW, _ABOVE = 30, 5
+_BELOW, _ABOVE = 30, 5  # times mu="auto"; fits above it have a high rank, and cost the most
 
 
-def make_grid(estimator: TraceNormEstimator, trainer: TraceNormSolver, mus: Any) -> Array:
+def make_grid(estimator: TraceNormLinearModel, solver: LinearSolver, mus: Any) -> Array:
     """Return the radii in increasing order: those listed, or that many around ``mu="auto"``."""
     if not isinstance(mus, Integral):
         return np.unique(np.asarray(mus, np.float64))
-    centre = estimator._auto_radius(trainer)[0]
+    centre = estimator._auto_radius(solver)[0]
     return np.geomspace(centre / _BELOW, centre * _ABOVE, int(mus)) if mus != 1 else np.r_[centre]
 
 
 def walk(
-    context: FitContext[E], found: DataSummary, trainer: TraceNormSolver, mus: Array
-) -> Iterator[tuple[E, History]]:
+    context: FitContext[E], summary: DataSummary, solver: LinearSolver, mus: Array
+) -> Iterator[E]:
     """Yield the model at each radius."""
-    start = trainer.zero
+    start = solver.problem.zero
     for mu in mus:
-        regularization = Regularization(float(mu))
-        solve = partial(trainer.solve, regularization, start)
-        model, history = context.run(solve, partial(store, found, regularization), final=False)
+        history = context.record(solver.engine, summary, is_final=False)
+        solver.solve(Regularization(float(mu)), start, history)
         start = history.iterate
-        yield model, history
+        yield context.result(solver.options.tol)
 
 
 def trace_norm_path(
@@ -82,7 +77,7 @@ def trace_norm_path(
     >>> [(model.mu_, model.rank_) for model in path]
     [(0.1, 1), (10.0, 3)]
     """
-    if not isinstance(estimator, TraceNormEstimator) or not hasattr(estimator, "mu"):
+    if not isinstance(estimator, TraceNormLinearModel) or not hasattr(estimator, "mu"):
         raise ValueError(
             "estimator must be a TraceNormMultiTaskRegressor, TraceNormMultinomialClassifier or "
             f"TraceNormMultiLabelClassifier. Got {estimator!r} instead."
@@ -90,13 +85,8 @@ def trace_norm_path(
     check_parameters({"mus": mus})
     if estimator.alpha is not None:
         raise ValueError("mus cannot be combined with alpha: the path bounds the trace norm.")
-    models = []
     with FitContext[E](clone(estimator)) as context:
-        found = estimator._begin(context, X, y, sample_weight)
-        trainer = TraceNormSolver(context.parameters, context.engine, found.problem)
-        grid = make_grid(estimator, trainer, mus)
+        summary, solver = set_up(context, X, y, sample_weight)
+        grid = make_grid(estimator, solver, mus)
         context.progress.expect_fits(len(grid))
-        for model, history in walk(context, found, trainer, grid):
-            warn_unless_converged(context.parameters, history, found.problem.loss_at_zero)
-            models.append(model.set_params(mu=model.mu_))
-    return models
+        return [model.set_params(mu=model.mu_) for model in walk(context, summary, solver, grid)]

@@ -2,45 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
+from dfwlearn.base.estimator import public
+from dfwlearn.base.mixins import RegressionMixin
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.regressing import RegressingEstimator
 from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import ObservedTargets, RealTargets, Targets
-from dfwlearn.base.trace_norm import TraceNormSolver
+from dfwlearn.kernels.losses import Squared
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear import radius
-from dfwlearn.models.linear.base import TraceNormEstimator
-from dfwlearn.models.linear.selection import SelectingEstimator
+from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.models.linear.selection import CrossValidationMixin
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
 
-class MultiTaskEstimator(MultiOutputMixin, RegressingEstimator, TraceNormEstimator):
-    """What the regressor is, however its radius is chosen."""
-
-    def _targets(self, y: Any) -> Targets:
-        return ObservedTargets() if self.missing_targets == "ignore" else RealTargets()
-
-    def _auto_radius(self, trainer: TraceNormSolver) -> tuple[float, Iterate | None]:
-        return radius.for_least_squares(trainer)
-
-    def _store_outputs(self, V: Array, b: Array, found: DataSummary) -> None:
-        assert isinstance(found.targets, RealTargets)
-        self.loadings_, self.intercept_ = V, b[0] if found.targets.flat else b
-
-    @property
-    def coef_(self) -> Array:
-        """The weights, one row a target. Each access builds them from the factors."""
-        coef = super().coef_
-        return coef if np.ndim(self.intercept_) else coef[0]
-
-
-class TraceNormMultiTaskRegressor(MultiTaskEstimator):
+@public
+class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLinearModel):
     """Linear regression for many targets that share a few directions in feature space.
 
     Minimises ``0.5 * ||X W + b - Y||^2`` subject to ``||W||_* <= mu``, where the trace norm
@@ -178,8 +161,42 @@ class TraceNormMultiTaskRegressor(MultiTaskEstimator):
         self.verbose = verbose
         self.callback = callback
 
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model on Dask's current scheduler: an active Client, or else threads.
 
-class TraceNormMultiTaskRegressorCV(SelectingEstimator, MultiTaskEstimator):
+        A fit that fails leaves the estimator as it was. One that is interrupted with Ctrl-C
+        keeps its last complete epoch, from which ``warm_start=True`` carries on.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            Non-negative weights. The loss is a sum, so a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return fit_linear_model(self, X, y, sample_weight)
+
+    def _targets(self, y: Any) -> Targets:
+        return ObservedTargets() if self.missing_targets == "ignore" else RealTargets(Squared())
+
+    def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
+        return radius.for_least_squares(solver)
+
+    def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
+        assert isinstance(summary.targets, RealTargets)
+        self.loadings_ = V
+        self.intercept_ = b[0] if summary.targets.flat else b
+
+
+@public
+class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegressor):
     """`TraceNormMultiTaskRegressor` with `mu` chosen by cross-validation.
 
     Parameters

@@ -1,116 +1,122 @@
-"""Decides which d x d and d x m arrays a fit forms, and refuses those that cannot fit."""
+"""Decides which d x d and d x m arrays a linear model forms, and refuses those that cannot fit."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
-
 from dask.utils import format_bytes
 
-from dfwlearn.engine import settings
+from dfwlearn.base.memory import COPIES, smallest_memory
+from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.engine.base import Engine
-from dfwlearn.objectives.base import Problem
+from dfwlearn.kernels.sample import batch_of
+from dfwlearn.objectives.base import Objective, Problem
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+from dfwlearn.objectives.rows import LOSS_FLOPS, RowObjective
+from dfwlearn.solvers.options import Options
 
-_COPIES = 6  # of a dense array that are alive at once: partial sums, the total, work space
-_CHEAP_SIDE = 512
-_LARGEST_MESSAGE = 2**22
+FORCED = {"auto": None, "dense": True, "low_rank": False}
+"""What each value of `representation` says about forming the dense arrays."""
+
+_BYTES_PER_ENTRY = 32 * COPIES  # an array formed by choice may take a quarter of the memory
+_CHEAP_SIDE = 512  # a d x d matrix up to this size is decomposed in a few rounds' time
+_LARGEST_MESSAGE = 2**22  # floats; on a cluster a larger gradient costs more than it saves
+_SMALL_GRADIENT = 2**24  # entries, which may be formed even if the data has fewer
+_SPARSE_SLOWDOWN = 10  # of SciPy's sparse products, beside BLAS
+_TYPICAL_RANK, _TYPICAL_EVALUATIONS = 32, 100  # of a fit, which the costs are weighed against
+_GRADIENT_EVALUATIONS = 6  # that a formed gradient saves in each epoch
+_HESSIAN_EVALUATIONS = 30  # that a whole curvature saves over a sketch, for a likelihood
+_DRIVER_FLOPS = 30  # for each entry of a formed gradient
+_EIGH_FLOPS = 10  # times d^3, beside the multiplications of X^T X
+_WORKERS_SHARE = 0.6  # of their memory, at which Dask's workers start to spill
 
 
-@dataclass(frozen=True)
-class Representation:
-    """Which dense arrays are formed."""
-
-    gradient: bool
-    """The d x m gradient."""
-    metric: bool
-    """The d x d second moments of X."""
-
-
-def _forced_by(parameters: Mapping[str, Any]) -> str | None:
-    if parameters["oracle"] == "exact":
-        return "oracle"
-    return "representation" if parameters["representation"] == "dense" else None
-
-
-def check_dense_fits(parameters: Mapping[str, Any], d: int, m: int, memory: int) -> None:
+def check_dense_fits(is_forced: bool | None, options: Options, d: int, m: int, memory: int) -> None:
     """Refuse an option that forces dense arrays which one process of `memory` cannot hold."""
-    name = _forced_by(parameters)
-    square = parameters["representation"] == "dense"
-    size = 8 * d * (m + d * square)
-    if name and _COPIES * size > memory:
-        shapes = f"{d:,} x {m:,}" + (f" and {d:,} x {d:,}" if square else "")
-        instead = "representation='low_rank'" + (" with oracle='power'" if name == "oracle" else "")
-        raise ValueError(
-            f"{name}={parameters[name]!r} works on several copies of arrays of {shapes} "
-            f"({format_bytes(size)} a copy), and a process has {format_bytes(memory)} of memory. "
-            f"Use {instead}, which forms no such array."
-        )
-
-
-def check_matrix_fits(what: str, shape: tuple[int, int], memory: int, advice: str) -> None:
-    """Refuse a dense matrix of which one process cannot hold enough copies."""
-    if 2 * _COPIES * (size := 8 * shape[0] * shape[1]) > memory:
-        raise ValueError(
-            f"{what} works on several copies of a matrix of {shape[0]:,} x {shape[1]:,} "
-            f"({format_bytes(size)} a copy), and a process has {format_bytes(memory)} of memory. "
-            f"{advice}"
-        )
-
-
-def _for_corrective(problem: Problem, engine: Engine, memory: int) -> Representation:
-    """Compare multiplications, for a typical fit of 100 evaluations at rank 32."""
-    (d, m), n, density = problem.shape, engine.n_rows, problem.density
-    slowdown = 1 if density == 1 else 10  # of SciPy's sparse products, beside BLAS
-    stored = d * density * slowdown
-    scores = m * min(1, 10 * problem.observed)
-    evaluation = n * (
-        32 * (2 * stored + 3 * scores) + (0 if problem.loss.is_quadratic else 200 * m)
+    size = 8 * d * (m + d * bool(is_forced))
+    if not (is_forced or options.oracle.needs_whole_gradient) or COPIES * size <= memory:
+        return
+    shapes = f"{d:,} x {m:,}" + (f" and {d:,} x {d:,}" if is_forced else "")
+    option, instead = "representation='dense'", "representation='low_rank'"
+    if options.oracle.needs_whole_gradient:
+        option, instead = "oracle='exact'", f"{instead} with oracle='power'"
+    raise ValueError(
+        f"{option} works on several copies of arrays of {shapes} ({format_bytes(size)} a copy), "
+        f"and a process has {format_bytes(memory)} of memory. Use {instead}, which forms no such "
+        "array."
     )
-    gram = 0.5 * n * stored**2 + 10 * d**3
-    gradient = 32 * _COPIES * d * m < memory and (engine.is_local or d * m <= _LARGEST_MESSAGE)
-    gradient = gradient and d * m <= max(2**24, n * (d * density + m * problem.loss.is_uniform))
-    metric = 32 * _COPIES * d * d < memory and (d <= _CHEAP_SIDE or gram < 100 * evaluation)
-    if problem.loss.is_uniform and gradient and metric:
-        return Representation(True, True)
-    gradient = gradient and n * stored * m + 30 * d * m <= 6 * evaluation
-    return Representation(gradient, metric and (d <= _CHEAP_SIDE or gram < 30 * evaluation))
 
 
-def _for_vanilla(problem: Problem, engine: Engine, memory: int) -> Representation:
-    """Table 2 of the paper: normal equations pay once a block has more rows than columns."""
-    (d, m), blocks = problem.shape, engine.n_blocks
-    cheaper = blocks * d * (d + 2 * m) < engine.n_rows * (d * problem.density + 2 * m)
-    dense = problem.loss.is_uniform and cheaper and 32 * _COPIES * d * (d + m) < memory
-    return Representation(dense, dense)
+class LinearSolver(TraceNormSolver):
+    """Solves for a linear model, with or without a formed gradient and feature curvature."""
 
+    def __init__(
+        self, engine: Engine, problem: Problem, options: Options, representation: str
+    ) -> None:
+        super().__init__(engine, problem, options)
+        self._is_forced = FORCED[representation]
 
-def _check_workers_hold(problem: Problem, engine: Engine, solver: str, gram: bool) -> None:
-    (d, m), n = problem.shape, engine.n_rows
-    scores = 2 * n * m * min(1, 4 * problem.observed)
-    size = int(8 * (engine.n_blocks * d * (d + 2 * m) if gram else scores))
-    if size > 0.6 * engine.memory:
-        held = "normal equations for each chunk" if gram else f"two arrays of {n:,} x {m:,} scores"
-        raise ValueError(
-            f"solver={solver!r} keeps {held} ({format_bytes(size)}), and the workers have "
-            f"{format_bytes(engine.memory)} of memory. Use solver='corrective', which keeps none."
+    def _make_objective(self) -> Objective:
+        problem, options = self.problem, self.options
+        check_dense_fits(self._is_forced, options, *problem.shape, smallest_memory(self.engine))
+        if self._is_forced is not None:
+            gradient = hessian = self._is_forced
+        elif options.is_corrective:
+            gradient, hessian = self._for_corrective()
+        else:
+            gradient = hessian = self._pays_for_dfw_trace()
+        gradient = gradient or options.oracle.needs_whole_gradient
+        if not options.is_corrective:
+            self._check_workers_hold(gradient and problem.loss.is_uniform)
+        rows = Batches(self.engine, problem.n_rows, batch_of)
+        sees_all_rows = options.is_corrective and options.batch_size is None
+        if sees_all_rows and problem.loss.is_uniform and gradient and hessian:
+            return NormalEquationsObjective(problem, rows)
+        return RowObjective(problem, rows, gradient, hessian)
+
+    def _for_corrective(self) -> tuple[bool, bool]:
+        """Return whether to form the gradient and the curvature, by counting multiplications."""
+        problem, n, memory = self.problem, self.engine.n_rows, smallest_memory(self.engine)
+        (d, m), loss = problem.shape, problem.loss
+        stored = d * problem.density * (1 if problem.density == 1 else _SPARSE_SLOWDOWN)
+        scores = m * min(1, _SPARSE_SLOWDOWN * problem.observed)
+        by_loss = 0 if loss.is_quadratic else LOSS_FLOPS * m
+        evaluation = n * (_TYPICAL_RANK * (2 * stored + 3 * scores) + by_loss)
+        gram = 0.5 * n * stored**2 + _EIGH_FLOPS * d**3
+
+        def gram_pays(evaluations: int) -> bool:
+            is_cheap = d <= _CHEAP_SIDE or gram < evaluations * evaluation
+            return is_cheap and _BYTES_PER_ENTRY * d * d < memory
+
+        gradient_fits = (
+            _BYTES_PER_ENTRY * d * m < memory
+            and (self.engine.is_local or d * m <= _LARGEST_MESSAGE)
+            and d * m <= max(_SMALL_GRADIENT, n * (d * problem.density + m * loss.is_uniform))
         )
+        if loss.is_uniform and gradient_fits and gram_pays(_TYPICAL_EVALUATIONS):
+            return True, True
+        forming = n * stored * m + _DRIVER_FLOPS * d * m
+        gradient_pays = forming <= _GRADIENT_EVALUATIONS * evaluation
+        return gradient_fits and gradient_pays, gram_pays(_HESSIAN_EVALUATIONS)
 
+    def _pays_for_dfw_trace(self) -> bool:
+        """Table 2 of the paper: normal equations pay once a block has more rows than columns."""
+        (d, m), engine = self.problem.shape, self.engine
+        if self.options.batch_size or not self.problem.loss.is_uniform:
+            return False  # nothing would last from one epoch to the next
+        by_rows = engine.n_rows * (d * self.problem.density + 2 * m)
+        fits = _BYTES_PER_ENTRY * d * (d + m) < smallest_memory(engine)
+        return fits and engine.n_blocks * d * (d + 2 * m) < by_rows
 
-def choose(parameters: Mapping[str, Any], problem: Problem, engine: Engine) -> Representation:
-    """Return the representation that the parameters force, or else the cheapest."""
-    memory = min(settings.machine_memory(), engine.memory_each)
-    check_dense_fits(parameters, *problem.shape, memory)
-    corrective = parameters["solver"] == "corrective"
-    if parameters["representation"] == "auto":
-        chosen = (_for_corrective if corrective else _for_vanilla)(problem, engine, memory)
-        if not corrective and parameters["batch_size"]:  # nothing lasts from batch to batch
-            chosen = Representation(False, False)
-        chosen = Representation(chosen.gradient or bool(_forced_by(parameters)), chosen.metric)
-    else:
-        dense = parameters["representation"] == "dense"
-        chosen = Representation(dense, dense)
-    if not corrective:
-        gram = chosen.gradient and problem.loss.is_uniform
-        _check_workers_hold(problem, engine, parameters["solver"], gram)
-    return chosen
+    def _check_workers_hold(self, has_gram: bool) -> None:
+        (d, m), engine, n = self.problem.shape, self.engine, self.engine.n_rows
+        if has_gram:
+            held, entries = "normal equations for each chunk", engine.n_blocks * d * (d + 2 * m)
+        else:  # an observed entry is stored with its place, in both arrays
+            held = f"two arrays of {n:,} x {m:,} scores"
+            entries = int(2 * n * m * min(1, 4 * self.problem.observed))
+        if 8 * entries > _WORKERS_SHARE * engine.memory:
+            raise ValueError(
+                f"solver={self.options.solver.value!r} keeps {held} ({format_bytes(8 * entries)}), "
+                f"and the workers have {format_bytes(engine.memory)} of memory. Use "
+                "solver='corrective', which keeps none."
+            )

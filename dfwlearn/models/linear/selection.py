@@ -18,15 +18,15 @@ from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.metrics import RowMetric
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.base.summary import DataSummary, summarise
-from dfwlearn.base.trace_norm import TraceNormSolver, warn_unless_converged
-from dfwlearn.engine.base import NOTHING, add
+from dfwlearn.base.summary import DataSummary, Fold, summarise
+from dfwlearn.engine.base import NOTHING, Engine, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
-from dfwlearn.models.linear.base import TraceNormEstimator, store
+from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
 from dfwlearn.models.linear.fold_data import FoldData
-from dfwlearn.models.linear.folds import Fold, counted_folds, listed_folds
+from dfwlearn.models.linear.folds import counted_folds, listed_folds
 from dfwlearn.models.linear.path import make_grid, walk
+from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.models.linear.routing import Routed, make_router, route
 from dfwlearn.models.linear.scorers import fold_scorer, takes_weights
 from dfwlearn.solvers.regularization import Regularization
@@ -79,8 +79,11 @@ def _reads_data(splitter: Any) -> bool:
     return not kind.__module__.startswith("sklearn.") or "Stratified" in kind.__name__
 
 
-class SelectingEstimator(TraceNormEstimator):
+class CrossValidationMixin(TraceNormLinearModel):
     """Replaces `mu` with `mus`, `cv` and `scoring`."""
+
+    mus_: Array
+    cv_scores_: Array
 
     # The groups are for the splitter, which asks for them itself.
     __metadata_request__fit: ClassVar = {"groups": False}
@@ -119,25 +122,29 @@ class SelectingEstimator(TraceNormEstimator):
             The fitted estimator.
         """
         with FitContext(self) as context:
+            # Validate, load and summarise.
             routed = route(self, sample_weight, groups, params)
-            whole = self._begin(context, X, y, routed.sample_weight, _metadata_sources(routed))
-            _take_collected(routed, context.engine.collected, context.engine.n_rows)
-            data = FoldData(context.engine, X, y, whole.encoding.has_gaps)
+            whole, solver = set_up(context, X, y, routed.sample_weight, _metadata_sources(routed))
+            engine = solver.engine
+            _take_collected(routed, engine.collected, engine.n_rows)
+            data = FoldData(engine, X, y, whole.encoding.has_gaps)
             folds = self._folds(data, whole.encoding.classes, routed.splitter)
-            score_fold = self._fold_scoring(data, whole, routed)
-            trainer = TraceNormSolver(context.parameters, context.engine, whole.problem)
-            mus = make_grid(self, trainer, self.mus)
+            score = self._fold_scoring(data, whole, routed)
+
+            # Choose mu.
+            mus = make_grid(self, solver, self.mus)
             context.progress.expect_fits(len(folds) * len(mus) + 1)
-            scores = [score_fold(fold, self._fit_fold(context, whole, fold, mus)) for fold in folds]
-            context.draft.mus_, context.draft.cv_scores_ = mus, np.array(scores).T
-            best = _best(context.draft.cv_scores_)
-            whole.bind(context.engine)
-            # A cold start: where the optimum is not unique, no fold should decide which is found.
-            regularization = Regularization(float(mus[best]))
-            solve = partial(trainer.solve, regularization, trainer.zero)
-            model, history = context.run(solve, partial(store, whole, regularization))
-        warn_unless_converged(context.parameters, history, whole.problem.loss_at_zero)
-        return context.adopt(model)
+            scores = [
+                score(fold, self._fit_fold(context, engine, whole, fold, mus)) for fold in folds
+            ]
+            context.draft.mus_ = mus
+            context.draft.cv_scores_ = np.array(scores).T
+            best = Regularization(float(mus[_best(context.draft.cv_scores_)]))
+
+            # Solve and store. Where the optimum is not unique, a cold start lets no fold decide.
+            whole.bind_chunks(engine)
+            solver.solve(best, whole.problem.zero, context.record(engine, whole))
+            return context.store()
 
     def _folds(self, data: FoldData, classes: Array | None, metadata: dict[str, Any]) -> list[Fold]:
         if self.cv is None or isinstance(self.cv, Integral):
@@ -155,22 +162,18 @@ class SelectingEstimator(TraceNormEstimator):
         return data.engine.recovering(split)
 
     def _fit_fold(
-        self, context: FitContext[Self], whole: DataSummary, fold: Fold, mus: Array
+        self, context: FitContext[Self], engine: Engine, whole: DataSummary, fold: Fold, mus: Array
     ) -> list[Self]:
         try:
-            found = summarise(context.engine, whole.targets, self.fit_intercept, whole.names, fold)
+            summary = summarise(engine, whole.targets, self.fit_intercept, whole.names, fold)
         except ValueError as error:
             raise ValueError(f"In the training rows of one fold of cv: {error}") from None
+        summary.bind_chunks(engine)
         # The gap is first-order in the distance to the optimum, and the loss second-order. So a
         # score has settled long before the gap reaches the tolerance of the final model.
-        loose = context.parameters | {"tol": max(self.tol, self.tol**0.5), "certified": False}
-        models = []
-        for model, history in walk(
-            context, found, TraceNormSolver(loose, context.engine, found.problem), mus
-        ):
-            warn_unless_converged(loose, history, found.problem.loss_at_zero, stacklevel=4)
-            models.append(model)
-        return models
+        loose = replace(context.options(), tol=max(self.tol, self.tol**0.5), is_certified=False)
+        solver = LinearSolver(engine, summary.problem, loose, self.representation)
+        return list(walk(context, summary, solver, mus))
 
     def _fold_scoring(
         self, data: FoldData, whole: DataSummary, routed: Routed

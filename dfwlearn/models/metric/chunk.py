@@ -18,10 +18,14 @@ from numpy.typing import DTypeLike
 from scipy.special import expit
 from sklearn.metrics.pairwise import euclidean_distances
 
+from dfwlearn.kernels.losses import least_exponent
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.kernels.matrix_loss import Factored, MatrixLossChunk
 
-_GROUP_ROWS = 512
+GROUP_ROWS = 512  # their matrix of distances stays in cache
+_NEVER = -1e30  # the closeness of a classmate, who is no rival
+_LEAST_EXPONENT = least_exponent(np.float32)
+_WON = 1e-18  # a pair with less chance of losing would only make subnormal numbers
 
 
 def _targets(X: Matrix, codes: Array, count: int) -> tuple[Array, Array]:
@@ -62,7 +66,7 @@ class NeighbourChunk(MatrixLossChunk):
         """Draw the groups, so that each has its share of every class, and find the targets."""
         (n, d), codes = X.shape, np.unique(y, return_inverse=True)[1]
         order = np.lexsort([np.random.default_rng(start).random(n), codes])
-        count = -(-n // _GROUP_ROWS)
+        count = -(-n // GROUP_ROWS)
         parts = [order[i::count] for i in range(count)]
         groups = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *map(len, parts)]))]
         order = np.concatenate(parts)
@@ -111,10 +115,10 @@ class NeighbourChunk(MatrixLossChunk):
             scores, lengths = self._closeness(Z[group], Y[group])
             codes = self.codes[group]
             for a, b in itertools.pairwise([0, *np.flatnonzero(np.diff(codes)) + 1, len(codes)]):
-                scores[a:b, a:b] = -1e30
+                scores[a:b, a:b] = _NEVER
             top = scores.max(axis=1)
             scores -= top[:, None]
-            np.exp(scores.clip(-40, 0, out=scores), out=scores)
+            np.exp(scores.clip(_LEAST_EXPONENT, 0, out=scores), out=scores)
             sums = scores @ np.ones(len(scores), scores.dtype)
             scores *= (1 / sums)[:, None]
             threat[group] = np.log(sums) + (top - lengths)
@@ -124,7 +128,7 @@ class NeighbourChunk(MatrixLossChunk):
 
     def _laplacian(self, losing: Array, rivals: list[Array], A: Array, sign: int = -1) -> Array:
         """Return ``L A``, where ``X^T L X`` sums the pairs' outer products, rivals with `sign`."""
-        pull = np.where(losing > 1e-18, self.shares * losing, 0).astype(A.dtype)
+        pull = np.where(losing > _WON, self.shares * losing, 0).astype(A.dtype)
         push = sign * np.bincount(self.anchors, pull, self.n_rows).astype(A.dtype)
         result = self.pairs.T @ (pull[:, None] * (self.pairs @ A))
         for group, shares in zip(self.groups, rivals, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -12,67 +12,74 @@ from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
-from dfwlearn.base.estimator import SavedEstimator
+from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.labels import ClassLabels, ClassTotals
+from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.base.predictor import Predictor, is_single, unchanged
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import IMPUTE
 from dfwlearn.base.targets import checked_moments
-from dfwlearn.base.trace_norm import TraceNormSolver, fit_once
-from dfwlearn.engine import settings
-from dfwlearn.engine.base import Engine, call_method
+from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Dealt
 from dfwlearn.kernels.matrix import Array, Matrix, Moments
 from dfwlearn.kernels.matrix_loss import MatrixLossTraits
-from dfwlearn.models.linear import radius
-from dfwlearn.models.linear.representation import check_matrix_fits
 from dfwlearn.models.metric.chunk import NeighbourChunk
-from dfwlearn.models.metric.objective import NeighbourObjective
+from dfwlearn.models.metric.objective import MetricSolver
 from dfwlearn.objectives.base import Problem
-from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.oracles.operator import Domain
+from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
-from dfwlearn.solvers.regularization import Regularization
 
 _REDUCE = "Reduce the features first, for example with TruncatedSVD."
+_DISTANCE_UNITS = 3  # the loss is logistic, so this is the step from even odds to 95%
 
 
 def _measure(start: int, X: Matrix, y: Array, names: Names) -> tuple[Moments, ClassTotals]:
     return checked_moments(X, None, "X", names, IMPUTE), ClassTotals.of(y, None)
 
 
-def _summarise(engine: Engine, n_neighbors: int, names: Names) -> tuple[Problem, int]:
-    """Check the rows and bind the chunks; return the problem and the number of classes."""
+def _summarise(engine: Engine, names: Names) -> tuple[Moments, int]:
+    """Check the rows; return the moments of X and the number of classes."""
     moments, totals = engine.scan(_measure, names)
     ClassLabels().check_whole(totals)
     ClassLabels().encoding(totals, True)  # refuses a single class
-    engine.bind(NeighbourChunk.of, n_neighbors)
-    if not (at_zero := engine.sum(call_method, "at_zero")):
+    return moments, len(totals.labels)
+
+
+def _problem(engine: Engine, moments: Moments) -> Problem:
+    """Set the problem up, once the chunks are bound."""
+    at_zero = engine.sum(NeighbourChunk.at_zero)
+    if not at_zero:
         raise ValueError(
             "No row has both a row of its own class and one of another among the "
             f"{min(engine.n_rows, Dealt.ROWS):,} that it is compared with. Classes need at least 2 "
             "members; if there are very many classes, sort the rows by label."
         )
-    n, zeros = engine.n_rows, np.zeros(len(moments.mean))
-    problem = Problem(MatrixLossTraits(False), n, n, moments.variance, zeros, False, at_zero, 1.0)
-    return problem, len(totals.labels)
+    return Problem(
+        loss=MatrixLossTraits(is_quadratic=False),
+        n_rows=engine.n_rows,
+        weight=engine.n_rows,
+        mean_squares=moments.variance,
+        intercept=np.zeros(len(moments.mean)),
+        free_intercept=False,
+        loss_at_zero=at_zero,
+        density=1.0,
+    )
 
 
-def _objective(trainer: TraceNormSolver) -> NeighbourObjective:
-    return NeighbourObjective(trainer.problem, Batches(trainer.engine))
+def _auto_radius(problem: Problem, n_classes: int) -> float:
+    """Return a trace that moves squared distances by a few units, more if rows are plentiful."""
+    rows_per_weight = problem.n_rows / (max(1, problem.n_varying) * n_classes)
+    return _DISTANCE_UNITS * math.sqrt(rows_per_weight) / problem.typical_spread**2
 
 
-def _store(
-    single: bool, regularization: Regularization, model: TraceNormMetricLearner, at: Iterate
-) -> None:
-    at, dtype = regularization.project(at).with_fixed_signs(), np.float32 if single else np.float64
-    model.components_ = np.ascontiguousarray(at.U.T, dtype)
-    model.singular_values_ = at.s.astype(dtype)
-    model.mu_, model.rank_ = at.norm if regularization.alpha else regularization.radius, at.rank
-
-
-class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SavedEstimator):
+@public
+class TraceNormMetricLearner(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, FrankWolfeEstimator
+):
     """Learns a low-rank distance under which a row is nearer to its class than to any other.
 
     The squared distance is ``d(x, z) = (x - z) M (x - z)``, with M positive semidefinite and
@@ -161,6 +168,8 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     components_: Array
     singular_values_: Array
+    rank_: int
+    mu_: float
 
     def __init__(
         self,
@@ -197,7 +206,7 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.required = True
+        tags.target_tags.required = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -221,28 +230,40 @@ class TraceNormMetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             The fitted estimator.
         """
         with FitContext(self) as context:
+            # Validate, load and summarise.
             inputs.require_y(self, y)
-            sources = [inputs.features(context.draft, X, not context.warm), ClassLabels().source(y)]
+            sources = [
+                inputs.features(context.draft, X, not context.is_warm),
+                ClassLabels().source(y),
+            ]
             inputs.check_known_lengths(*sources)
-            d, name = context.draft.n_features_in_, type(self).__name__
-            check_matrix_fits(name, (d, d), settings.machine_memory(), _REDUCE)
+            shape = (context.draft.n_features_in_,) * 2
+            check_matrix_fits(type(self).__name__, shape, smallest_memory(), _REDUCE)
             engine = context.load(sources, Dealt)
-            check_matrix_fits(name, (d, d), engine.memory_each, _REDUCE)
-            problem, classes = _summarise(engine, self.n_neighbors, column_names(X))
-            problem = problem.stored_as(np.float32 if is_single(X) else np.float64)
-            start = None
-            if context.warm:
+            check_matrix_fits(type(self).__name__, shape, smallest_memory(engine), _REDUCE)
+            moments, n_classes = _summarise(engine, column_names(X))
+            engine.bind(NeighbourChunk.of, self.n_neighbors)
+            dtype = np.float32 if is_single(sources[0].data) else np.float64
+            problem = _problem(engine, moments).stored_as(dtype)
+            # Choose mu.
+            mu = _auto_radius(problem, n_classes) if is_automatic(context.parameters) else self.mu
+            # Solve and store.
+            start = problem.zero
+            if context.is_warm:
                 root = self._root().astype(np.float64)
                 start = Iterate.from_factors(root, root, problem.intercept)
-            model = fit_once(
-                context,
-                TraceNormSolver(context.parameters, engine, problem, _objective),
-                lambda _: (radius.for_distances(problem, classes), None),
-                start,
-                partial(_store, is_single(sources[0].data)),
-                "psd",
+            solver = MetricSolver(engine, problem, context.options())
+            solver.solve(
+                regularization_of(mu, self.alpha, Domain.PSD), start, context.record(engine, dtype)
             )
-        return context.adopt(model)
+            return context.store()
+
+    def _store(self, history: History, dtype: type[np.floating[Any]]) -> None:
+        at = history.regularization.project(history.iterate).with_fixed_signs()
+        self.components_ = np.ascontiguousarray(at.U.T, dtype)
+        self.singular_values_ = at.s.astype(dtype)
+        self.mu_ = fitted_radius(history, at)
+        self.rank_ = at.rank
 
     def _root(self) -> Array:
         check_is_fitted(self)

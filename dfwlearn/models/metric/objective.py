@@ -6,12 +6,17 @@ import math
 
 import numpy as np
 
-from dfwlearn.engine.base import call_method
+from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
-from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.models.metric.chunk import GROUP_ROWS, NeighbourChunk
+from dfwlearn.objectives.base import SATURATED
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.hessian import HessianFactor, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.matrix_loss import MatrixLossObjective
+
+_TYPICAL_WIDTH = 64  # of the products in an evaluation, where the scatter's are d wide
 
 
 class NeighbourObjective(MatrixLossObjective):
@@ -19,20 +24,26 @@ class NeighbourObjective(MatrixLossObjective):
 
     @property
     def _entries(self) -> float:
-        return self.problem.n_rows * min(self.problem.n_rows, 512) / 2
+        return self.problem.n_rows * min(self.problem.n_rows, GROUP_ROWS) / 2
 
     def gradient_magnitude(self, at: Iterate) -> float:
         return math.sqrt(self.problem.n_rows) * float(self.problem.mean_squares.sum())
 
     @property
     def _curvature_cost(self) -> float:
-        return 2 + self.problem.shape[0] / 64
+        return 2 + self.problem.shape[0] / _TYPICAL_WIDTH
 
     def _curvature(self, W: Factored, G: Array) -> tuple[HessianFactor, HessianFactor]:
-        scatter, weight = self.rows.sum(call_method, "scatter", W, self.dtype)
-        if not np.trace(scatter) > 1e-100:  # every row is fitted to the last digit
+        scatter, weight = self.rows.sum(NeighbourChunk.scatter, W, self.dtype)
+        if not np.trace(scatter) > SATURATED:
             return self._factors or (HessianFactor.of(np.ones(len(G))),) * 2
-        # Rounding must not pass for a direction of low curvature.
-        noise = 10 * np.finfo(np.dtype(self.dtype).name).eps * np.abs(np.diag(scatter))
-        metric = HessianFactor.of((scatter + np.diag(noise)) / weight)
-        return metric, HessianFactor(metric.basis, weight * metric.values)
+        noise = rounding_on_diagonal(scatter, self.dtype)
+        factor = HessianFactor.of((scatter + np.diag(noise)) / weight)
+        return factor, HessianFactor(factor.basis, weight * factor.values)
+
+
+class MetricSolver(TraceNormSolver):
+    """Solves for the metric, on bound `NeighbourChunk`s."""
+
+    def _make_objective(self) -> NeighbourObjective:
+        return NeighbourObjective(self.problem, Batches(self.engine))

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dfwlearn.base.context import FitContext
+from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.parameters import one_of
-from dfwlearn.base.predicting import PredictingEstimator
-from dfwlearn.base.targets import Targets
-from dfwlearn.base.trace_norm import options_from, warn_unless_converged
+from dfwlearn.base.targets import Targets, validate_inputs
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.kernels.matrix import Array
@@ -25,19 +23,15 @@ def positives(classes: Array) -> Array:
     return np.arange(len(classes) == 2, len(classes))
 
 
-class SparseEstimator(PredictingEstimator):
+class SparseEstimator(FrankWolfeEstimator):
     """A few of very many atoms, which are spread over the workers."""
 
-    _rules: ClassVar[tuple[Any, ...]] = (("solver", one_of("corrective", "vanilla")),)
+    _rules: ClassVar = {"solver": one_of("corrective", "vanilla")}
 
     def _runs(
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> Sequence[Run]:
         """Load the atoms, note on this draft what was learned, and return the problems."""
-        raise NotImplementedError
-
-    def _store(self, models: list[Any]) -> None:
-        """Set the fitted attributes from the model of each problem."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -58,12 +52,10 @@ class SparseEstimator(PredictingEstimator):
             The fitted estimator.
         """
         with FitContext(self) as context, tuned_for_kernels():
-            targets, options = (
-                self._targets(y),
-                options_from(context.parameters, context.epochs_before),
+            draft, targets, options = context.draft, self._targets(y), context.options()
+            sources = validate_inputs(
+                draft, X, y, sample_weight, targets, reset=not context.is_warm
             )
-            sources = context.draft._sources(X, y, sample_weight, targets, reset=not context.warm)
-            runs = context.draft._runs(context, sources, targets, options)
-            model, history = context.run(partial(solve_sparse, runs, options), type(self)._store)
-        warn_unless_converged(context.parameters, history, sum(run.scale for run in runs))
-        return context.adopt(model)
+            runs = draft._runs(context, sources, targets, options)  # load, summarise, choose mu
+            solve_sparse(runs, options, context.record(runs[0].engine, None))
+            return context.store()

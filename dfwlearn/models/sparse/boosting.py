@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base.context import FitContext
+from dfwlearn.base.estimator import public
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
-from dfwlearn.base.mixins import Link, ProbabilityEstimator, one_vs_rest
+from dfwlearn.base.links import Link, one_vs_rest
+from dfwlearn.base.mixins import ProbabilityMixin
 from dfwlearn.base.parameters import POSITIVE
 from dfwlearn.base.predictor import Predictor
 from dfwlearn.base.progress import Callback
@@ -24,9 +26,11 @@ from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
 from dfwlearn.models.sparse.load_columns import load_columns, measure_columns
 from dfwlearn.models.sparse.losses import LogMeanExp
 from dfwlearn.models.sparse.stumps import StumpChunk, votes
+from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
 
 _PRECISION = Precision(atom_size=1e3)  # votes are 1, but their slopes are rounded to 13 digits
+_VOTE_UNIT = 2.0**-32  # of the total weight: far above rounding, and far below any real margin
 
 
 def _half_log_odds(scores: Array) -> Array:
@@ -35,7 +39,7 @@ def _half_log_odds(scores: Array) -> Array:
 
 def _weighted_votes(features: Array, thresholds: Array, X: Matrix, weights: Array) -> Array:
     # Votes often tie, and rounding must not decide between the classes.
-    unit = 2.0**-32 * (np.abs(weights).sum(axis=0).max() or 1.0)
+    unit = _VOTE_UNIT * (np.abs(weights).sum(axis=0).max() or 1.0)
     return np.round(votes(features, thresholds, X) @ weights / unit) * unit
 
 
@@ -43,7 +47,8 @@ def _look_up(table: dict[Any, float], keys: Array, columns: Array) -> Array:
     return np.array([table[key] for key in map(tuple, keys.tolist())])
 
 
-class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
+@public
+class FrankWolfeBoostingClassifier(ProbabilityMixin, SparseEstimator):
     """l1-AdaBoost: the best weighted vote of decision stumps, whose weights add up to `mu`.
 
     Minimises ``log(mean(exp(-y * vote)))`` over all stumps, which each worker searches on its own
@@ -116,11 +121,12 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
     (array([2]), array([2.45]))
     """
 
-    _rules = (*SparseEstimator._rules, ("mu", POSITIVE))
+    _rules: ClassVar = SparseEstimator._rules | {"mu": POSITIVE}
     penalty = "l1"  # tells SelectFromModel to keep every feature that has a weight
     stump_features_: Array
     stump_thresholds_: Array
     stump_weights_: Array
+    mu_: float
 
     def __init__(
         self,
@@ -163,26 +169,27 @@ class FrankWolfeBoostingClassifier(ProbabilityEstimator, SparseEstimator):
     def _runs(
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> list[ColumnRun]:
-        y, w = load_columns(context, sources, None, None)
-        codes, weights = self._set_classes(targets, targets.summarise(y, w), context.warm).encode(
-            y, w
-        )
+        engine, y, w = load_columns(context, sources, None, None)
+        codes, weights = self._set_classes(
+            targets, targets.summarise(y, w), context.is_warm
+        ).encode(y, w)
         signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
         losses = tuple(LogMeanExp(s, np.asarray(weights), False) for s in signs)
-        measure_columns(context, w, None)
-        context.engine.bind(StumpChunk, losses)
+        measure_columns(self, engine, w, None)
+        engine.bind(StumpChunk, losses)
         self.mu_ = float(self.mu)
         runs = [
-            ColumnRun(context.engine, i, options, loss, self.mu_, _PRECISION)
+            ColumnRun(engine, i, options, loss, self.mu_, _PRECISION)
             for i, loss in enumerate(losses)
         ]
-        for run, x in zip(runs, self.stump_weights_ if context.warm else (), strict=False):
+        for run, x in zip(runs, self.stump_weights_ if context.is_warm else (), strict=False):
             keys = np.column_stack([self.stump_features_, self.stump_thresholds_])[x != 0]
             table = dict(zip(map(tuple, keys.tolist()), x[x != 0], strict=True))
             run.start_from(keys, partial(_look_up, table))
         return runs
 
-    def _store(self, models: list[Weights]) -> None:
+    def _store(self, history: History, facts: None) -> None:
+        models: list[Weights] = history.iterate
         keys = np.vstack([model.keys[model.x != 0].reshape(-1, 2) for model in models])
         x = [model.x[model.x != 0] for model in models]
         keys, places = np.unique(keys, axis=0, return_inverse=True)

@@ -11,6 +11,9 @@ from dfwlearn.kernels.matrix import Array, Matrix, tiles, to_dense
 from dfwlearn.models.sparse.atoms import AtomChunk, Delivery, Offer, Update
 from dfwlearn.models.sparse.losses import VectorLoss
 
+_COPIED_ENTRIES = 2**20  # NumPy converts other dtypes to doubles, so it gets this many at a time
+_FEWEST_ATOMS = 16  # BLAS is slow on fewer
+
 
 class PredictingChunk(AtomChunk):
     """Keeps the predictions of each problem, which an atom and an intercept update."""
@@ -45,7 +48,9 @@ class ColumnChunk(PredictingChunk):
         A = self.A
         if sp.issparse(A) or A.dtype == np.float64:
             return A @ r
-        return np.concatenate([A[rows] @ r for rows in tiles(len(A), 16 + 2**20 // len(r))])
+        return np.concatenate(
+            [A[rows] @ r for rows in tiles(len(A), _FEWEST_ATOMS + _COPIED_ENTRIES // len(r))]
+        )
 
     def best(self, problem: int, state: Any, count: int, *args: Any) -> Offer:
         sizes = np.abs(self._gradient(self.residual(problem, state)))

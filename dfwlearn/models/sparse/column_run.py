@@ -16,8 +16,17 @@ from dfwlearn.models.sparse.solver import Run
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.slack import EPS, ROUNDINGS
 
-_FEWEST_NEW = 32
-_NEWTON_STEPS = 20
+_FEWEST_NEW = 32  # atoms on offer; beyond that, as many as are in use, so the set can double
+_NEWTON_STEPS = 20  # in an epoch, after which new atoms gain more
+_QUADRATIC_ROUNDS = 30  # of `minimise` for one Newton step
+_AIM = 0.3  # of the target, so that the atoms not yet held can add the rest
+_EPOCH_REDUCTION = 0.01  # of the gap, which is all that pays before the next atoms come in
+_STEP_REDUCTION = 0.03  # of the gap, which is all that a Newton model is good for
+_ARMIJO, _HALVINGS = 1e-4, 40  # the usual sufficient decrease; a shorter step is rounding
+_NOISE = 1e-14  # of the scale, in the loss
+_VANISHED = 1e-11  # a relative slope that is rounding
+_INSIDE = 0.9  # of the radius: below it, the bound plainly does not bind
+_DENSE_ATOMS = 0.1  # from this share of stored entries on, BLAS forms the Hessian faster
 
 
 class Weights(NamedTuple):
@@ -70,9 +79,9 @@ class ColumnRun(Run):
 
     @property
     def is_stationary(self) -> bool:
-        inside = self._ball().norms(self.x).sum() < 0.9 * self.radius
+        inside = self._ball().norms(self.x).sum() < _INSIDE * self.radius
         inside = inside and self._stored_error <= self.target
-        return bool(inside and self.offer.scores[0] <= 1e-11 * self._first_slope)
+        return bool(inside and self.offer.scores[0] <= _VANISHED * self._first_slope)
 
     def _ball(self) -> Ball:
         starts = np.r_[True, (self.keys[1:] != self.keys[:-1]).any(axis=1)][: len(self.keys)]
@@ -149,7 +158,7 @@ class ColumnRun(Run):
                 h @ direction**2 - (self.loss.coupling(r, h) @ direction) ** 2, 0
             )
 
-        gamma = self.step_size(epoch, derivatives, self.loss.is_quadratic)
+        gamma = self.options.step_size(epoch, derivatives, self.loss.is_quadratic)
         self.x = (1 - gamma) * self.x
         self.x[members] += gamma * vertex
         self._move_to(self.z + gamma * direction)
@@ -160,7 +169,7 @@ class ColumnRun(Run):
 
     def _hessian(self) -> Array:
         A, root = self.A, np.sqrt(self.h)
-        if sp.issparse(A) and A.nnz > 0.1 * A.shape[0] * A.shape[1]:
+        if sp.issparse(A) and A.nnz > _DENSE_ATOMS * A.shape[0] * A.shape[1]:
             A = A.toarray()
         B, coupling = scale_rows(A.T, root), A @ self.loss.coupling(self.r, self.h)
         return to_dense(B.T @ B) - np.outer(coupling, coupling)
@@ -172,11 +181,11 @@ class ColumnRun(Run):
             g = self.A @ self.r
             if (gap := ball.gap(self.x, g)) <= target:
                 return
-            enough = target if self.loss.is_quadratic else max(0.5 * target, 0.03 * gap)
-            move = minimise(self._hessian(), g, self.x, ball, enough, 30) - self.x
+            enough = target if self.loss.is_quadratic else max(0.5 * target, _STEP_REDUCTION * gap)
+            move = minimise(self._hessian(), g, self.x, ball, enough, _QUADRATIC_ROUNDS) - self.x
             change, slope = self.A.T @ move, min(float(g @ move), 0.0)
-            for length in 0.5 ** np.arange(40 * bool(move.any())):
-                limit = self.value + 1e-4 * length * slope + 1e-14 * self.scale
+            for length in 0.5 ** np.arange(_HALVINGS * bool(move.any())):
+                limit = self.value + _ARMIJO * length * slope + _NOISE * self.scale
                 if self._at(self.z + length * change)[1] <= limit:
                     self.x = self.x + length * move
                     self._move_to(self.A.T @ self.x)
@@ -186,11 +195,10 @@ class ColumnRun(Run):
 
     def correct(self) -> None:
         multiplier = max(-float(self.r @ self.z), 0.0) / self.radius
-        self._take(self.offer.keys[self.offer.scores > multiplier * (1 + 1e-11)])
+        self._take(self.offer.keys[self.offer.scores > multiplier * (1 + _VANISHED)])
         if len(self.x):
-            self._newton(
-                max(0.3 * self.target, 0.01 * min(self.gap, self.scale), 1e-15 * self.scale)
-            )
+            enough = _EPOCH_REDUCTION * min(self.gap, self.scale)
+            self._newton(max(_AIM * self.target, enough, _NOISE / 10 * self.scale))
             ball = self._ball()
             used = ball.norms(self.x)[ball.groups] > 0
             self.keys, self.columns, self.A = self.keys[used], self.columns[used], self.A[used]

@@ -16,10 +16,12 @@ from numpy.typing import DTypeLike
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils.extmath import row_norms
 
+from dfwlearn.kernels.losses import least_exponent
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
 from dfwlearn.models.sparse.atoms import AtomChunk, Delivery, Offer, Update
 
-_TILE_COLUMNS = 512
+_TILE_COLUMNS = 512  # with a few hundred rows, such a tile of the kernel stays in cache
+_CENTRE_ROWS = 256  # their mean is near enough to all rows for no digits to cancel
 _DIAGONAL_ROWS = 256  # fewer spend their time in scikit-learn's checks
 _NARROW = 512  # sparse rows up to this width are faster as dense tiles
 
@@ -83,7 +85,7 @@ class Kernel:
         product: Callable[[Matrix, Matrix], Array] = self
         cache = {} if cache is None else cache
         if self.kind == "rbf" and not sp.issparse(X):
-            centre = np.asarray(X[:256].mean(axis=0), np.float64).ravel()
+            centre = np.asarray(X[:_CENTRE_ROWS].mean(axis=0), np.float64).ravel()
             if dtype not in cache:
                 cache.clear()
                 cache[dtype] = self._lifted(X, centre, dtype, False)
@@ -108,7 +110,7 @@ class Kernel:
 
 def _exp_of_products(X: Matrix, Z: Matrix) -> Array:
     exponents = X @ Z.T
-    least = -40 if exponents.dtype == np.float32 else -200  # subnormal numbers are slow
+    least = least_exponent(exponents.dtype)
     return np.exp(exponents.clip(least, 0, out=exponents), out=exponents)
 
 

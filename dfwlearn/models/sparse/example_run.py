@@ -22,7 +22,10 @@ from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.slack import EPS, ROUNDINGS
 
 _NEW, _KEPT = 512, 256  # examples in a block: on offer, and from the block before
-_SINGLE_ROWS = 4096
+_SINGLE_ROWS = 4096  # with fewer, the kernel is a small part of the time in either precision
+_SINGLE_GAP = 1e-6  # a relative gap that single precision hides
+_EXACT_ROUNDS = 6  # of `minimise`, while one block holds all the examples in use
+_AIM = 0.9  # of the target, so that the certificate in double precision meets it too
 
 
 class Support(NamedTuple):
@@ -131,7 +134,7 @@ class ExampleRun(Run):
         if self.size:
             slope = -self.offer.scores[0] - self.value
             curvature = self.kernel(row, row)[0, 0] + 1 + ridge - 2 * slope - self.value
-            gamma = self.step_size(epoch, lambda _: (slope, max(curvature, 0.0)), True)
+            gamma = self.options.step_size(epoch, lambda _: (slope, max(curvature, 0.0)), True)
         place = self._hold(number, row)
         self.signed *= 1 - gamma
         self.signed[place] += gamma * sign
@@ -157,7 +160,7 @@ class ExampleRun(Run):
             self._check(np.linalg.eigvalsh(H)[0] > 0)
         g, cone = margins + ridge * old - 1, Ball(math.inf, np.arange(len(H)), np.ones(len(H)))
         few = self.size <= _NEW
-        new = minimise(H, g, old, cone, 0.0, 6 if few else 1)
+        new = minimise(H, g, old, cone, 0.0, _EXACT_ROUNDS if few else 1)
         self.signed[places] = signs * new
         self._kept = self.options.rng.permutation(numbers[new > 0])[: _NEW if few else _KEPT]
         moved = new != old
@@ -167,11 +170,11 @@ class ExampleRun(Run):
 
     def correct(self) -> None:
         """An epoch has about as many blocks as the examples in use would fill."""
-        if self.gap < 1e-6 * self.value and self.dtype == np.float32:
+        if self.gap < _SINGLE_GAP * self.value and self.dtype == np.float32:
             self.certify()
         for _ in range(1 + self.size // _NEW):
             self._block()
-            if self.gap <= 0.9 * self.target:
+            if self.gap <= _AIM * self.target:
                 break
 
     def model(self) -> Support:

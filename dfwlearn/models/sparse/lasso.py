@@ -10,12 +10,13 @@ import numpy as np
 from sklearn.utils import column_or_1d
 
 from dfwlearn.base.context import FitContext
+from dfwlearn.base.estimator import public
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
-from dfwlearn.base.mixins import Link, ProbabilityEstimator, one_vs_rest
+from dfwlearn.base.links import Link, one_vs_rest
+from dfwlearn.base.mixins import ProbabilityMixin, RegressionMixin
 from dfwlearn.base.predictor import Predictor, is_single
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.regressing import RegressingEstimator
 from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.base.targets import RealTargets, Targets
 from dfwlearn.engine.partition import Source
@@ -23,9 +24,19 @@ from dfwlearn.kernels.matrix import Array, to_dense
 from dfwlearn.models.sparse.base import SparseEstimator, positives
 from dfwlearn.models.sparse.column_chunk import ColumnChunk
 from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
-from dfwlearn.models.sparse.load_columns import arrange, load_columns, measure_columns
+from dfwlearn.models.sparse.load_columns import ColumnSizes, arrange, load_columns, measure_columns
 from dfwlearn.models.sparse.losses import LogLoss, Squares, VectorLoss
+from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
+
+_LOGIT_SPREAD = 2.0  # a typical standard deviation of the scores of a good classifier
+
+
+def _auto_radius(sizes: ColumnSizes, w: Array, wanted_spread: float) -> float:
+    """Return the l1 norm of as many equal weights as the rows can support."""
+    observations = SampleSize.of(w, len(w)).observations
+    affordable = min(sizes.n_varying, observations / (2 * math.log(2 + sizes.n_varying)))
+    return math.sqrt(max(affordable, 1)) * (wanted_spread or 1.0) / sizes.typical_spread
 
 
 class SparseLinearEstimator(SparseEstimator):
@@ -34,6 +45,7 @@ class SparseLinearEstimator(SparseEstimator):
     penalty = "l1"  # tells SelectFromModel to keep every feature that has a weight
     coef_: Array
     intercept_: Any
+    mu_: float
 
     def _losses(
         self, context: FitContext[Self], targets: Targets, y: Any, w: Array
@@ -44,33 +56,34 @@ class SparseLinearEstimator(SparseEstimator):
     def _runs(
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> list[ColumnRun]:
-        d, names = self.n_features_in_, getattr(self, "feature_names_in_", np.zeros(0)).tolist()
-        order, edges = arrange(self.groups, d, names)
-        losses, wanted = self._losses(
-            context, targets, *load_columns(context, sources, order, edges)
+        names = list(getattr(self, "feature_names_in_", ()))
+        order, edges = arrange(self.groups, self.n_features_in_, names)
+        engine, y, w = load_columns(context, sources, order, edges)
+        losses, wanted_spread = self._losses(context, targets, y, w)
+        sizes = measure_columns(self, engine, losses[0].w, order)
+        engine.bind(ColumnChunk, losses, edges)
+        self.mu_ = (
+            _auto_radius(sizes, losses[0].w, wanted_spread) if self.mu == "auto" else float(self.mu)
         )
-        varying, spread, row_norm = measure_columns(context, losses[0].w, order)
-        context.engine.bind(ColumnChunk, losses, edges)
-        observations = SampleSize.of(losses[0].w, len(losses[0].w)).observations
-        affordable = min(varying, observations / (2 * math.log(2 + varying)))
-        automatic = math.sqrt(max(affordable, 1)) * (wanted or 1.0) / spread
-        self.mu_ = automatic if self.mu == "auto" else float(self.mu)
-        self._order, self._single = order, is_single(sources[0].data)
-        precision = Precision(
-            row_norm, float(np.finfo(np.float32 if self._single else np.float64).eps)
-        )
+        self._order = order
+        self._single = is_single(sources[0].data)
+        eps = float(np.finfo(np.float32 if self._single else np.float64).eps)
+        precision = Precision(sizes.row_norm, eps)
         runs = [
-            ColumnRun(context.engine, i, options, loss, self.mu_, precision)
+            ColumnRun(engine, i, options, loss, self.mu_, precision)
             for i, loss in enumerate(losses)
         ]
-        for run, coef in zip(runs, np.atleast_2d(self.coef_) if context.warm else (), strict=False):
+        for run, coef in zip(
+            runs, np.atleast_2d(self.coef_) if context.is_warm else (), strict=False
+        ):
             coef = (coef if order is None else coef[order]).astype(np.float64)
             used = np.flatnonzero(coef)
             first = used if edges is None else edges[np.searchsorted(edges, used, "right") - 1]
             run.start_from(np.unique(first)[:, None], lambda _, columns, coef=coef: coef[columns])
         return runs
 
-    def _store(self, models: list[Weights]) -> None:
+    def _store(self, history: History, facts: None) -> None:
+        models: list[Weights] = history.iterate
         dtype = np.float32 if self._single else np.float64
         coef = np.zeros((len(models), self.n_features_in_), dtype)
         for row, (_, columns, x, _) in zip(coef, models, strict=True):
@@ -81,7 +94,8 @@ class SparseLinearEstimator(SparseEstimator):
         return Predictor.dense(self.coef_, self.intercept_, single, names)
 
 
-class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
+@public
+class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
     """The Lasso and the group Lasso, with the features spread over the workers.
 
     Minimises ``0.5 * ||X w + b - y||^2`` subject to ``||w||_1 <= mu``.
@@ -191,12 +205,13 @@ class FrankWolfeLasso(RegressingEstimator, SparseLinearEstimator):
         y = column_or_1d(to_dense(y), warn=not targets.flat).astype(np.float64)
         return (Squares(y, w, self.fit_intercept),), spread
 
-    def _store(self, models: list[Weights]) -> None:
-        super()._store(models)
+    def _store(self, history: History, facts: None) -> None:
+        super()._store(history, facts)
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
 
 
-class FrankWolfeLogisticRegression(ProbabilityEstimator, SparseLinearEstimator):
+@public
+class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
     """Sparse logistic regression, with the features spread over the workers.
 
     Minimises the logistic loss of ``X w + b``, summed over the samples, subject to
@@ -308,7 +323,9 @@ class FrankWolfeLogisticRegression(ProbabilityEstimator, SparseLinearEstimator):
     def _losses(
         self, context: FitContext[Self], targets: Targets, y: Any, w: Array
     ) -> tuple[tuple[VectorLoss, ...], float]:
-        encoding = self._set_classes(targets, targets.summarise(y, w), context.warm)
+        encoding = self._set_classes(targets, targets.summarise(y, w), context.is_warm)
         codes, weights = encoding.encode(y, w)
         signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
-        return tuple(LogLoss(s, np.asarray(weights), self.fit_intercept) for s in signs), 2.0
+        return tuple(
+            LogLoss(s, np.asarray(weights), self.fit_intercept) for s in signs
+        ), _LOGIT_SPREAD

@@ -15,11 +15,14 @@ import scipy.sparse as sp
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.frames import Names
 from dfwlearn.base.summary import IMPUTE
-from dfwlearn.base.targets import checked_moments
+from dfwlearn.base.targets import LARGEST_SQUARE, checked_moments
+from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Aligned, Layout
 from dfwlearn.engine.partition import Source, check_lengths
 from dfwlearn.engine.transpose import transposed
 from dfwlearn.kernels.matrix import Array, Matrix
+
+_CONSTANT = 1e-13  # of a mean square: a smaller variance is the rounding of their difference
 
 
 def arrange(groups: Any, width: int, names: Names) -> tuple[Array | None, Array | None]:
@@ -69,7 +72,9 @@ def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: boo
         with np.errstate(over="ignore", invalid="ignore"):
             raw = type(A)((A.data.astype(float) ** 2, A.indices, A.indptr), A.shape) @ w / w.sum()
             squares = raw - centred * (A @ w / w.sum()) ** 2
-            squares = squares * (squares > 1e-13 * raw) if (raw < 1e150).all() else None
+            squares = (
+                squares * (squares > _CONSTANT * raw) if (raw < LARGEST_SQUARE).all() else None
+            )
     if squares is None:
         X = A.T.tocsr() if sp.issparse(A) else A.T
         moments = checked_moments(X, w, "X", names, IMPUTE)
@@ -80,8 +85,8 @@ def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: boo
 
 def load_columns(
     context: FitContext[Any], sources: list[Source], order: Array | None, edges: Array | None
-) -> tuple[Any, Array]:
-    """Put the columns of X in place, and return y and the weights, which every block needs."""
+) -> tuple[Engine, Any, Array]:
+    """Put the columns of X in place; also return y and the weights, which every block needs."""
     X, *others = sources
     columns = transposed(X, context.draft.n_features_in_, order)
     layout = Layout if edges is None else partial(Aligned, edges)
@@ -93,14 +98,14 @@ def load_columns(
     check_lengths({"y": y.shape[0], "sample_weight": len(w)})
     if not w.any():
         raise ValueError("Sample weights must contain at least one non-zero number.")
-    return y, w
+    return engine, y, w
 
 
-def measure_columns(context: FitContext[Any], w: Array, order: Array | None) -> ColumnSizes:
+def measure_columns(draft: Any, engine: Engine, w: Array, order: Array | None) -> ColumnSizes:
     """Check the columns and measure them."""
-    draft, centred = context.draft, context.parameters.get("fit_intercept", True)
+    centred = getattr(draft, "fit_intercept", True)
     names = getattr(draft, "feature_names_in_", None)
     names = range(draft.n_features_in_) if names is None else names.tolist()
     names = names if order is None else [names[column] for column in order]
-    count, logs, squares = context.engine.scan(_measure, w, names, centred)
+    count, logs, squares = engine.scan(_measure, w, names, centred)
     return ColumnSizes(int(count), math.exp(logs / max(count, 1)), math.sqrt(squares))

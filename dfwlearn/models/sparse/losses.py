@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,7 +10,11 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit
 
+from dfwlearn.kernels.losses import LEAST_SHARE, least_exponent
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.solvers.newton import bracketed_newton
+
+_LAST_STEP = 1e-8  # of Newton's method; the next would be its square
 
 
 @dataclass(frozen=True)
@@ -61,20 +66,17 @@ class LogLoss(VectorLoss):
     def intercept(self, z: Array, guess: float) -> float:
         if not self.has_intercept:
             return 0.0
-        yes, no = (max(float(self.w @ (self.y == sign) / self.w.sum()), 1e-30) for sign in (1, -1))
-        low, high = np.log(yes / no) - np.array([z.max(), z.min()])
-        b = float(np.clip(guess, low, high))
-        for _ in range(100):  # Newton's method inside a bracket
+        yes, no = (max(self.w @ (self.y == sign) / self.w.sum(), LEAST_SHARE) for sign in (1, -1))
+        low, high = math.log(yes / no) - z.max(), math.log(yes / no) - z.min()
+
+        def derivatives(b: float) -> tuple[float, float]:
             wrong = expit(-self.y * (z + b))
-            slope, curvature = -(self.w * self.y) @ wrong, self.w @ (wrong * (1 - wrong))
-            low, high = (b, high) if slope < 0 else (low, b)
-            step = -slope / curvature if curvature > 1e-3 * abs(slope) else np.inf
-            if not slope or abs(step) < 1e-8:
-                return b + (step if slope else 0.0)
-            b = b + step if low < b + step < high else (low + high) / 2
-            if high - low <= 1e-15 * (1 + abs(b)):
-                break
-        return b
+            return -(self.w * self.y) @ wrong, self.w @ (wrong * (1 - wrong))
+
+        start = float(np.clip(guess, low, high))
+        return bracketed_newton(
+            derivatives, start, (low, high), lambda _, step: abs(step) < _LAST_STEP
+        )
 
 
 class LogMeanExp(VectorLoss):
@@ -85,7 +87,7 @@ class LogMeanExp(VectorLoss):
     def derivatives(self, z: Array) -> tuple[float, Array, Array]:
         exponents = np.where(self.w > 0, -self.y * z, -np.inf)
         top = exponents.max()
-        p = self.w * np.exp(np.maximum(exponents - top, -200))
+        p = self.w * np.exp(np.maximum(exponents - top, least_exponent(z.dtype)))
         total = p.sum()
         p /= total
         return float(top + np.log(total / self.w.sum())), -self.y * p, p

@@ -13,11 +13,18 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.projection import shrink_to_ball
 
-_PIVOTS = 8
+_PIVOTS = 8  # smaller faces tried in one round; each costs a factorisation
+_FACE_RIDGE = 1e-11  # of the diagonal, so that duplicate atoms leave the system solvable
+_LEAST_SCALE = 1e-12  # of the largest, for an atom without curvature
+_SINGLE_SIZE = 256  # from this size on, the gradient steps gain by single precision
+_POWER_STEPS, _SAFETY = 12, 1.15  # so many steps come within this factor of the top eigenvalue
+_GRADIENT_STEPS = 10  # and one for every so many atoms, which costs about a factorisation
+_NOISE = 1e-14  # of the terms of a gain
 _ALIKE = 0.1  # of the largest curvature in a group; above it, a projection loses little
 _RIDGE = 1e-13  # of the diagonal, which covers the rounding in the Hessian
-_SECULAR_STEPS, _SECULAR_TOLERANCE = 50, 1e-13
+_SECULAR_STEPS, _SECULAR_TOLERANCE = 50, 1e-13  # Newton's method reaches rounding far sooner
 
 
 @dataclass(frozen=True)
@@ -46,11 +53,7 @@ class Ball:
         norms, costs = self.norms(x), self.costs
         if costs @ norms <= self.radius:
             return x
-        order = np.argsort(-norms / costs)
-        levels = (np.cumsum((costs * norms)[order]) - self.radius) / np.cumsum(costs[order] ** 2)
-        left = np.maximum(norms - levels.max() * costs, 0)
-        if not left.any():  # the radius was lost in rounding
-            left[order[0]] = norms[order[0]]
+        left = shrink_to_ball(norms, self.radius, costs, rates=costs)[0]
         left *= self.radius / (costs @ left)
         return x * (left / np.where(norms > 0, norms, 1.0))[self.groups]
 
@@ -116,8 +119,8 @@ def _on_face(H: Array, g: Array, x: Array, ball: Ball) -> list[Array]:
         bent = H + bend[groups, None] * across
     for _ in range(_PIVOTS * bool(free.any())):
         system = bent[free][:, free]
-        system.flat[:: len(system) + 1] *= 1 + 1e-11
-        system.flat[:: len(system) + 1] += 1e-30
+        system.flat[:: len(system) + 1] *= 1 + _FACE_RIDGE
+        system.flat[:: len(system) + 1] += _LEAST_SCALE**2
         try:
             factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
         except LinAlgError:
@@ -147,14 +150,14 @@ def minimise(H: Array, g: Array, x: Array, ball: Ball, target: float, rounds: in
     """Lower a quadratic with gradient `g` at the feasible `x`, until `Ball.gap` meets `target`."""
     scales = np.zeros(len(ball.costs))
     np.maximum.at(scales, ball.groups, np.sqrt(np.maximum(np.diag(H), 0)))
-    scales = np.maximum(scales, 1e-12 * scales.max() or 1.0)
+    scales = np.maximum(scales, _LEAST_SCALE * scales.max() or 1.0)
     ball, scale = Ball(ball.radius, ball.groups, ball.costs / scales), scales[ball.groups]
     H, g, x = H / scale / scale[:, None], g / scale, x * scale
-    singles: Array = H.astype(np.float32 if len(x) > 256 else np.float64, copy=False)
+    singles: Array = H.astype(np.float32 if len(x) > _SINGLE_SIZE else np.float64, copy=False)
     v = np.random.default_rng(0).standard_normal(len(x)).astype(singles.dtype)
-    for _ in range(12):
+    for _ in range(_POWER_STEPS):
         v = singles @ (v / (np.linalg.norm(v) or 1.0))
-    step = 1 / max(1.15 * float(np.linalg.norm(v)), 1.0)
+    step = 1 / max(_SAFETY * float(np.linalg.norm(v)), 1.0)
 
     def move(*points: Array) -> bool:
         """Go to the best of the points, if it is better; the gap judges a gain lost in rounding."""
@@ -163,13 +166,13 @@ def minimise(H: Array, g: Array, x: Array, ball: Ball, target: float, rounds: in
             return False
         slopes = [g + H @ (point - x) for point in points]
         gains = [-0.5 * float((g + s) @ (p - x)) for s, p in zip(slopes, points, strict=True)]
-        best, noise = int(np.argmax(gains)), 1e-14 * float(np.abs(g) @ np.abs(x))
+        best, noise = int(np.argmax(gains)), _NOISE * float(np.abs(g) @ np.abs(x))
         closer = gains[best] >= -noise and ball.gap(points[best], slopes[best]) < ball.gap(x, g)
         if better := gains[best] > noise or closer:
             x, g = points[best], slopes[best]
         return better
 
-    count = 1 if ball.is_cone else 10 + len(x) // 10
+    count = 1 if ball.is_cone else _GRADIENT_STEPS + len(x) // _GRADIENT_STEPS
     for _ in range(rounds):
         moved = move(_accelerate(singles, g, x, ball, step, count))
         if ball.gap(x, g) > target:

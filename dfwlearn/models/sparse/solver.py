@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,14 @@ import numpy as np
 from dfwlearn.engine.base import Engine, call_method
 from dfwlearn.engine.partition import stack
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.models.sparse.atoms import Offer, Update
+from dfwlearn.models.sparse.atoms import AtomChunk, Offer, Update
 from dfwlearn.solvers.history import History, Outcome
-from dfwlearn.solvers.line_search import line_search
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.slack import is_within
 
-_PATIENCE = 8
+_PATIENCE = 8  # idle epochs, after which a problem is given up
+_PROGRESS = 0.9  # of the best gap so far
+_ABOVE_NOISE = 1e-13  # of the scale, by which a lower value counts as progress too
 
 
 class Run(ABC):
@@ -35,7 +36,8 @@ class Run(ABC):
 
     def __init__(self, engine: Engine, problem: int, options: Options) -> None:
         self.engine, self.problem, self.options = engine, problem, options
-        self.vanilla, self._number = options.solver == "vanilla", 0
+        self.vanilla = not options.is_corrective
+        self._number = 0
 
     @property
     @abstractmethod
@@ -98,31 +100,21 @@ class Run(ABC):
         offer = None
         if change is not None:
             update = Update(self._number, keep, change)
-            offer = self.engine.sum(call_method, "offer", self.problem, update, *args)
+            offer = self.engine.sum(AtomChunk.offer, self.problem, update, *args)
         if offer is None:
             update = Update(self._number, 0, self.whole())
-            offer = self.engine.sum(call_method, "offer", self.problem, update, *args)
+            offer = self.engine.sum(AtomChunk.offer, self.problem, update, *args)
         return offer
 
     def fetch(self, keys: Array) -> tuple[Array, Array, Matrix]:
         """Line 4: return the keys, facts and vectors of these atoms, in the order of the keys."""
-        parts = self.engine.sum(call_method, "deliver", self.problem, keys).parts
+        parts = self.engine.sum(call_method, AtomChunk.deliver, self.problem, keys).parts
         keys, facts, rows = (stack(side, 0) for side in zip(*parts, strict=True))
         order = np.lexsort(keys.T[::-1])
         return keys[order], facts[order], rows[order]
 
-    def step_size(
-        self, epoch: int, derivatives: Callable[[float], tuple[float, float]], is_quadratic: bool
-    ) -> float:
-        """Return gamma for an epoch of this fit, counted from 1."""
-        if (rule := self.options.step) == "line_search":
-            return line_search(derivatives, is_quadratic)
-        return (
-            2 / (self.options.epochs_before + epoch + 1) if rule == "diminishing" else float(rule)
-        )
 
-
-def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> Outcome:
+def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> None:
     """Advance all the problems together; the history holds their sums."""
     idle, best = [0] * len(runs), [(math.inf, math.inf)] * len(runs)
 
@@ -141,8 +133,11 @@ def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> Out
     for epoch in range(1, options.max_iter + 1):
         for index in going:
             run, (value, gap) = runs[index], best[index]
-            run.step(epoch) if run.vanilla else run.correct()
-            gained = run.gap < 0.9 * gap or run.value < value - 1e-13 * run.scale
+            if run.vanilla:
+                run.step(epoch)
+            else:
+                run.correct()
+            gained = run.gap < _PROGRESS * gap or run.value < value - _ABOVE_NOISE * run.scale
             idle[index] = 0 if gained or run.vanilla or not options.tol else idle[index] + 1
             best[index] = min(value, run.value), min(gap, run.gap)
         going = [i for i in going if not is_done(runs[i]) and idle[i] < _PATIENCE]
@@ -152,6 +147,10 @@ def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> Out
     for run in runs:
         run.certify()
     history.amend(*figures())
+    history.scale = sum(run.scale for run in runs)
     if all(run.is_within_tol or run.is_stationary for run in runs):
-        return "converged"
-    return "stopped" if stopped else "max_iter" if going else "stalled"
+        history.outcome = Outcome.CONVERGED
+    elif stopped:
+        history.outcome = Outcome.STOPPED
+    else:
+        history.outcome = Outcome.MAX_ITER if going else Outcome.STALLED

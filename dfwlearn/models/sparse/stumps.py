@@ -12,6 +12,8 @@ from dfwlearn.models.sparse.atoms import Delivery, Offer
 from dfwlearn.models.sparse.column_chunk import PredictingChunk
 from dfwlearn.models.sparse.losses import VectorLoss
 
+_DIGITS = 13  # of a slope, so that rounding and the partition do not decide between ties
+
 
 def votes(features: Array, thresholds: Array, X: Matrix) -> Array:
     """Return the vote of each stump on each row."""
@@ -51,7 +53,7 @@ class StumpChunk(PredictingChunk):
         sums[self.zeros] = total - np.bincount(self.features, sums)[self.features[self.zeros]]
         sums[self.last] -= total  # so that the running sum starts each feature at 0
         below = np.cumsum(sums) + total * self.last
-        sizes = np.abs(total - 2 * below).round(13)  # ties must not depend on the partition
+        sizes = np.abs(total - 2 * below).round(_DIGITS)
         # Neighbouring thresholds vote almost alike, so only local peaks are offered.
         left = np.append(0.0, np.where(self.last, 0.0, sizes)[:-1])
         right = np.append(np.where(self.last, 0.0, sizes)[1:], 0.0)

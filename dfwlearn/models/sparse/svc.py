@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from dfwlearn.base.context import FitContext
+from dfwlearn.base.estimator import Advice, public
 from dfwlearn.base.frames import Names
 from dfwlearn.base.labels import ClassLabels
-from dfwlearn.base.mixins import ClassifyingEstimator
+from dfwlearn.base.mixins import ClassificationMixin
 from dfwlearn.base.predictor import Predictor
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import summarise
@@ -21,6 +22,7 @@ from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.sparse.base import SparseEstimator, positives
 from dfwlearn.models.sparse.example_chunk import ExampleChunk, Kernel
 from dfwlearn.models.sparse.example_run import ExampleRun, Support
+from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
 
 
@@ -37,7 +39,8 @@ def _kernel_product(kernel: Kernel, support: Matrix, X: Matrix, weights: Array) 
     return kernel.times(X, support, weights)
 
 
-class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
+@public
+class FrankWolfeKernelSVC(ClassificationMixin, SparseEstimator):
     """A kernel support vector machine with the squared hinge loss, which never forms the kernel.
 
     Minimises ``a^T K a`` over the simplex, where ``K_ij = y_i y_j (k(x_i, x_j) + 1)``, plus
@@ -121,7 +124,10 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
     """
 
     support_: Array
+    support_vectors_: Matrix
     dual_coef_: Array
+    intercept_: Array
+    gamma_: float
 
     def __init__(
         self,
@@ -156,6 +162,9 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
         self.verbose = verbose
         self.callback = callback
 
+    def _advice(self, parameters: dict[str, Any]) -> Advice:
+        return Advice("a lower C", "its objective")
+
     def _targets(self, y: Any) -> Targets:
         return ClassLabels(self.class_weight)
 
@@ -164,24 +173,25 @@ class FrankWolfeKernelSVC(ClassifyingEstimator, SparseEstimator):
     ) -> list[ExampleRun]:
         names = getattr(self, "feature_names_in_", np.zeros(0)).tolist()
         engine, d = context.load(sources), self.n_features_in_
-        found = summarise(engine, targets, True, names)
-        self._check_classes(found.encoding.classes, context.warm)
-        self.classes_ = np.asarray(found.encoding.classes)
-        variance = float(found.moments.variance.mean() + found.moments.mean.var())
+        summary = summarise(engine, targets, True, names)
+        self._check_classes(summary.encoding.classes, context.is_warm)
+        self.classes_ = np.asarray(summary.encoding.classes)
+        variance = float(summary.moments.variance.mean() + summary.moments.mean.var())
         rules = {"scale": 1 / (d * variance) if variance else 1.0, "auto": 1 / d}
         self.gamma_ = rules[self.gamma] if isinstance(self.gamma, str) else float(self.gamma)
         kernel = Kernel(self.kernel, self.gamma_, self.degree, self.coef0)
         self._kernel = self.kernel, self.degree, self.coef0
-        engine.bind(_chunk, found.encoding, float(self.C), kernel)
+        engine.bind(_chunk, summary.encoding, float(self.C), kernel)
         runs = [
             ExampleRun(engine, i, options, kernel) for i in range(len(positives(self.classes_)))
         ]
-        for run, signed in zip(runs, self.dual_coef_ if context.warm else (), strict=False):
+        for run, signed in zip(runs, self.dual_coef_ if context.is_warm else (), strict=False):
             if (used := (signed != 0) & (self.support_ < engine.n_rows)).any():
                 run.start_from(self.support_[used], np.abs(signed[used]))
         return runs
 
-    def _store(self, models: list[Support]) -> None:
+    def _store(self, history: History, facts: None) -> None:
+        models: list[Support] = history.iterate
         used = [model.signed != 0 for model in models]
         numbers = np.concatenate([m.numbers[u] for m, u in zip(models, used, strict=True)])
         rows = stack([stack(m.rows, 0)[u] for m, u in zip(models, used, strict=True)], 0)

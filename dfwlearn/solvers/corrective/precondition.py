@@ -6,29 +6,17 @@ import numpy as np
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import Point
-from dfwlearn.objectives.base import Objective
-from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.objectives.base import FLAT, SATURATED
 from dfwlearn.solvers.corrective.factors import Factors
 from dfwlearn.solvers.corrective.stiff import stiff_block
 
-
-def _visible(objective: Objective, block: Array) -> Array:
-    """Remove from a block over the outputs the direction that the loss cannot see."""
-    return block - block.mean(axis=0) if objective.problem.loss.is_shift_invariant else block
-
-
-def intercept_step(objective: Objective, outputs: HessianFactor, grad_b: Array) -> Array:
-    """Return the Newton step on the intercept, with its sign reversed."""
-    if not objective.problem.free_intercept:
-        return np.zeros_like(grad_b)
-    by = outputs.values + 1e-9 * outputs.values.max()
-    step = outputs.divide(_visible(objective, grad_b)[:, None], by[:, None])
-    return _visible(objective, step[:, 0])
+_RANK_TOLERANCE = 1e-15  # of the largest eigenvalue
+_SPREAD_NOISE = 1e-5  # of a second moment that was summed in single precision
 
 
 def _decompose(gram: Array) -> tuple[Array, Array]:
     values, axes = np.linalg.eigh(gram)
-    return np.maximum(values, 1e-15 * values.max(initial=0)), axes
+    return np.maximum(values, _RANK_TOLERANCE * values.max(initial=0)), axes
 
 
 class Preconditioner:
@@ -52,16 +40,16 @@ class Preconditioner:
         values, self.p_axes = (np.diag(gram), None) if alike else _decompose(gram)
         self.p_by = np.outer(factors.features.values, values) + multiplier
         self.stiff = stiff_block(factors, z, self.p_by.max(axis=1, initial=0), multiplier, budget)
-        self.by_output = bool(moments) and moments[0][:, -1].sum() > 1e-100
+        self.by_output = bool(moments) and moments[0][:, -1].sum() > SATURATED
         if not self.by_output:
             values, self.q_axes = _decompose(factors.features.gram(P))
             self.q_by = np.outer(outputs.values, values) + multiplier
             return
         sums, h, total = moments[0][:, :-1], moments[0][:, -1], moments[1][:-1, :-1]
-        self.h = h + 1e-9 * h.max()
+        self.h = h + FLAT * h.max()
         means = sums / self.h[:, None]
         # Rounding must not pass for a direction without spread.
-        spread = (total - means.T @ sums + 1e-5 * np.diag(np.diag(total))) / self.h.sum()
+        spread = (total - means.T @ sums + _SPREAD_NOISE * np.diag(np.diag(total))) / self.h.sum()
         values, self.q_axes = _decompose(spread)
         self.q_by = np.outer(self.h, values) + multiplier
         self.means = (means - factors.pivot @ P) @ self.q_axes
@@ -71,7 +59,7 @@ class Preconditioner:
     def _solve_outputs(self, Q: Array, b: Array) -> tuple[Array, Array]:
         objective, outputs = self.factors.objective, self.factors.linearization.outputs
         if not self.by_output:
-            return outputs.divide(Q, self.q_by), intercept_step(objective, outputs, b)
+            return outputs.divide(Q, self.q_by), objective.intercept_step(outputs, b)
         Q = Q / self.q_by
         if objective.problem.free_intercept:
             Q -= self.solved_means * b[:, None]
@@ -82,7 +70,7 @@ class Preconditioner:
     def __call__(self, vector: Array) -> Array:
         factors, objective = self.factors, self.factors.objective
         P, Q, b = factors.split(vector)
-        Q, b = _visible(objective, Q), _visible(objective, b)
+        Q, b = objective.visible(Q), objective.visible(b)
         if self.p_axes is None:
             step = factors.features.divide(P, self.p_by)
         else:
@@ -92,4 +80,4 @@ class Preconditioner:
             Q = Q @ self.q_axes.T
         else:
             step[self.stiff.rows], Q, b = self.stiff.solve(Point(P, Q, b))
-        return factors.join(step, _visible(objective, Q), _visible(objective, b))
+        return factors.join(step, objective.visible(Q), objective.visible(b))

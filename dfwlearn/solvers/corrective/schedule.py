@@ -2,16 +2,46 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
 
 from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.solvers.corrective.propose import Proposal
+from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
 
-_ROUGH_STEPS, _STEPS, _MAX_STEPS = 4, 10, 320
-_PATIENCE = 10
-_ILL_STEPS = 15
+# The penalty.
+_START_SHARE = 0.5  # of a warm start's multiplier, so that the first epoch can move on from it
+_QUADRATIC_SHARE = 0.01  # of sigma; the model of the Hessian is exact, so it can fall fast
+_OTHER_SHARE = 0.03  # of sigma, for a loss whose curvature changes on the way
+_TARGET_SHARE = 0.1  # of the target, which the last penalty may add to the gap
+_LEAST_PENALTY = 1e-14  # times F0 over the radius: any less is lost in rounding
+_AFTER_FAILURE = 10  # divides the penalty when it has made a correction raise the loss
+_WHILE_STIFF = 5  # divides it while sigma is held up by a few large columns,
+_STIFF_GAP = 100  # which shows as a gap of this many times F0
+_FAR_INSIDE = 0.5  # at a norm below this share of the radius
+
+# The length of a run of L-BFGS.
+_STEPS = 10  # these gain about what the next block of directions does
+_ROUGH_STEPS = 4  # for a fit that needs no certificate
+_MAX_STEPS = 320  # five times the memory of L-BFGS; a fresh preconditioner then gains more
+_ILL_STEPS = 15  # a run that was lengthened twice shows poor conditioning
+_SLOW = 0.3  # an epoch that leaves more of the gap than this is slow,
+_SETTLED_RANK = 1.1  # unless the rank grew by more than this factor
+_REDUCTION = 1e-2  # of the predicted decrease, for each `_STEPS` steps
+_AIM = 0.25  # of the target, so that a run that stops early still ends well below it
+
+# Progress.
+_PROGRESS = 0.9  # of the best gap so far
+_ABOVE_NOISE = 100  # times the rounding, by which a lower objective counts as progress too
+_FUTILE = 3  # idle epochs, after which longer runs are no use
+_PATIENCE = 10  # idle epochs, after which the solver is stuck
+
+# Single precision.
+_COARSE = 1e-4  # of F0: rounding that hides the default tolerance
+_FINE = 3e-6  # of F0: a gap that the rounding in the gradient hides
 
 
 class ContinuationSchedule:
@@ -22,85 +52,90 @@ class ContinuationSchedule:
         objective: Objective,
         regularization: Regularization,
         start: Linearization,
-        target: float,
-        rough: bool,
+        options: Options,
     ) -> None:
-        self._objective, self._form, self._target = objective, regularization, target
+        self._objective, self._regularization = objective, regularization
         self._at_zero = objective.problem.loss_at_zero
-        self._penalty = -0.5 * start.inner / start.at.norm if start.at.rank else math.inf
-        self._floor = regularization.alpha or 1e-14 * self._at_zero / regularization.radius
-        self._lowest = max(self._floor, 0.1 * target / regularization.radius)
+        self.target = options.tol * self._at_zero
+        self.steps = self._most_steps = _STEPS if options.is_certified else _ROUGH_STEPS
+        radius = regularization.radius
+        self._penalty = -_START_SHARE * start.inner / start.at.norm if start.at.rank else math.inf
+        self._floor = regularization.alpha or _LEAST_PENALTY * self._at_zero / radius
+        self._lowest = max(self._floor, _TARGET_SHARE * self.target / radius)
         self._best_gap = self._best_value = self._gap = math.inf
-        self._rank, self._idle, self._bounded, self._corrected = start.at.rank, 0, 0, True
-        self.steps = _ROUGH_STEPS if rough else _STEPS
-        self._most_steps = self.steps
+        self._rank = start.at.rank
+        self._idle_epochs = self._epochs_near_floor = 0
+        self._was_corrected = True
 
-    def regularization(self, sigma: float) -> Regularization:
+    def eased(self, proposal: Proposal) -> Regularization:
         """Return the problem that the next correction solves.
 
         A penalty that falls toward alpha or 0 leads the iterates down the regularisation path.
         They stay low-rank and well conditioned, and an optimum inside the ball is reached like
         any other: the gap there is about the penalty times the radius.
         """
-        share = 0.01 if self._objective.problem.loss.is_quadratic else 0.03
-        self._penalty = max(self._lowest, min(self._penalty, share * sigma))
-        return Regularization(self._form.radius, self._penalty, self._form.domain)
+        share = _QUADRATIC_SHARE if self._objective.problem.loss.is_quadratic else _OTHER_SHARE
+        self._penalty = max(self._lowest, min(self._penalty, share * proposal.atom.sigma))
+        return dataclasses.replace(self._regularization, alpha=self._penalty)
 
-    def observe(
-        self, linearization: Linearization, value: float, gap: float, corrected: bool
-    ) -> None:
+    def observe(self, point: Linearization, value: float, gap: float, is_corrected: bool) -> None:
         """Take note of an epoch."""
-        noise = self._objective.rounding(linearization.at)
-        improving = gap < 0.9 * self._best_gap or value < self._best_value - 100 * noise
-        self._idle = 0 if improving else self._idle + 1
-        self._bounded += value - self._objective.problem.floor <= self._target
-        self._best_gap, self._best_value = min(self._best_gap, gap), min(self._best_value, value)
-        if linearization.at.norm < 0.5 * self._form.radius and gap > max(
-            0.3 * self._gap, 100 * self._at_zero
-        ):
-            self._penalty /= 5
-        if not corrected:  # the penalty made the correction trade loss for a smaller norm
-            self._penalty /= 10
-            self._lowest = max(min(self._lowest, self._penalty), self._floor)
-        # Slow progress at a settled rank means poor conditioning, which longer runs overcome.
-        if gap > 0.3 * self._gap and linearization.at.rank <= 1.1 * self._rank + 1:
-            self.steps = min(self.steps + self.steps // 2, _MAX_STEPS) if self._idle < 3 else _STEPS
-        self._most_steps = max(self._most_steps, self.steps)
-        self._gap, self._rank, self._corrected = gap, linearization.at.rank, corrected
+        noise = self._objective.rounding(point.at)
+        is_lower = value < self._best_value - _ABOVE_NOISE * noise
+        is_progress = is_lower or gap < _PROGRESS * self._best_gap
+        self._idle_epochs = 0 if is_progress else self._idle_epochs + 1
+        self._epochs_near_floor += value - self._objective.problem.floor <= self.target
+        self._best_gap = min(self._best_gap, gap)
+        self._best_value = min(self._best_value, value)
 
-    @property
-    def reduction(self) -> float:
-        """The share of its predicted decrease, which goes as the gap squared, that may be left."""
-        on_course = self._target < self._gap <= self._best_gap and not self._idle
-        enough = (0.25 * self._target / self._gap) ** 2 if on_course else 0.0
-        return max(1e-2 ** (self.steps / 10), enough)
+        is_slow = gap > _SLOW * self._gap
+        is_far_inside = point.at.norm < _FAR_INSIDE * self._regularization.radius
+        if is_slow and is_far_inside and gap > _STIFF_GAP * self._at_zero:
+            self._penalty /= _WHILE_STIFF
+        if not is_corrected:
+            self._penalty /= _AFTER_FAILURE
+            self._lowest = max(min(self._lowest, self._penalty), self._floor)
+
+        # Slow progress at a settled rank means poor conditioning, which longer runs overcome.
+        if is_slow and point.at.rank <= _SETTLED_RANK * self._rank + 1:
+            longer = min(self.steps + self.steps // 2, _MAX_STEPS)
+            self.steps = longer if self._idle_epochs < _FUTILE else _STEPS
+        self._most_steps = max(self._most_steps, self.steps)
+        self._gap = gap
+        self._rank = point.at.rank
+        self._was_corrected = is_corrected
 
     def correct_gap(self, gap: float) -> None:
         """Take note that the last gap was underestimated."""
         if gap < math.inf:
-            self._best_gap, self._gap = max(self._best_gap, gap), gap
+            self._best_gap = max(self._best_gap, gap)
+            self._gap = gap
 
     @property
-    def is_ill_conditioned(self) -> bool:
-        """Whether longer runs have been tried, and are still too short."""
-        return self._most_steps > _ILL_STEPS
+    def reduction(self) -> float:
+        """The share of its predicted decrease, which goes as the gap squared, that may be left."""
+        is_on_course = self.target < self._gap <= self._best_gap and not self._idle_epochs
+        enough = (_AIM * self.target / self._gap) ** 2 if is_on_course else 0.0
+        return max(_REDUCTION ** (self.steps / _STEPS), enough)
 
     @property
-    def stuck(self) -> bool:
+    def preconditioner_budget(self) -> int:
+        """The evaluations that an exact block of the preconditioner may cost."""
+        return self.steps if self._most_steps > _ILL_STEPS else 0
+
+    @property
+    def is_stuck(self) -> bool:
         """Whether more epochs will not lower the gap."""
-        return self._idle >= _PATIENCE or self._bounded >= 2 * _PATIENCE
+        return self._idle_epochs >= _PATIENCE or self._epochs_near_floor >= 2 * _PATIENCE
 
-    def precise(self, linearization: Linearization) -> Linearization:
-        """Leave single precision once it hides progress; return the linearization to go on from."""
+    def at_working_precision(self, point: Linearization) -> Linearization:
+        """Leave single precision once it hides progress; return the point to go on from."""
         objective = self._objective
-        coarse = objective.rounding(linearization.at) > 1e-4 * self._at_zero
-        fine = self._gap < 3e-6 * self._at_zero
-        if objective.dtype == np.float32 and (
-            coarse or fine or self._idle > 1 or not self._corrected
-        ):
-            objective.dtype, self._best_value = np.float64, math.inf
-        return (
-            linearization
-            if linearization.dtype in (objective.dtype, np.float64)
-            else objective.linearize(linearization.at)
-        )
+        is_coarse = objective.rounding(point.at) > _COARSE * self._at_zero
+        is_fine = self._gap < _FINE * self._at_zero
+        is_hindered = self._idle_epochs > 1 or not self._was_corrected
+        if objective.dtype == np.float32 and (is_coarse or is_fine or is_hindered):
+            objective.dtype = np.float64
+            self._best_value = math.inf
+        is_precise = point.dtype in (objective.dtype, np.float64)
+        return point if is_precise else objective.linearize(point.at)

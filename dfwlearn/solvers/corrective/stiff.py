@@ -63,7 +63,7 @@ def stiff_block(
     n, (d, m) = problem.n_rows, problem.shape
     budget = evaluations * (_ROUND_FLOPS + n * rank * (4 * d * problem.density + 6 * m))
     unknowns = min(_MOST_UNKNOWNS, math.cbrt(3 * budget))  # for the Cholesky factor
-    if problem.loss.is_shift_invariant:  # the coupling of the classes takes a product of this width
+    if problem.loss.is_coupled:  # the coupling of the classes takes a product of this width
         unknowns = min(unknowns, math.sqrt(budget / n))
     affordable: float = min((unknowns - m * (rank + 1)) / rank, math.sqrt(budget / (n * m)) - rank)
     count = min(int(affordable), int(np.count_nonzero(curvatures > _STIFF * multiplier)))

@@ -9,6 +9,10 @@ import numpy as np
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.iterate import Iterate
 
+_IN_SPAN = 1e-13  # of a unit vector: a smaller remainder is rounding
+_NEGLIGIBLE = 1e-14  # of the largest singular value
+_SPARE_ROWS = 16  # of the core, so that a small one is not compressed at every step
+
 
 def _extend(basis: Array, vector: Array) -> tuple[Array, Array]:
     """Return orthonormal rows that also span the unit `vector`, and its coordinates in them."""
@@ -19,7 +23,7 @@ def _extend(basis: Array, vector: Array) -> tuple[Array, Array]:
     again = basis @ rest
     rest -= again @ basis
     length = float(np.linalg.norm(rest))
-    if length < 1e-13:
+    if length < _IN_SPAN:
         return basis, coordinates + again
     return np.vstack([basis, rest / length]), np.append(coordinates + again, length)
 
@@ -56,12 +60,12 @@ class Atoms:
         core = np.outer(weight * x, y)
         core[: len(old.left), : len(old.right)] += keep * old.core
         new = Atoms(left, core, right)
-        return Atoms.of(new.iterate(y[:0])) if max(core.shape) > 2 * new.rank + 16 else new
+        return Atoms.of(new.iterate(y[:0])) if max(core.shape) > 2 * new.rank + _SPARE_ROWS else new
 
     def iterate(self, b: Array) -> Iterate:
         """Return the singular value form."""
         if not self.rank:
             return Iterate(self.left[:0].T, np.zeros(0), self.right[:0].T, b)
         u, s, vt = np.linalg.svd(self.core, full_matrices=False)
-        keep = s > 1e-14 * s[0]
+        keep = s > _NEGLIGIBLE * s[0]
         return Iterate(self.left.T @ u[:, keep], s[keep], self.right.T @ vt[keep].T, b)

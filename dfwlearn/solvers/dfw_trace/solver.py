@@ -1,4 +1,9 @@
-"""DFW-Trace: Algorithm 2 of Zheng, Bellet and Gallinari (2018), line by line."""
+"""DFW-Trace: Algorithm 2 of Zheng, Bellet and Gallinari (2018), line by line.
+
+An epoch's objective and gap come with the next epoch's oracle, so they cost no round. The
+penalised form is Frank-Wolfe over the pairs ``||W||_* <= t <= objective / alpha``, whose vertices
+are the atoms of that radius and the origin.
+"""
 
 from __future__ import annotations
 
@@ -6,29 +11,107 @@ import math
 from functools import partial
 
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.oracles.average import averaged_atom
+from dfwlearn.oracles.operator import Atom, Domain
 from dfwlearn.solvers.certificate import certify, conclude
 from dfwlearn.solvers.dfw_trace.steps import ActiveSetStep, FrankWolfeStep, Move
-from dfwlearn.solvers.dfw_trace.subproblem import Answer, solve_subproblem
 from dfwlearn.solvers.dfw_trace.workers import Workers
 from dfwlearn.solvers.history import History, Outcome
-from dfwlearn.solvers.line_search import line_search
-from dfwlearn.solvers.options import Options
+from dfwlearn.solvers.options import Options, PowerInit, Solver
 from dfwlearn.solvers.regularization import Regularization
 
+# The last step has flattened the gradient along its own vector, often exactly. Noise of this
+# length keeps a start from that vector from being orthogonal to everything that is left.
+_NUDGE = 0.1
+# A few power iterations underestimate the gap, so false alarms are common. After one, wait this
+# many epochs or this share of those so far, so that certificates stay a small part of the work.
+_WAIT_EPOCHS, _WAIT_SHARE = 5, 0.2
 
-def _step_size(workers: Workers, options: Options, epoch: int, move: Move, exact: bool) -> float:
-    """Line 11, as a share of the move's length."""
 
-    def derivatives(share: float) -> tuple[float, float]:
-        slope, curvature = workers.ask("line", share * move.length, move.direction)
+class _Run:
+    """The driver's side of one run."""
+
+    def __init__(
+        self, objective: Objective, regularization: Regularization, start: Iterate, options: Options
+    ) -> None:
+        self.objective, self.regularization, self.options = objective, regularization, options
+        self.workers = Workers(objective.rows, start, objective.worker_state)
+        self.steps = FrankWolfeStep(self.workers, regularization)
+        if options.solver is not Solver.VANILLA:
+            is_pairwise = options.solver is Solver.PAIRWISE
+            self.steps = ActiveSetStep(self.workers, regularization, start, is_pairwise)
+        self.norm = start.norm
+        self._reach = math.inf
+
+    def _first_vector(self, previous: Array | None) -> Array:
+        rng, init = self.options.rng, self.options.power_init
+        if init is PowerInit.AVERAGE:
+            return averaged_atom(self.workers, self.regularization.domain).v
+        if init is PowerInit.PREVIOUS and previous is not None:
+            return previous + _NUDGE * rng.standard_normal(len(previous)) / len(previous) ** 0.5
+        return rng.standard_normal(self.workers.shape[1])
+
+    def find_atom(self, epoch: int, previous: Array | None) -> tuple[Atom, int]:
+        """Lines 4 to 10: return the atom and the iterations; `previous` is the last atom's v."""
+        options = self.options
+        if self.objective.rows.resample(options.batch(epoch), options.rng):
+            self.workers.start_over()
+        iterations, start = options.iterations(epoch), partial(self._first_vector, previous)
+        atom = options.oracle.atom(self.workers, start, iterations, self.regularization.domain)
+        return atom, iterations
+
+    def _radius(self, sigma: float) -> float:
+        """Return the size of the new atom, which is 0 if the origin is the better vertex."""
+        alpha, radius = self.regularization.alpha, self.regularization.radius
+        if alpha:
+            radius = self.regularization.reach(self.workers.status()[0], self.norm)
+            if not self.objective.rows.sampled:
+                radius = self._reach = min(self._reach, radius)
+        has_origin = alpha or self.regularization.domain is Domain.PSD
+        return 0.0 if has_origin and sigma <= alpha else radius
+
+    def _derivatives(self, move: Move, share: float) -> tuple[float, float]:
+        slope, curvature = self.workers.ask(WorkerState.line, share * move.length, move.direction)
         return (slope + move.penalty_slope) * move.length, curvature * move.length**2
 
-    if options.step == "line_search":
-        return line_search(derivatives, exact)
-    t = options.epochs_before + epoch - 1
-    return 2 / (t + 2) if options.step == "diminishing" else float(options.step)
+    def step(self, epoch: int, atom: Atom) -> None:
+        """Lines 11 and 12: choose the step size, and update W and the workers."""
+        problem, radius = self.objective.problem, self._radius(atom.sigma)
+        self.workers.broadcast(u=atom.u, v=atom.v)
+        move = self.steps.choose(radius, atom.sigma, self.norm)
+        derivatives = partial(self._derivatives, move)
+        share = self.options.step_size(epoch, derivatives, problem.loss.is_quadratic)
+        self.steps.take(move, share if atom.sigma or not radius else 0.0)
+        if problem.free_intercept and not self.objective.rows.sampled:
+            self.workers.move_intercept(self.objective.intercept_change)
+        self.norm = self.workers.atoms.norm if self.regularization.alpha else 0.0
+
+    def figures(self, sigma: float) -> tuple[float, float, int]:
+        """Return the objective, the estimated gap and the rank."""
+        workers, is_quadratic = self.workers, self.objective.problem.loss.is_quadratic
+        loss, inner = workers.status()
+        gap = self.regularization.gap(is_quadratic, loss, inner, self.norm, sigma)
+        rank = min(workers.atoms.rank, len(workers.stored) or workers.atoms.rank)
+        return self.regularization.objective(loss, self.norm), gap, rank
+
+    def certify(self, history: History, hint: Array, is_final: bool) -> Outcome | None:
+        """Return whether the run has converged or stalled, or None if it has done neither."""
+        objective, regularization = self.objective, self.regularization
+        target = self.options.tol * objective.problem.loss_at_zero
+        objective.rows.resample(math.inf, self.options.rng)
+        point = objective.linearize(regularization.project(history.iterate))
+        hints = hint[:, None]
+        proof = certify(
+            objective, regularization, point, target, hints, final=is_final, clustered=False
+        )
+        is_rounding = proof.misses_by_rounding(target)
+        is_bound = is_final or is_rounding or proof.gap <= target
+        if is_bound and conclude(objective, regularization, proof, target, history, final=True):
+            return Outcome.CONVERGED
+        return Outcome.STALLED if is_rounding else None
 
 
 def solve_dfw_trace(
@@ -38,75 +121,31 @@ def solve_dfw_trace(
     options: Options,
     history: History,
 ) -> Outcome:
-    """Run epochs of one atom each from `start`.
-
-    An epoch's objective and gap come with the next epoch's oracle, so they cost no round. The
-    penalised form is Frank-Wolfe over the pairs ``||W||_* <= t <= objective / alpha``, whose
-    vertices are the atoms of that radius and the origin.
-    """
-    problem, rows = objective.problem, objective.rows
-    target = options.tol * problem.loss_at_zero
-    workers = Workers(rows, start, objective.worker_state)
-    moves = FrankWolfeStep(workers, regularization)
-    if options.solver != "vanilla":
-        moves = ActiveSetStep(workers, regularization, start, options.solver == "pairwise")
-
-    def oracle(epoch: int, previous: Array | None) -> tuple[Answer, int]:
-        if rows.resample(options.batch(epoch), options.rng):
-            workers.start_over()
-        count = options.iterations(epoch)
-        return solve_subproblem(workers, options, regularization.domain, count, previous), count
-
-    (u, sigma, v), count = oracle(1, None)  # lines 4 to 10
-    norm, reach, next_check = start.norm, math.inf, 0
+    """Run epochs of one atom each from `start`."""
+    run = _Run(objective, regularization, start, options)
+    target = options.tol * objective.problem.loss_at_zero
+    atom, iterations = run.find_atom(1, None)
+    next_check = 0
     for epoch in range(1, options.max_iter + 1):
-        radius = regularization.radius
-        if regularization.alpha:
-            bound = regularization.objective(workers.status()[0], norm) / regularization.alpha
-            radius = bound if rows.sampled else (reach := min(reach, bound))
-        if sigma <= regularization.alpha and (
-            regularization.alpha or regularization.domain == "psd"
-        ):
-            radius = 0.0  # no atom beats the origin
-        workers.broadcast(u=u, v=v)
-        move = moves.choose(radius, sigma, norm)
-        share = _step_size(workers, options, epoch, move, problem.loss.is_quadratic)
-        moves.take(move, share if sigma or not radius else 0.0)  # line 12
-        if problem.free_intercept and not rows.sampled:
-            workers.move_intercept(objective.intercept_change)
+        run.step(epoch, atom)
+        costs, used = history.costs(), iterations
+        if epoch < options.max_iter:
+            atom, iterations = run.find_atom(epoch + 1, atom.v)
 
-        atoms, used, costs, last = workers.atoms, count, history.costs(), epoch == options.max_iter
-        norm = atoms.norm if regularization.alpha else 0.0
-        if not last:
-            (u, sigma, v), count = oracle(epoch + 1, v)
-        loss, inner = workers.status()
-        value = regularization.objective(loss, norm)
-        gap = regularization.gap(problem.loss.is_quadratic, loss, inner, norm, sigma)
-        rank = min(atoms.rank, len(workers.stored) or atoms.rank)
-        history.inner = inner
-        iterate, bound = partial(atoms.iterate, workers.b), objective.loose_bound(None, value)
-        stopped = history.record(iterate, value, gap, rank, used, costs, bound=bound)
+        value, gap, rank = run.figures(atom.sigma)
+        history.inner = run.workers.status()[1]
+        iterate = partial(run.workers.atoms.iterate, run.workers.b)
+        bound = objective.loose_bound(None, value)
+        is_stopped = history.record(iterate, value, gap, rank, used, costs, bound=bound)
 
-        final, small = last or stopped, value - problem.floor <= target
-        hopeful = options.tol > 0 and not rows.sampled and (gap <= target or small)
-        if final or (hopeful and epoch >= next_check):
-            rows.resample(math.inf, options.rng)
-            linearization = objective.linearize(regularization.project(history.iterate))
-            is_last = final or small  # so small an objective is a bound itself
-            proof = certify(
-                objective,
-                regularization,
-                linearization,
-                target,
-                v[:, None],
-                final=is_last,
-                clustered=False,
-            )
-            if proof.gap <= target or is_last or proof.misses_by_rounding(target):
-                if conclude(objective, regularization, proof, target, history, final=True):
-                    return "converged"
-                if final or proof.misses_by_rounding(target):
-                    return "stopped" if stopped else "max_iter" if last else "stalled"
-            # A few power iterations underestimate the gap, so false alarms are common.
-            next_check = epoch + max(5, epoch // 5)
-    raise AssertionError("unreachable: the last epoch returns")
+        is_last = is_stopped or epoch == options.max_iter
+        is_small = value - objective.problem.floor <= target  # and so a bound itself
+        is_hopeful = options.tol > 0 and not objective.rows.sampled and (gap <= target or is_small)
+        if is_last or (is_hopeful and epoch >= next_check):
+            outcome = run.certify(history, atom.v, is_final=is_last or is_small)
+            if is_stopped and outcome is not Outcome.CONVERGED:
+                return Outcome.STOPPED
+            if outcome is not None:
+                return outcome
+            next_check = epoch + max(_WAIT_EPOCHS, int(epoch * _WAIT_SHARE))
+    return Outcome.MAX_ITER

@@ -9,12 +9,15 @@ from __future__ import annotations
 import itertools
 from typing import NamedTuple
 
-from dfwlearn.kernels.worker_state import Direction
+from dfwlearn.kernels.worker_state import Direction, WorkerState
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.dfw_trace.workers import Workers
 from dfwlearn.solvers.regularization import Regularization
 
-_ORIGIN = 0
+_ORIGIN = 0  # the number of the atom W = 0
+_NO_WEIGHT = 1e-12  # what rounding leaves of weights that add up to 1
+_ALL_WEIGHT = 1 - 1e-9  # an atom that has it cannot be stepped away from
+_TIED = 1e-8  # of the new atom's slope, which a line search resolves
 
 
 class Move(NamedTuple):
@@ -53,18 +56,18 @@ class ActiveSetStep(FrankWolfeStep):
         workers.stored = {i + 1: (-start.U[:, i], start.V[:, i]) for i in range(start.rank)}
         self.radii = {_ORIGIN: 0.0} | dict.fromkeys(workers.stored, radius)
         self.weights = {i + 1: float(s) / radius for i, s in enumerate(start.s)}
-        if (rest := 1 - sum(self.weights.values())) > 1e-12:
+        if (rest := 1 - sum(self.weights.values())) > _NO_WEIGHT:
             self.weights[_ORIGIN] = rest
 
     def choose(self, radius: float, sigma: float, norm: float) -> Move:
         workers, alpha = self.workers, self.alpha
-        products = workers.ask("slopes") if workers.stored else ()
+        products = workers.ask(WorkerState.slopes) if workers.stored else ()
         slopes = {_ORIGIN: 0.0} | {
             atom: self.radii[atom] * (alpha - product)
             for atom, product in zip(workers.stored, products, strict=True)
         }
         # An exact line search leaves its two atoms tied. The heavier allows the longer step.
-        tied = max(map(slopes.__getitem__, self.weights)) - 1e-8 * radius * sigma
+        tied = max(map(slopes.__getitem__, self.weights)) - _TIED * radius * sigma
         worst = max(self.weights, key=lambda atom: (slopes[atom] >= tied, self.weights[atom]))
         weight, left = self.weights[worst], self.radii[worst]
         away = (left or None, worst)
@@ -72,7 +75,7 @@ class ActiveSetStep(FrankWolfeStep):
             return Move(Direction(0, -radius, *away), weight, alpha * (radius - left))
         here = sum(self.weights[atom] * slopes[atom] for atom in self.weights)
         size = sum(self.weights[atom] * self.radii[atom] for atom in self.weights)
-        if here - radius * (alpha - sigma) >= slopes[worst] - here or weight > 1 - 1e-9:
+        if here - radius * (alpha - sigma) >= slopes[worst] - here or weight > _ALL_WEIGHT:
             return super().choose(radius, sigma, size)
         return Move(Direction(1, None, *away), weight / (1 - weight), alpha * (size - left))
 

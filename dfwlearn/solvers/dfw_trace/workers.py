@@ -12,12 +12,15 @@ from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.dfw_trace.atoms import Atoms
 
+_STATUS = (WorkerState.status,)
+_RESEND_ROUNDS = 100  # after two misses in a row; a test every so often then costs 1%
+
 
 class Workers:
     """The gradient as an operator, held by the workers and kept in step with `atoms` and `b`.
 
     A change travels with the next request and costs no round of its own. If any worker has lost
-    its information, the request is repeated with the whole model.
+    its state, the request is repeated with the whole model.
     """
 
     def __init__(self, rows: Batches, start: Iterate, make: Callable[[Any], WorkerState]) -> None:
@@ -34,8 +37,8 @@ class Workers:
         self._resend = 1  # rounds for which the model is sent unasked
 
     def ask(self, *request: Any) -> Any:
-        """Return the sum over chunks of one method of the workers' information."""
-        requests = [request] if self._status or request == ("status",) else [request, ("status",)]
+        """Return the sum over chunks of one method of the workers' state."""
+        requests = [request] if self._status or request == _STATUS else [request, _STATUS]
         self._number += 1
         answers = None
         if self._resend:
@@ -46,7 +49,7 @@ class Workers:
             )
             # Spilled chunks forget every time, and asking them first would double the rounds.
             self._misses = self._misses + 1 if answers is None else 0
-            self._resend = 100 if self._misses >= 2 else 0
+            self._resend = _RESEND_ROUNDS if self._misses >= 2 else 0
         if answers is None:
             model = Point(self.atoms.left.T, self.atoms.right.T @ self.atoms.core.T, self.b)
             stored = tuple((number, *vectors) for number, vectors in self.stored.items())
@@ -55,7 +58,7 @@ class Workers:
                 serve, self._make, Message(self._number, model, stored, u=u, v=v), *requests
             )
         self._news = {}
-        if requests[-1] == ("status",):
+        if requests[-1] == _STATUS:
             self._status = answers[-1]
         return answers[0]
 
@@ -65,7 +68,7 @@ class Workers:
 
     def status(self) -> tuple[float, float]:
         """Return the loss and ``<G, W>``, which ride along with the first request after a step."""
-        return self._status or self.ask("status")
+        return self._status or self.ask(*_STATUS)
 
     def broadcast(self, **vectors: Array) -> None:
         """Set the workers' u or v."""
@@ -76,12 +79,20 @@ class Workers:
     def times(self, v: Array) -> Array:
         """Return the product with a vector, or with a single column."""
         self.broadcast(v=v if v.ndim == 1 else v[:, 0])
-        return self.ask("right").reshape(-1, *v.shape[1:])
+        return self.ask(WorkerState.right).reshape(-1, *v.shape[1:])
 
     def transpose_times(self, u: Array) -> Array:
         """Return the transpose's product with a vector, or with a single column."""
         self.broadcast(u=u if u.ndim == 1 else u[:, 0])
-        return self.ask("left").reshape(-1, *u.shape[1:])
+        return self.ask(WorkerState.left).reshape(-1, *u.shape[1:])
+
+    def whole(self) -> Array:
+        """Return the gradient."""
+        return self.ask(WorkerState.gradient)
+
+    def sum_locally(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Return the sum of ``function(G, rows, *args)`` over the chunks' own gradients."""
+        return self.ask(WorkerState.locally, function, *args)
 
     def step(self, size: float, direction: Direction, active: tuple[int, ...]) -> None:
         """Move along `direction`, and store the `active` atoms from then on."""
@@ -96,5 +107,5 @@ class Workers:
 
     def move_intercept(self, change: Callable[[Array], Array]) -> None:
         """Add to the intercept `change` of its gradient."""
-        self.b = self._news["b"] = self.b + change(self.ask("intercept_gradient"))
+        self.b = self._news["b"] = self.b + change(self.ask(WorkerState.intercept_gradient))
         self._status = None

@@ -1,0 +1,42 @@
+"""From a classifier's scores to its labels and probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import log_expit, log_softmax
+
+from dfwlearn.kernels.matrix import Array
+
+Link = Callable[[Array], Array]
+
+
+def _per_class(scores: Array) -> Array:
+    """Two classes have one score, that of the second against the first."""
+    return scores if scores.shape[1] > 1 else np.hstack([np.zeros_like(scores), scores])
+
+
+def best_labels(classes: Array, scores: Array) -> Array:
+    """Return the class with the largest score."""
+    return classes[_per_class(scores).argmax(axis=1)]
+
+
+def positive_labels(scores: Array) -> Array:
+    """Return which labels are more likely than not."""
+    return scores > 0
+
+
+def normalised(scores: Array) -> Array:
+    """Return the logarithms of probabilities that are proportional to ``exp(scores)``."""
+    return log_softmax(_per_class(scores), axis=1)
+
+
+def one_vs_rest(scores: Array) -> Array:
+    """Return the logarithms of the classes' own probabilities, scaled to add up to 1."""
+    return normalised(log_expit(scores) if scores.shape[1] > 1 else scores)
+
+
+def probabilities(link: Link, scores: Array) -> Array:
+    """Return the probabilities whose logarithms `link` gives."""
+    return np.exp(link(scores))

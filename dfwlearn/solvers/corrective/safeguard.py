@@ -1,0 +1,74 @@
+"""The plain Frank-Wolfe step, which keeps the O(1/t) bound whatever the correction does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfwlearn.kernels.passes import Point
+from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.solvers.corrective.propose import Proposal
+from dfwlearn.solvers.line_search import line_search
+from dfwlearn.solvers.regularization import Regularization
+
+
+class Safeguard:
+    """Compares a correction with the Frank-Wolfe step, mostly without computing that step.
+
+    The proof of the rate needs only the gain that the curvature constant guarantees. No segment
+    has a larger curvature than that constant, so it is enough to match the Newton step under the
+    largest curvature that has been seen.
+    """
+
+    def __init__(self, objective: Objective, regularization: Regularization) -> None:
+        self._objective, self._regularization = objective, regularization
+        self._curvature = 0.0
+
+    def choose(
+        self, point: Linearization, refined: Iterate | None, proposal: Proposal
+    ) -> tuple[Linearization, bool]:
+        """Return the best of `refined`, a Frank-Wolfe step and `point`, and if it is the first."""
+        if not proposal.V.size:
+            return point, False
+        objective, noise = self._objective, self._objective.rounding(point.at)
+
+        def gain(other: Linearization) -> float:
+            before = self._regularization.objective(point.loss, point.at.norm)
+            return before - self._regularization.objective(other.loss, other.at.norm)
+
+        corrected = point if refined is None else objective.linearize(refined)
+        best = corrected if gain(corrected) >= -noise else point
+        to_beat = max(gain(best), 0)
+        plain = self._step(point, proposal, to_beat + noise)
+        if plain is not None and gain(rival := objective.linearize(plain)) > to_beat:
+            return rival, False
+        return best, best is not point
+
+    def _guaranteed_gain(self, slope: float) -> float:
+        return slope**2 / (2 * self._curvature) if self._curvature > -slope else -slope / 2
+
+    def _step(self, point: Linearization, proposal: Proposal, gain: float) -> Iterate | None:
+        """Return the step with line search, unless `gain` is as good for the proof."""
+        at, alpha = point.at, self._regularization.alpha
+        u, sigma, v = proposal.atom
+        radius = self._regularization.reach(point.loss, at.norm) if sigma > alpha else 0.0
+        penalty_slope = alpha * (radius - at.norm)
+        slope = penalty_slope - point.inner - radius * sigma
+        if slope >= 0 or gain >= self._guaranteed_gain(slope):
+            return None
+        P = np.column_stack([at.U, u])
+        Q = np.column_stack([at.V * at.s, 0 * v])
+        direction = np.column_stack([-at.V * at.s, -radius * v])
+
+        def derivatives(step: float) -> tuple[float, float]:
+            moved = Point(P, Q + step * direction, at.b)
+            _, first, second = self._objective.along(moved, direction)
+            self._curvature = max(self._curvature, second)
+            if gain >= self._guaranteed_gain(slope):
+                return 0.0, second  # a slope of zero ends the search
+            return first + penalty_slope, second
+
+        step = line_search(derivatives, self._objective.problem.loss.is_quadratic)
+        if gain >= self._guaranteed_gain(slope):
+            return None
+        return self._regularization.project(Iterate.from_factors(P, Q + step * direction, at.b))
