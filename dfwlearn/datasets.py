@@ -21,7 +21,8 @@ def _normal_rows(seed: tuple[int, int], width: int, rows: slice) -> Array:
     block = np.empty((rows.stop - rows.start, width))
     for stripe in range(rows.start // _STRIPE, -(-rows.stop // _STRIPE)):
         first = stripe * _STRIPE
-        low, high = max(first, rows.start), min(first + _STRIPE, rows.stop)
+        low = max(first, rows.start)
+        high = min(first + _STRIPE, rows.stop)
         drawn = np.random.default_rng([*seed, stripe]).standard_normal((high - first, width))
         block[low - rows.start : high - rows.start] = drawn[low - first :]
     return block
@@ -61,9 +62,11 @@ def _make(
     n, d, m, rank = sizes.values()
     if rank > min(d, m):
         raise ValueError(f"rank={rank} is more than a matrix of {d} x {m} can have.")
-    rng, labels = check_random_state(random_state), "n_classes" in sizes
+    rng = check_random_state(random_state)
+    labels = "n_classes" in sizes
     U, V = (np.linalg.qr(rng.standard_normal((side, rank)))[0] for side in (d, m))
-    s, seed = 1 - rng.random_sample(rank), int(rng.randint(2**31 - 1))
+    s = 1 - rng.random_sample(rank)
+    seed = int(rng.randint(2**31 - 1))
     P = U * (trace_norm * s / s.sum())
     targets = partial(_targets, P, V, noise, seed, labels)
     if chunks is None:

@@ -91,7 +91,8 @@ def plot_convergence(
     history = _fitted(model, "history_").history_
     if y not in history:
         raise ValueError(f"y={y!r} is not in the history of {type(model).__name__}.")
-    values, ax = history[y], _axes(ax)
+    values = history[y]
+    ax = _axes(ax)
     costs = np.arange(1, len(values) + 1) if x == "epoch" else history[x]
     style.setdefault("marker", "." if len(values) <= 50 else "")
     ax.plot(costs, values, **style)
@@ -122,7 +123,8 @@ def plot_singular_values(model: Any, *, ax: Axes | None = None, **style: Any) ->
     matplotlib Axes
         The axes drawn on.
     """
-    values, ax = _fitted(model, "singular_values_").singular_values_, _axes(ax)
+    values = _fitted(model, "singular_values_").singular_values_
+    ax = _axes(ax)
     ax.bar(np.arange(1, len(values) + 1), values, **style)
     ax.set(xlabel="component", ylabel="singular value", xlim=(0.4, len(values) + 0.6))
     _whole_ticks(ax.xaxis)
@@ -176,7 +178,8 @@ def plot_validation_curve(model: Any, *, ax: Axes | None = None, **style: Any) -
         The axes drawn on.
     """
     model = _fitted(model, "cv_scores_", "an estimator such as TraceNormMultiTaskRegressorCV")
-    scores, ax = np.ma.masked_invalid(model.cv_scores_), _axes(ax)
+    scores = np.ma.masked_invalid(model.cv_scores_)
+    ax = _axes(ax)
     mean, spread = scores.mean(axis=1), scores.std(axis=1)
     style.setdefault("marker", ".")
     colour = ax.plot(model.mus_, mean, **style)[0].get_color()

@@ -53,7 +53,8 @@ def not_numbers(column: str, cells: Sequence[Any], rows: Sequence[Any] | None = 
             f"{column} is not numeric: its numbers are stored as text. Convert it first, for "
             "example with astype(float)."
         )
-    cell, row = cells[places[0]], places[0] if rows is None else rows[places[0]]
+    cell = cells[places[0]]
+    row = places[0] if rows is None else rows[places[0]]
     cell = cell.item() if isinstance(cell, np.generic) else cell
     if 2 * len(places) > sum(not is_gap(cell) for cell in cells):
         return ValueError(f"{column} is not numeric: it holds values such as {cell!r}. {_ENCODE}")

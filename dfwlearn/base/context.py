@@ -29,9 +29,11 @@ E = TypeVar("E", bound=FitResult)
 
 def _users_stacklevel() -> int:
     """Return the `stacklevel` at which the caller's warning names the user's own line."""
-    frame, level = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    level = 0
     while frame and frame.f_globals.get("__name__", "").startswith("dfwlearn."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return level
 
 

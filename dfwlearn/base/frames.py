@@ -81,7 +81,8 @@ def frame_to_sparse(frame: Any, name: str, absent: float) -> Matrix:
     rows, values = [], []
     for label, column in zip(column_names(frame) or (), _columns(frame), strict=True):
         if _leaves_out(column, absent):
-            places, stored = column.array.sp_index.to_int_index().indices, column.array.sp_values
+            places = column.array.sp_index.to_int_index().indices
+            stored = column.array.sp_values
         else:
             stored = _numbers(column, label, name)
             places = np.arange(len(stored))

@@ -59,7 +59,8 @@ class _Header:
     """The columns of a frame, in the interchange protocol."""
 
     def __init__(self, frame: Any) -> None:
-        self.shape, self.column_names = frame.shape, lambda: column_names(frame)
+        self.shape = frame.shape
+        self.column_names = lambda: column_names(frame)
 
     def __dataframe__(self) -> _Header:
         return self

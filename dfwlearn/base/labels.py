@@ -65,7 +65,8 @@ class ClassLabels(Targets):
         return ClassTotals.of(y, w)
 
     def check_whole(self, summary: ClassTotals) -> None:
-        classes, n = len(summary.labels), summary.n_rows
+        classes = len(summary.labels)
+        n = summary.n_rows
         if n > _FEW_ROWS and classes > round(n / 2):
             warnings.warn(
                 f"The number of unique classes is greater than 50% of the number of samples: y has "
@@ -77,7 +78,8 @@ class ClassLabels(Targets):
     def _class_weights(self, summary: ClassTotals) -> Array | None:
         if self.class_weight is None:
             return None
-        totals, labels = summary.totals, summary.labels.tolist()
+        totals = summary.totals
+        labels = summary.labels.tolist()
         if isinstance(self.class_weight, str):
             even = totals.sum() / np.count_nonzero(totals)
             return np.divide(even, totals, out=np.ones_like(totals), where=totals > 0)

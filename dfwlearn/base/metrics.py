@@ -47,7 +47,8 @@ class RowMetric(ABC):
 
     def sums(self, X: Matrix, y: Matrix, w: Array | None, model: Predictor) -> Any:
         """Return the sums of a model on some rows."""
-        total, w = NOTHING, np.ones(X.shape[0]) if w is None else w
+        total = NOTHING
+        w = np.ones(X.shape[0]) if w is None else w
         for rows, scores in model.tiles(X):
             total = add(total, self.compare(self.predictions(scores), take_rows(y, rows), w[rows]))
         return total
@@ -57,7 +58,8 @@ class RowMetric(ABC):
         return np.concatenate(parts) if parts else np.zeros(0)
 
     def _compare_block(self, predicted: Array, y: Matrix, w: Array | None) -> Any:
-        total, w = NOTHING, np.ones(len(predicted)) if w is None else w
+        total = NOTHING
+        w = np.ones(len(predicted)) if w is None else w
         for rows in tiles(len(predicted), tile_rows(y.shape[1] if y.ndim > 1 else 1)):
             total = add(total, self.compare(predicted[rows], take_rows(y, rows), w[rows]))
         return total

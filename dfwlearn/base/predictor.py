@@ -44,7 +44,8 @@ class Predictor:
     def dense(cls, coef: Array, intercept: Any, single: bool, names: Names) -> Predictor:
         """Return the model of scikit-learn's `coef_` and `intercept_`."""
         dtype = coef.dtype if single else np.float64
-        P, b = np.ascontiguousarray(np.atleast_2d(coef).T, dtype), np.atleast_1d(intercept)
+        P = np.ascontiguousarray(np.atleast_2d(coef).T, dtype)
+        b = np.atleast_1d(intercept)
         return cls(P, None, b.astype(dtype), names)
 
     def tiles(self, X: Matrix) -> Iterator[tuple[slice, Array]]:

@@ -50,7 +50,9 @@ class Progress:
     """Counts the epochs of one fit, or else the fits of a path."""
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
-        self._callback, self._bar, self._by_fit = parameters["callback"], None, False
+        self._callback = parameters["callback"]
+        self._bar = None
+        self._by_fit = False
         if parameters["verbose"]:
             with warnings.catch_warnings():  # without ipywidgets, a notebook gets the text bar
                 warnings.filterwarnings("ignore", "IProgress not found")

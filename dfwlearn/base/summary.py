@@ -80,7 +80,8 @@ def _class_weighted_moments(*block: Any) -> Moments:
 
 
 def _loss_at_zero(*block: Any) -> float:
-    chunk, encoding = _chunk(*block), block[-2]
+    chunk = _chunk(*block)
+    encoding = block[-2]
     return evaluate_intercept(chunk, Iterate.zero(chunk.X.shape[1], encoding.intercept).point)[0]
 
 

@@ -126,7 +126,8 @@ class RealTargets(Targets):
 
     def source(self, y: Any) -> Source:
         found = inputs.numeric_source("y", y, self._convert)
-        self.names, self.n_outputs = column_names(y), inputs.width(found.data)
+        self.names = column_names(y)
+        self.n_outputs = inputs.width(found.data)
         self.flat = (
             self.names is None and (y.ndim if hasattr(y, "ndim") else np.asarray(y).ndim) == 1
         )

@@ -69,7 +69,9 @@ class ClusterBlocks:
 
     def _measure(self, threads: int) -> None:
         """Compute the pieces, and set the layout from their sizes."""
-        planned, connection, name = self._planned, self._connection, unique_name("size")
+        planned = self._planned
+        connection = self._connection
+        name = unique_name("size")
         keys = list(itertools.chain(*planned.pieces.values()))
         measures = {key: (name, i) for i, key in enumerate(keys)}
         graph = with_tasks(planned.graph, {measures[key]: (size_of, key) for key in keys})
@@ -179,7 +181,8 @@ class ClusterBlocks:
 
     def _verify(self, blocks: dict[int, Future]) -> dict[int, Future]:
         """Return futures of the same blocks that fail if their rows are not the first ones."""
-        connection, read = self._connection, attrgetter("fingerprint")
+        connection = self._connection
+        read = attrgetter("fingerprint")
         taken = [connection.submit("fingerprint", read, block) for block in blocks.values()]
         for index, fingerprint in zip(blocks, connection.gather(taken), strict=True):
             self._fingerprints.setdefault(index, fingerprint)

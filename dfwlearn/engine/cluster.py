@@ -87,7 +87,8 @@ class ClusterEngine(Engine):
 
     def load(self) -> None:
         self.recovering(self._update_plan)
-        self.n_rows, self.n_blocks = self._blocks.layout.n_rows, len(self._blocks.ranges)
+        self.n_rows = self._blocks.layout.n_rows
+        self.n_blocks = len(self._blocks.ranges)
         self.collected = self._blocks.collected
 
     def close(self) -> None:
@@ -98,7 +99,9 @@ class ClusterEngine(Engine):
         self._unbind()
         self._blocks.release()
         del self._blocks  # with the sources, which must not outlive the fit
-        self._plan, self._binding, self.collected = {}, None, {}
+        self._plan = {}
+        self._binding = None
+        self.collected = {}
         # Releasing is a message in a queue; wait briefly for it to take effect.
         with contextlib.suppress(RuntimeError, OSError):
             deadline = time.monotonic() + _RELEASE_SECONDS
@@ -106,7 +109,8 @@ class ClusterEngine(Engine):
                 time.sleep(_RELEASE_SECONDS / 500)
 
     def delayed(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
-        scan, blocks = dask.delayed(Block.scan, pure=False), self._blocks.futures
+        scan = dask.delayed(Block.scan, pure=False)
+        blocks = self._blocks.futures
         return [scan(blocks[index], Call(function, *args)) for index in sorted(blocks)]
 
     def recovering(self, action: Callable[[], T]) -> T:
@@ -158,7 +162,8 @@ class ClusterEngine(Engine):
         self._planned_at = time.monotonic()
         if self._plan and workers == self._workers:
             return
-        self._workers, self._plan = workers, {}
+        self._workers = workers
+        self._plan = {}
         layout, ranges = self._blocks.layout, self._blocks.ranges
         blocks = [self._blocks.futures[index] for index in range(len(ranges))]
         sizes = [(stop - start) * layout.n_bytes // layout.n_rows + 1 for start, stop in ranges]
@@ -199,7 +204,8 @@ class ClusterEngine(Engine):
     def _round(self, call: Call, patience: float) -> tuple[Any, int, int]:
         connection = self._connection
         self._update_plan()
-        started, plan = time.monotonic(), self._plan
+        started = time.monotonic()
+        plan = self._plan
         if self._binding is not None and self._bound is None:
             (self._bound,) = connection.scatter([self._binding], min(plan))
             connection.detach([self._bound])
@@ -218,7 +224,8 @@ class ClusterEngine(Engine):
         roots = self._merged(sums, settings.fan_in(), None)
         total = add_all(*connection.gather(roots, _RoundWatch(connection, list(plan), patience)))
         if time.monotonic() - started > _LONG_ROUND_SECONDS and not self._has_long_rounds:
-            self._has_long_rounds, self._plan = True, {}
+            self._has_long_rounds = True
+            self._plan = {}
         # Each worker's sum travels once: to a neighbour in the tree, or to the driver.
         return total, copies, len(sums)
 

@@ -80,7 +80,8 @@ def _joint_graph(sources: Sequence[Source]) -> tuple[HighLevelGraph, dict[str, l
     frames = {s.name: s.data for s in sources if is_lazy_frame(s.data)}
     arrays = {s.name: s.data for s in sources if is_lazy(s.data) and s.name not in frames}
     shuffles = {s.name: frozenset[str]() for s in sources if s.data is not None}
-    graphs, keys = [], {}
+    graphs = []
+    keys = {}
     if arrays:
         graphs.append(_optimised_together(list(arrays.values())))
     for name, array in arrays.items():

@@ -92,7 +92,8 @@ class Dealt(Layout):
         self._runs: dict[tuple[int, int], list[tuple[int, int]]] = {}
         stop = 0
         for block in range(count):
-            start, stop = stop, stop + sum(b - a for a, b in cuts[block::count])
+            start = stop
+            stop = stop + sum(b - a for a, b in cuts[block::count])
             self._runs[start, stop] = cuts[block::count]
 
     def ranges(self, parts: int) -> list[tuple[int, int]]:

@@ -119,10 +119,14 @@ class LocalEngine(Engine):
             self._blocks.append((start, inputs) if on_disk else assemble(start, *inputs))
         shares = share_out([b - a for a, b in ranges], [1] * threads, [()] * len(ranges))
         self._groups = [share for share in shares if share]
-        self.n_rows, self.n_blocks = layout.n_rows, len(ranges)
+        self.n_rows = layout.n_rows
+        self.n_blocks = len(ranges)
 
     def close(self) -> None:
-        self._sources, self._blocks, self._binding, self.collected = (), [], None, {}
+        self._sources = ()
+        self._blocks = []
+        self._binding = None
+        self.collected = {}
         self._store.close()
 
     def delayed(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:

@@ -92,7 +92,8 @@ class Network:
 
         Each part is in memory, a future or a Dask collection.
         """
-        connection, futures = self._connection, futures_in(parts)
+        connection = self._connection
+        futures = futures_in(parts)
         if futures and connection is None:
             raise ValueError("The data holds Dask futures, but their Client is not the default.")
         if not futures and not any(map(is_lazy, parts)):
@@ -169,19 +170,22 @@ class Network:
                 if attempt == _ATTEMPTS - 1:
                     raise RuntimeError(LOST_DATA) from error
                 self._connection.release()
-                self._data, self._pinned = [], set()
+                self._data = []
+                self._pinned = set()
         raise AssertionError("unreachable: the last attempt returns or raises")
 
     def close(self) -> None:
         """Let go of the data."""
-        self._data, self._place = [], list
+        self._data = []
+        self._place = list
 
     def run(self, states: Sequence[Any], steps: Sequence[Sequence[Stage]]) -> list[Any]:
         """Return the states after some steps, each of which has a stage for every batch."""
         return self._recovering(lambda: self._run(states, steps))
 
     def _run(self, states: Sequence[Any], steps: Sequence[Sequence[Stage]]) -> list[Any]:
-        name, batches = unique_name("agents"), range(len(states))
+        name = unique_name("agents")
+        batches = range(len(states))
         graph: dict[Any, Any] = {(name, -1, b): (Call(_constant, states[b]),) for b in batches}
         data = self._data
         if self._connection is None:

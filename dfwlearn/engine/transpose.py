@@ -43,7 +43,8 @@ def _add_tasks(
         join = partial(_converted_and_transposed, convert)
         runs = list(zip(*chunks, strict=True))
     else:
-        join, runs = _transposed, []
+        join = _transposed
+        runs = []
         pieces = piece_tasks(chunks, convert, unique_name("rows"))
         tasks |= pieces
         count = min(width, len(pieces), max(_FEWEST_RUNS, _MOST_TASKS // len(pieces)))

@@ -92,14 +92,17 @@ class Chunk:
         """
         n, d = self.X.shape
         if sp.issparse(self.X):
-            least, usual = max(d, _FEWEST_PANEL_ROWS), _SPARSE_PANEL_ROWS
+            least = max(d, _FEWEST_PANEL_ROWS)
+            usual = _SPARSE_PANEL_ROWS
         else:
-            least, usual = _FEWEST_PANEL_ROWS, max(_PANEL_ROWS, tile_rows(d))
+            least = _FEWEST_PANEL_ROWS
+            usual = max(_PANEL_ROWS, tile_rows(d))
         panel_rows = max(least, min(usual, 2 * tile_rows(width)))
         centre = self.x_centre.after
         offset = (centre @ P).astype(dtype)
         P = np.ascontiguousarray(P, dtype=dtype)
-        back, sums = None, np.zeros(1)
+        back = None
+        sums = np.zeros(1)
         for panel in tiles(n, panel_rows):
             X = self.x_centre.panel(self.X, panel, dtype)
             Z = X @ P

@@ -28,7 +28,10 @@ def _cross_products(
     n, d = chunk.X.shape
     y_centre = chunk.y_centre if with_targets else None
     m = chunk.n_outputs if with_targets else 0
-    xx, xy, x_sum, y_sum = np.zeros((d, d)), np.zeros((d, m)), np.zeros(d), np.zeros(m)
+    xx = np.zeros((d, d))
+    xy = np.zeros((d, m))
+    x_sum = np.zeros(d)
+    y_sum = np.zeros(m)
     used = [(chunk.X, chunk.x_centre)] + ([] if y_centre is None else [(chunk.y, y_centre)])
     viewed = w is None and all(A.dtype == dtype and c.before is None for A, c in used)
     entries = _VIEWED_ENTRIES if viewed else _COPIED_ENTRIES
@@ -42,7 +45,8 @@ def _cross_products(
             Y = scale_rows(y_centre.panel(chunk.y, rows, dtype), root)
             xy += to_dense(X.T @ Y)
             y_sum += Y.T @ ones
-    total, x_mean = float(n if w is None else w.sum()), chunk.x_centre.after
+    total = float(n if w is None else w.sum())
+    x_mean = chunk.x_centre.after
     centred_sum = x_sum - total * x_mean
     xx -= np.outer(x_mean, x_sum)
     xx -= np.outer(centred_sum, x_mean)

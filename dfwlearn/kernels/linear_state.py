@@ -35,7 +35,8 @@ class GramState(WorkerState):
 
     def _atom(self, U: Array, V: Array) -> tuple[Array, float, float, float]:
         """Return ``X^T X U``, ``<X^T X S, S>``, ``<X^T Y, S>``, ``<X^T X W, S>``; S is U V^T."""
-        xxU, linear = self.xx @ U, float(np.vdot(U, self.xy @ V))
+        xxU = self.xx @ U
+        linear = float(np.vdot(U, self.xy @ V))
         cross = float(np.vdot(U, self.G @ V)) + linear
         return xxU, float(np.vdot(U.T @ xxU, V.T @ V)), linear, cross
 
@@ -59,7 +60,8 @@ class GramState(WorkerState):
         return self.G
 
     def line(self, step: float, direction: Direction) -> tuple[float, float]:
-        own, (_, square, linear, cross) = direction.own, self._atom(*self.factors(direction))
+        own = direction.own
+        (_, square, linear, cross) = self._atom(*self.factors(direction))
         curvature = square + 2 * own * cross + own**2 * self.square
         return cross - linear + own * (self.square - self.linear) + step * curvature, curvature
 
@@ -91,7 +93,8 @@ class ScoreState(WorkerState):
 
     def update(self, step: float, direction: Direction) -> None:
         U, V = self.factors(direction)
-        Z, keep = step * self._project(U), 1 + step * direction.own
+        Z = step * self._project(U)
+        keep = 1 + step * direction.own
         for rows, XW in zip(self.tiles, self.XW, strict=True):
             XW *= keep
             XW += self.chunk.scores(Z[rows], V, rows)
@@ -103,11 +106,14 @@ class ScoreState(WorkerState):
 
     def status(self) -> tuple[float, float]:
         if self.totals is None:
-            chunk, value, inner = self.chunk, 0.0, 0.0
+            chunk = self.chunk
+            value = 0.0
+            inner = 0.0
             for index, (rows, XW) in enumerate(zip(self.tiles, self.XW, strict=True)):
                 scores = XW + chunk.offsets(self.b, rows)
                 part, R = chunk.loss.residual(scores, chunk.targets(rows), chunk.weights(rows))
-                value, inner = value + part, inner + float(np.einsum("ij,ij->", R, XW))
+                value = value + part
+                inner = inner + float(np.einsum("ij,ij->", R, XW))
                 self.R[index] = chunk.spread(R, rows)
             self.totals = value, inner
         return self.totals
@@ -140,7 +146,9 @@ class ScoreState(WorkerState):
         return self._residual_transpose_times(self._project(U))
 
     def line(self, step: float, direction: Direction) -> tuple[float, float]:
-        (U, V), chunk, totals = self.factors(direction), self.chunk, np.zeros(3)
+        (U, V) = self.factors(direction)
+        chunk = self.chunk
+        totals = np.zeros(3)
         Z = self._project(U)
         for rows, XW in zip(self.tiles, self.XW, strict=True):
             change = chunk.scores(Z[rows], V, rows)

@@ -107,7 +107,8 @@ class Moments:
 
     def __add__(self, other: Moments) -> Moments:
         weight = self.weight + other.weight
-        share, delta = other.weight / np.where(weight > 0, weight, 1.0), other.mean - self.mean
+        share = other.weight / np.where(weight > 0, weight, 1.0)
+        delta = other.mean - self.mean
         squares = self.squares + other.squares + delta**2 * (self.weight * share)
         return Moments(weight, np.where(share < 1, self.mean + share * delta, other.mean), squares)
 
@@ -139,7 +140,8 @@ def column_moments(A: Matrix, w: Array | None) -> Moments:
         # Sums are taken about a row of the data, so that a large offset cancels no digits.
         pivot = to_dense(A[[int(w.argmax())]])[0].astype(np.float64)
         if sp.issparse(A):
-            each, columns = np.repeat(w, np.diff(A.indptr)), A.indices
+            each = np.repeat(w, np.diff(A.indptr))
+            columns = A.indices
             moved = A.data - pivot[columns]
             full = np.bincount(columns, each > 0, d) == np.count_nonzero(w)
             absent = np.where(full, 0.0, weight - np.bincount(columns, each, d))

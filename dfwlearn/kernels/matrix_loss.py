@@ -86,13 +86,16 @@ class MatrixLossState(WorkerState):
         self._hold(*self.chunk.linearize(Factored(self.W)))
 
     def update(self, step: float, direction: Direction) -> None:
-        (U, V), keep = self.factors(direction), 1 + step * direction.own
+        (U, V) = self.factors(direction)
+        keep = 1 + step * direction.own
         self._hold(*self.chunk.advance(self.loss, self.raw, self.W, keep, step * U, V))
         self.W = keep * self.W + step * U @ V.T
 
     def _hold(self, loss: float, G: Array) -> None:
         check_linearization(loss, G)
-        self.loss, self.raw, self.G = loss, G, self.chunk.visible(G)
+        self.loss = loss
+        self.raw = G
+        self.G = self.chunk.visible(G)
 
     def status(self) -> tuple[float, float]:
         return self.loss, float(np.vdot(self.G, self.W))

@@ -27,7 +27,8 @@ def without_nan(A: Matrix) -> Matrix:
 
 def observed_moments(A: Matrix, w: Array | None) -> Moments:
     """Return the moments of each column over its stored entries."""
-    m, each = A.shape[1], np.ones(A.nnz) if w is None else np.repeat(w, np.diff(A.indptr))
+    m = A.shape[1]
+    each = np.ones(A.nnz) if w is None else np.repeat(w, np.diff(A.indptr))
     with np.errstate(invalid="ignore", over="ignore"):
         weight = np.bincount(A.indices, each, m).astype(np.float64)
         mean = np.bincount(A.indices, each * A.data, m) / np.where(weight > 0, weight, 1.0)
@@ -73,7 +74,8 @@ class ObservedChunk(Chunk):
 
     def spread(self, values: Array, rows: slice) -> Matrix:
         within, columns, stored = self._entries(rows)
-        n, m = rows.stop - rows.start, self.n_outputs
+        n = rows.stop - rows.start
+        m = self.n_outputs
         if len(within) > _DENSE_RESIDUALS * n * m:
             tile = np.zeros(n * m, values.dtype)
             tile[within * m + columns] = values[:, 0]

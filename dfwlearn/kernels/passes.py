@@ -27,7 +27,9 @@ class _Residuals:
     """Turns tiles of ``X @ P`` into residuals, and adds up the loss on the way."""
 
     def __init__(self, chunk: Chunk, at: Point, dtype: DTypeLike = float) -> None:
-        self.chunk, self.rank, self.value = chunk, at.P.shape[1], 0.0
+        self.chunk = chunk
+        self.rank = at.P.shape[1]
+        self.value = 0.0
         self.Qb = np.column_stack([at.Q, at.b]).astype(dtype, copy=False)
 
     def with_ones(self, Z: Array) -> Array:
@@ -60,7 +62,8 @@ def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False)
     each output, and ``Z1^T Z1`` under that of all outputs together.
     """
     residuals = _Residuals(chunk, at, dtype)
-    Q, grad_Qb = at.Q.astype(dtype), np.zeros(residuals.Qb.shape)
+    Q = at.Q.astype(dtype)
+    grad_Qb = np.zeros(residuals.Qb.shape)
     moments = (np.zeros_like(grad_Qb), np.zeros((Q.shape[1] + 1,) * 2)) if curvature else ()
 
     def visit(Z: Array, rows: slice) -> Array:
@@ -79,7 +82,8 @@ def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False)
 
 def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
     """Return the loss and its gradient with respect to b alone."""
-    residuals, grad_b = _Residuals(chunk, at), np.zeros(len(at.b))
+    residuals = _Residuals(chunk, at)
+    grad_b = np.zeros(len(at.b))
 
     def visit(Z: Array, rows: slice) -> None:
         np.add(grad_b, residuals(residuals.with_ones(Z), rows).T @ np.ones(len(Z)), out=grad_b)
@@ -96,8 +100,10 @@ def linearize(
     The last item is the sum of the rows of X, each weighted by the trace of its Hessian.
     """
     m = chunk.n_outputs
-    residuals, V = _Residuals(chunk, at, dtype), None if V is None else V.astype(dtype)
-    grad_b, hessian = np.zeros(m), np.zeros((m, m) if full_hessian else m)
+    residuals = _Residuals(chunk, at, dtype)
+    V = None if V is None else V.astype(dtype)
+    grad_b = np.zeros(m)
+    hessian = np.zeros((m, m) if full_hessian else m)
 
     def visit(Z: Array, rows: slice) -> Array:
         R = residuals(residuals.with_ones(Z), rows)
@@ -108,7 +114,8 @@ def linearize(
         if full_hessian:
             C = residuals.coupling()
             assert C is not None
-            diagonal, block = block, -(C.T @ C)
+            diagonal = block
+            block = -(C.T @ C)
             np.fill_diagonal(block, diagonal)
         np.add(hessian, block, out=hessian)
         return np.column_stack([to_dense(R) if V is None else R @ V, h])
@@ -119,13 +126,15 @@ def linearize(
 
 def gradient_times(chunk: Chunk, at: Point, V: Array, dtype: DTypeLike) -> Array:
     """Return ``G @ V``."""
-    residuals, V = _Residuals(chunk, at, dtype), V.astype(dtype)
+    residuals = _Residuals(chunk, at, dtype)
+    V = V.astype(dtype)
     return chunk.sweep(at.P, lambda Z, rows: residuals(residuals.with_ones(Z), rows) @ V, dtype)
 
 
 def gradient_transpose_times(chunk: Chunk, at: Point, U: Array, dtype: DTypeLike) -> Array:
     """Return ``G.T @ U``."""
-    residuals, product = _Residuals(chunk, at, dtype), np.zeros((chunk.n_outputs, U.shape[1]))
+    residuals = _Residuals(chunk, at, dtype)
+    product = np.zeros((chunk.n_outputs, U.shape[1]))
 
     def visit(Z: Array, rows: slice) -> None:
         R = residuals(residuals.with_ones(Z), rows)
@@ -137,7 +146,9 @@ def gradient_transpose_times(chunk: Chunk, at: Point, U: Array, dtype: DTypeLike
 
 def along(chunk: Chunk, at: Point, direction: Array, dtype: DTypeLike = float) -> Array:
     """Return the loss and two derivatives as Q moves along `direction`."""
-    totals, Q, direction = np.zeros(3), at.Q.astype(dtype), direction.astype(dtype)
+    totals = np.zeros(3)
+    Q = at.Q.astype(dtype)
+    direction = direction.astype(dtype)
 
     def visit(Z: Array, rows: slice) -> None:
         scores, change = chunk.scores(Z, Q, rows), chunk.scores(Z, direction, rows)
@@ -153,7 +164,8 @@ def row_curvature(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Array | N
     """Return the trace of each row's Hessian, or just the weights when `at` is None."""
     if at is None:
         return chunk.w
-    residuals, h = _Residuals(chunk, at, dtype), np.empty(chunk.X.shape[0])
+    residuals = _Residuals(chunk, at, dtype)
+    h = np.empty(chunk.X.shape[0])
 
     def visit(Z: Array, rows: slice) -> None:
         residuals(residuals.with_ones(Z), rows)
@@ -169,19 +181,25 @@ def factor_hessian(chunk: Chunk, at: Point, axes: Array, pivot: Array) -> Array:
     That part lies along some `axes` of the features. `pivot` is the row from which the features
     are measured. The scores move by ``Z1 d[Q, b]^T + (X axes) dP Q^T``, with ``Z1 = [X P, 1]``.
     """
-    residuals, (m, rank), k = _Residuals(chunk, at, float), at.Q.shape, axes.shape[1]
-    directions, split = np.hstack([at.P, axes]), m * (rank + 1)
-    origin, size = pivot @ directions, rank + 1 + k
+    residuals = _Residuals(chunk, at, float)
+    (m, rank) = at.Q.shape
+    k = axes.shape[1]
+    directions = np.hstack([at.P, axes])
+    split = m * (rank + 1)
+    origin = pivot @ directions
+    size = rank + 1 + k
     upper = np.triu_indices(size)
     packed = np.zeros((m, len(upper[0])))  # the second moments of [Z1, X axes] for each output
     hessian = np.zeros((split + k * rank,) * 2)
 
     def visit(Z: Array, rows: slice) -> None:
         residuals(residuals.with_ones(Z), rows)
-        H, C = residuals.diagonal(rows)[0], residuals.coupling()
+        H = residuals.diagonal(rows)[0]
+        C = residuals.coupling()
         features = np.insert(Z - origin, rank, 1.0, axis=1)
         for part in tiles(len(Z), 4 * tile_rows(max(len(hessian), packed.shape[1]))):
-            F, curvatures = features[part], H[part] if C is None else H[part] + C[part] ** 2
+            F = features[part]
+            curvatures = H[part] if C is None else H[part] + C[part] ** 2
             np.add(packed, curvatures.T @ (F[:, upper[0]] * F[:, upper[1]]), out=packed)
             if C is not None:
                 by_Qb = C[part, :, None] * F[:, None, : rank + 1]
@@ -192,7 +210,8 @@ def factor_hessian(chunk: Chunk, at: Point, axes: Array, pivot: Array) -> Array:
     chunk.sweep(directions, visit)
     moments = np.empty((m, size, size))
     moments[:, upper[0], upper[1]] = moments[:, upper[1], upper[0]] = packed
-    own, stiff = slice(rank + 1), slice(rank + 1, None)
+    own = slice(rank + 1)
+    stiff = slice(rank + 1, None)
     cross = moments[:, own, stiff, None] * at.Q[:, None, None]
     within = np.tensordot(moments[:, stiff, stiff], at.Q[:, :, None] * at.Q[:, None], (0, 0))
     hessian[:split, :split] += block_diag(*moments[:, own, own])

@@ -33,7 +33,8 @@ def batch_of(chunk: Chunk, batch: Batch) -> Chunk:
     rows = batch.rows(chunk.start, chunk.X.shape[0])
     w = (np.ones(len(rows)) if chunk.w is None else chunk.w[rows]) / batch.share
     if not len(rows):  # kernels expect a row
-        rows, w = np.zeros(1, int), np.zeros(1)
+        rows = np.zeros(1, int)
+        w = np.zeros(1)
     return dataclasses.replace(chunk, X=chunk.X[rows], y=chunk.y[rows], w=w, cache={})
 
 

@@ -38,7 +38,8 @@ class Batches:
         """Draw about `size` rows afresh, or all if there are no more; return if sums change."""
         before, self._batch = self._batch, None
         while size < self._n_rows:
-            self._batch, self._ever = Batch(int(rng.randint(2**31 - 1)), size / self._n_rows), True
+            self._batch = Batch(int(rng.randint(2**31 - 1)), size / self._n_rows)
+            self._ever = True
             if size >= _SURELY_FILLED or self.sum(total_weight):
                 break
         return self._batch != before

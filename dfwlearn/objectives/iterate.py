@@ -56,7 +56,9 @@ class Iterate:
         left, right = _triangle(P), _triangle(Q)
         u, s, vt = np.linalg.svd(left @ right.T, full_matrices=False)
         rank = int(np.count_nonzero(s > _NEGLIGIBLE * s[0]))
-        u, s, v = u[:, :rank], s[:rank], vt[:rank].T
+        u = u[:, :rank]
+        s = s[:rank]
+        v = vt[:rank].T
         U, V = P @ (right.T @ v / s), Q @ (left.T @ u / s)
         if rank and s[-1] < _TILTED * s[0]:
             U, V = _straighten(U), _straighten(V)

@@ -77,7 +77,8 @@ class MatrixLossObjective(Objective):
         if self._factors is None or stale:
             self._factors = self._curvature(W, G)
             self._evaluations, self._loss_then, self._from_batch = 0, loss, self.rows.sampled
-        outputs, pivot = self._factors[1], np.zeros(len(G))
+        outputs = self._factors[1]
+        pivot = np.zeros(len(G))
         return Linearization(at, loss, Dense(G), G @ at.V, 0 * at.b, outputs, pivot, self.dtype)
 
     def features(self, linearization: Linearization) -> HessianFactor:

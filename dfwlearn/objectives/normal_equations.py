@@ -69,7 +69,8 @@ class NormalEquationsObjective(Objective):
         return Linearization(at, loss, Dense(G), GV, 0 * at.b, self._outputs, np.zeros(len(G)))
 
     def along(self, at: Point, direction: Array) -> Array:
-        xx, yx = at.P.T @ self.xx @ at.P, self.xy.T @ at.P
+        xx = at.P.T @ self.xx @ at.P
+        yx = self.xy.T @ at.P
         grad_Q = at.Q @ xx - yx
         loss = self.problem.loss_at_zero + 0.5 * np.vdot(at.Q, grad_Q - yx)
         return np.array([loss, np.vdot(grad_Q, direction), np.vdot(direction @ xx, direction)])

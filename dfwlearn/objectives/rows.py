@@ -107,7 +107,8 @@ class RowObjective(Objective):
         G = Dense(np.ascontiguousarray(product)) if V is None else _Products(self, point)
         total = float(np.trace(hessian) if whole else hessian.sum())
         if not total > SATURATED * problem.weight:
-            hessian, total = np.full(m, SATURATED * problem.weight), math.inf
+            hessian = np.full(m, SATURATED * problem.weight)
+            total = math.inf
         pivot = row_sum / total if problem.free_intercept else np.zeros(d)
         grad_b = grad_b if problem.free_intercept else np.zeros(m)
         GV = G.times(at.V) if V is None else product
@@ -116,7 +117,8 @@ class RowObjective(Objective):
     def features(self, linearization: Linearization) -> HessianFactor:
         """Rebuild the model when the rows' curvature has moved and the cost has been earned."""
         problem = self.problem
-        d, n = problem.shape[0], max(problem.n_rows, ROUND_ROWS)
+        d = problem.shape[0]
+        n = max(problem.n_rows, ROUND_ROWS)
         curvature = float(linearization.outputs.values.sum())
         if self._features is not None:
             if self.dense_hessian:
@@ -132,7 +134,8 @@ class RowObjective(Objective):
             if settled and not self._from_batch:
                 return self._features
         alike = problem.loss.is_uniform or not (linearization.at.rank or problem.loss.is_quadratic)
-        at, self._from_batch = None if alike else linearization.at.point, self.rows.sampled
+        at = None if alike else linearization.at.point
+        self._from_batch = self.rows.sampled
         self._features = None  # frees the old one first
         self._features = self._whole_factor(at) if self.dense_hessian else self._sketch(at)
         self._work, self._curvature_then = 0.0, curvature

@@ -27,7 +27,8 @@ def local_pair(G: Operator, rows: int, domain: Domain) -> tuple[Array, float, Ar
         every = np.eye(G.shape[0])
         matrix = G.times(every)
         v = best_atom(every, matrix, domain is Domain.PSD)[2]
-        u, value = v[:0], float(v @ matrix @ v)
+        u = v[:0]
+        value = float(v @ matrix @ v)
     weight = rows * np.sign(v[np.abs(v).argmax()]) if value else 0.0
     return weight * u, value, weight * v
 

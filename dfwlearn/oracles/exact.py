@@ -19,9 +19,11 @@ def leading(G: Array, count: int) -> tuple[Array, Array]:
     """
     tall = G.shape[0] >= G.shape[1]
     squares, vectors = np.linalg.eigh(G.T @ G if tall else G @ G.T)
-    squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
+    squares = squares[::-1][:count]
+    vectors = vectors[:, ::-1][:, :count]
     keep = squares > _NULL * squares[0]
-    values, vectors = np.sqrt(squares[keep]), vectors[:, keep]
+    values = np.sqrt(squares[keep])
+    vectors = vectors[:, keep]
     return values, vectors if tall else G.T @ vectors / values
 
 

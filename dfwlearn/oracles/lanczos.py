@@ -18,7 +18,9 @@ def block_lanczos(
     It ends early if the Krylov space is exhausted, or once the first pair's residual is below
     `tol` times its value.
     """
-    lefts, rights, images = U, V, V[:, :0]
+    lefts = U
+    rights = V
+    images = V[:, :0]
     block = orthonormal(start, V)
     for done in range(1, iterations + 1):
         rights = np.hstack([rights, block])
@@ -26,7 +28,8 @@ def block_lanczos(
         if not block.size:
             break
         image = G.transpose_times(block)
-        lefts, images = np.hstack([lefts, block]), np.hstack([images, image - V @ (V.T @ image)])
+        lefts = np.hstack([lefts, block])
+        images = np.hstack([images, image - V @ (V.T @ image)])
         block = orthonormal(image, rights)
         if tol and not done % _CHECK_EVERY:
             squares, mix = np.linalg.eigh(images.T @ images)

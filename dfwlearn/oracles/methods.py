@@ -31,7 +31,8 @@ class Oracle:
         v = start()
         if domain is Domain.GENERAL:
             return Atom(*self._top_pair(G, v, iterations))
-        is_psd, nothing = domain is Domain.PSD, np.zeros((len(v), 0))
+        is_psd = domain is Domain.PSD
+        nothing = np.zeros((len(v), 0))
         V, GV = krylov(G, v[:, None], 2 * iterations, nothing, is_psd, self.keeps_all_iterates)
         return Atom(*best_atom(V, GV, is_psd))
 

@@ -44,7 +44,8 @@ def spectral_norm(
         return value, hints if last(value) else leading(G.matrix, rank + _BLOCK)[1]
 
     width = max(1, min(_BLOCK, min(d, m) // 2))
-    watched, widest = rank + width, max(width, min(2 * _BLOCK + rank, min(d, m) // 2))
+    watched = rank + width
+    widest = max(width, min(2 * _BLOCK + rank, min(d, m) // 2))
     noise = np.random.default_rng(0).standard_normal((m, width))
     basis = image = np.zeros((m, 0))
     block = np.hstack([cluster, hints[:, :width], noise])
@@ -57,7 +58,8 @@ def spectral_norm(
         basis = np.hstack([basis, block])
         image = np.hstack([image, *(G.transpose_times(G.times(part)) for part in parts)])
         squares, rotation = np.linalg.eigh(basis.T @ image)
-        squares, rotation = np.maximum(squares[::-1], 0.0), rotation[:, ::-1]
+        squares = np.maximum(squares[::-1], 0.0)
+        rotation = rotation[:, ::-1]
         vectors = basis @ rotation[:, :watched]
         residuals = image @ rotation[:, :watched] - vectors * squares[:watched]
         errors = np.linalg.norm(residuals, axis=0)

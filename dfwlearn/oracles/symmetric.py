@@ -39,7 +39,9 @@ def krylov(
     constant, and is smaller than one, so that it slows the method less.
     """
     block = orthonormal(start, against)
-    V, GV, shift = block, G.times(block) if block.size else block, 0.0
+    V = block
+    GV = G.times(block) if block.size else block
+    shift = 0.0
     newest, image = V, GV
     for _ in range(products - 1):
         if not whole and newest is not V:  # drop the older iterate

@@ -173,7 +173,8 @@ def _is_stationary(
     """Return whether the bound is slack and a Newton step would gain next to nothing."""
     if regularization.alpha or linearization.at.norm > _INSIDE * regularization.radius:
         return False
-    features, outputs = objective.features(linearization), linearization.outputs
+    features = objective.features(linearization)
+    outputs = linearization.outputs
     width = min(_PROBES, max(1, linearization.G.shape[1] // 2))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(outputs.values), width))
     scale = np.sqrt(width * (outputs.values + FLAT * outputs.values.max()))
@@ -199,7 +200,9 @@ def conclude(
     cannot reach the target. The `final` figure is then another true bound, if one does. Failing
     that, a solver that is `stuck` at a stationary point has converged all the same.
     """
-    linearization, gap, problem = proof.linearization, proof.gap, objective.problem
+    linearization = proof.linearization
+    gap = proof.gap
+    problem = objective.problem
     at, at_zero = linearization.at, problem.loss_at_zero
     stored = storage_error(objective, at, linearization.inner)
     is_converged = gap <= target
@@ -209,7 +212,8 @@ def conclude(
         bound = excess + regularization.alpha * at.norm + rounding
         is_converged = is_within(gap, proof.rounding, target / at_zero, at_zero)
         if is_within(bound, rounding, target / at_zero, at_zero):
-            gap, is_converged = min(gap, bound), True
+            gap = min(gap, bound)
+            is_converged = True
         elif gap == math.inf:
             gap = bound
     history.inner = linearization.inner

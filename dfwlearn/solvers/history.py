@@ -53,7 +53,8 @@ class History:
     def __init__(
         self, meter: Meter, started: float | None = None, observer: Observer | None = None
     ) -> None:
-        self._meter, self._started = meter, started or time.perf_counter()
+        self._meter = meter
+        self._started = started or time.perf_counter()
         self._observer = observer
         self.outcome: Outcome | None = None
         self.facts: Any = None

@@ -34,9 +34,11 @@ class _InverseHessian:
         curvature = float(s @ y)
         if not (curvature > 0 and float(y @ My) > 0):
             return
-        slot, factor = self.learned % len(self.sy), 1 / math.sqrt(curvature)
+        slot = self.learned % len(self.sy)
+        factor = 1 / math.sqrt(curvature)
         self.learned += 1
-        count, y = min(self.learned, len(self.sy)), y * factor
+        count = min(self.learned, len(self.sy))
+        y = y * factor
         np.multiply(s, factor, out=self.pairs[2 * slot])
         np.multiply(My, factor, out=self.pairs[2 * slot + 1])
         products = self.pairs[: 2 * count] @ y.astype(self.pairs.dtype, copy=False)
@@ -49,12 +51,14 @@ class _InverseHessian:
         """Apply the inverse Hessian to each row, given M times it."""
         result = self.scale * preconditioned
         if count := min(self.learned, len(self.sy)):
-            pairs, inverse = self.pairs[: 2 * count], np.linalg.inv(self.sy[:count, :count])
+            pairs = self.pairs[: 2 * count]
+            inverse = np.linalg.inv(self.sy[:count, :count])
             # BLAS is faster on each vector alone than on so thin a block.
             weights = np.array([pairs @ v.astype(pairs.dtype, copy=False) for v in vectors], float)
             p = weights[:, ::2] @ inverse.T
             middle = p + self.scale * (p @ self.yMy[:count, :count] - weights[:, 1::2])
-            weights[:, ::2], weights[:, 1::2] = middle @ inverse, -self.scale * p
+            weights[:, ::2] = middle @ inverse
+            weights[:, 1::2] = -self.scale * p
             for row, mix in zip(result, weights.astype(pairs.dtype), strict=True):
                 row += mix @ pairs
         return result
@@ -120,7 +124,8 @@ def _search(
 ) -> tuple[_Point, Array] | None:
     """Backtrack to a lower point; return it and the change of the Lagrangian's gradient."""
     length, backtracks = 1.0, 0
-    size, price = ball.measure(at.z), step.multiplier - ball.least
+    size = ball.measure(at.z)
+    price = step.multiplier - ball.least
     while backtracks < _MAX_BACKTRACKS:
         trial = ball.pull_back(at.z + length * step.direction, step.escape)
         if trial is None:
@@ -176,7 +181,8 @@ def minimise(
     first_predicted = None
     last: tuple[Array, Array, Array] | None = None  # s, y, and M times the residual before them
     for _ in range(steps):
-        normal, room = ball.normal(at.z), ball.radius - ball.measure(at.z)
+        normal = ball.normal(at.z)
+        room = ball.radius - ball.measure(at.z)
         vectors = np.array([at.gradient + multiplier * normal, *[normal] * is_bounded])
         preconditioned = np.array([precondition(vector) for vector in vectors])
         if last is not None:

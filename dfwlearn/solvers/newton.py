@@ -54,5 +54,6 @@ def bracketed_newton(
             following = x + step
         else:
             following = middle(low, high) if has_root else high
-        last_step, x = abs(following - x), following
+        last_step = abs(following - x)
+        x = following
     return low

@@ -76,7 +76,8 @@ def storage_error(objective: Objective, at: Iterate, inner: float) -> float:
     and no loss has a curvature above 1.
     """
     problem = objective.problem
-    eps, shift = problem.stored_eps, np.abs(at.b + problem.y_mean)
+    eps = problem.stored_eps
+    shift = np.abs(at.b + problem.y_mean)
     if problem.x_mean is not None:
         shift = shift + np.abs(at.V) @ (np.abs(problem.x_mean) @ np.abs(at.U) * at.s)
     squares = problem.weight * problem.observed * float(shift @ shift) + objective.uncancelled(at)

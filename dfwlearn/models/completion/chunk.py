@@ -44,7 +44,8 @@ class EntriesChunk(ObservedChunk):
     @classmethod
     def of(cls, start: int, A: Matrix, height: int, offsets: Offsets) -> EntriesChunk:
         """Make the chunk of what the offsets leave of a block's entries."""
-        X, centre = sp.eye(A.shape[0], height, start, format="csr"), Centre(None, np.zeros(1))
+        X = sp.eye(A.shape[0], height, start, format="csr")
+        centre = Centre(None, np.zeros(1))
         rest = offsets.take_off(A)[0]
         return cls(X, rest, None, ObservedSquared(), A.shape[1], centre, None, start)
 

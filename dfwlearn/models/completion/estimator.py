@@ -247,11 +247,13 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
                 f"warm_start=True carries on from a matrix of {len(self.loadings_)} rows, but X "
                 f"has {n_rows}. Set warm_start=False to start afresh."
             )
-        P, Q = self.loadings_ * self.singular_values_, self.components_.T
+        P = self.loadings_ * self.singular_values_
+        Q = self.components_.T
         return Iterate.from_factors(P.astype(float), Q.astype(float), np.zeros(len(Q)))
 
     def _store(self, history: History, summary: EntriesSummary) -> None:
-        at, dtype = history.iterate.with_fixed_signs(), summary.dtype
+        at = history.iterate.with_fixed_signs()
+        dtype = summary.dtype
         self.loadings_ = np.ascontiguousarray(at.U, dtype)
         self.singular_values_ = at.s.astype(dtype)
         self.components_ = np.ascontiguousarray(at.V.T, dtype)
@@ -315,7 +317,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         rows, cols = (np.broadcast_to(side, shape).ravel() for side in (rows, cols))
         values = self.row_offsets_[rows] + self.column_offsets_[cols] + self.intercept_
         for part in tiles(len(rows), tile_rows(self.rank_)):
-            left, right = self.loadings_[rows[part]], self.components_.T[cols[part]]
+            left = self.loadings_[rows[part]]
+            right = self.components_.T[cols[part]]
             values[part] += (left * right) @ self.singular_values_
         return values.reshape(shape)
 

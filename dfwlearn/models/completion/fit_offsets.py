@@ -29,11 +29,13 @@ def fit_offsets(
     engine: Engine, columns: Moments, n_rows: int, kind: str | None
 ) -> tuple[float, Array, float]:
     """Return the mean, the column offsets and the rows' shrinkage; `n_rows` have any entry."""
-    counts, total = columns.weight, float(columns.weight.sum())
+    counts = columns.weight
+    total = float(columns.weight.sum())
     if kind is None:
         return 0.0, np.zeros(len(counts)), math.inf
     by_row, by_column = (1.0 if is_free else math.inf for is_free in _FREED[kind])
-    mean, seen = float(counts @ columns.mean) / total, counts > 0
+    mean = float(counts @ columns.mean) / total
+    seen = counts > 0
     offsets = (columns.mean - mean) * seen * (by_column < math.inf)
     for _ in range(_ROUNDS):
         before = mean + offsets
@@ -46,7 +48,8 @@ def fit_offsets(
             by_column = _shrinkage(noise, float(offsets @ offsets), trust.sum())
         # The best mean and column offsets for these row offsets. Those average 0 at the optimum,
         # so their mean goes over too, which alternation alone would take long to do.
-        sums, share = sums + counts * offsets, 1 / (counts + min(by_column, _NO_OFFSETS))
+        sums = sums + counts * offsets
+        share = 1 / (counts + min(by_column, _NO_OFFSETS))
         shift = float(sums @ share / (counts @ share))
         offsets = (sums - counts * shift) / (counts + by_column)
         mean += shift + row_sum / n_rows

@@ -28,7 +28,8 @@ class FoldIn:
 
     def _smoothers(self, A: Matrix) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Yield rows with equally many entries, where those are, their Q, and the map to p."""
-        counts, rank = np.diff(A.indptr), self.Q.shape[1]
+        counts = np.diff(A.indptr)
+        rank = self.Q.shape[1]
         order = np.argsort(counts, kind="stable")
         penalty = max(self.penalty, _LEAST_PENALTY * float((self.Q**2).sum(axis=1).max()), TINY)
         for alike in np.split(order, np.flatnonzero(np.diff(counts[order])) + 1):
@@ -36,7 +37,8 @@ class FoldIn:
             for part in tiles(len(alike) * (count > 0), 1 + _BATCH_FLOATS // (count * rank + 1)):
                 stored = A.indptr[alike[part], None] + np.arange(count)
                 Q = self.Q[A.indices[stored]]
-                Qt, ridge = Q.transpose(0, 2, 1), penalty * np.eye(min(count, rank))
+                Qt = Q.transpose(0, 2, 1)
+                ridge = penalty * np.eye(min(count, rank))
                 if count < rank:
                     yield alike[part], stored, Q, Qt @ np.linalg.inv(Q @ Qt + ridge)
                 else:
@@ -57,7 +59,8 @@ class FoldIn:
         """Return the error in each stored entry, if the rest of its row were to predict it."""
         errors = A.data - self.offsets.columns[A.indices]
         for _, stored, Q, solve in self._smoothers(A):
-            values, count = errors[stored], stored.shape[1]
+            values = errors[stored]
+            count = stored.shape[1]
             offsets = values.sum(axis=1, keepdims=True) - values
             offsets /= count - 1 + self.offsets.shrinkage
             both = np.stack([values, np.ones_like(values)], axis=2)

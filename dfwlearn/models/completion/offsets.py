@@ -28,7 +28,8 @@ class Offsets(NamedTuple):
 
 def offset_sums(start: int, A: Matrix, offsets: Offsets) -> tuple[Array, Array]:
     """Return the column sums of what is left, and four sums that tell how much to shrink."""
-    (rest, rows), counts = offsets.take_off(A), np.diff(A.indptr)
+    (rest, rows) = offsets.take_off(A)
+    counts = np.diff(A.indptr)
     trust = counts / (counts + offsets.shrinkage)
     totals = np.array([rest.data @ rest.data, rows @ rows, trust.sum(), rows.sum()])
     return rest.T @ np.ones(A.shape[0]), totals

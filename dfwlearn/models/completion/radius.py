@@ -21,7 +21,9 @@ _LEAST_SPARE = 1e-3  # of the entries, so that the criterion stays finite
 def _freedom(problem: Problem, fit: Iterate, alpha: float) -> float:
     """Estimate a completion's degrees of freedom, as those of its rows' and columns' ridges."""
     assert problem.totals is not None
-    rows, columns, freedom = problem.mean_squares * problem.totals.sum(), problem.totals, 0.0
+    rows = problem.mean_squares * problem.totals.sum()
+    columns = problem.totals
+    freedom = 0.0
     for counts, others, vectors in ((rows, columns, fit.V), (columns, rows, fit.U)):
         sizes, repeats = np.unique(counts, return_counts=True)
         h = np.outer(sizes, others @ vectors**2 * fit.s / others.sum())
@@ -31,7 +33,8 @@ def _freedom(problem: Problem, fit: Iterate, alpha: float) -> float:
 
 def choose_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
     """Return the trace norm that generalised cross-validation picks on a path, and its fit."""
-    problem, pilot = solver.problem, solver.as_pilot(is_rough=True)
+    problem = solver.problem
+    pilot = solver.as_pilot(is_rough=True)
     (n, m), at_zero = problem.shape, problem.loss_at_zero
     count = problem.observed * n * m
     alpha = _ABOVE_NOISE * math.sqrt(2 * at_zero) * (n**-0.5 + m**-0.5)

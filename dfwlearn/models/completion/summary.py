@@ -50,7 +50,8 @@ def _averaged(A: Matrix, is_lazy: bool) -> Matrix:
     listed = A.tocoo()
     values = listed.data if listed.dtype == np.float32 else listed.data.astype(np.float64)
     is_seen = ~np.isnan(values)
-    values, places = values[is_seen], (listed.row[is_seen], listed.col[is_seen])
+    values = values[is_seen]
+    places = (listed.row[is_seen], listed.col[is_seen])
     sums = sp.csr_matrix((values, places), A.shape)
     if sums.nnz == len(values):
         return sums

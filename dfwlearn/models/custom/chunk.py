@@ -129,9 +129,11 @@ class TaskChunk(MatrixLossChunk):
     ) -> tuple[float, Array]:
         if not (hasattr(self.task, "update") and self.scale):
             return super().advance(loss, G, W, keep, U, V)
-        new, moved = G, keep * W + U @ V.T
+        new = G
+        moved = keep * W + U @ V.T
         for u, v in zip(U.T, V.T, strict=True):
-            new, keep = self.ask("update", self.shape, new / self.scale, keep, u, v), 1.0
+            new = self.ask("update", self.shape, new / self.scale, keep, u, v)
+            keep = 1.0
         if getattr(self.task, "quadratic", False):  # the trapezoid rule is exact
             return loss + 0.5 * float(np.vdot(G + new, moved - W)), new
         return float(self.ask("loss", (), self.visible(moved))), new

@@ -238,7 +238,8 @@ def frank_wolfe(
         check_value("mu", mu, POSITIVE)
     with FitContext(Solution(), parameters) as context:
         # Validate, load and summarise.
-        shape, is_symmetric = check_task(task), Domain(domain) is not Domain.GENERAL
+        shape = check_task(task)
+        is_symmetric = Domain(domain) is not Domain.GENERAL
         if is_symmetric and shape[0] != shape[1]:
             raise ValueError(f"domain={domain!r} needs a square W; the task's shape is {shape}.")
         check_matrix_fits("A task", shape, smallest_memory(), "Use a smaller shape.")

@@ -28,19 +28,23 @@ def _comparisons(chunk: TaskChunk, W: Array, seed: int) -> tuple[Any, ...]:
 
     value, G = chunk.linearize(Factored(W))
     check_linearization(value, G)
-    rng, size = np.random.default_rng(seed), float(np.linalg.norm(W)) or 1.0
+    rng = np.random.default_rng(seed)
+    size = float(np.linalg.norm(W)) or 1.0
     D = rng.standard_normal((_DIRECTIONS, *W.shape)) * size / np.sqrt(W.size)
     slopes = [[(loss(W + h * d) - loss(W - h * d)) / (2 * h) for d in D] for h in _STEPS]
     half = chunk.n_rows // 2
     halves = sum(loss(W, chunk.rows(s)) for s in np.s_[:half, half:]) if half else value
     found: list[Any] = [(value, halves), (np.einsum("kij,ij->k", D, G), np.array(slopes))]
-    task, d, skipped = chunk.task, D[0], (0.0, 0.0)
+    task = chunk.task
+    d = D[0]
+    skipped = (0.0, 0.0)
     found += [skipped] * 3
     if hasattr(task, "curvature"):
         bends = [[np.vdot(gradient(W + h * d) - gradient(W - h * d), d) / (2 * h)] for h in _STEPS]
         found[2] = chunk.ask("curvature", (), W, d), np.array(bends)
     if hasattr(task, "update"):
-        u, v = d[:, 0], rng.standard_normal(W.shape[1])
+        u = d[:, 0]
+        v = rng.standard_normal(W.shape[1])
         updated = chunk.ask("update", W.shape, G, _KEEP, u, v)
         found[3] = updated.ravel(), gradient(_KEEP * W + np.outer(u, v)).ravel()
     if getattr(task, "quadratic", False):

@@ -41,7 +41,8 @@ def _factor(D: Array, Y: Array, other: HessianFactor) -> HessianFactor:
     Unlike a least-squares fit of ``Y = A D B`` it is always positive, and it too is exact if
     the Hessian has that form. With too few probes for a whole matrix, A is diagonal.
     """
-    side, root = D.shape[1], np.sqrt(other.values)[:, None]
+    side = D.shape[1]
+    root = np.sqrt(other.values)[:, None]
     D, Y = (
         np.vstack([other.analyse(M.T) * scale for M in stack])
         for stack, scale in ((D, root), (Y, 1 / root))
@@ -72,7 +73,9 @@ class TaskObjective(MatrixLossObjective):
         self, problem: Problem, rows: Batches, symmetric: bool, slope: float, reach: float
     ) -> None:
         super().__init__(problem, rows)
-        self._symmetric, self._slope, self._reach = symmetric, slope or 1.0, reach
+        self._symmetric = symmetric
+        self._slope = slope or 1.0
+        self._reach = reach
         self._step = _FIRST_STEP * min(reach, problem.loss_at_zero / self._slope)
         sides = problem.shape
         count = int(np.clip(math.ceil(2 * max(sides) / min(sides)), *_PROBES))

@@ -48,7 +48,9 @@ class Penalty:
 
     def project(self, D: Array) -> Array:
         """Project onto the reduced spectraplex (2b), or the reduced ice-cream (2a)."""
-        d, n, epsilon = D.shape[1], self.agents, self.epsilon
+        d = D.shape[1]
+        n = self.agents
+        epsilon = self.epsilon
         if self.squared:
             floor = math.sqrt(epsilon / (d * (n * self.reach**2 + epsilon * d)))  # (11)
             return spectrally(D, lambda values: within_trace(values, floor))
@@ -114,7 +116,8 @@ def within_trace(values: Array, floor: float) -> Array:
 
 def within_length(values: Array, floor: float, radius: float) -> Array:
     """Project increasing rows onto ``x >= floor, |x| <= radius``: scale them, then clip."""
-    d, squares = values.shape[1], np.cumsum(np.maximum(values[:, ::-1], 0) ** 2, axis=1)
+    d = values.shape[1]
+    squares = np.cumsum(np.maximum(values[:, ::-1], 0) ** 2, axis=1)
     room = radius**2 - floor**2 * np.arange(d - 1, -1, -1)  # if only the first few are unclipped
     scales = np.sqrt(room / np.maximum(squares, _NO_LENGTH)).min(axis=1, keepdims=True)
     return np.maximum(values * np.minimum(scales, 1), floor)
@@ -141,7 +144,8 @@ def gossip(_: Tasks, state: State, *arguments: Any) -> State:
 
 def _reported(tasks: Tasks, state: State, D: Array) -> State:
     """Attach the agents' `Report`."""
-    w, gradients = state.w, tasks.gradients(state.w)
+    w = state.w
+    gradients = tasks.gradients(state.w)
     losses = 0.5 * (tasks.yy + ((gradients - tasks.xy) * w).sum(axis=1))
     intercepts = tasks.y_mean - (tasks.x_mean * w).sum(axis=1)
     terms = _times(np.abs(tasks.xx), np.abs(w)) + np.abs(tasks.xy)
@@ -154,7 +158,8 @@ def _reported(tasks: Tasks, state: State, D: Array) -> State:
 
 def solve_locally(tasks: Tasks, state: State, penalty: Penalty) -> State:
     """Find the best w for the agent's D, and add its change to the estimate of ``W W^T``."""
-    D, ridge = state.own[0], 2 * penalty.gamma * np.eye(state.w.shape[1])
+    D = state.own[0]
+    ridge = 2 * penalty.gamma * np.eye(state.w.shape[1])
     w = np.linalg.solve(D @ tasks.xx + ridge, D @ tasks.xy[:, :, None])[:, :, 0]
     return State(w, state.shared + penalty.agents * (_outer(w) - _outer(state.w)), state.own)
 
@@ -180,8 +185,12 @@ class Rates(NamedTuple):
 def descend(tasks: Tasks, state: State, *arguments: Any) -> State:
     """One round of (15), or of (20) if the state has x and Y; `gossip`'s arguments come first."""
     *mixing, penalty, rates = arguments
-    w, D, gamma, share = state.w, state.shared, penalty.gamma, penalty.epsilon / penalty.agents
-    eye, own = np.eye(w.shape[1]), state.own
+    w = state.w
+    D = state.shared
+    gamma = penalty.gamma
+    share = penalty.epsilon / penalty.agents
+    eye = np.eye(w.shape[1])
+    own = state.own
     if own:
         x, Y = own
         own = (

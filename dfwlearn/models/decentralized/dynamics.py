@@ -35,7 +35,8 @@ class Alternating:
 
     def next_epoch(self) -> tuple[list[list[Stage]], list[int]]:
         self._smoothing *= _SMOOTHING_DECAY
-        penalty, count = self._problem.penalty, len(self._problem.batches)
+        penalty = self._problem.penalty
+        count = len(self._problem.batches)
         first = [Stage(Call(solve_locally, penalty))] * count
         last = [Stage(Call(agree, penalty, self._smoothing))] * count
         return [first, *self._gossip, last], self._graphs

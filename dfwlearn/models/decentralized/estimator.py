@@ -165,7 +165,8 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
         """
         with FitContext(self) as context:
             # Validate, load and summarise.
-            draft, targets = context.draft, self._targets(y)
+            draft = context.draft
+            targets = self._targets(y)
             sources = validate_inputs(
                 draft, X, y, sample_weight, targets, reset=not context.is_warm
             )

@@ -34,9 +34,12 @@ def _laplacian(A: Matrix) -> Matrix:
 
 def routes(A: Matrix, batches: Sequence[Array]) -> list[Route]:
     """Return the route of each batch: it hears only from the neighbours of its agents."""
-    L, found = _laplacian(A), []
+    L = _laplacian(A)
+    found = []
     for b, members in enumerate(batches):
-        heard, columns, inbox = np.unique(A[members].indices), [members], []
+        heard = np.unique(A[members].indices)
+        columns = [members]
+        inbox = []
         for a, others in enumerate(batches):
             if a != b and (places := np.flatnonzero(np.isin(others, heard))).size:
                 columns.append(others[places])
@@ -53,7 +56,8 @@ def consensus_step(graphs: Sequence[Matrix]) -> float:
 
 def _leja(points: Array) -> Array:
     """Order the roots of a polynomial so that its partial products stay small."""
-    order, logs = [int(points.argmax())], np.zeros(len(points))
+    order = [int(points.argmax())]
+    logs = np.zeros(len(points))
     for _ in points[1:]:
         logs += np.log(np.abs(points - points[order[-1]]) + TINY)
         logs[order[-1]] = -np.inf
@@ -62,7 +66,8 @@ def _leja(points: Array) -> Array:
 
 
 def _spectrum(L: Matrix) -> Array | None:
-    n, first = L.shape[0], L[0].toarray()[0]
+    n = L.shape[0]
+    first = L[0].toarray()[0]
     if n <= _DECOMPOSED:
         return np.linalg.eigvalsh(L.toarray())
     turn = np.roll(np.arange(n), 1)
@@ -80,7 +85,8 @@ def agreement(graphs: Sequence[Matrix]) -> list[tuple[int, float]]:
         return []
     plans = []
     if len(Ls) == 1 and not (Ls[0] != Ls[0].T).nnz and (values := _spectrum(Ls[0])) is not None:
-        low, high = values[1], values[-1]
+        low = values[1]
+        high = values[-1]
         count = math.ceil(0.5 * math.sqrt(high / low) * math.log(4 / _REDUCTION))
         distinct = values[1:][np.diff(values) > _DISTINCT * high]
         waves = np.cos(np.pi * (np.arange(min(count, _MOST_STEPS)) + 0.5) / count)
@@ -89,13 +95,15 @@ def agreement(graphs: Sequence[Matrix]) -> list[tuple[int, float]]:
     noise -= noise.mean(axis=0)
     limit = _REDUCTION * np.linalg.norm(noise)
     for roots in plans:
-        left, sizes = noise, 1 / _leja(roots)
+        left = noise
+        sizes = 1 / _leja(roots)
         with np.errstate(all="ignore"):
             for size in sizes:
                 left = left - size * (Ls[0] @ left)
             if np.linalg.norm(left) <= limit:  # rounding has not spoilt it
                 return [(0, float(size)) for size in sizes]
-    size, steps = consensus_step(graphs), list[tuple[int, float]]()
+    size = consensus_step(graphs)
+    steps = list[tuple[int, float]]()
     for number in itertools.islice(itertools.cycle(range(len(Ls))), _MOST_STEPS):
         if not number and np.linalg.norm(noise) <= limit:
             return steps

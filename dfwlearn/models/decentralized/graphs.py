@@ -31,7 +31,8 @@ def _checked(graph: Any, n: int, name: str) -> Matrix:
         raise ValueError(f"{name} must have finite weights that are not negative.")
     A = sp.csr_matrix(A - sp.diags(A.diagonal()))
     A.eliminate_zeros()
-    heard, told = A @ np.ones(n), A.T @ np.ones(n)
+    heard = A @ np.ones(n)
+    told = A.T @ np.ones(n)
     if (wrong := np.flatnonzero(np.abs(heard - told) > _BALANCED * (heard + told))).size:
         raise ValueError(
             f"{name} is not weight-balanced: row {wrong[0]} adds up to {heard[wrong[0]]:g} and "

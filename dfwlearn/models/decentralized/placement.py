@@ -51,7 +51,8 @@ def _moments(X: Matrix, rows: Array, y: Array, w: Array, origin: Array) -> Array
 def table_moments(chunk: Chunk) -> Array:
     """Return `_moments` of each task, over the rows of a chunk that it has observed."""
     assert chunk.y_centre is not None
-    Y, w = chunk.y.tocsc(), np.ones(chunk.X.shape[0]) if chunk.w is None else chunk.w
+    Y = chunk.y.tocsc()
+    w = np.ones(chunk.X.shape[0]) if chunk.w is None else chunk.w
     grams = []
     for task, mean in enumerate(chunk.y_centre.mean):
         rows, y = (A[Y.indptr[task] : Y.indptr[task + 1]] for A in (Y.indices, Y.data))
@@ -64,7 +65,8 @@ def to_tasks(grams: Array, x_origin: Array, y_origin: Any, fit_intercept: bool) 
     weights = grams[:, -1, -1]
     means = grams[:, :-1, -1] / grams[:, -1:, -1] * fit_intercept
     grams = grams[:, :-1, :-1] - means[:, :, None] * grams[:, None, -1, :-1]
-    x_mean, y_mean = x_origin + means[:, :-1], y_origin + means[:, -1]
+    x_mean = x_origin + means[:, :-1]
+    y_mean = y_origin + means[:, -1]
     return Tasks(grams[:, :-1, :-1], grams[:, :-1, -1], grams[:, -1, -1], x_mean, y_mean, weights)
 
 

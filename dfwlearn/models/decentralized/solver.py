@@ -72,8 +72,11 @@ class Consensus:
     ) -> None:
         self.stored_eps = stored_eps
         self.network, self.graphs, self.batches, self.sizes = network, graphs, batches, sizes
-        self.alpha, self.routes = alpha, [routes(A, batches) for A in graphs]
-        n, d, affordable = graphs[0].shape[0], sizes.n_features, sizes.at_zero / alpha
+        self.alpha = alpha
+        self.routes = [routes(A, batches) for A in graphs]
+        n = graphs[0].shape[0]
+        d = sizes.n_features
+        affordable = sizes.at_zero / alpha
         natural = math.sqrt(2 * n * d * sizes.at_zero / sizes.trace) if sizes.trace else math.inf
         self.scale = min(natural, affordable ** (0.5 if squared else 1)) or 1.0
         """A guess of the norm of W."""
@@ -85,7 +88,8 @@ class Consensus:
 
     def rates(self, k: int) -> Rates:
         """Return the steps of round k, from 1: the doubling trick, in each variable's own units."""
-        p, decay = self.penalty, 2 ** (-0.5 * (k.bit_length() - 1))
+        p = self.penalty
+        decay = 2 ** (-0.5 * (k.bit_length() - 1))
         largest = 1.0 if p.squared else max(self.scale, self.typical)
         dual = decay / (2 * p.gamma * largest)
         pull = p.gamma / p.agents * (self.scale**2 if p.squared else 1)
@@ -110,10 +114,13 @@ class Consensus:
 
     def _figures(self, W: Array, report: Report) -> tuple[float, float, float, int]:
         """Return the objective, its gap, the rounding in that, and the rank above the smoothing."""
-        p, G, loss = self.penalty, report.gradient, max(float(report.loss.sum()), 0.0)
+        p = self.penalty
+        G = report.gradient
+        loss = max(float(report.loss.sum()), 0.0)
         s, slopes = _singular_values(W), _singular_values(G)
         slopes += ROUNDINGS * EPS * float(np.linalg.norm(report.gradient_terms))
-        norm, inner = float(np.sqrt(s**2 + p.epsilon).sum()), float(np.vdot(G, W))
+        norm = float(np.sqrt(s**2 + p.epsilon).sum())
+        inner = float(np.vdot(G, W))
         # The square lies above its tangent, which is a penalty on the norm itself.
         alpha, value = (2 * self.alpha * norm, norm**2) if p.squared else (self.alpha, norm)
         scale = min(1.0, alpha / slopes[0]) if slopes[0] else 1.0

@@ -50,7 +50,8 @@ def set_up(
     context: FitContext[E], X: Any, y: Any, sample_weight: Any, metadata: Sequence[Source] = ()
 ) -> tuple[DataSummary, LinearSolver]:
     """Validate the inputs, load them and summarise them; return a solver for all the rows."""
-    draft, options = context.draft, context.options()
+    draft = context.draft
+    options = context.options()
     targets = draft._targets(y)
     sources = validate_inputs(draft, X, y, sample_weight, targets, reset=not context.is_warm)
     shape = draft.n_features_in_, targets.n_outputs
@@ -119,7 +120,8 @@ class TraceNormLinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fr
 
     def _previous(self, summary: DataSummary) -> Iterate:
         """Return the fitted model as an iterate on the rows that `summary` describes."""
-        problem, (V, b) = summary.problem, self._outputs(summary)
+        problem = summary.problem
+        (V, b) = self._outputs(summary)
         if len(b) != problem.shape[1]:
             raise ValueError(
                 f"warm_start=True carries on from a model of {len(b)} outputs, but y has "

@@ -51,7 +51,8 @@ def _take(data: Any, rows: Array) -> Any:
 
 
 def _with_nan(observed: Matrix) -> Array:
-    table, stored = np.full(observed.shape, np.nan), observed.tocoo()
+    table = np.full(observed.shape, np.nan)
+    stored = observed.tocoo()
     table[stored.row, stored.col] = stored.data
     return table
 

@@ -40,7 +40,8 @@ class _Stratum:
 
     def counts(self, start: int, y: Array) -> tuple[Array, Array]:
         codes = np.searchsorted(self.classes, y)
-        order, place = np.argsort(codes, kind="stable"), np.empty(len(y), np.int64)
+        order = np.argsort(codes, kind="stable")
+        place = np.empty(len(y), np.int64)
         place[order] = np.arange(len(y)) - np.searchsorted(codes[order], codes[order])
         place += self.before[start][codes]
         test = (self.low[codes] <= place) & (place < self.high[codes])
@@ -71,7 +72,8 @@ def _census(start: int, X: Matrix, y: Array, w: Any, classes: Array) -> list[tup
 def _stratified(engine: Engine, count: int, classes: Array) -> list[Fold]:
     starts, sizes, firsts = zip(*sorted(engine.scan(_census, classes)), strict=True)
     passed = np.cumsum(sizes, axis=0)
-    totals, order = passed[-1], np.argsort(np.min(firsts, axis=0))
+    totals = passed[-1]
+    order = np.argsort(np.min(firsts, axis=0))
     if (rare := np.count_nonzero(totals < count)) == len(classes):
         raise ValueError(f"cv={count} is more than the number of members in each class of y.")
     if rare:

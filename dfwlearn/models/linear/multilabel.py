@@ -201,7 +201,8 @@ class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
         return self.loadings_, self.intercept_
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
-        classes, self._multilabel = summary.encoding.classes, summary.encoding.classes is None
+        classes = summary.encoding.classes
+        self._multilabel = summary.encoding.classes is None
         self.classes_ = np.arange(len(b)) if classes is None else classes
         self.loadings_, self.intercept_ = V, b
 

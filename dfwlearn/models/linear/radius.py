@@ -27,13 +27,18 @@ def for_logits(solver: TraceNormSolver) -> tuple[float, None]:
 
 def for_least_squares(solver: TraceNormSolver) -> tuple[float, Iterate]:
     """Return the trace norm of a fit penalised at the level of its own noise, and that fit."""
-    problem, pilot = solver.problem, solver.as_pilot()
-    d, m, rows = problem.n_varying, problem.shape[1], problem.observations
+    problem = solver.problem
+    pilot = solver.as_pilot()
+    d = problem.n_varying
+    m = problem.shape[1]
+    rows = problem.observations
     # The spectral norm of X^T E for noise E of unit variance and uncorrelated, typical columns.
     unit = problem.typical_spread * (math.sqrt(d) + math.sqrt(m)) * problem.weight / math.sqrt(rows)
     # The more parameters a row has to pay for, the more the residuals understate the noise.
     share = float(np.interp((d + m) / (rows * problem.observed), (0, 1), _SHARES))
-    fit, loss, alpha = problem.zero, problem.loss_at_zero, math.inf
+    fit = problem.zero
+    loss = problem.loss_at_zero
+    alpha = math.inf
     for _ in range(_PILOTS):
         wanted = share * unit * math.sqrt(2 * loss / (problem.weight * m))
         wanted = wanted if fit.rank else min(wanted, alpha / _WHILE_EMPTY)

@@ -38,7 +38,8 @@ def check_dense_fits(is_forced: bool | None, options: Options, d: int, m: int, m
     shapes = f"{d:,} x {m:,}" + (f" and {d:,} x {d:,}" if is_forced else "")
     option, instead = "representation='dense'", "representation='low_rank'"
     if options.oracle.needs_whole_gradient:
-        option, instead = "oracle='exact'", f"{instead} with oracle='power'"
+        option = "oracle='exact'"
+        instead = f"{instead} with oracle='power'"
     raise ValueError(
         f"{option} works on several copies of arrays of {shapes} ({format_bytes(size)} a copy), "
         f"and a process has {format_bytes(memory)} of memory. Use {instead}, which forms no such "
@@ -75,7 +76,9 @@ class LinearSolver(TraceNormSolver):
 
     def _for_corrective(self) -> tuple[bool, bool]:
         """Return whether to form the gradient and the curvature, by counting multiplications."""
-        problem, n, memory = self.problem, self.engine.n_rows, smallest_memory(self.engine)
+        problem = self.problem
+        n = self.engine.n_rows
+        memory = smallest_memory(self.engine)
         (d, m), loss = problem.shape, problem.loss
         stored = d * problem.density * (1 if problem.density == 1 else _SPARSE_SLOWDOWN)
         scores = m * min(1, _SPARSE_SLOWDOWN * problem.observed)
@@ -108,9 +111,12 @@ class LinearSolver(TraceNormSolver):
         return fits and engine.n_blocks * d * (d + 2 * m) < by_rows
 
     def _check_workers_hold(self, has_gram: bool) -> None:
-        (d, m), engine, n = self.problem.shape, self.engine, self.engine.n_rows
+        (d, m) = self.problem.shape
+        engine = self.engine
+        n = self.engine.n_rows
         if has_gram:
-            held, entries = "normal equations for each chunk", engine.n_blocks * d * (d + 2 * m)
+            held = "normal equations for each chunk"
+            entries = engine.n_blocks * d * (d + 2 * m)
         else:  # an observed entry is stored with its place, in both arrays
             held = f"two arrays of {n:,} x {m:,} scores"
             entries = int(2 * n * m * min(1, 4 * self.problem.observed))

@@ -39,7 +39,8 @@ def takes_weights(scorer: Any) -> bool:
 def _over_observed(metric: Callable[..., float], y: Any, predicted: Array, **options: Any) -> float:
     """Return the mean over the targets of a metric of each one's observed rows."""
     y = np.asarray(y).reshape(len(predicted), -1)
-    weights, scores = options.pop("sample_weight", None), []
+    weights = options.pop("sample_weight", None)
+    scores = []
     for truth, guess in zip(y.T, predicted.reshape(y.shape).T, strict=True):
         seen = ~np.isnan(truth)
         if weights is not None:
@@ -66,7 +67,8 @@ def fold_scorer(scoring: Any, classes: Array | None, has_gaps: bool) -> Any:
     scorer = get_scorer(scoring)
     if not hasattr(scorer, "_score_func"):
         return scorer
-    metric, scorer = scorer._score_func, copy.copy(scorer)
+    metric = scorer._score_func
+    scorer = copy.copy(scorer)
     apply = metric
     if has_gaps and is_own_metric_of_scikit_learn(scorer):
         apply = functools.partial(_over_observed, metric)

@@ -46,7 +46,8 @@ def _held_out(
 ) -> Any:
     """Return the metric's sums on the test rows of a block, for each model."""
     counts = fold.counts(start, y)[1]
-    test, total = np.flatnonzero(counts), NOTHING
+    test = np.flatnonzero(counts)
+    total = NOTHING
     for part in tiles(len(test), _TEST_ROWS):
         rows = test[part]
         data = X[rows], y[rows], counts[rows] * (1.0 if w is None else w[rows])
@@ -149,7 +150,8 @@ class CrossValidationMixin(TraceNormLinearModel):
     def _folds(self, data: FoldData, classes: Array | None, metadata: dict[str, Any]) -> list[Fold]:
         if self.cv is None or isinstance(self.cv, Integral):
             return counted_folds(data.engine, int(self.cv or _DEFAULT_FOLDS), classes)
-        splitter, n = check_cv(self.cv), data.engine.n_rows
+        splitter = check_cv(self.cv)
+        n = data.engine.n_rows
 
         def split() -> list[Fold]:
             X, y = (
@@ -201,7 +203,8 @@ def _scorers_scores(
     fold: Fold,
     models: list[Any],
 ) -> list[float]:
-    y, options = data.targets(fold), data.metadata(fold, metadata)
+    y = data.targets(fold)
+    options = data.metadata(fold, metadata)
     if is_weighted:
         options["sample_weight"] = data.weights(fold)
 

@@ -64,13 +64,15 @@ class NeighbourChunk(MatrixLossChunk):
     @classmethod
     def of(cls, start: int, X: Matrix, y: Array, n_neighbors: int) -> NeighbourChunk:
         """Draw the groups, so that each has its share of every class, and find the targets."""
-        (n, d), codes = X.shape, np.unique(y, return_inverse=True)[1]
+        (n, d) = X.shape
+        codes = np.unique(y, return_inverse=True)[1]
         order = np.lexsort([np.random.default_rng(start).random(n), codes])
         count = -(-n // GROUP_ROWS)
         parts = [order[i::count] for i in range(count)]
         groups = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *map(len, parts)]))]
         order = np.concatenate(parts)
-        X, codes = X[order].astype(np.float64, copy=False), codes[order]
+        X = X[order].astype(np.float64, copy=False)
+        codes = codes[order]
         if not sp.issparse(X):
             X -= X[0].copy()  # leaves a constant column exactly 0
             X -= X.mean(axis=0)
@@ -110,7 +112,8 @@ class NeighbourChunk(MatrixLossChunk):
 
     def _weigh(self, Z: Array, Y: Array) -> tuple[float, Array, list[Array]]:
         """Return the loss, each pair's chance of losing, and each rival's share of its row."""
-        threat, rivals = np.empty(self.n_rows), []
+        threat = np.empty(self.n_rows)
+        rivals = []
         for group in self.groups:
             scores, lengths = self._closeness(Z[group], Y[group])
             codes = self.codes[group]
@@ -169,7 +172,8 @@ class NeighbourChunk(MatrixLossChunk):
             centre = _row_dots(shares, change)
             mean[group] = centre - lengths
             variance[group] = _row_dots(shares, (change - centre[:, None]) ** 2)
-        slopes, pull = self._to_targets(Z, Y) + mean[self.anchors], self.shares * losing
+        slopes = self._to_targets(Z, Y) + mean[self.anchors]
+        pull = self.shares * losing
         bends = (1 - losing) * slopes**2 + variance[self.anchors]
         return np.array([loss, pull @ slopes, pull @ bends])
 

@@ -282,7 +282,8 @@ class TraceNormMetricLearner(
         ndarray or lazy Dask array of shape (n_samples, rank_)
             ``X @ components_.T * sqrt(singular_values_)``.
         """
-        root, features = self._root(), inputs.features(self, X, reset=False)
+        root = self._root()
+        features = inputs.features(self, X, reset=False)
         root = root if is_single(features.data) else root.astype(np.float64)
         return Predictor.projection(root, column_names(X)).apply(
             features, unchanged, root.shape[1:]

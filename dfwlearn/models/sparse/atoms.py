@@ -44,7 +44,8 @@ class Offer:
         return cls(count, keys[order], scores[order], sums)
 
     def __add__(self, other: Offer) -> Offer:
-        keys, scores = np.vstack([self.keys, other.keys]), np.append(self.scores, other.scores)
+        keys = np.vstack([self.keys, other.keys])
+        scores = np.append(self.scores, other.scores)
         return self.of(self.count, keys, scores, self.sums + other.sums)
 
 

@@ -52,7 +52,9 @@ class SparseEstimator(FrankWolfeEstimator):
             The fitted estimator.
         """
         with FitContext(self) as context, tuned_for_kernels():
-            draft, targets, options = context.draft, self._targets(y), context.options()
+            draft = context.draft
+            targets = self._targets(y)
+            options = context.options()
             sources = validate_inputs(
                 draft, X, y, sample_weight, targets, reset=not context.is_warm
             )

@@ -195,7 +195,8 @@ class FrankWolfeBoostingClassifier(ProbabilityMixin, SparseEstimator):
         keys, places = np.unique(keys, axis=0, return_inverse=True)
         weights = np.zeros((len(models), len(keys)))
         weights[np.repeat(range(len(x)), list(map(len, x))), places.ravel()] = np.concatenate(x)
-        self.stump_features_, self.stump_thresholds_ = keys[:, 0].astype(np.intp), keys[:, 1].copy()
+        self.stump_features_ = keys[:, 0].astype(np.intp)
+        self.stump_thresholds_ = keys[:, 1].copy()
         self.stump_weights_ = weights
 
     def _predictor(self, single: bool, names: Names) -> Predictor:

@@ -62,7 +62,8 @@ class ColumnRun(Run):
         super().__init__(engine, problem, options)
         self.loss, self.radius, self.precision = loss, radius, precision
         self._stored_error = 0.0
-        self.keys, self.columns = np.zeros((0, 1)), np.zeros(0, np.intp)
+        self.keys = np.zeros((0, 1))
+        self.columns = np.zeros(0, np.intp)
         self.x, self.means = np.zeros((2, 0))
         self.A: Matrix = np.zeros((0, len(loss.y)))
         self.b, self._first_slope = 0.0, 0.0
@@ -92,7 +93,8 @@ class ColumnRun(Run):
         return b, *self.loss.derivatives(z + b)
 
     def _move_to(self, z: Array) -> None:
-        self.z, (self.b, self.value, self.r, self.h) = z, self._at(z)
+        self.z = z
+        (self.b, self.value, self.r, self.h) = self._at(z)
 
     def _take(self, keys: Array) -> None:
         """Fetch those of these atoms that are not yet held."""
@@ -107,7 +109,8 @@ class ColumnRun(Run):
             A = A - means[:, None]
         self.keys = np.vstack([self.keys, keys]) if held else keys
         self.columns, self.means = np.append(self.columns, columns), np.append(self.means, means)
-        self.x, self.A = np.append(self.x, 0 * means), stack([self.A, A], 0) if held else A
+        self.x = np.append(self.x, 0 * means)
+        self.A = stack([self.A, A], 0) if held else A
 
     def start_from(self, keys: Array, coefficients: Any) -> None:
         """Take in some atoms, with ``coefficients(keys, columns)`` projected onto the ball."""
@@ -135,7 +138,9 @@ class ColumnRun(Run):
 
     def _rounding(self, inner: float) -> tuple[float, float]:
         """Return how far rounding and the intercept can move the steepest slope, and the value."""
-        (size, eps), w, r = self.precision, self.loss.w, self.r
+        (size, eps) = self.precision
+        w = self.loss.w
+        r = self.r
         leftover = abs(float(r.sum())) * self.loss.has_intercept  # 0 at the best intercept
         in_slope = size * (leftover + ROUNDINGS * EPS * float(np.linalg.norm(r)))
         terms = abs(self.value) + float(np.abs(r) @ (np.abs(self.z) + abs(self.b)))
@@ -168,10 +173,12 @@ class ColumnRun(Run):
         )
 
     def _hessian(self) -> Array:
-        A, root = self.A, np.sqrt(self.h)
+        A = self.A
+        root = np.sqrt(self.h)
         if sp.issparse(A) and A.nnz > _DENSE_ATOMS * A.shape[0] * A.shape[1]:
             A = A.toarray()
-        B, coupling = scale_rows(A.T, root), A @ self.loss.coupling(self.r, self.h)
+        B = scale_rows(A.T, root)
+        coupling = A @ self.loss.coupling(self.r, self.h)
         return to_dense(B.T @ B) - np.outer(coupling, coupling)
 
     def _newton(self, target: float) -> None:
@@ -183,7 +190,8 @@ class ColumnRun(Run):
                 return
             enough = target if self.loss.is_quadratic else max(0.5 * target, _STEP_REDUCTION * gap)
             move = minimise(self._hessian(), g, self.x, ball, enough, _QUADRATIC_ROUNDS) - self.x
-            change, slope = self.A.T @ move, min(float(g @ move), 0.0)
+            change = self.A.T @ move
+            slope = min(float(g @ move), 0.0)
             for length in 0.5 ** np.arange(_HALVINGS * bool(move.any())):
                 limit = self.value + _ARMIJO * length * slope + _NOISE * self.scale
                 if self._at(self.z + length * change)[1] <= limit:
@@ -201,7 +209,9 @@ class ColumnRun(Run):
             self._newton(max(_AIM * self.target, enough, _NOISE / 10 * self.scale))
             ball = self._ball()
             used = ball.norms(self.x)[ball.groups] > 0
-            self.keys, self.columns, self.A = self.keys[used], self.columns[used], self.A[used]
+            self.keys = self.keys[used]
+            self.columns = self.columns[used]
+            self.A = self.A[used]
             self.x, self.means = self.x[used], self.means[used]
         self.look()
 

@@ -89,8 +89,10 @@ class Kernel:
             if dtype not in cache:
                 cache.clear()
                 cache[dtype] = self._lifted(X, centre, dtype, False)
-            X, Z = cache[dtype], self._lifted(Z, centre, dtype, True)
-            product, weights = _exp_of_products, weights.astype(dtype)
+            X = cache[dtype]
+            Z = self._lifted(Z, centre, dtype, True)
+            product = _exp_of_products
+            weights = weights.astype(dtype)
         width = -(-len(weights) // -(-len(weights) // _TILE_COLUMNS))
         for rows in tiles(X.shape[0], (1 if product is not self else 8) * tile_rows(width)):
             left = X[rows]
@@ -143,7 +145,8 @@ class ExampleChunk(AtomChunk):
         return (numbers >= self.start) & (numbers < self.start + len(self.codes))
 
     def updated(self, problem: int, state: Any, update: Update) -> tuple[Array, Array]:
-        change, signs = update.change, self._signs(problem)
+        change = update.change
+        signs = self._signs(problem)
         a, margins = np.zeros((2, len(signs))) if state is None else update.keep * np.array(state)
         own = self._own(change.numbers)
         rows = change.numbers[own] - self.start
@@ -171,7 +174,8 @@ class ExampleChunk(AtomChunk):
         numbers = keys[self._own(keys[:, 0]), 0]
         if not numbers.size:
             return Delivery()
-        rows, held = numbers - self.start, self.held.get(problem)
+        rows = numbers - self.start
+        held = self.held.get(problem)
         margins = np.full(len(rows), np.nan) if held is None else held[1][1][rows]
         facts = np.column_stack([self._signs(problem)[rows], self.ridge[rows], margins])
         return Delivery(((numbers[:, None], facts, self.X[rows]),))

@@ -42,7 +42,8 @@ class ExampleRun(Run):
     def __init__(self, engine: Engine, problem: int, options: Options, kernel: Kernel) -> None:
         super().__init__(engine, problem, options)
         self.kernel, self.square = kernel, 0.0
-        self.numbers, self.signed = np.zeros(0, np.intp), np.zeros(0)
+        self.numbers = np.zeros(0, np.intp)
+        self.signed = np.zeros(0)
         self.rows: list[Matrix] = []
         self._places: dict[int, int] = {}
         self._kept = np.zeros((0, 1), np.intp)
@@ -85,14 +86,18 @@ class ExampleRun(Run):
     def look(self, keep: float = 0.0, change: Any = None) -> None:
         seed = None if self.vanilla else int(self.options.rng.randint(2**31 - 1))
         self.offer = self.ask(keep, change, 1 if self.vanilla else _NEW, seed)
-        (norm, ridge, slack), total = self.offer.sums, float(np.abs(self.signed).sum())
+        (norm, ridge, slack) = self.offer.sums
+        total = float(np.abs(self.signed).sum())
         if not total:
             return
         self._check(norm + ridge > 0)
-        self.square, self.value = norm + ridge, (norm + ridge) / total**2
+        self.square = norm + ridge
+        self.value = (norm + ridge) / total**2
         # Line 7; or else the primal objective, whose inverse bounds the optimum from below.
         least = -2 * self.offer.scores[0] - self.value if self.vanilla else 1 / (norm + slack)
-        self.gap, self.rounding, self._is_certified = abs(self.value - least), 0.0, False
+        self.gap = abs(self.value - least)
+        self.rounding = 0.0
+        self._is_certified = False
 
     @property
     def bound(self) -> float:
@@ -111,7 +116,8 @@ class ExampleRun(Run):
         )
         # The dual objective is off by up to `error`, and the primal one by three times its share.
         error = ROUNDINGS * EPS * float(sizes) ** 2
-        self.rounding, self._is_certified = 4 * error, True
+        self.rounding = 4 * error
+        self._is_certified = True
         self.gap += self.rounding
 
     def _check(self, is_convex: Any) -> None:
@@ -145,7 +151,8 @@ class ExampleRun(Run):
         if not len(keys):
             return
         keys, facts, rows = self.fetch(keys)
-        (signs, ridge, margins), numbers = facts.T, keys[:, 0]
+        (signs, ridge, margins) = facts.T
+        numbers = keys[:, 0]
         if np.isnan(margins).any():  # they were lost with a worker, or spilled
             whole = self.whole()
             margins = signs * (
@@ -158,7 +165,8 @@ class ExampleRun(Run):
         self._check(np.isfinite(H).all())
         if not self.kernel.is_surely_convex:
             self._check(np.linalg.eigvalsh(H)[0] > 0)
-        g, cone = margins + ridge * old - 1, Ball(math.inf, np.arange(len(H)), np.ones(len(H)))
+        g = margins + ridge * old - 1
+        cone = Ball(math.inf, np.arange(len(H)), np.ones(len(H)))
         few = self.size <= _NEW
         new = minimise(H, g, old, cone, 0.0, _EXACT_ROUNDS if few else 1)
         self.signed[places] = signs * new

@@ -88,7 +88,8 @@ class SparseLinearEstimator(SparseEstimator):
         coef = np.zeros((len(models), self.n_features_in_), dtype)
         for row, (_, columns, x, _) in zip(coef, models, strict=True):
             row[columns if self._order is None else self._order[columns]] = x
-        self.coef_, self.intercept_ = coef, np.array([model.intercept for model in models], dtype)
+        self.coef_ = coef
+        self.intercept_ = np.array([model.intercept for model in models], dtype)
 
     def _predictor(self, single: bool, names: Names) -> Predictor:
         return Predictor.dense(self.coef_, self.intercept_, single, names)

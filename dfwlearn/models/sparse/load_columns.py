@@ -67,7 +67,8 @@ class ColumnSizes(NamedTuple):
 def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: bool) -> Array:
     """Check some columns, and return the sums behind `ColumnSizes`."""
     check_lengths({"X": A.shape[1], "y": len(w)})
-    names, squares = names[start : start + A.shape[0]], None
+    names = names[start : start + A.shape[0]]
+    squares = None
     if sp.issparse(A):
         with np.errstate(over="ignore", invalid="ignore"):
             raw = type(A)((A.data.astype(float) ** 2, A.indices, A.indptr), A.shape) @ w / w.sum()
@@ -78,7 +79,8 @@ def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: boo
     if squares is None:
         X = A.T.tocsr() if sp.issparse(A) else A.T
         moments = checked_moments(X, w, "X", names, IMPUTE)
-        squares, raw = moments.mean_squares(centred), moments.mean_squares(False)
+        squares = moments.mean_squares(centred)
+        raw = moments.mean_squares(False)
     logs = 0.5 * np.log(squares[squares > 0])
     return np.array([len(logs), logs.sum(), raw.sum()])
 

@@ -50,7 +50,8 @@ class Ball:
         """Return the nearest point of the domain."""
         if self.is_cone:
             return np.maximum(x, 0)
-        norms, costs = self.norms(x), self.costs
+        norms = self.norms(x)
+        costs = self.costs
         if costs @ norms <= self.radius:
             return x
         left = shrink_to_ball(norms, self.radius, costs, rates=costs)[0]
@@ -65,13 +66,16 @@ class Ball:
 
 
 def _accelerate(H: Array, g: Array, x: Array, ball: Ball, step: float, count: int) -> Array:
-    start, ahead, momentum = x, x, 1.0
+    start = x
+    ahead = x
+    momentum = 1.0
     for _ in range(count):
         new = ball.project(ahead - step * (g + H @ (ahead - start).astype(H.dtype)))
         if (ahead - new) @ (new - x) > 0:  # restart
             momentum = 1.0
         following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-        x, ahead, momentum = new, new + (momentum - 1) / following * (new - x), following
+        ahead = new + (momentum - 1) / following * (new - x)
+        x, momentum = new, following
     return x
 
 
@@ -82,14 +86,17 @@ def _with_shares(H: Array, linear: Array, norms: Array, ball: Ball) -> Array:
     norms add up to the radius. Unlike a projection, this does not depend on the scales of the
     columns within a group. The multiplier is found as in More and Sorensen (1983).
     """
-    x, free = np.zeros(len(linear)), norms[ball.groups] > 0
+    x = np.zeros(len(linear))
+    free = norms[ball.groups] > 0
     norms = norms * (ball.radius / (ball.costs @ norms))
     root = np.sqrt(norms / ball.costs)[ball.groups][free]
-    A, c = H[free][:, free] * root * root[:, None], linear[free] * root
+    A = H[free][:, free] * root * root[:, None]
+    c = linear[free] * root
     A.flat[:: len(A) + 1] *= 1 + _RIDGE
     bound = math.sqrt(ball.radius)
     high = float(np.linalg.norm(c)) / bound
-    multiplier, best = _RIDGE * min(high, np.diag(A)[np.diag(A) > 0].min(initial=high)), 0 * c
+    multiplier = _RIDGE * min(high, np.diag(A)[np.diag(A) > 0].min(initial=high))
+    best = 0 * c
     for _ in range(_SECULAR_STEPS * (high > 0)):
         try:
             factor = cho_factor(A + multiplier * np.eye(len(A)), check_finite=False)
@@ -108,10 +115,12 @@ def _with_shares(H: Array, linear: Array, norms: Array, ball: Ball) -> Array:
 
 def _on_face(H: Array, g: Array, x: Array, ball: Ball) -> list[Array]:
     """Return Newton's point on the face of x and on smaller ones, and the last that is on it."""
-    norms, groups = ball.norms(x), ball.groups
+    norms = ball.norms(x)
+    groups = ball.groups
     free = norms[groups] > 0
     unit = x / np.where(free, norms[groups], 1.0)
-    normal, bent = unit * ball.costs[groups], H
+    normal = unit * ball.costs[groups]
+    bent = H
     found: list[Array] = []
     if len(norms) < len(x) and x.any():  # a group's norm is curved
         bend = max(-(g @ x), 0) / (ball.costs @ norms) * ball.costs / np.where(norms, norms, 1.0)
@@ -151,8 +160,11 @@ def minimise(H: Array, g: Array, x: Array, ball: Ball, target: float, rounds: in
     scales = np.zeros(len(ball.costs))
     np.maximum.at(scales, ball.groups, np.sqrt(np.maximum(np.diag(H), 0)))
     scales = np.maximum(scales, _LEAST_SCALE * scales.max() or 1.0)
-    ball, scale = Ball(ball.radius, ball.groups, ball.costs / scales), scales[ball.groups]
-    H, g, x = H / scale / scale[:, None], g / scale, x * scale
+    ball = Ball(ball.radius, ball.groups, ball.costs / scales)
+    scale = scales[ball.groups]
+    H = H / scale / scale[:, None]
+    g = g / scale
+    x = x * scale
     singles: Array = H.astype(np.float32 if len(x) > _SINGLE_SIZE else np.float64, copy=False)
     v = np.random.default_rng(0).standard_normal(len(x)).astype(singles.dtype)
     for _ in range(_POWER_STEPS):
@@ -166,7 +178,8 @@ def minimise(H: Array, g: Array, x: Array, ball: Ball, target: float, rounds: in
             return False
         slopes = [g + H @ (point - x) for point in points]
         gains = [-0.5 * float((g + s) @ (p - x)) for s, p in zip(slopes, points, strict=True)]
-        best, noise = int(np.argmax(gains)), _NOISE * float(np.abs(g) @ np.abs(x))
+        best = int(np.argmax(gains))
+        noise = _NOISE * float(np.abs(g) @ np.abs(x))
         closer = gains[best] >= -noise and ball.gap(points[best], slopes[best]) < ball.gap(x, g)
         if better := gains[best] > noise or closer:
             x, g = points[best], slopes[best]

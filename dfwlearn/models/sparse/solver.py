@@ -116,7 +116,8 @@ class Run(ABC):
 
 def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> None:
     """Advance all the problems together; the history holds their sums."""
-    idle, best = [0] * len(runs), [(math.inf, math.inf)] * len(runs)
+    idle = [0] * len(runs)
+    best = [(math.inf, math.inf)] * len(runs)
 
     def is_done(run: Run) -> bool:
         if options.tol and run.is_within_tol:

@@ -25,7 +25,8 @@ class StumpChunk(PredictingChunk):
 
     def __init__(self, start: int, A: Matrix, losses: tuple[VectorLoss, ...]) -> None:
         super().__init__(start, A, losses)
-        counted, (p, n) = losses[0].w > 0, A.shape
+        counted = losses[0].w > 0
+        (p, n) = A.shape
         entries = sp.coo_matrix(A.astype(np.float64, copy=False))
         kept = (entries.data != 0) & counted[entries.col]
         # Zeros are never listed. Where a feature has any, the made-up row n stands for them.
@@ -39,7 +40,8 @@ class StumpChunk(PredictingChunk):
         shape = len(first), n + 1
         self.bins = sp.csr_matrix((np.ones(len(rows)), rows[order], [*first, len(rows)]), shape)
         self.features, values = features[first], values[first]
-        self.zeros, self.last = np.flatnonzero(values == 0), np.diff(self.features, append=p) > 0
+        self.zeros = np.flatnonzero(values == 0)
+        self.last = np.diff(self.features, append=p) > 0
         above = np.append(values[1:], 0.0)
         halfway = values / 2 + above / 2
         thresholds = np.where(self.last, np.inf, np.where(halfway < above, halfway, values))
@@ -49,7 +51,8 @@ class StumpChunk(PredictingChunk):
 
     def best(self, problem: int, state: Any, count: int, *args: Any) -> Offer:
         r = self.residual(problem, state)
-        total, sums = r.sum(), self.bins @ np.append(r, 0.0)
+        total = r.sum()
+        sums = self.bins @ np.append(r, 0.0)
         sums[self.zeros] = total - np.bincount(self.features, sums)[self.features[self.zeros]]
         sums[self.last] -= total  # so that the running sum starts each feature at 0
         below = np.cumsum(sums) + total * self.last

@@ -172,7 +172,8 @@ class FrankWolfeKernelSVC(ClassificationMixin, SparseEstimator):
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> list[ExampleRun]:
         names = getattr(self, "feature_names_in_", np.zeros(0)).tolist()
-        engine, d = context.load(sources), self.n_features_in_
+        engine = context.load(sources)
+        d = self.n_features_in_
         summary = summarise(engine, targets, True, names)
         self._check_classes(summary.encoding.classes, context.is_warm)
         self.classes_ = np.asarray(summary.encoding.classes)
@@ -196,7 +197,8 @@ class FrankWolfeKernelSVC(ClassificationMixin, SparseEstimator):
         numbers = np.concatenate([m.numbers[u] for m, u in zip(models, used, strict=True)])
         rows = stack([stack(m.rows, 0)[u] for m, u in zip(models, used, strict=True)], 0)
         self.support_, first = np.unique(numbers, return_index=True)
-        self.support_vectors_, self.dual_coef_ = rows[first], np.zeros((len(models), len(first)))
+        self.support_vectors_ = rows[first]
+        self.dual_coef_ = np.zeros((len(models), len(first)))
         for coef, model, own in zip(self.dual_coef_, models, used, strict=True):
             coef[np.searchsorted(self.support_, model.numbers[own])] = model.signed[own]
         self.intercept_ = self.dual_coef_.sum(axis=1)

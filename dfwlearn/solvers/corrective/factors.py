@@ -34,12 +34,14 @@ class Factors:
         self.axes, self.rank = axes, rank
         self._working_axes = None if axes is None else axes.astype(objective.dtype, copy=False)
         self.pivot = coordinates(axes, linearization.pivot)
-        self.d, self.m = len(self.pivot), objective.problem.shape[1]
+        self.d = len(self.pivot)
+        self.m = objective.problem.shape[1]
         self.size = (self.d + self.m) * rank
 
     def split(self, z: Array) -> Point:
         """Return the parts of z as they are held."""
-        P, Q = z[: self.d * self.rank], z[self.d * self.rank : self.size]
+        P = z[: self.d * self.rank]
+        Q = z[self.d * self.rank : self.size]
         return Point(P.reshape(self.d, self.rank), Q.reshape(self.m, self.rank), z[self.size :])
 
     @staticmethod
@@ -61,7 +63,8 @@ class Factors:
         return Iterate.from_factors(*self.point(z))
 
     def _run(self, z: Array, method: Callable[[Point], Any]) -> tuple[float, Array, list[Array]]:
-        point, axes = self._point(z), self._working_axes
+        point = self._point(z)
+        axes = self._working_axes
         P = point.P if axes is None else axes @ point.P.astype(axes.dtype, copy=False)
         loss, grad_P, grad_Q, grad_b, *more = method(point._replace(P=P))
         grad_P = coordinates(axes, grad_P.astype(P.dtype, copy=False))

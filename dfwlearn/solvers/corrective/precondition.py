@@ -35,7 +35,8 @@ class Preconditioner:
         self.factors, outputs = factors, factors.linearization.outputs
         P, Q, _ = factors.split(z)
         # Q starts with orthogonal columns, so a loss that treats all outputs alike needs no axes.
-        gram, alike = outputs.gram(Q), factors.objective.problem.loss.is_uniform
+        gram = outputs.gram(Q)
+        alike = factors.objective.problem.loss.is_uniform
         self.p_axes: Array | None
         values, self.p_axes = (np.diag(gram), None) if alike else _decompose(gram)
         self.p_by = np.outer(factors.features.values, values) + multiplier
@@ -45,7 +46,9 @@ class Preconditioner:
             values, self.q_axes = _decompose(factors.features.gram(P))
             self.q_by = np.outer(outputs.values, values) + multiplier
             return
-        sums, h, total = moments[0][:, :-1], moments[0][:, -1], moments[1][:-1, :-1]
+        sums = moments[0][:, :-1]
+        h = moments[0][:, -1]
+        total = moments[1][:-1, :-1]
         self.h = h + FLAT * h.max()
         means = sums / self.h[:, None]
         # Rounding must not pass for a direction without spread.

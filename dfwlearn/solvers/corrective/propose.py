@@ -58,7 +58,8 @@ class DirectionSearch:
 
     def _start(self, point: Linearization, previous: Array) -> Array:
         """Return what is left of the `previous` block, filled up with random vectors."""
-        V, width = point.at.V, _width(point)
+        V = point.at.V
+        width = _width(point)
         if self.options.power_init is PowerInit.RANDOM:
             previous = previous[:, :0]
         previous = previous - V @ (V.T @ previous)
@@ -67,7 +68,9 @@ class DirectionSearch:
         return np.hstack([kept, self.options.rng.standard_normal((len(V), width - kept.shape[1]))])
 
     def _block(self, point: Linearization, iterations: int, previous: Array) -> tuple[Array, Array]:
-        oracle, at, width = self.options.oracle, point.at, _width(point)
+        oracle = self.options.oracle
+        at = point.at
+        width = _width(point)
         products = iterations * self.objective.sweeps
 
         def start() -> Array:
@@ -83,7 +86,9 @@ class DirectionSearch:
         at, (d, m) = point.at, point.G.shape
         iterations = self.options.iterations(min(epoch, self.options.max_iter))
         room = min(d, m - self.objective.problem.loss.is_shift_invariant) - at.rank
-        V, GV, block = at.V, point.GV, at.V[:, :0]
+        V = at.V
+        GV = point.GV
+        block = at.V[:, :0]
         if room > 0:
             values, block = self._block(point, iterations, previous)
             multiplier = max(-point.inner / at.norm, 0.0) if at.rank else 0.0
@@ -92,7 +97,8 @@ class DirectionSearch:
             if count and (new := orthonormal(block[:, :count], V)).size:
                 # Keep the singular vectors themselves, not another basis of their span.
                 new = new @ (new.T @ block[:, :count]) if new.shape[1] == count else new
-                V, GV = np.hstack([V, new]), np.hstack([GV, point.G.times(new)])
+                V = np.hstack([V, new])
+                GV = np.hstack([GV, point.G.times(new)])
         if not V.size:
             atom = Atom(np.eye(1, d)[0], 0.0, np.eye(1, m)[0])
         elif self.domain is Domain.GENERAL:

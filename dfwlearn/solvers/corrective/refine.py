@@ -140,7 +140,8 @@ class GeneralCorrection(Correction):
         roots = np.sqrt(lengths[is_used])
         self.factors = Factors(self.objective, self.point, self.axes, self.features, len(roots))
         self._n_weights = self.factors.size
-        P, Q = self.columns[:, is_used] / roots, self.V[:, is_used] * roots
+        P = self.columns[:, is_used] / roots
+        Q = self.V[:, is_used] * roots
         z = self.factors.join(P, Q, self.b - self.b_step / damping)
         loss, gradient, self.moments = self.factors.begin(z)
         return Trial(z, loss, gradient, lengths.sum(), multiplier)

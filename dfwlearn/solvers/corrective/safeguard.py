@@ -30,7 +30,8 @@ class Safeguard:
         """Return the best of `refined`, a Frank-Wolfe step and `point`, and if it is the first."""
         if not proposal.V.size:
             return point, False
-        objective, noise = self._objective, self._objective.rounding(point.at)
+        objective = self._objective
+        noise = self._objective.rounding(point.at)
 
         def gain(other: Linearization) -> float:
             before = self._regularization.objective(point.loss, point.at.norm)

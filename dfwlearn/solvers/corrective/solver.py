@@ -62,7 +62,8 @@ def solve_corrective(
         point, is_corrected = safeguard.choose(point, refined, proposal)
 
         # Step 1 of the next epoch also estimates the gap of this one.
-        iterations, following = proposal.iterations, len(history) + 2
+        iterations = proposal.iterations
+        following = len(history) + 2
         is_new_batch = objective.rows.resample(options.batch(following), options.rng)
         point = objective.linearize(point.at) if is_new_batch else point
         proposal = search.propose(point, following, proposal.block)

@@ -33,7 +33,9 @@ class Stopping:
         is_new_batch: bool,
     ) -> Outcome | Certificate | None:
         """Return why the run ends; or else the certificate that failed, if one was attempted."""
-        objective, options, at = self.objective, self.options, point.at
+        objective = self.objective
+        options = self.options
+        at = point.at
         is_quadratic, sigma = objective.problem.loss.is_quadratic, proposal.atom.sigma
         value = self.regularization.objective(point.loss, at.norm)
         gap = self.regularization.gap(is_quadratic, point.loss, point.inner, at.norm, sigma)

@@ -59,7 +59,8 @@ class _Run:
         options = self.options
         if self.objective.rows.resample(options.batch(epoch), options.rng):
             self.workers.start_over()
-        iterations, start = options.iterations(epoch), partial(self._first_vector, previous)
+        iterations = options.iterations(epoch)
+        start = partial(self._first_vector, previous)
         atom = options.oracle.atom(self.workers, start, iterations, self.regularization.domain)
         return atom, iterations
 
@@ -79,7 +80,8 @@ class _Run:
 
     def step(self, epoch: int, atom: Atom) -> None:
         """Lines 11 and 12: choose the step size, and update W and the workers."""
-        problem, radius = self.objective.problem, self._radius(atom.sigma)
+        problem = self.objective.problem
+        radius = self._radius(atom.sigma)
         self.workers.broadcast(u=atom.u, v=atom.v)
         move = self.steps.choose(radius, atom.sigma, self.norm)
         derivatives = partial(self._derivatives, move)
@@ -128,7 +130,8 @@ def solve_dfw_trace(
     next_check = 0
     for epoch in range(1, options.max_iter + 1):
         run.step(epoch, atom)
-        costs, used = history.costs(), iterations
+        costs = history.costs()
+        used = iterations
         if epoch < options.max_iter:
             atom, iterations = run.find_atom(epoch + 1, atom.v)
 

@@ -51,7 +51,8 @@ class ActiveSetStep(FrankWolfeStep):
         self, workers: Workers, regularization: Regularization, start: Iterate, pairwise: bool
     ) -> None:
         super().__init__(workers, regularization)
-        self.pairwise, self._numbers = pairwise, itertools.count(start.rank + 1)
+        self.pairwise = pairwise
+        self._numbers = itertools.count(start.rank + 1)
         radius = start.norm if regularization.alpha else regularization.radius
         workers.stored = {i + 1: (-start.U[:, i], start.V[:, i]) for i in range(start.rank)}
         self.radii = {_ORIGIN: 0.0} | dict.fromkeys(workers.stored, radius)
@@ -80,13 +81,15 @@ class ActiveSetStep(FrankWolfeStep):
         return Move(Direction(1, None, *away), weight / (1 - weight), alpha * (size - left))
 
     def take(self, move: Move, share: float) -> None:
-        step, (own, toward, _, worst) = share * move.length, move.direction
+        step = share * move.length
+        (own, toward, _, worst) = move.direction
         weights = {atom: (1 + step * own) * weight for atom, weight in self.weights.items()}
         if worst in weights:
             weights[worst] = weights[worst] - step if share < 1 else 0.0
         if toward is not None:
             new = next(self._numbers) if toward else _ORIGIN
-            weights[new], self.radii[new] = weights.get(new, 0.0) + step, -toward
+            weights[new] = weights.get(new, 0.0) + step
+            self.radii[new] = -toward
         self.weights = {atom: weight for atom, weight in weights.items() if weight > 0}
         self.radii = {atom: self.radii[atom] for atom in (_ORIGIN, *self.weights)}
         self.workers.step(step, move.direction, tuple(a for a in self.weights if a != _ORIGIN))

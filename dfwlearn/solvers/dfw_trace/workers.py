@@ -26,7 +26,8 @@ class Workers:
     def __init__(self, rows: Batches, start: Iterate, make: Callable[[Any], WorkerState]) -> None:
         self._rows, self._make = rows, make
         self.shape = len(start.U), len(start.V)
-        self.atoms, self.b = Atoms.of(start), start.b
+        self.atoms = Atoms.of(start)
+        self.b = start.b
         self.stored: dict[int, tuple[Array, Array]] = {}
         """The atoms that an away step can leave, which the workers hold too."""
         self._number = 0
@@ -64,7 +65,8 @@ class Workers:
 
     def start_over(self) -> None:
         """Take note that the rows have changed."""
-        self._resend, self._status = max(self._resend, 1), None
+        self._resend = max(self._resend, 1)
+        self._status = None
 
     def status(self) -> tuple[float, float]:
         """Return the loss and ``<G, W>``, which ride along with the first request after a step."""
