@@ -14,7 +14,7 @@ from sklearn.base import clone
 import dfwlearn
 from dfwlearn.base.estimator import FORMAT
 
-FILES = sorted((Path(__file__).parent / "saved").glob("*.pickle"))
+FILES = sorted((Path(__file__).parents[1] / "saved").glob("*.pickle"))
 
 
 class PublicOnly(pickle.Unpickler):
