@@ -7,8 +7,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def shared_cluster():
+    """Started by the first test of a file that needs it, and gone before the next file."""
     with local_cluster() as cluster:
         yield cluster
 
@@ -29,3 +30,12 @@ def scheduler(request):
 def unmerged(monkeypatch):
     """Keep even tiny chunks as blocks of their own."""
     monkeypatch.setattr("dfwlearn.engine.layout._SMALL_BLOCK_BYTES", 0)
+
+
+def pytest_collection_modifyitems(items):
+    """Mark the tests that start worker processes, so that ``-m "not cluster"`` skips them."""
+    for item in items:
+        chosen = getattr(item, "callspec", None) and item.callspec.params.values()
+        is_chosen = any(isinstance(value, str) and value == "cluster" for value in chosen or ())
+        if is_chosen or "client" in item.fixturenames:
+            item.add_marker(pytest.mark.cluster)

@@ -53,7 +53,7 @@ class MatrixLossObjective(Objective):
         return self.problem.loss_at_zero
 
     def uncancelled(self, at: Iterate) -> float:
-        return self.problem.loss_at_zero  # there are no scores to go by
+        return self.problem.loss_at_zero if at.rank else 0.0  # there are no scores to go by
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         self._evaluations += 1

@@ -17,6 +17,7 @@ _DEPTHS = 3, 64  # steps remembered: fewer is no quasi-Newton method, and more g
 _FIRST_SCALE = 0.7  # the preconditioner ignores the coupling of its blocks, so it overshoots
 _MAX_BACKTRACKS = 12  # each costs an evaluation, and the step has shrunk 4,000-fold by then
 _SHORTEST = 1e-12  # a step that must be shorter to reach the ball is no step
+_ROUNDED_GRADIENT = 1e-17  # of the noise in the value: a smaller decrease is that of rounding
 _BACKTRACK = 0.1, 0.5  # the usual safeguards on the parabola's minimiser
 
 
@@ -200,7 +201,7 @@ def minimise(
         if is_bounded:
             predicted += (multiplier - ball.least) * max(room, 0)
         first_predicted = predicted if first_predicted is None else first_predicted
-        if not predicted > reduction * first_predicted:
+        if not predicted > max(reduction * first_predicted, _ROUNDED_GRADIENT * noise):
             break
 
         step = _Step(direction, escape, multiplier, residual, predicted)

@@ -7,6 +7,7 @@ import io
 import pickle
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -46,3 +47,12 @@ def test_a_newer_format_is_refused(monkeypatch):
         newer = pickle.dumps(dfwlearn.TraceNormMultiTaskRegressor())
     with pytest.raises(ValueError, match="Upgrade dfwlearn"):
         pickle.loads(newer)
+
+
+@pytest.mark.parametrize("protocol", range(2, pickle.HIGHEST_PROTOCOL + 1))
+def test_no_pickle_names_a_file_of_the_package(protocol, tmp_path):
+    model = dfwlearn.FrankWolfeLasso(1).fit(np.eye(3), [1, 2, 3])
+    joblib.dump(model, tmp_path / "saved", protocol=protocol)
+    for saved in (pickle.dumps(model, protocol), (tmp_path / "saved").read_bytes()):
+        assert b"dfwlearn.models" not in saved
+        np.testing.assert_array_equal(joblib.load(io.BytesIO(saved)).coef_, model.coef_)

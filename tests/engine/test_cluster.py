@@ -64,7 +64,10 @@ def test_no_row_reaches_the_driver(client, kind, monkeypatch):
     monkeypatch.setattr(client, "_gather", measured)
     model = kind(mu=3, tol=1e-2).fit(X, y)
     assert model.score(X, y) > 0.9
-    assert model.predict(X).sum().compute() != 0
+    if kind is Regressor:
+        assert abs(model.predict(X) - y).mean().compute() < 0.05
+    else:
+        assert (model.predict(X) == y).mean().compute() == pytest.approx(model.score(X, y))
     assert len(sizes) > 5
     assert max(sizes) < 5000  # one column of one chunk has 56,000 bytes
 
@@ -117,6 +120,7 @@ def test_low_rank_messages_are_smaller_than_the_gradient(kind, solver, monkeypat
     assert d < max(sizes) <= d * m / 2
 
 
+@pytest.mark.cluster
 def test_partial_sums_are_combined_on_each_worker_and_then_in_a_tree():
     X = da.ones((600, 3), chunks=(50, 3))
     with (

@@ -82,8 +82,8 @@ def test_every_form_gives_the_same_model(kind, form):
     assert_allclose(model.coef_, expected.coef_, atol=1e-7)
     assert_allclose(model.intercept_, expected.intercept_, atol=1e-7)
     assert model.score(*given) == pytest.approx(expected.score(X, y, w))
-    predicted = np.asarray(model.predict(given[0]))
-    assert_allclose(np.sort(predicted, axis=0), np.sort(expected.predict(X), axis=0), atol=1e-6)
+    rows_given = np.asarray(given[0]) if form == "sorted" else X
+    assert_allclose(np.asarray(model.predict(given[0])), expected.predict(rows_given), atol=1e-6)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -12,7 +12,7 @@ from clusters import eventually, held, local_cluster
 from distributed import Client
 from numpy.testing import assert_allclose
 from problems import make
-from reference import Audit
+from reference import Audit, cvxpy_optimum
 
 from dfwlearn import (
     DecentralizedMultiTaskRegressor,
@@ -149,6 +149,7 @@ def test_data_that_cannot_be_recomputed(client, monkeypatch):
 
 
 @pytest.mark.parametrize("in_memory", [True, False])
+@pytest.mark.cluster
 def test_no_worker_left(monkeypatch, in_memory):
     X, y = make(Classifier)
     with local_cluster(1) as cluster, Client(cluster) as client:
@@ -178,7 +179,8 @@ def test_ctrl_c_keeps_the_last_epoch(request, monkeypatch, solver, where):
     audit = Audit(model, X, y)
     assert model.history_["objective"][-1] == pytest.approx(audit.loss)
     assert audit.loss < audit.at_zero
-    assert model.gap_ >= min(audit.gap, audit.loss) * (1 - 1e-9)
+    assert audit.loss - cvxpy_optimum(X, y, softmax=True, mu=5) - 1e-6 <= model.gap_ < audit.at_zero
+    assert model.history_["rounds"][-1] < 30  # the interrupt ended the fit, and did so at once
     assert model.set_params(max_iter=1).fit(X, y).history_["objective"][0] <= audit.loss
 
 

@@ -133,6 +133,7 @@ def test_agents_rows_stay_on_a_busy_worker(client):
     assert not [key for key in moved if str(key).startswith("rows")]
 
 
+@pytest.mark.cluster
 def test_a_fit_waits_for_the_first_worker_and_says_so_and_the_cluster_then_adapts(monkeypatch):
     monkeypatch.setattr("dfwlearn.engine.connection._QUIET_SECONDS", 0.1)
     monkeypatch.setattr("dfwlearn.engine.settings._LOST_WORKER_WAIT", "0.1s")

@@ -95,7 +95,7 @@ def test_the_kernels_agree_with_finite_differences_across_groups():
     low, mid, high = (chunk.linearize(Factored(M + t * D))[0] for t in (-h, 0, h))
     wanted = [mid, (high - low) / (2 * h), (high - 2 * mid + low) / h**2]
     np.testing.assert_allclose(chunk.along(Factored(P, P), Factored(D)), wanted, rtol=1e-4)
-    G = chunk.tangent(Factored(M))[1]
+    G = chunk.visible_gradient(Factored(M))[1]
     assert np.vdot(G, D) == pytest.approx(wanted[1], rel=1e-5)
     np.testing.assert_allclose(chunk.evaluate(P, P, np.float32)[1], G @ P, rtol=1e-3)
 

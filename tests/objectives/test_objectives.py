@@ -1,0 +1,58 @@
+"""The representations of one loss agree, and the factors' Hessian matches finite differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from dfwlearn.base.labels import ClassLabels, Indicators
+from dfwlearn.base.summary import summarise
+from dfwlearn.base.targets import RealTargets
+from dfwlearn.engine.partition import Source
+from dfwlearn.engine.session import open_engine
+from dfwlearn.kernels.losses import Logistic
+from dfwlearn.kernels.passes import Point
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+from dfwlearn.objectives.rows import RowObjective
+
+rng = np.random.default_rng(0)
+X, Y, w = rng.standard_normal((50, 5)) + 3, rng.standard_normal((50, 4)), rng.random(50)
+AT = Point(rng.standard_normal((5, 2)), rng.standard_normal((4, 2)), np.zeros(4))
+
+
+def bound(engine, targets):
+    summary = summarise(engine, targets, True, None)
+    summary.bind_chunks(engine)
+    return summary.problem, Batches(engine)
+
+
+def sources(targets, y):
+    return [Source("X", X, np.asarray), targets.source(y), Source("w", w, np.asarray)]
+
+
+def test_normal_equations_give_what_the_rows_give():
+    with open_engine(sources(targets := RealTargets(), Y)) as engine:
+        problem, rows = bound(engine, targets)
+        by_rows = RowObjective(problem, rows, True, True).evaluate(AT)
+        by_gram = NormalEquationsObjective(problem, rows).evaluate(AT)
+    for first, second in zip(by_rows, by_gram, strict=True):
+        assert_allclose(first, second, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("targets", "y"), [(ClassLabels(), Y.argmax(axis=1)), (Indicators(Logistic()), Y > 0)]
+)
+def test_the_factor_hessian_is_the_curvature_of_the_linearised_scores(targets, y):
+    axes = np.eye(5)[:, [1, 3]]
+    dQb, dP = rng.standard_normal((4, 3)), rng.standard_normal((2, 2))
+    step = np.append(dQb, dP)
+    with open_engine(sources(targets, y)) as engine:
+        objective = RowObjective(*bound(engine, targets), True, True)
+        hessian = objective.factor_hessian(AT, axes, np.zeros(5))
+
+        def loss(t):
+            P, Q = np.hstack([AT.P, axes @ dP]), np.hstack([AT.Q + t * dQb[:, :2], t * AT.Q])
+            return objective.evaluate(Point(P, Q, t * dQb[:, 2]))[0]
+
+        second = (loss(1e-4) - 2 * loss(0) + loss(-1e-4)) / 1e-8
+    assert step @ hessian @ step == pytest.approx(second, rel=1e-5)
