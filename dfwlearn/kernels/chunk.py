@@ -20,7 +20,7 @@ _FEWEST_PANEL_ROWS = 256  # below it, the product with X^T is limited by its res
 
 @dataclass
 class Chunk:
-    """Rows of X with their targets and weights, seen as centred.
+    """Rows of X with their targets and weights, seen as centred and scaled.
 
     `y` holds what the loss declares: class codes, a CSR matrix of the labels that apply, or
     numbers. Whatever a kernel keeps in `cache` can vanish between two rounds.
@@ -58,7 +58,9 @@ class Chunk:
         if self.loss.targets is TargetKind.INDICATORS:
             return entries(self.y, rows)[:2]
         numbers = to_dense(self.y[rows])
-        return numbers if self.y_centre is None else numbers - self.y_centre.mean
+        if self.y_centre is None:
+            return numbers
+        return self.y_centre.scaled((numbers - self.y_centre.mean).T).T
 
     def scores(self, Z: Array, Q: Array, rows: slice) -> Array:
         """Return ``Z @ Q.T`` as the loss takes it."""
@@ -99,6 +101,7 @@ class Chunk:
             usual = max(_PANEL_ROWS, tile_rows(d))
         panel_rows = max(least, min(usual, 2 * tile_rows(width)))
         centre = self.x_centre.after
+        P = self.x_centre.scaled(P)
         offset = (centre @ P).astype(dtype)
         P = np.ascontiguousarray(P, dtype=dtype)
         back = None
@@ -123,7 +126,7 @@ class Chunk:
             return np.zeros((d, 0))
         if centre.any():
             back -= np.outer(centre, sums)
-        return back
+        return self.x_centre.scaled(back)
 
     def times(self, P: Array) -> Array:
         """Return ``X @ P``."""

@@ -19,6 +19,7 @@ from dfwlearn.kernels.passes import Point, row_curvature
 _COPIED_ENTRIES = 2**20  # of a panel that must be copied, so that the copy stays small
 _VIEWED_ENTRIES = 2**25  # of one that BLAS can read in place
 _FEWEST_ROWS = 1024  # below it, adding up the d x d results outweighs the products
+_LEAST_SPARE = 1e-8  # of 1 - leverage: a row that is nearer to fitting itself is rounding
 
 
 def _cross_products(
@@ -53,7 +54,9 @@ def _cross_products(
     if y_centre is not None:
         xy -= np.outer(x_mean, y_sum)
         xy -= np.outer(centred_sum, y_centre.after)
-    return xx, xy, centred_sum, total
+        xy = y_centre.scaled(xy.T).T
+    scaled = chunk.x_centre.scaled
+    return scaled(scaled(xx).T), scaled(xy), scaled(centred_sum), total
 
 
 def normal_equations(chunk: Chunk) -> tuple[Array, Array]:
@@ -70,10 +73,46 @@ def weighted_gram(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> tuple[Arr
 def weighted_moments(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Moments:
     """Return the column moments of the centred X under the rows' curvature at `at`."""
     raw = column_moments(chunk.X, row_curvature(chunk, at, dtype))
-    return Moments(raw.weight, raw.mean - chunk.x_centre.mean, raw.squares)
+    scaled = chunk.x_centre.scaled
+    return Moments(raw.weight, scaled(raw.mean - chunk.x_centre.mean), scaled(scaled(raw.squares)))
 
 
 def weighted_gram_times(chunk: Chunk, at: Point | None, U: Array, dtype: DTypeLike) -> Array:
     """Return ``X^T h X U`` without forming a square matrix."""
     h = row_curvature(chunk, at, dtype)
     return chunk.sweep(U, lambda Z, rows: Z if h is None else scale_rows(Z, h[rows]))
+
+
+def target_moments(chunk: Chunk, V: Array) -> Array:
+    """Return ``(Y V)^T (Y V)``, weighted and centred."""
+    moments = np.zeros((V.shape[1],) * 2)
+    for rows in tiles(chunk.X.shape[0], 4 * chunk.tile_height):
+        projected = chunk.targets(rows) @ V
+        moments += projected.T @ scale_rows(projected, chunk.weights(rows))
+    return moments
+
+
+def left_out_squares(
+    chunk: Chunk,
+    axes: Array,
+    slopes: Array,
+    inverses: Array,
+    V: Array,
+    per_row: float,
+    of_intercept: float,
+) -> Array:
+    """Return the squared residuals of ridge regressions of ``Y V``: as fitted, and left out.
+
+    The columns of ``X @ axes`` are orthogonal, and `slopes` are their products with ``Y V``.
+    Ridge k multiplies those by column k of `inverses`. A row's weight times `per_row` is how many
+    rows it counts as, and one of them is left out. The result is 2 x ridges x columns of V.
+    """
+    Z, targets = chunk.times(axes), chunk.targets(slice(None)) @ V
+    repeats = per_row * (np.ones(len(Z)) if chunk.w is None else chunk.w)
+    leverages = np.minimum(repeats, 1)[:, None] * (Z**2 @ inverses + of_intercept)
+    inflations = repeats[:, None] / np.maximum(1 - leverages, _LEAST_SPARE) ** 2
+    sums = np.empty((2, inverses.shape[1], V.shape[1]))
+    for j in range(V.shape[1]):
+        squares = (targets[:, [j]] - Z @ (slopes[:, [j]] * inverses)) ** 2
+        sums[:, :, j] = repeats @ squares, (inflations * squares).sum(axis=0)
+    return sums

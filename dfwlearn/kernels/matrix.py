@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -59,7 +59,7 @@ def scale_rows(A: Matrix, factors: Array | None) -> Matrix:
 
 @dataclass(frozen=True)
 class Centre:
-    """A vector to take off every row, in two parts.
+    """A vector to take off every row, in two parts, and what to divide each column by then.
 
     Subtracting after the products is free and keeps sparse rows sparse, but it cancels digits
     in a column whose mean dwarfs its spread. Such a column is nearly full anyway, so it is
@@ -68,6 +68,7 @@ class Centre:
 
     before: Array | None
     after: Array
+    scale: Array | None = None
 
     @classmethod
     def at(cls, mean: Array, variance: Array) -> Centre:
@@ -81,6 +82,15 @@ class Centre:
     def mean(self) -> Array:
         """The whole vector."""
         return self.after if self.before is None else self.after + self.before
+
+    @property
+    def divisors(self) -> Array:
+        """The scale of each column, which is 1 if there is none."""
+        return np.ones(len(self.after)) if self.scale is None else self.scale
+
+    def scaled(self, block: Array) -> Array:
+        """Divide a block with a row for each column by the scale."""
+        return block if self.scale is None else (block.T / self.scale).T
 
     def panel(self, A: Matrix, rows: slice, dtype: DTypeLike) -> Matrix:
         """Return these rows of `A` less `before`, as `dtype`."""
@@ -118,11 +128,15 @@ class Moments:
         variance = self.squares / np.where(self.weight > 0, self.weight, 1.0)
         return np.where(variance > (_CONSTANT * self.mean) ** 2, variance, 0.0)
 
-    def centre(self, enabled: bool) -> Centre:
-        """Return the centring at the mean, or none at all."""
-        if enabled:
-            return Centre.at(self.mean, self.variance)
-        return Centre(None, np.zeros_like(self.mean))
+    @property
+    def scale(self) -> Array:
+        """The standard deviation of each column; as in StandardScaler, 1 for a constant one."""
+        return np.sqrt(np.where(self.variance > 0, self.variance, 1.0))
+
+    def centre(self, enabled: bool, scale: Array | None = None) -> Centre:
+        """Return the centring at the mean, or none at all, followed by a division by `scale`."""
+        centre = Centre.at(self.mean, self.variance) if enabled else Centre(None, 0 * self.mean)
+        return replace(centre, scale=scale)
 
     def mean_squares(self, centred: bool) -> Array:
         """Return each column's mean square about its mean, or about zero."""

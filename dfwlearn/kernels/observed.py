@@ -64,7 +64,9 @@ class ObservedChunk(Chunk):
     def targets(self, rows: slice) -> Array:
         _, columns, stored = self._entries(rows)
         values = self.y.data[stored]
-        return (values if self.y_centre is None else values - self.y_centre.mean[columns])[:, None]
+        if self.y_centre is not None:
+            values = (values - self.y_centre.mean[columns]) / self.y_centre.divisors[columns]
+        return values[:, None]
 
     def scores(self, Z: Array, Q: Array, rows: slice) -> Array:
         return picked_scores(Z, Q, *self._entries(rows)[:2])[:, None]

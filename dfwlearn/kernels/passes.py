@@ -219,3 +219,23 @@ def factor_hessian(chunk: Chunk, at: Point, axes: Array, pivot: Array) -> Array:
     hessian[split:, :split] = hessian[:split, split:].T
     hessian[split:, split:] += within.transpose(0, 2, 1, 3).reshape(k * rank, -1)
     return hessian
+
+
+def left_out_loss(chunk: Chunk, at: Point, V: Array, along_V: Array, by_output: Array) -> float:
+    """Return the loss after each row's scores have moved by its residual times a leverage.
+
+    That leverage is the matrix ``V diag(along_V) V^T + diag(by_output)``.
+    """
+    residuals, total = _Residuals(chunk, at, float), 0.0
+
+    def visit(Z: Array, rows: slice) -> None:
+        nonlocal total
+        y = chunk.targets(rows)
+        scores = chunk.scores(residuals.with_ones(Z), residuals.Qb, rows)
+        errors = chunk.loss.residual(scores.copy(), y, None)[1]
+        scores += chunk.scores(chunk.spread(errors, rows) @ V * along_V, V, rows)
+        scores += errors * chunk.offsets(by_output, rows)
+        total += chunk.loss.residual(scores, y, chunk.weights(rows))[0]
+
+    chunk.sweep(at.P, visit)
+    return total
