@@ -14,7 +14,7 @@ from dfwlearn.solvers.history import History
 
 T = TypeVar("T", bound=type)
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_KEY = "_dfwlearn_format"
 _FIRST_PROTOCOL = 4  # of pickle, from which it saves the name of a module as an object
 
@@ -75,6 +75,8 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
 
     n_features_in_: int
     feature_names_in_: Array
+    _added_in_format_2: ClassVar[dict[str, Any]] = {}
+    """What a model that was saved in format 1 lacks, with the values that keep its meaning."""
 
     def _parameters(self) -> dict[str, Any]:
         """Return the parameters of our own class, whatever the signature of a user's subclass."""
@@ -99,4 +101,6 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
                 f"This model was saved in format {found}, and this dfwlearn reads formats up to "
                 f"{FORMAT}. Upgrade dfwlearn."
             )
+        if found < 2:
+            state = self._added_in_format_2 | state
         super().__setstate__(state)

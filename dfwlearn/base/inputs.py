@@ -81,8 +81,14 @@ def features(
     if X is None:
         raise ValueError("X is None; expected a 2D array with one row a sample.")
     found = numeric_source("X", X, convert)
+    check_columns(estimator, X if column_names(X) is not None else found.data, reset)
+    return found
+
+
+def check_columns(estimator: BaseEstimator, X: Any, reset: bool) -> None:
+    """Record the columns of a frame, an array or a Dask collection, or check them."""
     framed = column_names(X) is not None
-    header = _readable(X) if framed and not is_lazy(X) else found.data
+    header = _readable(X) if framed and not is_lazy(X) else X
     if is_lazy(X):
         if X.ndim != 2:
             raise ValueError(
@@ -94,7 +100,6 @@ def features(
         validate_data(estimator, header, reset=reset, skip_check_array=True)
     except ValueError as error:
         raise ValueError(f"{error}{_misplaced(estimator, column_names(X))}") from None
-    return found
 
 
 def require_y(estimator: BaseEstimator, y: Any) -> None:

@@ -103,6 +103,10 @@ _RULES = {
     | _number(lambda v: 0 < v <= 1, "a number in (0, 1]"),
     "representation": one_of("auto", "dense", "low_rank"),
     "fit_intercept": _FLAG,
+    "standardize": _FLAG,
+    "standardize_targets": _FLAG,
+    "group_column": _instance(str, "a column's name")
+    | _number(lambda _: True, "its position", Integral),
     "class_weight": _instance(Mapping, "a dict") | one_of("balanced") | _NONE,
     "max_iter": COUNT,
     "tol": NON_NEGATIVE,

@@ -68,6 +68,11 @@ class Encoding:
         """What centring took off the targets."""
         return 0.0 if self.centre is None else self.centre.mean
 
+    @property
+    def scale(self) -> Array:
+        """What the targets were then divided by."""
+        return np.ones(len(self.intercept)) if self.centre is None else self.centre.divisors
+
     def encode(self, y: Matrix, w: Array | None) -> tuple[Matrix, Array | None]:
         """Return a piece's targets and weights as the loss takes them."""
         if self.classes is None:
@@ -116,7 +121,10 @@ class RealTargets(Targets):
     flat = False
     """Whether y is a vector."""
 
-    def __init__(self, loss: Loss | None = None, can_skip: bool = True) -> None:
+    def __init__(
+        self, loss: Loss | None = None, can_skip: bool = True, standardize: bool = False
+    ) -> None:
+        self.standardize = standardize
         self.loss = loss or Squared()
         self._hint = " To skip it, set missing_targets='ignore'." * can_skip
 
@@ -141,9 +149,10 @@ class RealTargets(Targets):
             return Encoding.of(
                 self.loss, summary.weight * summary.mean, summary.weight, fit_intercept
             )
-        at_zero = 0.5 * summary.weight * float(summary.mean_squares(fit_intercept).sum())
-        zeros = np.zeros(len(summary.mean))
-        return Encoding(self.loss, zeros, at_zero, None, summary.centre(fit_intercept))
+        centre = summary.centre(fit_intercept, summary.scale if self.standardize else None)
+        squares = summary.mean_squares(fit_intercept) / centre.divisors**2
+        at_zero = 0.5 * summary.weight * float(squares.sum())
+        return Encoding(self.loss, np.zeros(len(summary.mean)), at_zero, None, centre)
 
 
 class ObservedTargets(RealTargets):
@@ -164,10 +173,12 @@ class ObservedTargets(RealTargets):
             )
 
     def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
-        at_zero = 0.5 * float(summary.weight @ summary.mean_squares(fit_intercept))
         # A fold can lack a task, which then gets the mean of all.
         overall = summary.weight @ summary.mean / (summary.weight.sum() or 1.0)
-        centre = Centre(None, fit_intercept * np.where(summary.weight > 0, summary.mean, overall))
+        means = fit_intercept * np.where(summary.weight > 0, summary.mean, overall)
+        centre = Centre(None, means, summary.scale if self.standardize else None)
+        squares = summary.mean_squares(fit_intercept) / centre.divisors**2
+        at_zero = 0.5 * float(summary.weight @ squares)
         return Encoding(
             ObservedSquared(), 0 * summary.mean, at_zero, summary.weight, centre, has_gaps=True
         )

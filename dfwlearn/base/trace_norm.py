@@ -6,14 +6,17 @@ import copy
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
+
+from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.process import tuned_for_kernels
-from dfwlearn.objectives.base import Objective, Problem
+from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.corrective.solver import solve_corrective
@@ -22,8 +25,16 @@ from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
 
-_PILOT = {"solver": "corrective", "max_iter": 200, "tol": 1e-4, "random_state": 0}  # the defaults
 _ROUGH_TOL = 1e-2  # the loss is second-order in the error, so it has settled at this gap
+_FINEST_SHARE = 1e-2  # of that, which is the default `tol`
+
+
+class Estimate(NamedTuple):
+    """What a criterion makes of a fit."""
+
+    error: float
+    is_saturated: bool
+    """Whether the fit uses nearly all the freedom that the model has."""
 
 
 def is_automatic(parameters: Mapping[str, Any]) -> bool:
@@ -58,13 +69,11 @@ class TraceNormSolver(ABC):
         """The loss, with whatever it has learned of its curvature."""
         return self._make_objective()
 
-    def as_pilot(self, is_rough: bool = False) -> Self:
-        """Return a corrective solver whose results depend on the data and `tol` alone."""
-        options = Options.of(_PILOT)
-        tol = _ROUGH_TOL if is_rough else min(options.tol, self.options.tol or options.tol)
+    def as_pilot(self) -> Self:
+        """Return a rough corrective solver whose results depend on the data alone."""
         objective = self.objective  # refuses what cannot fit, before the pilot's work
         pilot = copy.copy(self)
-        pilot.options = dataclasses.replace(options, tol=tol, is_certified=not is_rough)
+        pilot.options = dataclasses.replace(Options.for_pilot(), tol=_ROUGH_TOL, is_certified=False)
         is_shared = self.options.is_corrective and self.options.batch_size is None
         pilot.objective = objective if is_shared else pilot._make_objective()
         return pilot
@@ -79,6 +88,28 @@ class TraceNormSolver(ABC):
         self.solve(regularization, start, history)
         at = history.iterate
         return at, max(history.entry["objective"] - regularization.alpha * at.norm, 0.0)
+
+    def walk(
+        self,
+        estimate: Callable[[Objective, Linearization], Estimate],
+        first: float,
+        domain: Domain = Domain.GENERAL,
+    ) -> tuple[float, Iterate]:
+        """Return the radius at which rough fits have the least `estimate`, and a fit near it."""
+        problem, pilot = self.problem, self.as_pilot()
+        if not (problem.loss_at_zero > 0 and problem.n_varying):
+            return first, problem.zero
+
+        def visit(radius: float, start: Iterate | None) -> Stop[Iterate]:
+            at, _ = pilot.trial(Regularization(radius, 0.0, domain), start or problem.zero)
+            point = pilot.objective.linearize(at)
+            # With little noise, a gap that is small beside F0 can still dwarf the loss.
+            share = np.clip(2 * point.loss / problem.loss_at_zero, _FINEST_SHARE, 1)
+            pilot.options = dataclasses.replace(pilot.options, tol=_ROUGH_TOL * float(share))
+            error, is_saturated = estimate(pilot.objective, point)
+            return Stop(error, is_saturated or at.norm < INSIDE * radius, at)
+
+        return walk_to_best_radius(visit, first)
 
     def solve(self, regularization: Regularization, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""

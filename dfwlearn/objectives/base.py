@@ -57,7 +57,11 @@ class Problem:
     """The rows, each counted as often as its weight says that it is repeated."""
     x_mean: Array | None = None
     y_mean: Array | float = 0.0
-    """What centring took off the features and the targets."""
+    """What centring took off the features and the targets, in the units of the problem."""
+    has_intercept: bool = False
+    """Whether there is one, be it free or settled by centring."""
+    x_scale: Array | None = None
+    """What the features were divided by."""
     stored_eps: float = float(np.finfo(np.float64).eps)
     """The precision of the fitted attributes."""
 
@@ -106,6 +110,11 @@ class Linearization:
     """The mean row under the curvature; about it, W and the intercept hardly interact."""
     dtype: DTypeLike = np.float64
     """The precision that it was computed in."""
+
+    @property
+    def multiplier(self) -> float:
+        """The penalty under which the iterate would be optimal, if it is so in its ball."""
+        return max(-self.inner / self.at.norm, 0.0) if self.at.rank else 0.0
 
     @property
     def inner(self) -> float:
@@ -201,6 +210,8 @@ class Objective(ABC):
         """Work in single precision from now on, if that is faster and the data's range allows."""
         problem = self.problem
         squares = problem.mean_squares[problem.mean_squares > 0]
+        if problem.x_scale is not None:  # the rows are read before they are scaled
+            squares = np.append(squares, problem.x_scale**2)
         sizes = np.append(squares, [problem.loss_at_zero, problem.loss_at_zero / problem.weight])
         is_in_range = sizes.min() > 1 / _SINGLE_RANGE and sizes.max() < _SINGLE_RANGE
         if self._entries > _SINGLE_ENTRIES and is_in_range:

@@ -80,7 +80,7 @@ class NormalEquationsObjective(Objective):
         return HessianFactor.of(self.xx / self.problem.weight)
 
     @cached_property
-    def _spanned(self) -> HessianFactor:
+    def spectrum(self) -> HessianFactor:
         """The curvature without the null space of X, where a slight penalty magnifies rounding."""
         basis, values = self._features.basis, self._features.values
         kept = values > _NULL * values.max()
@@ -92,7 +92,7 @@ class NormalEquationsObjective(Objective):
         return HessianFactor(basis[:, kept], values[kept])
 
     def features(self, linearization: Linearization) -> HessianFactor:
-        return self._spanned
+        return self.spectrum
 
     def excess(self, linearization: Linearization, radius: float) -> float:
         # Along each eigenvector of X^T X the loss can fall by at most the Newton decrement.

@@ -111,6 +111,11 @@ class Options:
             epochs_before=epochs_before,
         )
 
+    @classmethod
+    def for_pilot(cls) -> Options:
+        """Return options whose results depend on the data alone, for fits that choose `mu`."""
+        return cls.of({"solver": "corrective", "max_iter": 200, "tol": 1e-4, "random_state": 0})
+
     @property
     def is_corrective(self) -> bool:
         """Whether an epoch re-optimises all the atoms, and does not just add one."""

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from dfwlearn.kernels.losses import ObservedSquared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, tiles
 from dfwlearn.kernels.observed import ObservedChunk
-from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.completion.offsets import Offsets, Units, in_units
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,13 @@ class EntriesChunk(ObservedChunk):
     """Some rows of the matrix. A product with X picks them out, and one with X^T is `Slabs`."""
 
     @classmethod
-    def of(cls, start: int, A: Matrix, height: int, offsets: Offsets) -> EntriesChunk:
+    def of(
+        cls, start: int, A: Matrix, height: int, offsets: Offsets, units: Units | None
+    ) -> EntriesChunk:
         """Make the chunk of what the offsets leave of a block's entries."""
         X = sp.eye(A.shape[0], height, start, format="csr")
         centre = Centre(None, np.zeros(1))
-        rest = offsets.take_off(A)[0]
+        rest = offsets.take_off(in_units(A, units))[0]
         return cls(X, rest, None, ObservedSquared(), A.shape[1], centre, None, start)
 
     def sweep(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -24,7 +24,7 @@ from dfwlearn.engine.session import sum_streaming
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.fold_in import FoldIn
 from dfwlearn.models.completion.objective import CompletionSolver
-from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.completion.offsets import Offsets, Units
 from dfwlearn.models.completion.radius import choose_radius
 from dfwlearn.models.completion.summary import EntriesSummary, summarise_entries, to_entries
 from dfwlearn.objectives.iterate import Iterate
@@ -65,13 +65,14 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
 
     The offsets are fitted first. Then W minimises half the squared error on the observed
     entries, subject to ``||W||_* <= mu``. In a dense array NaN marks a gap. In a sparse matrix
-    the stored entries are the observed ones, stored zeros included.
+    the stored entries are the observed ones, stored zeros included. With `standardize`, the
+    offsets and W are those of the standardised matrix.
 
     Parameters
     ----------
     mu : float or "auto", default="auto"
         The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
-        follows the scale of the data, and is a starting point for a search.
+        picks the one with the least estimated error on new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
     offsets : {"both", "rows", "columns"} or None, default="both"
@@ -93,6 +94,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         solver, and "random" for the others.
     step : {"line_search", "diminishing"} or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -166,6 +170,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     mu_: float
     _multiplier: float
     _shrinkage: float
+    _units: tuple[Array, ...] | None
+    """What `standardize` took off each column, and what it then divided it by."""
+    _added_in_format_2: ClassVar = {"standardize": False, "_units": None}
 
     def __init__(
         self,
@@ -178,6 +185,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         oracle: str = "power",
         power_init: str = "auto",
         step: str | float = "line_search",
+        standardize: bool = False,
         max_iter: int = 200,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -193,6 +201,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         self.oracle = oracle
         self.power_init = power_init
         self.step = step
+        self.standardize = standardize
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start
@@ -227,7 +236,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             engine = context.load([source])
             previous = self._previous(engine.n_rows) if context.is_warm else None
             dtype = np.float32 if is_single(X) else np.float64
-            summary = summarise_entries(engine, self.offsets, column_names(X), dtype)
+            summary = summarise_entries(
+                engine, self.offsets, column_names(X), dtype, self.standardize
+            )
             summary.bind_chunks(engine)
             # Choose mu.
             solver = CompletionSolver(engine, summary.problem, context.options())
@@ -263,13 +274,15 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         self.mu_ = fitted_radius(history, at)
         self.rank_ = at.rank
         self._shrinkage = summary.shrinkage
+        self._units = None if summary.units is None else tuple(summary.units)
         self._multiplier = max(-history.inner / at.norm, 0.0) if at.rank else 0.0
 
     def _prepare(self, X: Any) -> tuple[FoldIn, Source]:
         check_is_fitted(self)
         offsets = Offsets(self.column_offsets_.astype(float) + self.intercept_, self._shrinkage)
         Q = np.ascontiguousarray(self.components_.T * np.sqrt(self.singular_values_), np.float64)
-        return FoldIn(Q, self._multiplier, offsets), _entries_source(self, X, reset=False)
+        units = None if self._units is None else Units(*self._units)
+        return FoldIn(Q, self._multiplier, offsets, units), _entries_source(self, X, reset=False)
 
     def transform(self, X: Any) -> Any:
         """Fill the gaps of any rows, seen in `fit` or not, each from its own observed entries.
@@ -320,6 +333,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             left = self.loadings_[rows[part]]
             right = self.components_.T[cols[part]]
             values[part] += (left * right) @ self.singular_values_
+        if self._units is not None:
+            values = Units(*self._units).restore(values, cols).astype(values.dtype)
         return values.reshape(shape)
 
     def score(self, X: Any, y: Any = None) -> float:

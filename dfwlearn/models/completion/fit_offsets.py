@@ -12,7 +12,7 @@ import numpy as np
 
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.matrix import Array, Moments
-from dfwlearn.models.completion.offsets import Offsets, offset_sums
+from dfwlearn.models.completion.offsets import Offsets, Units, offset_sums
 
 _ROUNDS = 60  # the iteration converges linearly, and has all but settled by then
 _SHRINKAGES = 1e-6, 1e6  # in entries: as good as free offsets, and as good as none
@@ -26,7 +26,7 @@ def _shrinkage(noise: float, squares: float, freedom: float) -> float:
 
 
 def fit_offsets(
-    engine: Engine, columns: Moments, n_rows: int, kind: str | None
+    engine: Engine, columns: Moments, n_rows: int, kind: str | None, units: Units | None
 ) -> tuple[float, Array, float]:
     """Return the mean, the column offsets and the rows' shrinkage; `n_rows` have any entry."""
     counts = columns.weight
@@ -39,7 +39,9 @@ def fit_offsets(
     offsets = (columns.mean - mean) * seen * (by_column < math.inf)
     for _ in range(_ROUNDS):
         before = mean + offsets
-        sums, (rest, squares, freedom, row_sum) = engine.scan(offset_sums, Offsets(before, by_row))
+        sums, (rest, squares, freedom, row_sum) = engine.scan(
+            offset_sums, Offsets(before, by_row), units
+        )
         trust = counts / (counts + by_column)
         noise = rest / max(total - freedom - trust.sum(), 1.0)
         if by_row < math.inf:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
-from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.completion.offsets import Offsets, Units, in_units
 
 _BATCH_FLOATS = 2**20  # keeps the stacked systems of a batch of rows to 8 MB
 _LEAST_PENALTY = 1e-10  # of the longest row of Q, so that a row with few entries is solvable
@@ -25,6 +25,7 @@ class FoldIn:
     Q: Array
     penalty: float
     offsets: Offsets
+    units: Units | None = None
 
     def _smoothers(self, A: Matrix) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Yield rows with equally many entries, where those are, their Q, and the map to p."""
@@ -46,18 +47,19 @@ class FoldIn:
 
     def complete(self, A: Matrix, out: Array) -> Array:
         """Fill `out` with the stored entries of `A`, and estimates of the others."""
-        rest, row_offsets = self.offsets.take_off(A)
+        rest, row_offsets = self.offsets.take_off(in_units(A, self.units))
         P = np.zeros((A.shape[0], self.Q.shape[1]))
         for rows, stored, _, solve in self._smoothers(A):
             P[rows] = np.einsum("nrk,nk->nr", solve, rest.data[stored])
         for tile in tiles(len(P), 4 * tile_rows(A.shape[1])):
-            out[tile] = P[tile] @ self.Q.T + row_offsets[tile, None] + self.offsets.columns
+            values = P[tile] @ self.Q.T + row_offsets[tile, None] + self.offsets.columns
+            out[tile] = values if self.units is None else self.units.restore(values)
         out[np.repeat(np.arange(len(P)), np.diff(A.indptr)), A.indices] = A.data
         return out
 
     def left_out_errors(self, A: Matrix) -> Array:
         """Return the error in each stored entry, if the rest of its row were to predict it."""
-        errors = A.data - self.offsets.columns[A.indices]
+        errors = in_units(A, self.units).data - self.offsets.columns[A.indices]
         for _, stored, Q, solve in self._smoothers(A):
             values = errors[stored]
             count = stored.shape[1]
@@ -67,4 +69,4 @@ class FoldIn:
             both -= Q @ (solve @ both)
             free = np.maximum(1 - np.einsum("nkr,nrk->nk", Q, solve), TINY)
             errors[stored] = (both[..., 0] - offsets * both[..., 1]) / free
-        return errors
+        return errors if self.units is None else errors * self.units.scales[A.indices]

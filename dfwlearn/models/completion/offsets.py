@@ -2,12 +2,33 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.kernels.matrix import Array, Matrix
+
+
+class Units(NamedTuple):
+    """The mean and the standard deviation that each column is standardised by."""
+
+    means: Array
+    scales: Array
+
+    def standardise(self, A: Matrix) -> Matrix:
+        """Return the entries in those units."""
+        values = (A.data - self.means[A.indices]) / self.scales[A.indices]
+        return sp.csr_matrix((values, A.indices, A.indptr), A.shape)
+
+    def restore(self, values: Array, columns: Any = slice(None)) -> Array:
+        """Return standardised values of these columns in the user's units."""
+        return values * self.scales[columns] + self.means[columns]
+
+
+def in_units(A: Matrix, units: Units | None) -> Matrix:
+    """Return the entries standardised, if there are `units`."""
+    return A if units is None else units.standardise(A)
 
 
 class Offsets(NamedTuple):
@@ -26,9 +47,11 @@ class Offsets(NamedTuple):
         return rest, rows
 
 
-def offset_sums(start: int, A: Matrix, offsets: Offsets) -> tuple[Array, Array]:
+def offset_sums(
+    start: int, A: Matrix, offsets: Offsets, units: Units | None
+) -> tuple[Array, Array]:
     """Return the column sums of what is left, and four sums that tell how much to shrink."""
-    (rest, rows) = offsets.take_off(A)
+    (rest, rows) = offsets.take_off(in_units(A, units))
     counts = np.diff(A.indptr)
     trust = counts / (counts + offsets.shrinkage)
     totals = np.array([rest.data @ rest.data, rows @ rows, trust.sum(), rows.sum()])

@@ -34,7 +34,7 @@ def _freedom(problem: Problem, fit: Iterate, alpha: float) -> float:
 def choose_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
     """Return the trace norm that generalised cross-validation picks on a path, and its fit."""
     problem = solver.problem
-    pilot = solver.as_pilot(is_rough=True)
+    pilot = solver.as_pilot()
     (n, m), at_zero = problem.shape, problem.loss_at_zero
     count = problem.observed * n * m
     alpha = _ABOVE_NOISE * math.sqrt(2 * at_zero) * (n**-0.5 + m**-0.5)

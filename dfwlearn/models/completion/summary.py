@@ -12,13 +12,14 @@ import scipy.sparse as sp
 
 from dfwlearn.base.convert import describe, to_matrix, to_observed
 from dfwlearn.base.frames import Names
+from dfwlearn.base.scales import Table, warn_of_unequal_scales
 from dfwlearn.base.targets import checked_moments
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.losses import ObservedSquared
 from dfwlearn.kernels.matrix import Array, Matrix, Moments
 from dfwlearn.models.completion.chunk import EntriesChunk, Slabs
 from dfwlearn.models.completion.fit_offsets import fit_offsets
-from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.completion.offsets import Offsets, Units, in_units
 from dfwlearn.objectives.base import Problem
 
 _LIST_COLUMNS = 4  # user, item, rating and time
@@ -37,11 +38,15 @@ class EntriesSummary:
     shrinkage: float
     dtype: type[np.floating[Any]]
     """The precision of the fitted attributes."""
+    units: Units | None
 
     def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand the kernels what the offsets leave of the entries."""
         engine.bind(
-            EntriesChunk.of, engine.n_rows, Offsets(self.mean + self.columns, self.shrinkage)
+            EntriesChunk.of,
+            engine.n_rows,
+            Offsets(self.mean + self.columns, self.shrinkage),
+            self.units,
         )
 
 
@@ -104,14 +109,16 @@ def _warn_if_table_of_ids(n: int, observed: Array, no_ids: Array, names: Names) 
         )
 
 
-def _rows(start: int, A: Matrix, height: int, offsets: Offsets) -> tuple[float, Slabs]:
-    rest, rows = offsets.take_off(A)
+def _rows(
+    start: int, A: Matrix, height: int, offsets: Offsets, units: Units | None
+) -> tuple[float, Slabs]:
+    rest, rows = offsets.take_off(in_units(A, units))
     table = np.column_stack([rows, np.diff(A.indptr)])
     return 0.5 * float(rest.data @ rest.data), Slabs(height, ((start, table),))
 
 
 def summarise_entries(
-    engine: Engine, kind: str | None, names: Names, dtype: type[np.floating[Any]]
+    engine: Engine, kind: str | None, names: Names, dtype: type[np.floating[Any]], standardize: bool
 ) -> EntriesSummary:
     """Check the entries, and fit the offsets of this `kind`."""
     moments, filled, no_ids = engine.scan(_measure, names)
@@ -119,8 +126,18 @@ def summarise_entries(
         raise ValueError("X has no observed entry: it is all NaN, or an empty sparse matrix.")
     n = engine.n_rows
     _warn_if_table_of_ids(n, moments.weight, no_ids, names)
-    mean, columns, shrinkage = fit_offsets(engine, moments, filled, kind)
-    at_zero, table = engine.scan(_rows, n, Offsets(mean + columns, shrinkage))
+    units = None
+    if standardize:
+        overall = moments.weight @ moments.mean / moments.weight.sum()  # for an empty column
+        means = np.where(moments.weight > 0, moments.mean, overall) * (kind is not None)
+        units = Units(means, moments.scale)
+        moments = Moments(
+            moments.weight, (moments.mean - means) / units.scales, moments.squares / units.scales**2
+        )
+    else:
+        warn_of_unequal_scales(Table("X", moments, names, "standardize"))
+    mean, columns, shrinkage = fit_offsets(engine, moments, filled, kind, units)
+    at_zero, table = engine.scan(_rows, n, Offsets(mean + columns, shrinkage), units)
     rows, counts = table.whole().T
     problem = Problem(
         loss=ObservedSquared(),
@@ -135,4 +152,4 @@ def summarise_entries(
         observed=counts.mean() / len(columns),
         y_mean=abs(mean) + np.abs(columns) + np.abs(rows).max(),
     )
-    return EntriesSummary(problem.stored_as(dtype), mean, rows, columns, shrinkage, dtype)
+    return EntriesSummary(problem.stored_as(dtype), mean, rows, columns, shrinkage, dtype, units)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -20,33 +19,32 @@ from dfwlearn.base.predictor import Predictor, is_single, unchanged
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import IMPUTE
 from dfwlearn.base.targets import checked_moments
-from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.base.trace_norm import Estimate, fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Dealt
-from dfwlearn.kernels.matrix import Array, Matrix, Moments
+from dfwlearn.kernels.matrix import TINY, Array, Matrix, Moments
 from dfwlearn.kernels.matrix_loss import MatrixLossTraits
 from dfwlearn.models.metric.chunk import NeighbourChunk
 from dfwlearn.models.metric.objective import MetricSolver
-from dfwlearn.objectives.base import Problem
+from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
 
 _REDUCE = "Reduce the features first, for example with TruncatedSVD."
-_DISTANCE_UNITS = 3  # the loss is logistic, so this is the step from even odds to 95%
 
 
 def _measure(start: int, X: Matrix, y: Array, names: Names) -> tuple[Moments, ClassTotals]:
     return checked_moments(X, None, "X", names, IMPUTE), ClassTotals.of(y, None)
 
 
-def _summarise(engine: Engine, names: Names) -> tuple[Moments, int]:
-    """Check the rows; return the moments of X and the number of classes."""
+def _summarise(engine: Engine, names: Names) -> Moments:
+    """Check the rows, and return the moments of X."""
     moments, totals = engine.scan(_measure, names)
     ClassLabels().check_whole(totals)
     ClassLabels().encoding(totals, True)  # refuses a single class
-    return moments, len(totals.labels)
+    return moments
 
 
 def _problem(engine: Engine, moments: Moments) -> Problem:
@@ -70,10 +68,16 @@ def _problem(engine: Engine, moments: Moments) -> Problem:
     )
 
 
-def _auto_radius(problem: Problem, n_classes: int) -> float:
-    """Return a trace that moves squared distances by a few units, more if rows are plentiful."""
-    rows_per_weight = problem.n_rows / (max(1, problem.n_varying) * n_classes)
-    return _DISTANCE_UNITS * math.sqrt(rows_per_weight) / problem.typical_spread**2
+def _akaike_estimate(objective: Objective, point: Linearization) -> Estimate:
+    """Return the loss plus the degrees of freedom, which is Akaike's criterion.
+
+    Under the Kronecker model, each eigenvector of M is a ridge regression with the penalty
+    ``multiplier / eigenvalue``.
+    """
+    at, features = point.at, objective.features(point)
+    curvatures = np.outer(features.values, np.diag(point.outputs.gram(at.V)))
+    freedom = float((curvatures / (curvatures + max(point.multiplier, TINY) / at.s)).sum())
+    return Estimate(point.loss + freedom, is_saturated=False)
 
 
 @public
@@ -91,7 +95,7 @@ class TraceNormMetricLearner(
     ----------
     mu : float or "auto", default="auto"
         The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
-        follows the scale of the data, and is a starting point for a search.
+        picks the one with the least estimated error on new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
     n_neighbors : int, default=3
@@ -241,18 +245,22 @@ class TraceNormMetricLearner(
             check_matrix_fits(type(self).__name__, shape, smallest_memory(), _REDUCE)
             engine = context.load(sources, Dealt)
             check_matrix_fits(type(self).__name__, shape, smallest_memory(engine), _REDUCE)
-            moments, n_classes = _summarise(engine, column_names(X))
+            moments = _summarise(engine, column_names(X))
             engine.bind(NeighbourChunk.of, self.n_neighbors)
             dtype = np.float32 if is_single(sources[0].data) else np.float64
             problem = _problem(engine, moments).stored_as(dtype)
             # Choose mu.
-            mu = _auto_radius(problem, n_classes) if is_automatic(context.parameters) else self.mu
+            solver = MetricSolver(engine, problem, context.options())
+            mu, pilot = self.mu, None
+            if is_automatic(context.parameters):
+                first = problem.typical_spread**-2  # moves a squared distance by about 1
+                mu, pilot = solver.walk(_akaike_estimate, first, Domain.PSD)
             # Solve and store.
-            start = problem.zero
+            previous = None
             if context.is_warm:
                 root = self._root().astype(np.float64)
-                start = Iterate.from_factors(root, root, problem.intercept)
-            solver = MetricSolver(engine, problem, context.options())
+                previous = Iterate.from_factors(root, root, problem.intercept)
+            start = solver.start_from(previous, pilot)
             solver.solve(
                 regularization_of(mu, self.alpha, Domain.PSD), start, context.record(engine, dtype)
             )

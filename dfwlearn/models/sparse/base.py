@@ -30,8 +30,8 @@ class SparseEstimator(FrankWolfeEstimator):
 
     def _runs(
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
-    ) -> Sequence[Run]:
-        """Load the atoms, note on this draft what was learned, and return the problems."""
+    ) -> tuple[Sequence[Run], Any]:
+        """Load the atoms, note on this draft what was learned, return the problems and facts."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -58,6 +58,7 @@ class SparseEstimator(FrankWolfeEstimator):
             sources = validate_inputs(
                 draft, X, y, sample_weight, targets, reset=not context.is_warm
             )
-            runs = draft._runs(context, sources, targets, options)  # load, summarise, choose mu
-            solve_sparse(runs, options, context.record(runs[0].engine, None))
+            # Load, summarise and choose mu; then solve and store.
+            runs, facts = draft._runs(context, sources, targets, options)
+            solve_sparse(runs, options, context.record(runs[0].engine, facts))
             return context.store()

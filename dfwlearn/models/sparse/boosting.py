@@ -168,7 +168,7 @@ class FrankWolfeBoostingClassifier(ProbabilityMixin, SparseEstimator):
 
     def _runs(
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
-    ) -> list[ColumnRun]:
+    ) -> tuple[list[ColumnRun], None]:
         engine, y, w = load_columns(context, sources, None, None)
         codes, weights = self._set_classes(
             targets, targets.summarise(y, w), context.is_warm
@@ -186,7 +186,7 @@ class FrankWolfeBoostingClassifier(ProbabilityMixin, SparseEstimator):
             keys = np.column_stack([self.stump_features_, self.stump_thresholds_])[x != 0]
             table = dict(zip(map(tuple, keys.tolist()), x[x != 0], strict=True))
             run.start_from(keys, partial(_look_up, table))
-        return runs
+        return runs, None
 
     def _store(self, history: History, facts: None) -> None:
         models: list[Weights] = history.iterate

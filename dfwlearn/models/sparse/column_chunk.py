@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.kernels.matrix import Array, Matrix, tiles, to_dense
+from dfwlearn.kernels.matrix import Array, Matrix, scale_rows, tiles, to_dense
 from dfwlearn.models.sparse.atoms import AtomChunk, Delivery, Offer, Update
 from dfwlearn.models.sparse.losses import VectorLoss
 
@@ -33,13 +33,25 @@ class PredictingChunk(AtomChunk):
 
 
 class ColumnChunk(PredictingChunk):
-    """An atom is a column, or with `edges` a run of columns from one edge to the next."""
+    """An atom is a column, or with `edges` a run of columns from one edge to the next.
+
+    Each column is seen as divided by its entry of `scales`. One that `is_constant` is never
+    offered, since its slope is only the rounding in the intercept.
+    """
 
     def __init__(
-        self, start: int, A: Matrix, losses: tuple[VectorLoss, ...], edges: Array | None
+        self,
+        start: int,
+        A: Matrix,
+        losses: tuple[VectorLoss, ...],
+        edges: Array | None,
+        scales: Array | None,
+        is_constant: Array,
     ) -> None:
         super().__init__(start, A, losses)
         stop = start + A.shape[0]
+        self.scales = np.ones(A.shape[0]) if scales is None else scales[start:stop]
+        self.is_constant = is_constant[start:stop]
         self.grouped = edges is not None
         own = np.arange(start, stop + 1) if edges is None else edges[edges >= start]
         self.edges = own[own <= stop]
@@ -53,7 +65,8 @@ class ColumnChunk(PredictingChunk):
         )
 
     def best(self, problem: int, state: Any, count: int, *args: Any) -> Offer:
-        sizes = np.abs(self._gradient(self.residual(problem, state)))
+        sizes = np.abs(self._gradient(self.residual(problem, state))) / self.scales
+        sizes[self.is_constant] = 0
         if self.grouped:
             sizes = np.sqrt(np.add.reduceat(sizes**2, self.edges[:-1] - self.start))
         return Offer.of(count, self.edges[:-1], sizes)
@@ -66,4 +79,5 @@ class ColumnChunk(PredictingChunk):
         sizes = self.edges[np.searchsorted(self.edges, first) + 1] - first
         columns = np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
         rows = self.A[columns - self.start].astype(np.float64, copy=False)
+        rows = scale_rows(rows, 1 / self.scales[columns - self.start])
         return Delivery(((np.repeat(first, sizes)[:, None], columns, rows),))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import stack
-from dfwlearn.kernels.matrix import Array, Matrix, scale_rows, to_dense
+from dfwlearn.kernels.matrix import TINY, Array, Matrix, scale_rows, to_dense
 from dfwlearn.models.sparse.losses import VectorLoss
 from dfwlearn.models.sparse.quadratic import Ball, minimise
 from dfwlearn.models.sparse.solver import Run
@@ -80,7 +80,7 @@ class ColumnRun(Run):
 
     @property
     def is_stationary(self) -> bool:
-        inside = self._ball().norms(self.x).sum() < _INSIDE * self.radius
+        inside = self.norm < _INSIDE * self.radius
         inside = inside and self._stored_error <= self.target
         return bool(inside and self.offer.scores[0] <= _VANISHED * self._first_slope)
 
@@ -121,6 +121,34 @@ class ColumnRun(Run):
         if self.value > empty and not self.vanilla:  # a model of other data can saturate the loss
             self.x = 0 * self.x
             self._move_to(0 * self.z)
+
+    def resize(self, radius: float) -> None:
+        """Change the radius, and project the model onto the new ball."""
+        self.radius = radius
+        if len(self.x):
+            self.x = self._ball().project(self.x)
+            self._move_to(self.A.T @ self.x)
+
+    @property
+    def norm(self) -> float:
+        """The norm that the radius bounds."""
+        return float(self._ball().norms(self.x).sum())
+
+    def degrees_of_freedom(self) -> float:
+        """Return one for each atom in use, and a share for each further column of its group.
+
+        Across its own direction, a group is shrunk as by a ridge of the multiplier over its norm
+        (Yuan and Lin, 2006).
+        """
+        ball = self._ball()
+        norms = ball.norms(self.x)
+        if len(norms) == len(self.x) or not norms.any():
+            return self.size
+        squares = self.A.multiply(self.A) if sp.issparse(self.A) else self.A**2
+        stiffness = (squares @ self.h) * norms[ball.groups]
+        multiplier = max(-float(self.r @ self.z) / norms.sum(), TINY)
+        further = 1 - 1 / np.bincount(ball.groups)[ball.groups]
+        return self.size + float(further @ (stiffness / (stiffness + multiplier)))
 
     def whole(self) -> tuple[Array, float]:
         return self.z, self.b

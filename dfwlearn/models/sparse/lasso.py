@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils import column_or_1d
@@ -17,26 +17,28 @@ from dfwlearn.base.links import Link, one_vs_rest
 from dfwlearn.base.mixins import ProbabilityMixin, RegressionMixin
 from dfwlearn.base.predictor import Predictor, is_single
 from dfwlearn.base.progress import Callback
-from dfwlearn.base.sample_size import SampleSize
+from dfwlearn.base.scales import Table, warn_of_unequal_scales
 from dfwlearn.base.targets import RealTargets, Targets
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.matrix import Array, to_dense
 from dfwlearn.models.sparse.base import SparseEstimator, positives
 from dfwlearn.models.sparse.column_chunk import ColumnChunk
 from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
-from dfwlearn.models.sparse.load_columns import ColumnSizes, arrange, load_columns, measure_columns
+from dfwlearn.models.sparse.load_columns import arrange, load_columns, measure_columns
 from dfwlearn.models.sparse.losses import LogLoss, Squares, VectorLoss
+from dfwlearn.models.sparse.radius import choose_radius
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
 
 _LOGIT_SPREAD = 2.0  # a typical standard deviation of the scores of a good classifier
 
 
-def _auto_radius(sizes: ColumnSizes, w: Array, wanted_spread: float) -> float:
-    """Return the l1 norm of as many equal weights as the rows can support."""
-    observations = SampleSize.of(w, len(w)).observations
-    affordable = min(sizes.n_varying, observations / (2 * math.log(2 + sizes.n_varying)))
-    return math.sqrt(max(affordable, 1)) * (wanted_spread or 1.0) / sizes.typical_spread
+def _table(models: list[Weights], width: int) -> Array:
+    """Return the weights with a row for each model, and columns in the order of the blocks."""
+    table = np.zeros((len(models), width))
+    for row, model in zip(table, models, strict=True):
+        row[model.columns] = model.x
+    return table
 
 
 class SparseLinearEstimator(SparseEstimator):
@@ -46,6 +48,7 @@ class SparseLinearEstimator(SparseEstimator):
     coef_: Array
     intercept_: Any
     mu_: float
+    _added_in_format_2: ClassVar = {"standardize": False}
 
     def _losses(
         self, context: FitContext[Self], targets: Targets, y: Any, w: Array
@@ -55,40 +58,52 @@ class SparseLinearEstimator(SparseEstimator):
 
     def _runs(
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
-    ) -> list[ColumnRun]:
-        names = list(getattr(self, "feature_names_in_", ()))
+    ) -> tuple[list[ColumnRun], Array]:
+        names: Names = list(getattr(self, "feature_names_in_", ()))
         order, edges = arrange(self.groups, self.n_features_in_, names)
         engine, y, w = load_columns(context, sources, order, edges)
         losses, wanted_spread = self._losses(context, targets, y, w)
-        sizes = measure_columns(self, engine, losses[0].w, order)
-        engine.bind(ColumnChunk, losses, edges)
-        self.mu_ = (
-            _auto_radius(sizes, losses[0].w, wanted_spread) if self.mu == "auto" else float(self.mu)
-        )
+        moments, names = measure_columns(self, engine, w, order)
+        scales = moments.scale if self.standardize else None
+        if scales is None:
+            warn_of_unequal_scales(Table("X", moments, names, "standardize"))
+        is_constant = moments.mean_squares(centred=self.fit_intercept) == 0
+        engine.bind(ColumnChunk, losses, edges, scales, is_constant)
         self._order = order
         self._single = is_single(sources[0].data)
-        eps = float(np.finfo(np.float32 if self._single else np.float64).eps)
-        precision = Precision(sizes.row_norm, eps)
-        runs = [
-            ColumnRun(engine, i, options, loss, self.mu_, precision)
-            for i, loss in enumerate(losses)
-        ]
-        for run, coef in zip(
-            runs, np.atleast_2d(self.coef_) if context.is_warm else (), strict=False
-        ):
-            coef = (coef if order is None else coef[order]).astype(np.float64)
-            used = np.flatnonzero(coef)
-            first = used if edges is None else edges[np.searchsorted(edges, used, "right") - 1]
-            run.start_from(np.unique(first)[:, None], lambda _, columns, coef=coef: coef[columns])
-        return runs
+        divisors = np.ones(self.n_features_in_) if scales is None else scales
+        row_norm = math.sqrt(moments.mean_squares(centred=False) @ divisors**-2)
+        precision = Precision(row_norm, float(np.finfo(np.float32 if self._single else float).eps))
 
-    def _store(self, history: History, facts: None) -> None:
+        def make_runs(options: Options, radius: float) -> list[ColumnRun]:
+            return [
+                ColumnRun(engine, i, options, loss, radius, precision)
+                for i, loss in enumerate(losses)
+            ]
+
+        starts = np.zeros((0, self.n_features_in_))
+        if self.mu == "auto":
+            squares = moments.mean_squares(self.fit_intercept) / divisors**2
+            self.mu_, pilots = choose_radius(make_runs, squares, wanted_spread)
+            starts = _table(pilots, self.n_features_in_) if options.is_corrective else starts
+        else:
+            self.mu_ = float(self.mu)
+        if context.is_warm:
+            starts = (
+                np.atleast_2d(self.coef_)[:, slice(None) if order is None else order] * divisors
+            )
+        runs = make_runs(options, self.mu_)
+        for run, start in zip(runs, starts, strict=False):
+            used = np.flatnonzero(start)
+            first = used if edges is None else edges[np.searchsorted(edges, used, "right") - 1]
+            run.start_from(np.unique(first)[:, None], lambda _, columns, x=start: x[columns])
+        return runs, divisors
+
+    def _store(self, history: History, divisors: Array) -> None:
         models: list[Weights] = history.iterate
         dtype = np.float32 if self._single else np.float64
-        coef = np.zeros((len(models), self.n_features_in_), dtype)
-        for row, (_, columns, x, _) in zip(coef, models, strict=True):
-            row[columns if self._order is None else self._order[columns]] = x
-        self.coef_ = coef
+        coef = (_table(models, self.n_features_in_) / divisors).astype(dtype)
+        self.coef_ = coef if self._order is None else coef[:, np.argsort(self._order)]
         self.intercept_ = np.array([model.intercept for model in models], dtype)
 
     def _predictor(self, single: bool, names: Names) -> Predictor:
@@ -104,8 +119,8 @@ class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
     Parameters
     ----------
     mu : float or "auto", default="auto"
-        The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" follows
-        the scale of the data, and is a starting point for a search.
+        The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" picks
+        the one with the least estimated error on new rows.
     groups : list, default=None
         Lists of column numbers or names that cover each column once, or a label for each column.
         The bound is then on the sum of the groups' Euclidean norms.
@@ -116,6 +131,9 @@ class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
         Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
     step : {"line_search", "diminishing"} or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -171,6 +189,7 @@ class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
         fit_intercept: bool = True,
         solver: str = "corrective",
         step: str | float = "line_search",
+        standardize: bool = False,
         max_iter: int = 200,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -183,6 +202,7 @@ class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
         self.fit_intercept = fit_intercept
         self.solver = solver
         self.step = step
+        self.standardize = standardize
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start
@@ -206,8 +226,8 @@ class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
         y = column_or_1d(to_dense(y), warn=not targets.flat).astype(np.float64)
         return (Squares(y, w, self.fit_intercept),), spread
 
-    def _store(self, history: History, facts: None) -> None:
-        super()._store(history, facts)
+    def _store(self, history: History, divisors: Array) -> None:
+        super()._store(history, divisors)
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
 
 
@@ -221,8 +241,8 @@ class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
     Parameters
     ----------
     mu : float or "auto", default="auto"
-        The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" follows
-        the scale of the data, and is a starting point for a search.
+        The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" picks
+        the one with the least estimated error on new rows.
     groups : list, default=None
         Lists of column numbers or names that cover each column once, or a label for each column.
         The bound is then on the sum of the groups' Euclidean norms.
@@ -236,6 +256,9 @@ class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
         Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
     step : {"line_search", "diminishing"} or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -295,6 +318,7 @@ class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
         class_weight: Mapping[Any, float] | str | None = None,
         solver: str = "corrective",
         step: str | float = "line_search",
+        standardize: bool = False,
         max_iter: int = 200,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -308,6 +332,7 @@ class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
         self.class_weight = class_weight
         self.solver = solver
         self.step = step
+        self.standardize = standardize
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +19,7 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Aligned, Layout
 from dfwlearn.engine.partition import Source, check_lengths
 from dfwlearn.engine.transpose import transposed
-from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.kernels.matrix import Array, Matrix, Moments
 
 _CONSTANT = 1e-13  # of a mean square: a smaller variance is the rounding of their difference
 
@@ -54,35 +53,19 @@ def arrange(groups: Any, width: int, names: Names) -> tuple[Array | None, Array 
     return order if (np.diff(order) < 0).any() else None, np.cumsum([0, *map(len, members)])
 
 
-class ColumnSizes(NamedTuple):
-    """What a first pass over the columns finds."""
-
-    n_varying: int
-    typical_spread: float
-    """The geometric mean of the standard deviations of those that vary."""
-    row_norm: float
-    """The root mean square length of a row."""
-
-
-def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any], centred: bool) -> Array:
-    """Check some columns, and return the sums behind `ColumnSizes`."""
+def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any]) -> list[tuple[int, Array]]:
+    """Check some columns, and return their means and variances."""
     check_lengths({"X": A.shape[1], "y": len(w)})
-    names = names[start : start + A.shape[0]]
-    squares = None
     if sp.issparse(A):
         with np.errstate(over="ignore", invalid="ignore"):
             raw = type(A)((A.data.astype(float) ** 2, A.indices, A.indptr), A.shape) @ w / w.sum()
-            squares = raw - centred * (A @ w / w.sum()) ** 2
-            squares = (
-                squares * (squares > _CONSTANT * raw) if (raw < LARGEST_SQUARE).all() else None
-            )
-    if squares is None:
-        X = A.T.tocsr() if sp.issparse(A) else A.T
-        moments = checked_moments(X, w, "X", names, IMPUTE)
-        squares = moments.mean_squares(centred)
-        raw = moments.mean_squares(False)
-    logs = 0.5 * np.log(squares[squares > 0])
-    return np.array([len(logs), logs.sum(), raw.sum()])
+            means = A @ w / w.sum()
+            variances = raw - means**2
+        if (raw < LARGEST_SQUARE).all():
+            return [(start, np.array([means, variances * (variances > _CONSTANT * raw)]))]
+    X = A.T.tocsr() if sp.issparse(A) else A.T
+    moments = checked_moments(X, w, "X", names[start : start + A.shape[0]], IMPUTE)
+    return [(start, np.array([moments.mean, moments.variance]))]
 
 
 def load_columns(
@@ -103,11 +86,13 @@ def load_columns(
     return engine, y, w
 
 
-def measure_columns(draft: Any, engine: Engine, w: Array, order: Array | None) -> ColumnSizes:
-    """Check the columns and measure them."""
-    centred = getattr(draft, "fit_intercept", True)
+def measure_columns(
+    draft: Any, engine: Engine, w: Array, order: Array | None
+) -> tuple[Moments, Names]:
+    """Check the columns; return their moments and their names, both in the order of the blocks."""
     names = getattr(draft, "feature_names_in_", None)
     names = range(draft.n_features_in_) if names is None else names.tolist()
-    names = names if order is None else [names[column] for column in order]
-    count, logs, squares = engine.scan(_measure, w, names, centred)
-    return ColumnSizes(int(count), math.exp(logs / max(count, 1)), math.sqrt(squares))
+    names = names if order is None else [names[column] for column in order.tolist()]
+    parts = sorted(engine.scan(_measure, w, names), key=lambda part: part[0])
+    means, variances = np.hstack([part for _, part in parts])
+    return Moments(1.0, means, variances), names

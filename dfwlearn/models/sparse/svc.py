@@ -170,7 +170,7 @@ class FrankWolfeKernelSVC(ClassificationMixin, SparseEstimator):
 
     def _runs(
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
-    ) -> list[ExampleRun]:
+    ) -> tuple[list[ExampleRun], None]:
         names = getattr(self, "feature_names_in_", np.zeros(0)).tolist()
         engine = context.load(sources)
         d = self.n_features_in_
@@ -189,7 +189,7 @@ class FrankWolfeKernelSVC(ClassificationMixin, SparseEstimator):
         for run, signed in zip(runs, self.dual_coef_ if context.is_warm else (), strict=False):
             if (used := (signed != 0) & (self.support_ < engine.n_rows)).any():
                 run.start_from(self.support_[used], np.abs(signed[used]))
-        return runs
+        return runs, None
 
     def _store(self, history: History, facts: None) -> None:
         models: list[Support] = history.iterate

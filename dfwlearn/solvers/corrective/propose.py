@@ -91,8 +91,7 @@ class DirectionSearch:
         block = at.V[:, :0]
         if room > 0:
             values, block = self._block(point, iterations, previous)
-            multiplier = max(-point.inner / at.norm, 0.0) if at.rank else 0.0
-            least = max(_PROMISING * multiplier, _NULL * values.max(initial=0))
+            least = max(_PROMISING * point.multiplier, _NULL * values.max(initial=0))
             count = min(room, np.count_nonzero(values > least))
             if count and (new := orthonormal(block[:, :count], V)).size:
                 # Keep the singular vectors themselves, not another basis of their span.

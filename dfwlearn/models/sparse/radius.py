@@ -1,0 +1,113 @@
+"""The criterion behind ``mu="auto"`` for the Lasso and sparse logistic regression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dfwlearn.base.sample_size import SampleSize
+from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
+from dfwlearn.kernels.matrix import TINY, Array
+from dfwlearn.models.sparse.column_run import ColumnRun, Weights
+from dfwlearn.solvers.newton import bracketed_newton, geometric_mean
+from dfwlearn.solvers.options import Options
+
+_ROUGH_GAP = 0.03  # of the loss, at which the atoms in use have all but settled
+_MOST_EPOCHS = 10  # at one radius, from the solution at the last
+_LEVERAGE_RANGE = 1e12  # above its first-order value; beyond it, the rows are interpolated
+_LEVERAGE_TOLERANCE = 1e-9
+_EXACT = 1e-8  # of the empty model's loss, far below any tolerance that a fit is likely to be given
+_TIGHT = 1e-14  # a tolerance that is far below that again
+_SHORT_STEP = 0.99  # of Newton's, so that the bound still binds
+_MOST_STEPS = 30  # of Newton's; each piece of the path takes one or two
+
+
+def _left_out_loss(run: ColumnRun, observations: float) -> float:
+    """Estimate the leave-one-out loss, giving every row the same leverage k.
+
+    Leaving a row out moves its score by k times its residual. A row with curvature h accounts for
+    ``h k / (1 + h k)`` degrees of freedom, and k makes those add up to the model's. For least
+    squares this is generalised cross-validation.
+    """
+    w = run.loss.w
+    repeats = w * (observations / w.sum())
+    r, h = (np.divide(x, w, out=np.zeros_like(x), where=w > 0) for x in (run.r, run.h))
+    freedom = run.degrees_of_freedom() + run.loss.has_intercept
+    if freedom >= repeats @ (h > 0):
+        return math.inf
+    if not freedom:
+        return run.value
+
+    def surplus(k: float) -> tuple[float, float]:
+        damped = h / (1 + h * k)
+        return k * (repeats @ damped) - freedom, repeats @ (damped / (1 + h * k))
+
+    least = freedom / (repeats @ h)
+    leverage = bracketed_newton(
+        surplus,
+        least,
+        (least, _LEVERAGE_RANGE * least),
+        lambda left, _: abs(left) < _LEVERAGE_TOLERANCE * freedom,
+        middle=geometric_mean,
+    )
+    return run.loss.derivatives(run.z + run.b + leverage * r)[0]
+
+
+def _least_exact_radius(run: ColumnRun) -> tuple[float, list[Weights]]:
+    """Raise the radius of a Lasso until it all but fits the rows exactly.
+
+    Beyond that radius many models do, and the sparsest of them is the one to have. The norm of the
+    residual is convex in the radius, so Newton's method finds its root from below (van den Berg
+    and Friedlander, 2008).
+    """
+    run.look()
+    for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_EPOCHS):
+            if run.gap > run.target:
+                run.correct()
+        if run.value <= _EXACT * run.scale or run.norm < INSIDE * run.radius:
+            break
+        run.resize(run.radius + _SHORT_STEP * 2 * run.value / max(run.offer.scores[0], TINY))
+        run.look()
+    return run.radius, [run.model()]
+
+
+def choose_radius(
+    make_runs: Callable[[Options, float], list[ColumnRun]],
+    mean_squares: Array,
+    wanted_spread: float,
+) -> tuple[float, list[Weights]]:
+    """Return the radius with the least estimated leave-one-out loss, and rough models near it."""
+    varying = mean_squares[mean_squares > 0]
+    typical = math.exp(0.5 * np.log(varying).mean()) if varying.size else 1.0
+    first = (wanted_spread or 1.0) / typical  # one typical feature could explain it all
+    options = Options.for_pilot()
+    runs = make_runs(options, first)
+    w = runs[0].loss.w
+    observations = SampleSize.of(w, len(w)).observations
+
+    inexact: list[float] = []  # radii at which a Lasso leaves a residual
+    exact: list[float] = []
+
+    def visit(radius: float, _: object) -> Stop[list[Weights]]:
+        for run in runs:
+            if run.norm >= INSIDE * min(run.radius, radius) or not run.norm:
+                run.resize(radius)
+                run.look()
+            for _ in range(_MOST_EPOCHS):
+                if run.gap <= max(_ROUGH_GAP * run.value, run.target):
+                    break
+                run.correct()
+        error = sum(_left_out_loss(run, observations) for run in runs)
+        is_free = all(run.norm < INSIDE * radius for run in runs)
+        if runs[0].loss.is_quadratic:
+            (exact if runs[0].value <= runs[0].target else inexact).append(radius)
+        return Stop(error, is_free, [run.model() for run in runs])
+
+    radius, models = walk_to_best_radius(visit, first)
+    if exact and inexact and radius > max(inexact):
+        return _least_exact_radius(make_runs(replace(options, tol=_TIGHT), max(inexact))[0])
+    return radius, models
