@@ -18,6 +18,7 @@ from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, sum_streaming
+from dfwlearn.kernels.losses import Logistic
 from dfwlearn.kernels.matrix import (
     Array,
     Matrix,
@@ -106,6 +107,20 @@ class Accuracy(RowMetric):
         if not total:
             raise ValueError("Sample weights must contain at least one non-zero number.")
         return float(right / total)
+
+
+class LogLikelihood(RowMetric):
+    """The weighted mean of minus the logistic loss of a row's indicators."""
+
+    def predictions(self, scores: Array) -> Array:
+        return scores
+
+    def compare(self, predicted: Array, y: Matrix, w: Array) -> Array:
+        labels = entries(y, slice(0, len(w)))[:2]
+        return np.array([Logistic().residual(predicted, labels, w)[0], w.sum()])
+
+    def value(self, sums: Array) -> float:
+        return -float(sums[0] / sums[1]) if sums[1] else float("nan")
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ class DataSummary:
     fold: Fold | None
     moments: Moments
     """Those of X under the sample weights, without any class weights."""
+    of_targets: Any
+    """What `Targets.summarise` found."""
 
     def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
@@ -86,7 +88,12 @@ def _loss_at_zero(*block: Any) -> float:
 
 
 def summarise(
-    engine: Engine, targets: Targets, fit_intercept: bool, names: Names, fold: Fold | None = None
+    engine: Engine,
+    targets: Targets,
+    fit_intercept: bool,
+    names: Names,
+    fold: Fold | None = None,
+    standardize: bool = False,
 ) -> DataSummary:
     """Read X, y and the weights. With a `fold`, only its training rows have any weight."""
     plain, of_targets, stored, doubles, size = engine.scan(_measure, fold, targets, names)
@@ -98,7 +105,7 @@ def summarise(
     moments = plain
     if encoding.class_weights is not None:
         moments = engine.scan(_class_weighted_moments, fold, encoding, plain.centre(False))
-    centre = moments.centre(fit_intercept)
+    centre = moments.centre(fit_intercept, plain.scale if standardize else None)
     at_zero = encoding.loss_at_zero
     if at_zero is None:
         at_zero = engine.scan(_loss_at_zero, fold, encoding, centre)
@@ -108,7 +115,7 @@ def summarise(
         loss=encoding.loss,
         n_rows=size.n_rows,
         weight=moments.weight,
-        mean_squares=moments.mean_squares(fit_intercept),
+        mean_squares=moments.mean_squares(fit_intercept) / centre.divisors**2,
         intercept=encoding.intercept,
         free_intercept=fit_intercept and totals is not None,
         loss_at_zero=at_zero,
@@ -116,9 +123,11 @@ def summarise(
         totals=totals,
         observed=totals.mean() / moments.weight if encoding.has_gaps and totals is not None else 1,
         observations=size.observations,
-        x_mean=centre.mean,
-        y_mean=encoding.offset,
+        x_mean=centre.scaled(centre.mean),
+        has_intercept=fit_intercept,
+        x_scale=centre.scale,
+        y_mean=encoding.offset / encoding.scale,
     )
     return DataSummary(
-        problem.stored_as(dtype), targets, encoding, centre, dtype, names, fold, plain
+        problem.stored_as(dtype), targets, encoding, centre, dtype, names, fold, plain, of_targets
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -15,8 +15,9 @@ from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.memory import smallest_memory
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
+from dfwlearn.base.scales import Table, warn_of_unequal_scales
 from dfwlearn.base.summary import DataSummary, summarise
-from dfwlearn.base.targets import Targets, validate_inputs
+from dfwlearn.base.targets import RealTargets, Targets, validate_inputs
 from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.losses import is_infinite
@@ -58,7 +59,15 @@ def set_up(
     check_dense_fits(FORCED[draft.representation], options, *shape, smallest_memory())
 
     engine = context.load([*sources, *metadata])
-    summary = summarise(engine, targets, draft.fit_intercept, column_names(X))
+    summary = summarise(
+        engine, targets, draft.fit_intercept, column_names(X), standardize=draft.standardize
+    )
+    tables = (
+        [] if draft.standardize else [Table("X", summary.moments, summary.names, "standardize")]
+    )
+    if isinstance(targets, RealTargets) and not targets.standardize:
+        tables.append(Table("y", summary.of_targets, targets.names, "standardize_targets"))
+    warn_of_unequal_scales(*tables)
     summary.bind_chunks(engine)
     return summary, LinearSolver(engine, summary.problem, options, draft.representation)
 
@@ -72,6 +81,7 @@ class TraceNormLinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fr
     intercept_: Any
     rank_: int
     mu_: float
+    _added_in_format_2: ClassVar[dict[str, Any]] = {"standardize": False}
 
     def _targets(self, y: Any) -> Targets:
         """Return the kind of y that this estimator takes, with its loss."""
@@ -107,9 +117,11 @@ class TraceNormLinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fr
 
     def _store(self, history: History, summary: DataSummary) -> None:
         at = history.iterate.with_fixed_signs()
-        U, s, V = (np.ascontiguousarray(part, summary.dtype) for part in (at.U.T, at.s, at.V))
+        y_scale = summary.encoding.scale
+        parts = summary.centre.scaled(at.U).T, at.s, at.V * y_scale[:, None]
+        U, s, V = (np.ascontiguousarray(part, summary.dtype) for part in parts)
         # From the rounded factors, or a large column mean would magnify their rounding.
-        b = at.b + summary.encoding.offset - V @ (U @ summary.centre.mean * s)
+        b = at.b * y_scale + summary.encoding.offset - V @ (U @ summary.centre.mean * s)
         if summary.problem.loss.is_shift_invariant:
             b = b - b[~is_infinite(summary.problem.intercept)].mean()
         self.components_ = U
@@ -130,6 +142,9 @@ class TraceNormLinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fr
         P = self.components_.T.astype(np.float64) * self.singular_values_
         V = V.astype(np.float64)
         b = b + V @ (summary.centre.mean @ P) - summary.encoding.offset
+        y_scale = summary.encoding.scale
+        P = P * summary.centre.divisors[:, None]
+        V, b = V / y_scale[:, None], b / y_scale
         if problem.loss.is_shift_invariant:
             V = V - V.mean(axis=0)
         return Iterate.from_factors(P, V, b if problem.free_intercept else problem.intercept)

@@ -35,7 +35,7 @@ class TraceNormMultinomialClassifier(ProbabilityMixin, TraceNormLinearModel):
     ----------
     mu : float or "auto", default="auto"
         The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
-        follows the scale of the data, and is a starting point for a search.
+        picks the one with the least estimated error on new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
     power_iter : int, "log", "linear" or callable, default="log"
@@ -65,6 +65,9 @@ class TraceNormMultinomialClassifier(ProbabilityMixin, TraceNormLinearModel):
     class_weight : dict, "balanced" or None, default=None
         Multiplies the weight of each sample by that of its class. "balanced" gives every class
         the same total weight.
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -89,7 +92,8 @@ class TraceNormMultinomialClassifier(ProbabilityMixin, TraceNormLinearModel):
     intercept_ : ndarray of shape (n_classes,), or (1,) for two classes
         The intercept.
     components_ : ndarray of shape (rank_, n_features)
-        Orthonormal directions in feature space that all outputs share.
+        Directions in feature space that all outputs share. They are orthonormal, with
+        `standardize` for the scaled columns.
     singular_values_ : ndarray of shape (rank_,)
         The strength of each direction, in decreasing order.
     loadings_ : ndarray of shape (n_outputs, rank_)
@@ -140,6 +144,7 @@ class TraceNormMultinomialClassifier(ProbabilityMixin, TraceNormLinearModel):
         batch_size: int | None = None,
         fit_intercept: bool = True,
         class_weight: Mapping[Any, float] | str | None = None,
+        standardize: bool = False,
         max_iter: int = 200,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -158,6 +163,7 @@ class TraceNormMultinomialClassifier(ProbabilityMixin, TraceNormLinearModel):
         self.batch_size = batch_size
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
+        self.standardize = standardize
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start
@@ -212,8 +218,8 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
     Parameters
     ----------
     mus : int or array-like of float, default=20
-        The bounds on the trace norm to try, or how many to space evenly on a log scale from
-        1/30 of ``mu="auto"`` to 5 times it.
+        The bounds on the trace norm to try, or how many. A count is spent on bracketing the best
+        bound, starting around ``mu="auto"``, and then on refining it.
     cv : int, splitter or iterable of splits, default=None
         As in scikit-learn; None means 5 folds, stratified for a classifier.
     scoring : str or callable, default=None
@@ -246,6 +252,9 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
     class_weight : dict, "balanced" or None, default=None
         Multiplies the weight of each sample by that of its class. "balanced" gives every class
         the same total weight.
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -273,7 +282,8 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
     intercept_ : ndarray of shape (n_classes,), or (1,) for two classes
         The intercept.
     components_ : ndarray of shape (rank_, n_features)
-        Orthonormal directions in feature space that all outputs share.
+        Directions in feature space that all outputs share. They are orthonormal, with
+        `standardize` for the scaled columns.
     singular_values_ : ndarray of shape (rank_,)
         The strength of each direction, in decreasing order.
     loadings_ : ndarray of shape (n_outputs, rank_)
@@ -304,9 +314,9 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
     --------
     >>> from sklearn.datasets import load_iris
     >>> from dfwlearn import TraceNormMultinomialClassifierCV
-    >>> model = TraceNormMultinomialClassifierCV([0.1, 1, 10]).fit(*load_iris(return_X_y=True))
-    >>> model.mu_
-    10.0
+    >>> model = TraceNormMultinomialClassifierCV(10).fit(*load_iris(return_X_y=True))
+    >>> model.cv_scores_.shape, bool(model.cv_scores_.mean(axis=1).max() > 0.95)
+    ((10, 5), True)
     """
 
     def __init__(
@@ -324,6 +334,7 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
         batch_size: int | None = None,
         fit_intercept: bool = True,
         class_weight: Mapping[Any, float] | str | None = None,
+        standardize: bool = False,
         max_iter: int = 200,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | None = None,
@@ -342,6 +353,7 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
         self.batch_size = batch_size
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
+        self.standardize = standardize
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state

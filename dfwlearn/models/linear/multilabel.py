@@ -12,6 +12,7 @@ from dfwlearn.base import inputs
 from dfwlearn.base.estimator import public
 from dfwlearn.base.labels import ClassLabels, Indicators
 from dfwlearn.base.links import Link, one_vs_rest
+from dfwlearn.base.metrics import LogLikelihood, RowMetric
 from dfwlearn.base.mixins import ProbabilityMixin
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import DataSummary
@@ -21,6 +22,7 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear import radius
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
 from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.models.linear.selection import CrossValidationMixin
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
@@ -38,7 +40,7 @@ class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
     ----------
     mu : float or "auto", default="auto"
         The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
-        follows the scale of the data, and is a starting point for a search.
+        picks the one with the least estimated error on new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
     power_iter : int, "log", "linear" or callable, default="log"
@@ -65,6 +67,9 @@ class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
         of n_features x n_features or n_features x n_outputs. "auto" picks by cost.
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is neither bounded nor penalised.
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -89,7 +94,8 @@ class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
     intercept_ : ndarray of shape (n_labels,)
         The intercept.
     components_ : ndarray of shape (rank_, n_features)
-        Orthonormal directions in feature space that all outputs share.
+        Directions in feature space that all outputs share. They are orthonormal, with
+        `standardize` for the scaled columns.
     singular_values_ : ndarray of shape (rank_,)
         The strength of each direction, in decreasing order.
     loadings_ : ndarray of shape (n_outputs, rank_)
@@ -138,6 +144,7 @@ class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
         representation: str = "auto",
         batch_size: int | None = None,
         fit_intercept: bool = True,
+        standardize: bool = False,
         max_iter: int = 200,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -155,6 +162,7 @@ class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
         self.representation = representation
         self.batch_size = batch_size
         self.fit_intercept = fit_intercept
+        self.standardize = standardize
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start
@@ -208,3 +216,151 @@ class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
 
     def _log_probabilities(self) -> Link:
         return log_expit if self._multilabel else one_vs_rest
+
+
+@public
+class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelClassifier):
+    """`TraceNormMultiLabelClassifier` with `mu` chosen by cross-validation.
+
+    Parameters
+    ----------
+    mus : int or array-like of float, default=20
+        The bounds on the trace norm to try, or how many. A count is spent on bracketing the best
+        bound, starting around ``mu="auto"``, and then on refining it.
+    cv : int, splitter or iterable of splits, default=None
+        As in scikit-learn; None means 5 folds, stratified for a classifier.
+    scoring : str or callable, default=None
+        As in scikit-learn. None means minus the logistic loss of a row, since all of a row's labels
+        are too seldom right for `score` to tell models apart.
+    power_iter : int, "log", "linear" or callable, default="log"
+        The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
+        t itself, or a function of t.
+    solver : {"corrective", "vanilla", "away", "pairwise"}, default="corrective"
+        "corrective" adds a block of directions in each epoch and re-optimises them all.
+        "vanilla" is Algorithm 2 of Zheng, Bellet and Gallinari (2018), which adds one. "away"
+        and "pairwise" can also take weight off an earlier one.
+    oracle : {"power", "lanczos", "exact", "average"}, default="power"
+        How new directions are found: by the distributed power method; by Lanczos, which makes
+        more of the same products; by decomposing the whole gradient on the driver; or by
+        averaging each chunk's own singular vectors, which is biased (not with "corrective").
+    power_init : {"auto", "random", "average", "previous"}, default="auto"
+        Where the power or Lanczos iterations start. "auto" is "previous" for the corrective
+        solver, and "random" for the others.
+    step : {"line_search", "diminishing"} or float, default="line_search"
+        The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    batch_size : int, default=None
+        If given, the first epoch sees about this many random rows, and later ones more until
+        they see all. `gap_` always comes from all the rows.
+    representation : {"auto", "dense", "low_rank"}, default="auto"
+        "dense" forms the gradient and the second moments of X. "low_rank" never forms an array
+        of n_features x n_features or n_features x n_outputs. "auto" picks by cost.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is neither bounded nor penalised.
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    random_state : int, RandomState or None, default=None
+        Seeds whatever is drawn at random, such as starting vectors and batches.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
+
+    Attributes
+    ----------
+    mus_ : ndarray of shape (n_mus,)
+        The bounds that were tried, in increasing order. `mu_` is the one with the best mean score.
+    cv_scores_ : ndarray of shape (n_mus, n_folds)
+        The score of each bound on each fold. Folds are fitted to an estimated gap of
+        ``sqrt(tol)``, which settles their scores.
+    classes_ : ndarray of shape (n_labels,)
+        The column numbers of y, or the sorted classes of a single column.
+    coef_ : ndarray of shape (n_labels, n_features)
+        The weights, built from the factors on each access.
+    intercept_ : ndarray of shape (n_labels,)
+        The intercept.
+    components_ : ndarray of shape (rank_, n_features)
+        Directions in feature space that all outputs share. They are orthonormal, with
+        `standardize` for the scaled columns.
+    singular_values_ : ndarray of shape (rank_,)
+        The strength of each direction, in decreasing order.
+    loadings_ : ndarray of shape (n_outputs, rank_)
+        How each output uses each direction:
+        ``coef_ = (loadings_ * singular_values_) @ components_``.
+    rank_ : int
+        The rank of the solution.
+    mu_ : float
+        The bound that was used; with `alpha`, the trace norm of the solution.
+    gap_ : float
+        A certified bound on how far the objective is above its least value.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        For each epoch "objective", "gap", "rank" and "power_iter", and the running totals
+        "seconds", "rounds" and "floats_sent". Only the last gap is certified.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had any and all were strings.
+
+    References
+    ----------
+    W. Zheng, A. Bellet and P. Gallinari (2018). A distributed Frank-Wolfe framework for learning
+    low-rank matrices with the trace norm.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_multilabel_classification
+    >>> from dfwlearn import TraceNormMultiLabelClassifierCV
+    >>> X, Y = make_multilabel_classification(n_classes=8, random_state=0)
+    >>> TraceNormMultiLabelClassifierCV(6, cv=3).fit(X, Y).cv_scores_.shape
+    (6, 3)
+    """
+
+    def __init__(
+        self,
+        mus: Any = 20,
+        *,
+        cv: Any = None,
+        scoring: Any = None,
+        power_iter: Schedule = "log",
+        solver: str = "corrective",
+        oracle: str = "power",
+        power_init: str = "auto",
+        step: str | float = "line_search",
+        representation: str = "auto",
+        batch_size: int | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self.mus = mus
+        self.cv = cv
+        self.scoring = scoring
+        self.power_iter = power_iter
+        self.solver = solver
+        self.oracle = oracle
+        self.power_init = power_init
+        self.step = step
+        self.representation = representation
+        self.batch_size = batch_size
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
+
+    def _cv_metric(self, targets: Targets) -> RowMetric:
+        return LogLikelihood() if self._multilabel else self._metric(targets)

@@ -15,9 +15,10 @@ from dfwlearn.base.summary import DataSummary
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import E, TraceNormLinearModel, set_up
 from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.regularization import Regularization
 
-_BELOW, _ABOVE = 30, 5  # times mu="auto"; fits above it have a high rank, and cost the most
+_BELOW, _ABOVE = 30, 2  # times mu="auto"; fits above it have a high rank, and cost the most
 
 
 def make_grid(estimator: TraceNormLinearModel, solver: LinearSolver, mus: Any) -> Array:
@@ -29,15 +30,14 @@ def make_grid(estimator: TraceNormLinearModel, solver: LinearSolver, mus: Any) -
 
 
 def walk(
-    context: FitContext[E], summary: DataSummary, solver: LinearSolver, mus: Array
-) -> Iterator[E]:
-    """Yield the model at each radius."""
-    start = solver.problem.zero
+    context: FitContext[E], summary: DataSummary, solver: LinearSolver, mus: Array, start: Iterate
+) -> Iterator[tuple[E, Iterate]]:
+    """Yield the model at each radius, and its iterate."""
     for mu in mus:
         history = context.record(solver.engine, summary, is_final=False)
         solver.solve(Regularization(float(mu)), start, history)
         start = history.iterate
-        yield context.result(solver.options.tol)
+        yield context.result(solver.options.tol), start
 
 
 def trace_norm_path(
@@ -58,8 +58,8 @@ def trace_norm_path(
     y : array-like or Dask collection of shape (n_samples,) or (n_samples, n_outputs)
         The targets.
     mus : int or array-like of float, default=20
-        The radii, or how many to space evenly on a log scale from 1/30 of ``mu="auto"`` to 5
-        times it.
+        The radii, or how many to space evenly on a log scale from 1/30 of ``mu="auto"`` to
+        twice it.
     sample_weight : array-like or Dask collection of shape (n_samples,), default=None
         Non-negative weights.
 
@@ -89,4 +89,5 @@ def trace_norm_path(
         summary, solver = set_up(context, X, y, sample_weight)
         grid = make_grid(estimator, solver, mus)
         context.progress.expect_fits(len(grid))
-        return [model.set_params(mu=model.mu_) for model in walk(context, summary, solver, grid)]
+        fits = walk(context, summary, solver, grid, solver.problem.zero)
+        return [model.set_params(mu=model.mu_) for model, _ in fits]

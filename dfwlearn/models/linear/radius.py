@@ -1,4 +1,4 @@
-"""The rules behind ``mu="auto"`` for linear models; docs/choosing-mu.md gives their reasons."""
+"""The criteria behind ``mu="auto"`` for linear models; docs/choosing-mu.md gives an overview."""
 
 from __future__ import annotations
 
@@ -6,44 +6,92 @@ import math
 
 import numpy as np
 
-from dfwlearn.base.trace_norm import TraceNormSolver
+from dfwlearn.base.trace_norm import Estimate, TraceNormSolver
 from dfwlearn.kernels.losses import is_infinite
+from dfwlearn.kernels.matrix import TINY, Array
+from dfwlearn.kernels.passes import left_out_loss
+from dfwlearn.models.linear.gcv import radius_by_gcv
+from dfwlearn.objectives.base import FLAT, Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 
-_LOGITS = 4.0  # by which one direction may move the scores: from even odds to 98%
-_PILOTS = 6  # fits, after which the estimate of the noise has settled
-_SETTLED = 0.7  # a penalty that would fall by less is final
-_SHARES = 0.2, 0.8  # of the noise's spectral norm, with plenty of rows and with few
-_WHILE_EMPTY = 4  # divides a penalty that lets nothing in
+_FIRST_LOGITS = 1.4  # by which each direction may move the scores at the first radius
+_FIRST_SHARE = 0.5  # of the targets' spread, which the first radius could explain
+_CONTESTED = 0.08  # p (1 - p) of a typical row that a classifier is not sure of
+_FIXED_POINT_STEPS = 30  # the leverage settles to a few digits in ten
+_SATURATED = 0.9  # of the weights, as degrees of freedom
+_SEPARATED = 3e-3  # of the empty model's loss: a larger radius only sharpens certainties
 
 
-def for_logits(solver: TraceNormSolver) -> tuple[float, None]:
-    """Return a radius that lets each direction move the scores by a few units."""
+def left_out_estimate(objective: Objective, point: Linearization) -> Estimate:
+    """Estimate the leave-one-out loss, giving every row the leverage of a typical one.
+
+    Leaving a row out moves its scores by its residual times ``x^T H^-1 x``. Under the Kronecker
+    model of the Hessian H, direction j of W is a ridge regression on the features with the
+    penalty ``multiplier / s_j``, and each output's loadings are one on the shared features.
+
+    H should not include the row itself. Without it, and with the other rows as free to move, the
+    curvature is lower by the factor ``1 + h k`` for a row's own curvature h and its leverage k.
+    That is solved as a fixed point; for least squares it is generalised cross-validation.
+    """
+    problem, at = objective.problem, point.at
+    features, outputs, loss = objective.features(point), point.outputs, problem.loss
+    unit = problem.weight / problem.observations  # the weight of the row that is left out
+    penalties = max(point.multiplier, TINY) / at.s
+    along_V = np.diag(outputs.gram(at.V))
+    along_U = np.diag(features.gram(at.U))
+    by_output = outputs.basis**2 @ outputs.values if outputs.is_whole else outputs.values
+    by_output = by_output + FLAT * by_output.max()
+    outside_V = np.maximum(1 - (at.V**2).sum(axis=1), 0)
+    by_intercept = problem.has_intercept / by_output
+
+    def leverages(lowering: float) -> tuple[Array, Array]:
+        e = features.values[:, None]
+        in_V = (e / (e * along_V / lowering + penalties + TINY)).sum(axis=0)
+        own = along_U / (np.outer(by_output, along_U) / lowering + penalties + TINY)
+        return unit * in_V, unit * own.sum(axis=1) * outside_V
+
+    def mean_leverage(lowering: float) -> float:
+        in_V, own = leverages(lowering)
+        return float(by_output @ (at.V**2 @ in_V + own) / by_output.sum())
+
+    m = problem.shape[1]
+    freedom = mean_leverage(1.0) * by_output.sum() / unit
+    is_saturated = freedom > _SATURATED * problem.n_varying * (m - loss.is_shift_invariant)
+    is_saturated |= not loss.is_quadratic and point.loss < _SEPARATED * problem.loss_at_zero
+    # A contested row of a softmax moves two scores, in opposite directions.
+    curvature = (
+        1.0 if loss.is_quadratic else _CONTESTED * (2 * m / (m - 1) if loss.is_coupled else 1)
+    )
+    lowering = 1.0
+    if loss.is_quadratic and features.is_whole:  # the rows' own spectrum holds each row exactly
+        spare = 1 - mean_leverage(1.0)
+        if spare <= 0:
+            return Estimate(math.inf, True)
+        in_V, own = (part / spare for part in leverages(1.0))
+    else:
+        for _ in range(_FIXED_POINT_STEPS):
+            lowering = 1 + curvature * mean_leverage(lowering)
+        in_V, own = leverages(lowering)
+    error = objective.rows.sum(left_out_loss, at.point, at.V, in_V, own + unit * by_intercept)
+    return Estimate(error, is_saturated)
+
+
+def for_logits(solver: TraceNormSolver) -> tuple[float, Iterate]:
+    """Return the radius with the least estimated leave-one-out loss, and a rough fit near it."""
     problem = solver.problem
     m = int(np.count_nonzero(~is_infinite(problem.intercept))) - problem.loss.is_shift_invariant
-    return _LOGITS * math.sqrt(max(1, min(problem.n_varying, m))) / problem.typical_spread, None
+    first = _FIRST_LOGITS * math.sqrt(max(1, min(problem.n_varying, m))) / problem.typical_spread
+    return solver.walk(left_out_estimate, first)
 
 
 def for_least_squares(solver: TraceNormSolver) -> tuple[float, Iterate]:
-    """Return the trace norm of a fit penalised at the level of its own noise, and that fit."""
+    """Return the radius that generalised cross-validation picks, and a rough fit near it."""
     problem = solver.problem
-    pilot = solver.as_pilot()
-    d = problem.n_varying
-    m = problem.shape[1]
-    rows = problem.observations
-    # The spectral norm of X^T E for noise E of unit variance and uncorrelated, typical columns.
-    unit = problem.typical_spread * (math.sqrt(d) + math.sqrt(m)) * problem.weight / math.sqrt(rows)
-    # The more parameters a row has to pay for, the more the residuals understate the noise.
-    share = float(np.interp((d + m) / (rows * problem.observed), (0, 1), _SHARES))
-    fit = problem.zero
-    loss = problem.loss_at_zero
-    alpha = math.inf
-    for _ in range(_PILOTS):
-        wanted = share * unit * math.sqrt(2 * loss / (problem.weight * m))
-        wanted = wanted if fit.rank else min(wanted, alpha / _WHILE_EMPTY)
-        if not 0 < wanted < _SETTLED * alpha:
-            break
-        alpha = wanted
-        fit, loss = pilot.trial(Regularization(alpha=alpha), fit)
-    return fit.norm or 1.0, fit
+    if not (problem.loss_at_zero > 0 and problem.n_varying):
+        return 1.0, problem.zero
+    objective = solver.as_pilot().objective
+    if isinstance(objective, NormalEquationsObjective):
+        return radius_by_gcv(objective)
+    spread = math.sqrt(2 * problem.loss_at_zero / (problem.weight * problem.observed))
+    return solver.walk(left_out_estimate, _FIRST_SHARE * spread / problem.typical_spread)

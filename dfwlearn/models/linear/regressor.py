@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin
@@ -33,7 +33,7 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
     ----------
     mu : float or "auto", default="auto"
         The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
-        follows the scale of the data, and is a starting point for a search.
+        picks the one with the least estimated error on new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
     power_iter : int, "log", "linear" or callable, default="log"
@@ -63,6 +63,12 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
     missing_targets : {"error", "ignore"}, default="error"
         With "ignore", NaN in y marks a value that was not observed. It counts neither in `fit`
         nor in `score`.
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
+    standardize_targets : bool, default=False
+        Whether the targets are scaled to unit variance too, so that each counts alike in the loss
+        and in the bound.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -85,7 +91,8 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
     intercept_ : ndarray of shape (n_targets,), or a float for a 1-D y
         The intercept.
     components_ : ndarray of shape (rank_, n_features)
-        Orthonormal directions in feature space that all outputs share.
+        Directions in feature space that all outputs share. They are orthonormal, with
+        `standardize` for the scaled columns.
     singular_values_ : ndarray of shape (rank_,)
         The strength of each direction, in decreasing order.
     loadings_ : ndarray of shape (n_outputs, rank_)
@@ -122,6 +129,8 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
     (1, (20, 3))
     """
 
+    _added_in_format_2: ClassVar = {"standardize": False, "standardize_targets": False}
+
     def __init__(
         self,
         mu: float | str = "auto",
@@ -136,6 +145,8 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         batch_size: int | None = None,
         fit_intercept: bool = True,
         missing_targets: str = "error",
+        standardize: bool = False,
+        standardize_targets: bool = False,
         max_iter: int = 200,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -154,6 +165,8 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         self.batch_size = batch_size
         self.fit_intercept = fit_intercept
         self.missing_targets = missing_targets
+        self.standardize = standardize
+        self.standardize_targets = standardize_targets
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start
@@ -184,7 +197,8 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         return fit_linear_model(self, X, y, sample_weight)
 
     def _targets(self, y: Any) -> Targets:
-        return ObservedTargets() if self.missing_targets == "ignore" else RealTargets(Squared())
+        kind = ObservedTargets if self.missing_targets == "ignore" else RealTargets
+        return kind(Squared(), standardize=self.standardize_targets)
 
     def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
         return radius.for_least_squares(solver)
@@ -202,8 +216,8 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
     Parameters
     ----------
     mus : int or array-like of float, default=20
-        The bounds on the trace norm to try, or how many to space evenly on a log scale from
-        1/30 of ``mu="auto"`` to 5 times it.
+        The bounds on the trace norm to try, or how many. A count is spent on bracketing the best
+        bound, starting around ``mu="auto"``, and then on refining it.
     cv : int, splitter or iterable of splits, default=None
         As in scikit-learn; None means 5 folds, stratified for a classifier.
     scoring : str or callable, default=None
@@ -236,6 +250,12 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
     missing_targets : {"error", "ignore"}, default="error"
         With "ignore", NaN in y marks a value that was not observed. It counts neither in `fit`
         nor in `score`.
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
+    standardize_targets : bool, default=False
+        Whether the targets are scaled to unit variance too, so that each counts alike in the loss
+        and in the bound.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -261,7 +281,8 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
     intercept_ : ndarray of shape (n_targets,), or a float for a 1-D y
         The intercept.
     components_ : ndarray of shape (rank_, n_features)
-        Orthonormal directions in feature space that all outputs share.
+        Directions in feature space that all outputs share. They are orthonormal, with
+        `standardize` for the scaled columns.
     singular_values_ : ndarray of shape (rank_,)
         The strength of each direction, in decreasing order.
     loadings_ : ndarray of shape (n_outputs, rank_)
@@ -313,6 +334,8 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         batch_size: int | None = None,
         fit_intercept: bool = True,
         missing_targets: str = "error",
+        standardize: bool = False,
+        standardize_targets: bool = False,
         max_iter: int = 200,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | None = None,
@@ -331,6 +354,8 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         self.batch_size = batch_size
         self.fit_intercept = fit_intercept
         self.missing_targets = missing_targets
+        self.standardize = standardize
+        self.standardize_targets = standardize_targets
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state

@@ -19,16 +19,20 @@ from dfwlearn.base.context import FitContext
 from dfwlearn.base.metrics import RowMetric
 from dfwlearn.base.predictor import Predictor
 from dfwlearn.base.summary import DataSummary, Fold, summarise
+from dfwlearn.base.targets import Targets
+from dfwlearn.base.walk import INSIDE
 from dfwlearn.engine.base import NOTHING, Engine, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
 from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
 from dfwlearn.models.linear.fold_data import FoldData
 from dfwlearn.models.linear.folds import counted_folds, listed_folds
-from dfwlearn.models.linear.path import make_grid, walk
+from dfwlearn.models.linear.grid import Scored, best_index, search_grid, warn_if_at_an_end
+from dfwlearn.models.linear.path import walk
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.models.linear.routing import Routed, make_router, route
 from dfwlearn.models.linear.scorers import fold_scorer, takes_weights
+from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.regularization import Regularization
 
 _TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
@@ -78,6 +82,59 @@ def _reads_data(splitter: Any) -> bool:
     """Return whether a splitter may look at X or y; most of scikit-learn's only count rows."""
     kind = type(splitter)
     return not kind.__module__.startswith("sklearn.") or "Stratified" in kind.__name__
+
+
+class _FoldFits:
+    """The folds' solvers, each of which keeps what it has learned and its last solution."""
+
+    def __init__(
+        self,
+        context: FitContext[Any],
+        engine: Engine,
+        whole: DataSummary,
+        folds: list[Fold],
+        score: Callable[[Fold, list[Any]], list[float]],
+    ) -> None:
+        self._context, self._engine, self._whole = context, engine, whole
+        self._folds, self._score = folds, score
+        self._solvers: dict[int, tuple[DataSummary, LinearSolver]] = {}
+        self._last: dict[int, Iterate] = {}
+
+    def _set_up(self, fold: Fold) -> tuple[DataSummary, LinearSolver]:
+        draft, whole = self._context.draft, self._whole
+        try:
+            summary = summarise(
+                self._engine,
+                whole.targets,
+                draft.fit_intercept,
+                whole.names,
+                fold,
+                draft.standardize,
+            )
+        except ValueError as error:
+            raise ValueError(f"In the training rows of one fold of cv: {error}") from None
+        # The gap is first-order in the distance to the optimum, and the loss second-order. So a
+        # score has settled long before the gap reaches the tolerance of the final model.
+        tol = max(draft.tol, draft.tol**0.5)
+        loose = replace(self._context.options(), tol=tol, is_certified=False)
+        return summary, LinearSolver(self._engine, summary.problem, loose, draft.representation)
+
+    def score(self, mus: Array, is_last: bool = False) -> list[Scored]:
+        """Fit and score every fold at these increasing radii; keep nothing if they are the last."""
+        scores, is_free = [], np.ones(len(mus), bool)
+        for number, fold in enumerate(self._folds):
+            summary, solver = self._solvers.get(number) or self._set_up(fold)
+            summary.bind_chunks(self._engine)
+            start = self._last.get(number, solver.problem.zero)
+            start = start if start.norm <= mus[0] else solver.problem.zero
+            models = []
+            for index, (model, at) in enumerate(walk(self._context, summary, solver, mus, start)):
+                models.append(model)
+                is_free[index] &= at.norm < INSIDE * mus[index]
+            scores.append(self._score(fold, models))
+            if not is_last:
+                self._solvers[number], self._last[number] = (summary, solver), at
+        return list(map(Scored, np.array(scores).T, is_free.tolist()))
 
 
 class CrossValidationMixin(TraceNormLinearModel):
@@ -133,14 +190,15 @@ class CrossValidationMixin(TraceNormLinearModel):
             score = self._fold_scoring(data, whole, routed)
 
             # Choose mu.
-            mus = make_grid(self, solver, self.mus)
-            context.progress.expect_fits(len(folds) * len(mus) + 1)
-            scores = [
-                score(fold, self._fit_fold(context, engine, whole, fold, mus)) for fold in folds
-            ]
-            context.draft.mus_ = mus
-            context.draft.cv_scores_ = np.array(scores).T
-            best = Regularization(float(mus[_best(context.draft.cv_scores_)]))
+            fits = _FoldFits(context, engine, whole, folds, score)
+            if isinstance(self.mus, Integral):
+                context.progress.expect_fits(len(folds) * int(self.mus) + 1)
+                found = search_grid(fits.score, self._auto_radius(solver)[0], int(self.mus))
+            else:
+                mus = np.unique(np.asarray(self.mus, np.float64))
+                context.progress.expect_fits(len(folds) * len(mus) + 1)
+                found = dict(zip(mus.tolist(), fits.score(mus, is_last=True), strict=True))
+            best = Regularization(context.draft._choose(found))
 
             # Solve and store. Where the optimum is not unique, a cold start lets no fold decide.
             whole.bind_chunks(engine)
@@ -163,19 +221,22 @@ class CrossValidationMixin(TraceNormLinearModel):
 
         return data.engine.recovering(split)
 
-    def _fit_fold(
-        self, context: FitContext[Self], engine: Engine, whole: DataSummary, fold: Fold, mus: Array
-    ) -> list[Self]:
-        try:
-            summary = summarise(engine, whole.targets, self.fit_intercept, whole.names, fold)
-        except ValueError as error:
-            raise ValueError(f"In the training rows of one fold of cv: {error}") from None
-        summary.bind_chunks(engine)
-        # The gap is first-order in the distance to the optimum, and the loss second-order. So a
-        # score has settled long before the gap reaches the tolerance of the final model.
-        loose = replace(context.options(), tol=max(self.tol, self.tol**0.5), is_certified=False)
-        solver = LinearSolver(engine, summary.problem, loose, self.representation)
-        return list(walk(context, summary, solver, mus))
+    def _choose(self, found: dict[float, Scored]) -> float:
+        """Store the scores, and return the best radius."""
+        self.mus_ = np.array(list(found))
+        self.cv_scores_ = np.array([scored.scores for scored in found.values()])
+        best = best_index(self.cv_scores_)
+        if unscored := np.isnan(self.cv_scores_).all(axis=0).sum():
+            warnings.warn(
+                f"{unscored} fold(s) of cv have no score, and are left out.", stacklevel=3
+            )
+        if not isinstance(self.mus, Integral):
+            warn_if_at_an_end(found, best)
+        return float(self.mus_[best])
+
+    def _cv_metric(self, targets: Targets) -> RowMetric:
+        """Return what ``scoring=None`` measures."""
+        return self._metric(targets)
 
     def _fold_scoring(
         self, data: FoldData, whole: DataSummary, routed: Routed
@@ -190,7 +251,7 @@ class CrossValidationMixin(TraceNormLinearModel):
 
 
 def _own_scores(data: FoldData, whole: DataSummary, fold: Fold, models: list[Any]) -> list[float]:
-    metric = models[0]._metric(whole.targets)
+    metric = models[0]._cv_metric(whole.targets)
     applied = [model._predictor(True, whole.names) for model in models]
     return [metric.value(sums) for sums in data.engine.scan(_held_out, fold, metric, applied)]
 
@@ -213,17 +274,3 @@ def _scorers_scores(
         return [float(scorer(model, X, y, **options)) for model in models]
 
     return data.engine.recovering(score_all)
-
-
-def _best(scores: Array) -> int:
-    """Return the smallest radius with the best mean score, over the folds that have a score."""
-    scored = ~np.isnan(scores).all(axis=0)
-    if not scored.any():
-        raise ValueError(
-            "The score is NaN on every fold of cv. Use larger folds or another scoring."
-        )
-    if not scored.all():
-        warnings.warn(
-            f"{np.sum(~scored)} fold(s) of cv have no score, and are left out.", stacklevel=3
-        )
-    return int(np.nan_to_num(scores[:, scored].mean(axis=1), nan=-np.inf).argmax())

@@ -1,0 +1,96 @@
+"""Places a given number of radii where cross-validation needs them, and picks the best."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dfwlearn.kernels.matrix import Array
+
+_FACTOR = 2.0  # between the radii that bracket the best
+_STEPS_BELOW = 5  # from mu="auto" down to a nearly empty model; such fits are cheap
+_STEPS_PAST = 2  # beyond the best, after which a score that has not fallen is taken as flat
+_REFINED_SHARE = 4  # one radius in so many is kept for the refinement, however long the bracketing
+_STANDARD_ERRORS = 2  # by which a score must be lower over the folds to have clearly fallen
+_REFINED_STEPS = 2, 1  # below and above the best; the lower side has the cheaper fits
+
+
+class Scored(NamedTuple):
+    """The folds' scores at one radius."""
+
+    scores: Array
+    is_free: bool
+    """Whether the radius held no fold's model back."""
+
+
+def best_index(scores: Array) -> int:
+    """Return the smallest radius with the best mean score, over the folds that have a score."""
+    is_scored = ~np.isnan(scores).all(axis=0)
+    if not is_scored.any():
+        raise ValueError(
+            "The score is NaN on every fold of cv. Use larger folds or another scoring."
+        )
+    return int(np.nan_to_num(scores[:, is_scored].mean(axis=1), nan=-np.inf).argmax())
+
+
+def _has_fallen(best: Array, other: Array) -> bool:
+    drops = (best - other)[np.isfinite(best) & np.isfinite(other)]
+    if len(drops) < 2:
+        return not len(drops) or bool(drops[0] > 0)
+    return bool(drops.mean() > _STANDARD_ERRORS * drops.std(ddof=1) / np.sqrt(len(drops)))
+
+
+def _next_in_bracket(found: dict[float, Scored], centre: float) -> float | None:
+    """Return a radius beyond those tried, or None if they bracket the best."""
+    mus = sorted(found)
+    best = best_index(np.array([found[mu].scores for mu in mus]))
+    top, past = found[mus[-1]], len(mus) - 1 - best
+    is_fallen = past > 0 and _has_fallen(found[mus[best]].scores, top.scores)
+    if not (top.is_free or is_fallen or past >= _STEPS_PAST):
+        is_far = mus[-1] > centre * _FACTOR**_STEPS_PAST  # the criterion was far off, so hurry
+        return mus[-1] * _FACTOR ** (2 if is_far and not past else 1)
+    is_empty = mus[0] < centre / _FACTOR ** (2 * _STEPS_BELOW)
+    return mus[0] / _FACTOR**2 if best == 0 and not is_empty else None
+
+
+def search_grid(
+    score: Callable[[Array], list[Scored]], centre: float, count: int
+) -> dict[float, Scored]:
+    """Score `count` radii: first bracket the best, starting around `centre`, and then refine."""
+    found: dict[float, Scored] = {}
+
+    def visit(mus: Array) -> None:
+        found.update(zip(mus.tolist(), score(mus), strict=True))
+
+    visit(centre * _FACTOR ** np.arange(-min(_STEPS_BELOW, (count - 1) // 3), 1.0))
+    while len(found) < count - count // _REFINED_SHARE:
+        if (following := _next_in_bracket(found, centre)) is None:
+            break
+        visit(np.array([following]))
+    if len(found) < count:
+        mus = sorted(found)
+        best = best_index(np.array([found[mu].scores for mu in mus]))
+        window = mus[max(best - _REFINED_STEPS[0], 0) : best + _REFINED_STEPS[1] + 1]
+        logs, new = np.log(window), []
+        for _ in range(count - len(found)):  # halve the widest gap
+            place = int(np.diff(logs).round(9).argmax()) + 1
+            new.append((logs[place - 1] + logs[place]) / 2)
+            logs = np.insert(logs, place, new[-1])
+        visit(np.exp(sorted(new)))
+    return dict(sorted(found.items()))
+
+
+def warn_if_at_an_end(found: dict[float, Scored], best: int) -> None:
+    """Warn if a user's own radii do not bracket the best."""
+    mus = list(found)
+    is_top = best == len(mus) - 1 and not found[mus[best]].is_free
+    if len(mus) > 1 and (is_top or (best == 0 and not found[mus[0]].is_free)):
+        end, beyond = ("largest", "larger") if is_top else ("smallest", "smaller")
+        warnings.warn(
+            f"The best of mus is its {end} value, {mus[best]:g}, so a {beyond} one may be better. "
+            "Extend the list, or pass a count to have the values placed for you.",
+            stacklevel=3,
+        )
