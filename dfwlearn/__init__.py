@@ -9,7 +9,11 @@ from dfwlearn.models.linear.classifier import (
     TraceNormMultinomialClassifier,
     TraceNormMultinomialClassifierCV,
 )
-from dfwlearn.models.linear.multilabel import TraceNormMultiLabelClassifier
+from dfwlearn.models.linear.grouped import TraceNormGroupedRegressor
+from dfwlearn.models.linear.multilabel import (
+    TraceNormMultiLabelClassifier,
+    TraceNormMultiLabelClassifierCV,
+)
 from dfwlearn.models.linear.path import trace_norm_path
 from dfwlearn.models.linear.regressor import (
     TraceNormMultiTaskRegressor,
@@ -30,9 +34,11 @@ __all__ = [
     "FrankWolfeLasso",
     "FrankWolfeLogisticRegression",
     "Solution",
+    "TraceNormGroupedRegressor",
     "TraceNormMatrixCompletion",
     "TraceNormMetricLearner",
     "TraceNormMultiLabelClassifier",
+    "TraceNormMultiLabelClassifierCV",
     "TraceNormMultiTaskRegressor",
     "TraceNormMultiTaskRegressorCV",
     "TraceNormMultinomialClassifier",

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from everyone import new, required
 from sklearn.base import clone
 
 import dfwlearn
@@ -73,7 +74,7 @@ OWN_DEFAULTS = {
 def test_a_parameter_has_the_same_default_everywhere():
     defaults = {}
     for kind in ESTIMATORS:
-        for name, value in kind().get_params().items():
+        for name, value in new(kind).get_params().items():
             if name not in OWN_DEFAULTS.get(kind.__name__, ()):
                 assert defaults.setdefault(name, value) == value, (kind, name)
     for name, parameter in inspect.signature(dfwlearn.frank_wolfe).parameters.items():
@@ -83,7 +84,9 @@ def test_a_parameter_has_the_same_default_everywhere():
 @pytest.mark.parametrize("kind", ESTIMATORS)
 def test_every_estimator_records_the_same_and_documents_all_it_has(kind):
     X = np.random.default_rng(0).standard_normal((30, 3))
-    model = kind(**{"mus": 2, "cv": 2} if kind.__name__.endswith("CV") else {}).fit(X, X[:, 0] > 0)
+    model = new(kind, **{"mus": 2, "cv": 2} if kind.__name__.endswith("CV") else {}).fit(
+        X, X[:, 0] > 0
+    )
     fields = {"objective", "gap", "rank", "power_iter", "seconds", "rounds", "floats_sent"}
     assert model.history_.keys() - {"disagreement"} == fields
     assert {len(column) for column in model.history_.values()} == {model.n_iter_}
@@ -102,6 +105,7 @@ def entries(function, section):
 
 # These mean something else in another family, and are compared within each.
 BY_FAMILY = {"mu", "alpha", "solver", "step", "fit_intercept", "gap_", "history_", "mu_"}
+OWN_ENTRIES = {"TraceNormMultiLabelClassifierCV": {"scoring"}}  # its default is not `score`
 OWN_WORDS = {"classes_", "coef_", "intercept_", "components_", "singular_values_", "loadings_"}
 
 
@@ -112,7 +116,8 @@ def test_shared_entries_of_the_docstrings_are_worded_alike(section):
         family = kind.__module__.split(".")[2]
         family = "trace norm" if family in ("linear", "completion", "metric") else family
         for name, text in entries(kind, section).items():
-            if name not in OWN_WORDS | OWN_DEFAULTS.get(kind.__name__, set()):
+            own = {*OWN_DEFAULTS.get(kind.__name__, ()), *OWN_ENTRIES.get(kind.__name__, ())}
+            if name not in OWN_WORDS | own:
                 key = name, family if name in BY_FAMILY else None
                 assert wordings.setdefault(key, text) == text, kind
 
@@ -132,7 +137,8 @@ def test_an_estimator_is_an_ordinary_documented_class(kind):
 def test_a_subclass_can_have_a_signature_of_its_own(kind):
     class Brief(kind):
         def __init__(self, epochs=2):
-            super().__init__(max_iter=epochs, tol=0, **{"mus": 1} if "CV" in kind.__name__ else {})
+            options = {"mus": 1} if "CV" in kind.__name__ else required(kind)
+            super().__init__(max_iter=epochs, tol=0, **options)
             self.epochs = epochs
 
     X = np.random.default_rng(0).standard_normal((30, 3))

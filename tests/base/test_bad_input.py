@@ -102,7 +102,7 @@ def test_class_weights(class_weight, message):
         *({"mu": value} for value in (0, -1, np.nan, np.inf, "big", None, True)),
         *({"power_iter": value} for value in (0, 1.5, "sqrt", lambda t: 0, lambda t: 0.5)),
         *({"step": value} for value in (0, 1.5, "fast")),
-        *({name: "unknown"} for name in Regressor().get_params() if name != "missing_targets"),
+        *({name: "unknown"} for name in Regressor().get_params() if not name.endswith("_targets")),
         {"alpha": 0},
         {"max_iter": 0},
         {"tol": -1},

@@ -13,6 +13,8 @@ CHECKED = [
     dfwlearn.TraceNormMultiLabelClassifier(**TIGHT),
     dfwlearn.TraceNormMultiTaskRegressorCV(3, cv=2, **TIGHT),
     dfwlearn.TraceNormMultinomialClassifierCV(2, cv=2, **TIGHT),
+    dfwlearn.TraceNormMultiLabelClassifierCV(2, cv=2, **TIGHT),
+    dfwlearn.TraceNormGroupedRegressor(group_column=0, **TIGHT),
     dfwlearn.TraceNormMatrixCompletion(),
     dfwlearn.TraceNormMetricLearner(),
     dfwlearn.DecentralizedMultiTaskRegressor(),

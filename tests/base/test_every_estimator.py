@@ -11,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
-from everyone import KINDS, answer, each, make
+from everyone import KINDS, answer, each, make, new
 from sklearn.base import is_classifier
 from sklearn.utils.validation import has_fit_parameter
 
@@ -174,7 +174,7 @@ def test_no_columns_are_reported_as_such(kind):
 @pytest.mark.parametrize("factor", [1e-12, 1 / 40, 1e9])
 @pytest.mark.parametrize("weights", [np.ones(40), 1 + np.arange(40) % 3, X[:, 2] ** 0.5])
 def test_the_scale_of_the_weights_does_not_move_an_automatic_mu(kind, weights, factor):
-    if kind().get_params().get("mu") != "auto" or not has_fit_parameter(kind, "sample_weight"):
+    if new(kind).get_params().get("mu") != "auto" or not has_fit_parameter(kind, "sample_weight"):
         pytest.skip("no weights, or no mu='auto'")
     plain, scaled = (make(kind).fit(X, y, w) for w in (weights, factor * weights))
     assert scaled.mu_ == pytest.approx(plain.mu_, rel=1e-3)
@@ -184,9 +184,9 @@ def test_the_scale_of_the_weights_does_not_move_an_automatic_mu(kind, weights, f
 def test_absurd_parameters_are_refused_by_name(kind):
     absurd = dict.fromkeys(["mu", "alpha", "C", "gamma", "epsilon", "tol"], 1e300)
     absurd |= {"power_iter": 10**9, "degree": 10**9, "max_iter": 10**30, "batch_size": 10**400}
-    for name in absurd.keys() & kind().get_params():
+    for name in absurd.keys() & new(kind).get_params():
         with pytest.raises(ValueError, match=f"'{name}' parameter must be"):
-            kind(**{name: absurd[name]}).fit(X, y)
+            new(kind, **{name: absurd[name]}).fit(X, y)
 
 
 def test_only_true_stops_a_fit(kind):
@@ -196,7 +196,7 @@ def test_only_true_stops_a_fit(kind):
 
 
 def test_ids_as_classes_get_a_warning_before_the_first_epoch(kind):
-    if not (is_classifier(kind()) or kind.__name__ == "TraceNormMetricLearner"):
+    if not (is_classifier(new(kind)) or kind.__name__ == "TraceNormMetricLearner"):
         pytest.skip("it takes no classes")
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 import witnesses
+from everyone import new
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import Audit
@@ -169,7 +170,8 @@ def test_large_heavy_tailed_columns_take_few_rounds():
     Z = rng.standard_normal((200, 50))
     Y = Z @ rng.standard_normal((50, 10)) / 7 + rng.logistic(size=(200, 10)) > 3
     X = np.c_[0.05 * Z[:, :40], np.exp(2 * Z[:, 40:]) * (Z[:, :1] > 0) * np.logspace(0, 3, 10)]
-    assert dfw.TraceNormMultiLabelClassifier(random_state=0).fit(X, Y).history_["rounds"][-1] < 700
+    model = dfw.TraceNormMultiLabelClassifier(252, random_state=0).fit(X, Y)
+    assert model.history_["rounds"][-1] < 700
 
 
 RESUME = """
@@ -186,7 +188,7 @@ def test_an_epochs_model_has_a_true_gap_and_resumes_in_another_process(tmp_path)
     for name in dfw.__all__:
         kind, epochs = getattr(dfw, name), []
         if hasattr(kind, "fit") and not name.endswith("CV"):
-            model = kind(callback=lambda epoch, epochs=epochs: epochs.append(epoch))
+            model = new(kind, callback=lambda epoch, epochs=epochs: epochs.append(epoch))
             optima.append(model.fit(X, y).history_["objective"][-1])
             checkpoints.append(first := epochs[0].model())
             assert first.n_iter_ == 1

@@ -14,8 +14,17 @@ def each(kinds):
     return pytest.mark.parametrize("kind", kinds, ids=lambda kind: kind.__name__)
 
 
+def required(kind):
+    """Return the arguments that have no default."""
+    return {"group_column": 0} if issubclass(kind, dfwlearn.TraceNormGroupedRegressor) else {}
+
+
+def new(kind, **options):
+    return kind(**required(kind), **options)
+
+
 def make(kind, **options):
-    model = kind()
+    model = new(kind)
     known = {"random_state": 0, "mus": [3.0], "cv": 2} | options
     return model.set_params(**{k: v for k, v in known.items() if k in model.get_params()})
 

@@ -1,0 +1,141 @@
+"""Splits a long table into its column of group ids and a matrix of features.
+
+In that matrix, a column of ones stands where the ids stood. Its weight is a group's intercept.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.base.cells import is_gap
+from dfwlearn.base.convert import check_has_columns, to_matrix, without_mask
+from dfwlearn.base.frames import check_lazy_columns, column_names, to_array
+from dfwlearn.engine.partition import is_lazy, is_lazy_frame
+from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+
+
+def as_table(X: Any) -> Any:
+    """Return X as something with columns that can be picked, without converting its cells."""
+    if X is None:
+        raise ValueError("X is None; expected a 2D array with one row a sample.")
+    if not (is_lazy(X) or column_names(X) is not None or sp.issparse(X)):
+        X = np.array(X, object) if isinstance(X, list | tuple) else np.asanyarray(X)
+    if getattr(X, "ndim", 2) != 2:
+        raise ValueError("Expected 2D array for X. Reshape your data to have one row a sample.")
+    check_has_columns(X, "X")
+    return X
+
+
+@dataclass(frozen=True)
+class GroupColumn:
+    """Where the ids are."""
+
+    position: int
+    label: Any
+    """What messages call the column."""
+
+    @classmethod
+    def find(cls, column: Any, names: Any, width: int) -> GroupColumn:
+        """Look a name or a position up."""
+        if isinstance(column, Integral) and -width <= int(column) < width:
+            position = int(column) % width
+        elif names is not None and list(names).count(column) == 1:
+            position = list(names).index(column)
+        else:
+            has = f"n_features={width} columns" if names is None else f"the columns {list(names)}"
+            raise ValueError(f"group_column={column!r} is no column of X, which has {has}.")
+        return cls(position, position if names is None else names[position])
+
+    def check_others_are_numeric(self, table: Any) -> None:
+        """Refuse at once a Dask frame that has text or dates beside its ids."""
+        if is_lazy_frame(table):
+            check_lazy_columns(table.drop(columns=[self.label]), "X")
+
+    def ids(self, table: Any) -> Array:
+        """Return the id of each row of a piece, refusing a missing one."""
+        if hasattr(table, "iloc"):
+            ids = to_array(table.iloc[:, self.position])
+        elif (names := column_names(table)) is not None:
+            ids = to_array(table[names[self.position]])
+        else:
+            table = table.tocsr() if sp.issparse(table) else table
+            ids = np.asarray(without_mask(to_dense(table[:, [self.position]])))[:, 0]
+        if ids.dtype.kind == "c":
+            raise ValueError("Complex data not supported: X holds complex numbers.")
+        if ids.dtype.kind == "O":
+            has_gap = any(map(is_gap, _distinct(ids, self.label)))
+        else:
+            has_gap = ids.dtype.kind in "fmM" and not np.isfinite(ids).all()
+        if has_gap:
+            raise ValueError(
+                f"Column {self.label!r} of X holds the groups, but has a missing id (NaN, None or "
+                "infinity). Drop those rows, or give them an id of their own."
+            )
+        return ids
+
+    def features(self, table: Any) -> Matrix:
+        """Return a copy of a piece as numbers, with ones in place of the ids."""
+        if sp.issparse(table):
+            A = to_matrix(table)
+            ones = sp.csr_matrix(np.ones((A.shape[0], 1), A.dtype))
+            return sp.hstack([A[:, : self.position], ones, A[:, self.position + 1 :]], "csr")
+        ones = np.ones(len(table), bool)  # which widens no dtype
+        if hasattr(table, "iloc"):
+            table = table.copy(deep=False)
+            table.isetitem(self.position, ones)
+        elif hasattr(table, "set_column"):  # Arrow
+            table = table.set_column(self.position, table.column_names[self.position], [ones])
+        elif hasattr(table, "replace_column"):  # polars
+            old = table.to_series(self.position)
+            table = table.clone().replace_column(self.position, type(old)(old.name, ones))
+        else:
+            table = table.astype(object if table.dtype.kind in "US" else table.dtype)
+            table[:, self.position] = 1
+        return to_matrix(table)
+
+    def with_codes(self, groups: Array, table: Any) -> Matrix:
+        """Return `features`, with each id's place in `groups` plus 1 in its column; 0 if none."""
+        codes = 1.0 + codes_of(self.ids(table), groups)
+        A = self.features(table).astype(np.float64)
+        if not sp.issparse(A):
+            A[:, self.position] = codes
+        else:
+            A.data[A.indices == self.position] = codes
+        return A
+
+
+def _distinct(ids: Array, label: Any) -> set[Any]:
+    try:
+        return set(ids.tolist())
+    except TypeError as error:
+        raise TypeError(
+            f"In column {label!r} of X, each id argument must be a string, a number or another "
+            f"hashable value: {error}."
+        ) from None
+
+
+def distinct_ids(ids: Array) -> Array:
+    """Return the sorted ids that occur; those of several types are sorted by type first."""
+    if ids.dtype.kind != "O":
+        return np.unique(ids)
+    found = set(ids.tolist())
+    try:
+        ordered = sorted(found)
+    except TypeError:
+        ordered = sorted(found, key=lambda value: (type(value).__name__, repr(value)))
+    return np.fromiter(ordered, object, len(ordered))
+
+
+def codes_of(ids: Array, groups: Array) -> Array:
+    """Return the place of each id in `groups`, or -1."""
+    kinds = ids.dtype.kind, groups.dtype.kind
+    if "O" in kinds or kinds[0] != kinds[1]:
+        places = {group: place for place, group in enumerate(groups.tolist())}
+        return np.array([places.get(value, -1) for value in ids.tolist()], np.intp)
+    codes = np.minimum(np.searchsorted(groups, ids), len(groups) - 1)
+    return np.where(groups[codes] == ids, codes, -1)

@@ -1,0 +1,310 @@
+"""One linear model for each group of a long table."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import RegressorMixin
+from sklearn.utils import column_or_1d
+from sklearn.utils.validation import check_is_fitted
+
+from dfwlearn.base import inputs
+from dfwlearn.base.context import FitContext
+from dfwlearn.base.estimator import FrankWolfeEstimator, public
+from dfwlearn.base.frames import column_names
+from dfwlearn.base.metrics import MeanR2
+from dfwlearn.base.predictor import Predictor, unchanged
+from dfwlearn.base.progress import Callback
+from dfwlearn.base.targets import RealTargets
+from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.engine.partition import Source
+from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+from dfwlearn.models.linear import radius
+from dfwlearn.models.linear.group_summary import GroupSummary, summarise_groups
+from dfwlearn.models.linear.group_table import GroupColumn, as_table, codes_of
+from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.solvers.history import History
+from dfwlearn.solvers.options import Schedule
+
+
+def _by_group(position: int, table: Array, X: Matrix, _: Array) -> Array:
+    """Apply to each row the model of `table` that its code names; `position` has the intercept."""
+    codes = to_dense(X[:, [position]])[:, 0]
+    weights = table[codes.astype(np.intp)]
+    intercepts = weights[:, position].copy()
+    weights[:, position] = 0
+    products = X.multiply(weights) if sp.issparse(X) else X * weights
+    return (products @ np.ones(X.shape[1]) + intercepts)[:, None]
+
+
+@public
+class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
+    """A linear model for each school, shop or patient of one long table.
+
+    A group's model is a common model plus its own deviation, intercept included. The common model
+    is a ridge regression on all rows, whose penalty is chosen by generalised cross-validation.
+    The deviations then minimise half the squared error, subject to a bound on the trace norm of
+    their matrix, so that the groups differ in a few shared ways. A group that `fit` has not seen
+    gets the common model.
+
+    Parameters
+    ----------
+    mu : float or "auto", default="auto"
+        The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
+        picks the one with the least estimated error on new rows.
+    group_column : str or int
+        The name or the position of the column of X that holds each row's group, in any type.
+    alpha : float, default=None
+        Instead of bounding the trace norm, add `alpha` times it to the loss.
+    standardize : bool, default=False
+        Whether the bound applies to the weights of columns scaled to unit variance, as after a
+        StandardScaler. X is not copied, and weights and predictions stay in your units.
+    power_iter : int, "log", "linear" or callable, default="log"
+        The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
+        t itself, or a function of t.
+    solver : {"corrective", "vanilla", "away", "pairwise"}, default="corrective"
+        "corrective" adds a block of directions in each epoch and re-optimises them all.
+        "vanilla" is Algorithm 2 of Zheng, Bellet and Gallinari (2018), which adds one. "away"
+        and "pairwise" can also take weight off an earlier one.
+    oracle : {"power", "lanczos", "exact", "average"}, default="power"
+        How new directions are found: by the distributed power method; by Lanczos, which makes
+        more of the same products; by decomposing the whole gradient on the driver; or by
+        averaging each chunk's own singular vectors, which is biased (not with "corrective").
+    power_init : {"auto", "random", "average", "previous"}, default="auto"
+        Where the power or Lanczos iterations start. "auto" is "previous" for the corrective
+        solver, and "random" for the others.
+    step : {"line_search", "diminishing"} or float, default="line_search"
+        The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
+    batch_size : int, default=None
+        If given, the first epoch sees about this many random rows, and later ones more until
+        they see all. `gap_` always comes from all the rows.
+    max_iter : int, default=200
+        The largest number of epochs.
+    tol : float, default=1e-4
+        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
+        run `max_iter` epochs.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, projected onto the new bound.
+    random_state : int, RandomState or None, default=None
+        Seeds whatever is drawn at random, such as starting vectors and batches.
+    verbose : bool, default=False
+        Whether to show a progress bar with the objective, the gap and the rank.
+    callback : callable, default=None
+        Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
+        certified `gap_` and no warning.
+
+    Attributes
+    ----------
+    groups_ : ndarray of shape (n_groups,)
+        The sorted ids.
+    coef_ : ndarray of shape (n_groups, n_features_in_ - 1)
+        Each group's weights for the other columns of X.
+    intercept_ : ndarray of shape (n_groups,)
+        Each group's intercept.
+    common_coef_ : ndarray of shape (n_features_in_ - 1,)
+        The weights of the common model.
+    common_intercept_ : float
+        Its intercept.
+    rank_ : int
+        The rank of the solution.
+    mu_ : float
+        The bound that was used; with `alpha`, the trace norm of the solution.
+    gap_ : float
+        A certified bound on how far the objective is above its least value.
+    n_iter_ : int
+        The number of epochs.
+    history_ : dict of ndarray of shape (n_iter_,)
+        For each epoch "objective", "gap", "rank" and "power_iter", and the running totals
+        "seconds", "rounds" and "floats_sent". Only the last gap is certified.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had any and all were strings.
+
+    References
+    ----------
+    W. Zheng, A. Bellet and P. Gallinari (2018). A distributed Frank-Wolfe framework for learning
+    low-rank matrices with the trace norm.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dfwlearn import TraceNormGroupedRegressor
+    >>> table = pd.DataFrame({"shop": ["north", "south"] * 20, "price": range(40)})
+    >>> sales = 100 - table.price * table.shop.map({"north": 1, "south": 2})
+    >>> model = TraceNormGroupedRegressor(group_column="shop").fit(table, sales)
+    >>> model.groups_.tolist(), model.coef_.round(1).tolist()
+    (['north', 'south'], [[-1.0], [-2.0]])
+    """
+
+    groups_: Array
+    coef_: Array
+    intercept_: Array
+    common_coef_: Array
+    common_intercept_: float
+    rank_: int
+    mu_: float
+    _position: int
+    """Of the column of ids."""
+
+    def __init__(
+        self,
+        mu: float | str = "auto",
+        *,
+        group_column: str | int,
+        alpha: float | None = None,
+        standardize: bool = False,
+        power_iter: Schedule = "log",
+        solver: str = "corrective",
+        oracle: str = "power",
+        power_init: str = "auto",
+        step: str | float = "line_search",
+        batch_size: int | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        callback: Callback = None,
+    ) -> None:
+        self.mu = mu
+        self.group_column = group_column
+        self.alpha = alpha
+        self.standardize = standardize
+        self.power_iter = power_iter
+        self.solver = solver
+        self.oracle = oracle
+        self.power_init = power_init
+        self.step = step
+        self.batch_size = batch_size
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model on Dask's current scheduler: an active Client, or else threads.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features, and the column of group ids.
+        y : array-like or Dask collection of shape (n_samples,)
+            The targets.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            Non-negative weights. The loss is a sum, so a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with FitContext(self) as context:
+            # Validate, load and summarise.
+            draft, X = context.draft, as_table(X)
+            inputs.check_columns(draft, X, reset=not context.is_warm)
+            column = GroupColumn.find(self.group_column, column_names(X), draft.n_features_in_)
+            column.check_others_are_numeric(X)
+            sources = self._with_targets(inputs.source("X", X, column.features), y, sample_weight)
+            engine = context.load([*sources, inputs.source("the groups", X, column.ids)])
+            summary = summarise_groups(engine, column.position, column_names(X), self.standardize)
+            engine.bind(summary.common.chunk)
+            # Choose mu.
+            solver = LinearSolver(engine, summary.problem, context.options(), "auto")
+            mu, pilot = self.mu, None
+            if is_automatic(context.parameters):
+                mu, pilot = radius.for_least_squares(solver)
+            # Solve and store.
+            start = solver.start_from(self._previous(summary) if context.is_warm else None, pilot)
+            solver.solve(regularization_of(mu, self.alpha), start, context.record(engine, summary))
+            return context.store()
+
+    def _with_targets(self, X: Source, y: Any, sample_weight: Any) -> list[Source]:
+        inputs.require_y(self, y)
+        targets = RealTargets(can_skip=False)
+        sources = [X, targets.source(y), inputs.weights(sample_weight, X)]
+        if targets.n_outputs != 1:
+            raise ValueError(f"y should be a 1d array, but has {targets.n_outputs} columns.")
+        if not targets.flat:
+            column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's warning of a column vector
+        inputs.check_known_lengths(*sources)
+        return sources
+
+    def _store(self, history: History, summary: GroupSummary) -> None:
+        common, at, position = summary.common, history.iterate, summary.position
+        deviations = np.vstack([np.zeros(len(at.U)), at.V * at.s @ at.U.T])
+        table = (common.weights + deviations) / common.centre.divisors
+        intercepts = common.y_centre.mean[0] + table[:, position] - table @ common.centre.mean
+        weights = np.delete(table, position, axis=1)
+        self.groups_ = common.groups
+        self.common_coef_, self.coef_ = weights[0], weights[1:]
+        self.common_intercept_, self.intercept_ = float(intercepts[0]), intercepts[1:]
+        self.mu_ = fitted_radius(history, at)
+        self.rank_ = at.rank
+        self._position = position
+
+    def _table(self) -> Array:
+        """Return the common model and then each group's, with intercepts in the ids' column."""
+        weights = np.vstack([self.common_coef_, self.coef_])
+        intercepts = np.append(self.common_intercept_, self.intercept_)
+        return np.insert(weights, self._position, intercepts, axis=1)
+
+    def _previous(self, summary: GroupSummary) -> Iterate:
+        """Return the fitted deviations of the groups that are still there; new ones have none."""
+        table, centre = self._table(), summary.common.centre
+        deviations = table[1 + codes_of(summary.common.groups, self.groups_)] - table[0]
+        deviations[:, self._position] += deviations @ centre.mean
+        W = (deviations * centre.divisors).T
+        return Iterate.from_factors(np.eye(len(W)), W.T, summary.problem.intercept)
+
+    def _prepare(self, X: Any) -> tuple[Predictor, Source]:
+        check_is_fitted(self)
+        X, table = as_table(X), self._table()
+        inputs.check_columns(self, X, reset=False)
+        column = GroupColumn.find(self._position, column_names(X), self.n_features_in_)
+        product = partial(_by_group, self._position, table)
+        predictor = Predictor(table[:1].T, None, np.zeros(1), column_names(X), product)
+        return predictor, inputs.source("X", X, partial(column.with_codes, self.groups_))
+
+    def predict(self, X: Any) -> Any:
+        """Predict each row by the model of its group, or by the common model if that is new.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features, and the column of group ids.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples,)
+            The predictions.
+        """
+        predictor, features = self._prepare(X)
+        return predictor.apply(features, unchanged, ())
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R^2 over all rows. Dask input is reduced where it is.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features, and the column of group ids.
+        y : array-like or Dask collection of shape (n_samples,)
+            The true targets.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            The same figure as `sklearn.metrics.r2_score`.
+        """
+        predictor, features = self._prepare(X)
+        sources = self._with_targets(features, y, sample_weight)
+        return MeanR2(RealTargets(can_skip=False)).score(predictor, sources)
