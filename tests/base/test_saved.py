@@ -56,3 +56,11 @@ def test_no_pickle_names_a_file_of_the_package(protocol, tmp_path):
     for saved in (pickle.dumps(model, protocol), (tmp_path / "saved").read_bytes()):
         assert b"dfwlearn.models" not in saved
         np.testing.assert_array_equal(joblib.load(io.BytesIO(saved)).coef_, model.coef_)
+
+
+def test_a_model_of_format_1_gains_the_later_parameters_at_their_defaults():
+    for model, _ in pickle.loads(FILES[0].read_bytes())[2]:
+        parameters = model.get_params()
+        assert not parameters.get("standardize")
+        assert not parameters.get("standardize_targets")
+        assert parameters.keys() == type(model)().get_params().keys()
