@@ -1,11 +1,11 @@
-"""Test scores beside scikit-learn's linear models. Name some parts to run only those."""
+"""The schools and the tags of delicious. Name some parts to run only those."""
 
 import warnings
 
 import data
 import numpy as np
 from scipy.sparse import csr_matrix
-from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
+from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.metrics import make_scorer
 from sklearn.model_selection import StratifiedKFold, train_test_split
 from sklearn.multiclass import OneVsRestClassifier
@@ -13,19 +13,6 @@ from sklearn.preprocessing import StandardScaler
 from timing import CPU_COUNT, best_time, row, run_parts
 
 import dfwlearn
-
-
-def defaults():
-    row("data", "mu_", "ours", "scikit-learn")
-    for load in (data.delicious, data.digits, data.omniglot, data.fashion):
-        X, y, *test = load()
-        model, peer = dfwlearn.TraceNormMultinomialClassifier(), LogisticRegression()
-        if y.ndim == 2:
-            model, peer = dfwlearn.TraceNormMultiTaskRegressor(), Ridge()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # LogisticRegression() does not always converge
-            peer.fit(X, y)
-        row(load.__name__, model.fit(X, y).mu_, model.score(*test), peer.score(*test))
 
 
 def school():
@@ -49,10 +36,12 @@ def school():
             own = np.intersect1d(train, np.flatnonzero(task == t))
             separate[task == t] = ridge.fit(X[own], y[own]).predict(X[task == t])
         pooled = ridge.fit(X[train], y[train]).predict(X)
-        errors.append(
-            [np.mean((guess - y)[test] ** 2) ** 0.5 for guess in (ours, separate, pooled)]
-        )
-    row("test RMSE", "ours", "a ridge for each school", "one pooled ridge")
+        table = np.column_stack([task, X])
+        by_group = dfwlearn.TraceNormGroupedRegressor(group_column=0, random_state=0)
+        grouped = by_group.fit(table[train], y[train]).predict(table)
+        guesses = grouped, ours, separate, pooled
+        errors.append([np.mean((guess - y)[test] ** 2) ** 0.5 for guess in guesses])
+    row("test RMSE", "grouped", "multi-task CV", "a ridge for each school", "one pooled ridge")
     row("mean of 5 splits", *(f"{error:.2f}" for error in np.mean(errors, axis=0)))
 
 
@@ -76,4 +65,4 @@ def multilabel():
 
 
 if __name__ == "__main__":
-    run_parts(defaults, school, multilabel)
+    run_parts(school, multilabel)

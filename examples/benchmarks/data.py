@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from sklearn.datasets import load_digits, load_svmlight_files
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import train_test_split
 
 
@@ -35,6 +37,29 @@ def delicious() -> Split:
 def omniglot() -> Split:
     file = np.load(find("omniglot.npz"))
     return Split(file["X_train"] / 255, file["y_train"], file["X_test"] / 255, file["y_test"])
+
+
+def clinc() -> Split:
+    """Return the sentence embeddings of CLINC150's queries, and their intents."""
+    file = np.load(find("clinc150.npz"))
+    X, X_test = file["X_train"].astype(np.float32), file["X_test"].astype(np.float32)
+    return Split(X, file["y_train"], X_test, file["y_test"])
+
+
+def clinc_tfidf() -> Split:
+    file, words = np.load(find("clinc150.npz")), TfidfVectorizer()
+    X = words.fit_transform(file["text_train"])
+    return Split(X, file["y_train"], words.transform(file["text_test"]), file["y_test"])
+
+
+def panel(kind: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return the small sets of "targets", "classes" or "labels"; a missing feature is its mean."""
+    files = {path.stem: np.load(path) for path in sorted(find(f"panel/{kind}").glob("*.npz"))}
+    dtype = int if kind == "labels" else None  # one-vs-rest mixes up over 256 labels of uint8
+    return {
+        name: (SimpleImputer().fit_transform(file["X"].astype(float)), np.array(file["Y"], dtype))
+        for name, file in files.items()
+    }
 
 
 def digits() -> Split:
