@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,14 @@ from dfwlearn.kernels.matrix import Array, Centre, Matrix, entries, tile_rows, t
 _PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL
 _SPARSE_PANEL_ROWS = 8192  # slicing a sparse matrix has a fixed cost that this many rows hide
 _FEWEST_PANEL_ROWS = 256  # below it, the product with X^T is limited by its result
+
+
+class Point(NamedTuple):
+    """A model in factored form."""
+
+    P: Array
+    Q: Array
+    b: Array
 
 
 @dataclass
@@ -36,6 +44,12 @@ class Chunk:
     start: int = 0
     """The number of the first row in the whole data."""
     cache: dict[str, Any] = field(default_factory=dict)
+    instructions: str | None = None
+    """The instruction set of the compiled kernels; None stands for the NumPy ones."""
+
+    def run_compiled(self, kernel: Callable[..., Any], at: Point, *args: Any) -> Any:
+        """Return what a kernel of `compiled` makes of these rows."""
+        return kernel(self, at, *args)
 
     @property
     def tile_height(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.matrix import (
     Array,
     Moments,
@@ -14,7 +14,7 @@ from dfwlearn.kernels.matrix import (
     tiles,
     to_dense,
 )
-from dfwlearn.kernels.passes import Point, row_curvature
+from dfwlearn.kernels.passes import row_curvature
 
 _COPIED_ENTRIES = 2**20  # of a panel that must be copied, so that the copy stays small
 _VIEWED_ENTRIES = 2**25  # of one that BLAS can read in place

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.gram import normal_equations
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
-from dfwlearn.kernels.passes import Point
 from dfwlearn.kernels.worker_state import Direction, WorkerState
 
 

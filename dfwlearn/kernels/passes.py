@@ -1,26 +1,37 @@
 """Sums over one chunk at the model ``W = P Q^T`` with intercept ``b``.
 
 G stands for the chunk's gradient with respect to W. No kernel holds more than a tile of scores.
+The NumPy code here is the reference for `compiled`, and runs wherever that does not.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import block_diag
 
-from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels import compiled
+from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
 
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-class Point(NamedTuple):
-    """A model in factored form."""
 
-    P: Array
-    Q: Array
-    b: Array
+def _or_compiled(reference: Kernel) -> Kernel:
+    """Hand a call to the kernel of the same name in `compiled`, if the chunk asks for that."""
+    twin = getattr(compiled, reference.__name__)
+
+    @functools.wraps(reference)
+    def kernel(chunk: Chunk, at: Point | None, *args: Any) -> Any:
+        if chunk.instructions is None or at is None:
+            return reference(chunk, at, *args)
+        return chunk.run_compiled(twin, at, *args)
+
+    return cast(Kernel, kernel)
 
 
 class _Residuals:
@@ -55,6 +66,7 @@ class _Residuals:
         return self.chunk.loss.coupling(self._last, *self._known)
 
 
+@_or_compiled
 def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False) -> tuple[Any, ...]:
     """Return the loss and its gradients with respect to P, Q and b.
 
@@ -80,6 +92,7 @@ def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False)
     return residuals.value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1], *moments
 
 
+@_or_compiled
 def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
     """Return the loss and its gradient with respect to b alone."""
     residuals = _Residuals(chunk, at)
@@ -92,6 +105,7 @@ def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
     return residuals.value, grad_b
 
 
+@_or_compiled
 def linearize(
     chunk: Chunk, at: Point, V: Array | None, full_hessian: bool, dtype: DTypeLike
 ) -> tuple[float, Array, Array, Array, Array]:
@@ -124,6 +138,7 @@ def linearize(
     return residuals.value, back[:, :-1], grad_b, hessian, back[:, -1]
 
 
+@_or_compiled
 def gradient_times(chunk: Chunk, at: Point, V: Array, dtype: DTypeLike) -> Array:
     """Return ``G @ V``."""
     residuals = _Residuals(chunk, at, dtype)
@@ -131,6 +146,7 @@ def gradient_times(chunk: Chunk, at: Point, V: Array, dtype: DTypeLike) -> Array
     return chunk.sweep(at.P, lambda Z, rows: residuals(residuals.with_ones(Z), rows) @ V, dtype)
 
 
+@_or_compiled
 def gradient_transpose_times(chunk: Chunk, at: Point, U: Array, dtype: DTypeLike) -> Array:
     """Return ``G.T @ U``."""
     residuals = _Residuals(chunk, at, dtype)
@@ -160,6 +176,7 @@ def along(chunk: Chunk, at: Point, direction: Array, dtype: DTypeLike = float) -
     return totals
 
 
+@_or_compiled
 def row_curvature(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Array | None:
     """Return the trace of each row's Hessian, or just the weights when `at` is None."""
     if at is None:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.passes import Point
 
 StoredAtom = tuple[int, Array, Array]  # its number, u and v
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.passes import Point
 from dfwlearn.kernels.projection import shrink_to_ball
 
 _NEGLIGIBLE = 1e-14  # of the largest singular value: a smaller one is rounding

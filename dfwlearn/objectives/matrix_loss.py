@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dfwlearn.engine.base import call_method
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import (
     Factored,
@@ -16,7 +17,6 @@ from dfwlearn.kernels.matrix_loss import (
     MatrixLossState,
     check_linearization,
 )
-from dfwlearn.kernels.passes import Point
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.batches import Batches

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from dfwlearn.kernels import gram
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.passes import Point
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import GRADED, HessianFactor

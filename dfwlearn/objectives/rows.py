@@ -10,10 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from dfwlearn.kernels import gram, passes
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.linear_state import worker_state
 from dfwlearn.kernels.losses import Loss
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.passes import Point
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.base import ROUND_ROWS, SATURATED, Linearization, Objective, Problem
 from dfwlearn.objectives.batches import Batches

@@ -9,8 +9,8 @@ from dfwlearn.base.summary import summarise
 from dfwlearn.base.targets import RealTargets
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.losses import Logistic
-from dfwlearn.kernels.passes import Point
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 from dfwlearn.objectives.rows import RowObjective

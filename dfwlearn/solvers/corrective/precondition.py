@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.passes import Point
 from dfwlearn.objectives.base import FLAT, SATURATED
 from dfwlearn.solvers.corrective.factors import Factors
 from dfwlearn.solvers.corrective.stiff import stiff_block

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dfwlearn.kernels.passes import Point
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.corrective.propose import Proposal

@@ -13,8 +13,8 @@ import math
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.passes import Point
 from dfwlearn.solvers.corrective.factors import Factors
 
 _MOST_UNKNOWNS = 1600  # a solve then takes a few milliseconds, like a round on small data

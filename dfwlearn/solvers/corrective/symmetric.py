@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.passes import Point
 from dfwlearn.kernels.projection import shrink_to_ball
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.passes import Point
 from dfwlearn.kernels.worker_state import Direction, Message, Step, WorkerState, serve
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate

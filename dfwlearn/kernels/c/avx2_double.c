@@ -1,0 +1,9 @@
+#include "job.h"
+
+#ifdef HAS_X86_VECTORS
+#define ENTRY avx2_double
+#define INSTRUCTIONS "avx2,fma"
+#define VECTOR_BYTES 32
+#define REAL_BYTES 8
+#include "pass.h"
+#endif

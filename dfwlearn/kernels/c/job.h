@@ -1,0 +1,112 @@
+/* What Python asks of one fused pass. kernels/compiled.py explains the pass itself. */
+
+#ifndef DFWLEARN_JOB_H
+#define DFWLEARN_JOB_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef ptrdiff_t size;
+
+/* A view of a NumPy array, with any strides and alignment. A vector is one column. */
+typedef struct {
+    char *data; /* NULL if the argument was None */
+    size rows, columns;
+    size row_step, column_step; /* in bytes */
+    size item;                  /* 4 or 8 bytes */
+} View;
+
+/* A dense matrix in `values`; or, if it has `pointers`, a CSR matrix. */
+typedef struct {
+    View values, indices, pointers;
+} Matrix;
+
+typedef enum { SOFTMAX, LOGISTIC, SQUARED, OBSERVED } Loss;
+
+typedef struct {
+    Loss loss;
+    size n, d, m;
+
+    /* Z = (X - x_shift) P - offset, followed by a column of ones. Only a dense X is shifted. */
+    Matrix X;
+    View x_shift, P, offset;
+
+    /* The scores are the last columns of Z times Q^T, plus b. Without Q they are Z itself. */
+    View Q, b;
+
+    /* Class codes are in y.indices. Numbers enter as (y - y_shift) / y_scale. */
+    Matrix y;
+    View y_shift, y_scale, w;
+
+    /* The results, each optional. R holds the residuals, H their curvatures, h the row sums of H,
+       and F some adjacent columns of Z. S is R V, or R without V, and then h if `appends_h`. */
+    View V;
+    int appends_h;
+    size first_of_F;
+    View XS;       /* += X^T S */
+    View S_sums;   /* += the column sums of S, for a sparse X */
+    View RF;       /* += R^T F */
+    View HF;       /* += H^T F */
+    View FhF;      /* += F^T diag(h) F */
+    View coupling; /* += C^T C, where a row of C is the root of its weight times its softmax */
+    View h;        /* += h */
+    double value;  /* += the loss */
+} Job;
+
+static inline View transposed(View A)
+{
+    return (View){A.data, A.columns, A.rows, A.column_step, A.row_step, A.item};
+}
+
+static inline View rows_of(View A, size first, size count)
+{
+    A.data += first * A.row_step;
+    A.rows = count;
+    return A;
+}
+
+/* memcpy is how C reads a number that may be unaligned; it compiles to one load. */
+static inline float read_float(const char *at)
+{
+    float number;
+    memcpy(&number, at, sizeof number);
+    return number;
+}
+
+static inline double read_double(const char *at)
+{
+    double number;
+    memcpy(&number, at, sizeof number);
+    return number;
+}
+
+static inline double number_at(const View *vector, size i)
+{
+    const char *at = vector->data + i * vector->row_step;
+    return vector->item == 4 ? (double)read_float(at) : read_double(at);
+}
+
+static inline size index_at(const View *vector, size i)
+{
+    const char *at = vector->data + i * vector->row_step;
+    if (vector->item == 4) {
+        int32_t narrow;
+        memcpy(&narrow, at, sizeof narrow);
+        return narrow;
+    }
+    int64_t wide;
+    memcpy(&wide, at, sizeof wide);
+    return (size)wide;
+}
+
+/* The pass is compiled for each instruction set and precision. It returns -1 if out of memory. */
+typedef int Pass(Job *job);
+Pass baseline_single, baseline_double;
+
+#if defined(__x86_64__)
+#define HAS_X86_VECTORS
+Pass avx2_single, avx2_double, avx512_single, avx512_double;
+#endif
+
+#endif

@@ -1,0 +1,182 @@
+/* Products of tiles that are in cache, with the sums held in registers.
+
+   Twelve sums hide the latency of a multiply-add and leave four of AVX2's registers for operands.
+   Every block size is a constant after inlining, so that the loops over a block unroll. */
+
+#define BLOCK_ROWS 6 /* by two vectors, in `multiply` */
+#define DOT_ROWS 4   /* by DOT_COLUMNS, in `dots` */
+#define DOT_COLUMNS 3
+#define RUN 8 /* vectors of a row, in the sparse products */
+
+/* The left factor of a product, which may be a transposed tile. */
+typedef struct {
+    const real *data;
+    size row_step, column_step;
+} Factor;
+
+INLINE Factor as_is(Tile A) { return (Factor){A.data, A.stride, 1}; }
+
+INLINE Factor turned(Tile A) { return (Factor){A.data, 1, A.stride}; }
+
+/* Each step of a product prefetches a little of the next rows of X, which hides their latency. */
+typedef struct {
+    uintptr_t address, step;
+} Prefetch;
+
+typedef enum { OVERWRITE, ACCUMULATE } Mode;
+
+INLINE void multiply_block(const int rows, const int vectors, size depth, Factor A, Tile B, Tile C,
+                           Mode mode, Prefetch *prefetch)
+{
+    vector sums[BLOCK_ROWS][2];
+    UNROLLED for (int i = 0; i < rows; i++)
+        UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] = filled(0);
+    Prefetch ahead = *prefetch;
+    for (size k = 0; k < depth; k++) {
+        __builtin_prefetch((const void *)ahead.address, 0, 2);
+        ahead.address += ahead.step;
+        vector right[2];
+        UNROLLED for (int j = 0; j < vectors; j++) right[j] = AT(row_of(B, k) + j * LANES);
+        UNROLLED for (int i = 0; i < rows; i++) {
+            real left = A.data[i * A.row_step + k * A.column_step];
+            UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] += left * right[j];
+        }
+    }
+    *prefetch = ahead;
+    UNROLLED for (int i = 0; i < rows; i++)
+        UNROLLED for (int j = 0; j < vectors; j++) {
+            real *to = row_of(C, i) + j * LANES;
+            if (mode == ACCUMULATE) sums[i][j] += AT(to);
+            AT(to) = sums[i][j];
+        }
+}
+
+INLINE void multiply_strip(size rows, const int vectors, size depth, Factor A, Tile B, Tile C,
+                           Mode mode, Prefetch *prefetch)
+{
+    while (rows > 0) {
+        /* The last two blocks share their rows evenly, since a thin block is slow. */
+        size count = rows >= 2 * BLOCK_ROWS ? BLOCK_ROWS : rows > BLOCK_ROWS ? rows / 2 : rows;
+        switch (count) {
+        case 1: multiply_block(1, vectors, depth, A, B, C, mode, prefetch); break;
+        case 2: multiply_block(2, vectors, depth, A, B, C, mode, prefetch); break;
+        case 3: multiply_block(3, vectors, depth, A, B, C, mode, prefetch); break;
+        case 4: multiply_block(4, vectors, depth, A, B, C, mode, prefetch); break;
+        case 5: multiply_block(5, vectors, depth, A, B, C, mode, prefetch); break;
+        default: multiply_block(6, vectors, depth, A, B, C, mode, prefetch);
+        }
+        rows -= count;
+        A.data += rows ? count * A.row_step : 0;
+        C.data += count * C.stride;
+    }
+}
+
+/* C = A B, or C += A B, for a rows x depth A. The columns of C are written in whole vectors. */
+KERNEL void multiply(size rows, size columns, size depth, Factor A, Tile B, Tile C, Mode mode,
+                     Prefetch *prefetch)
+{
+    Prefetch none = {(uintptr_t)B.data, 0};
+    prefetch = prefetch ? prefetch : &none;
+    for (size j = 0; j < columns; j += 2 * LANES) {
+        Tile right = {B.data + j, B.stride}, result = {C.data + j, C.stride};
+        if (columns - j > LANES)
+            multiply_strip(rows, 2, depth, A, right, result, mode, prefetch);
+        else
+            multiply_strip(rows, 1, depth, A, right, result, mode, prefetch);
+    }
+}
+
+INLINE size multiply_steps(size rows, size columns, size depth)
+{
+    return (rows + BLOCK_ROWS - 1) / BLOCK_ROWS * ((columns + 2 * LANES - 1) / (2 * LANES)) * depth;
+}
+
+INLINE void dots_block(const int columns, size depth, Tile A, Tile B, Tile C, Prefetch *prefetch)
+{
+    vector sums[DOT_ROWS][DOT_COLUMNS];
+    UNROLLED for (int i = 0; i < DOT_ROWS; i++)
+        UNROLLED for (int j = 0; j < columns; j++) sums[i][j] = filled(0);
+    Prefetch ahead = *prefetch;
+    for (size k = 0; k < depth; k += LANES) {
+        __builtin_prefetch((const void *)ahead.address, 0, 2);
+        ahead.address += ahead.step;
+        vector right[DOT_COLUMNS];
+        UNROLLED for (int j = 0; j < columns; j++) right[j] = AT(row_of(B, j) + k);
+        UNROLLED for (int i = 0; i < DOT_ROWS; i++) {
+            vector left = AT(row_of(A, i) + k);
+            UNROLLED for (int j = 0; j < columns; j++) sums[i][j] += left * right[j];
+        }
+    }
+    *prefetch = ahead;
+    UNROLLED for (int i = 0; i < DOT_ROWS; i++)
+        UNROLLED for (int j = 0; j < columns; j++) row_of(C, i)[j] = lane_sum(sums[i][j]);
+}
+
+/* C = A B^T, in whole blocks of DOT_ROWS rows. Unlike `multiply`, it pads no thin result. */
+KERNEL void dots(size rows, size columns, size depth, Tile A, Tile B, Tile C, Prefetch *prefetch)
+{
+    for (size i = 0; i < rows; i += DOT_ROWS)
+        for (size j = 0; j < columns;) {
+            Tile left = {row_of(A, i), A.stride}, right = {row_of(B, j), B.stride};
+            Tile result = {row_of(C, i) + j, C.stride};
+            size count = columns - j == DOT_COLUMNS + 1 ? 2 : least(columns - j, DOT_COLUMNS);
+            switch (count) {
+            case 1: dots_block(1, depth, left, right, result, prefetch); break;
+            case 2: dots_block(2, depth, left, right, result, prefetch); break;
+            default: dots_block(3, depth, left, right, result, prefetch);
+            }
+            j += count;
+        }
+}
+
+INLINE size dots_steps(size rows, size columns, size depth)
+{
+    size blocks = (rows + DOT_ROWS - 1) / DOT_ROWS * ((columns + DOT_COLUMNS - 1) / DOT_COLUMNS);
+    return blocks * whole_vectors(depth) / LANES;
+}
+
+/* Some stored entries of one sparse row. */
+typedef struct {
+    size count;
+    const size *columns;
+    const real *values;
+} Entries;
+
+INLINE void gather_run(const int vectors, Entries row, Tile B, size first, real *to)
+{
+    vector sums[RUN];
+    UNROLLED for (int j = 0; j < vectors; j++) sums[j] = AT(to + first + j * LANES);
+    for (size e = 0; e < row.count; e++) {
+        const real *right = row_of(B, row.columns[e]) + first;
+        UNROLLED for (int j = 0; j < vectors; j++) sums[j] += row.values[e] * AT(right + j * LANES);
+    }
+    UNROLLED for (int j = 0; j < vectors; j++) AT(to + first + j * LANES) = sums[j];
+}
+
+/* to += row B */
+KERNEL void gather(Entries row, Tile B, size width, real *to)
+{
+    size j = 0;
+    width = whole_vectors(width);
+    for (; j + RUN * LANES <= width; j += RUN * LANES) gather_run(RUN, row, B, j, to);
+    for (; j + 4 * LANES <= width; j += 4 * LANES) gather_run(4, row, B, j, to);
+    for (; j + 2 * LANES <= width; j += 2 * LANES) gather_run(2, row, B, j, to);
+    for (; j < width; j += LANES) gather_run(1, row, B, j, to);
+}
+
+/* C += row^T from */
+KERNEL void scatter(Entries row, const real *from, size width, Tile C)
+{
+    for (size e = 0; e < row.count; e++) {
+        real *to = row_of(C, row.columns[e]), value = row.values[e];
+        for (size j = 0; j < width; j += LANES) AT(to + j) += value * AT(from + j);
+    }
+}
+
+/* Return the dot product of two rows; the second is padded with zeros. */
+INLINE real dot(const real *left, const real *right, size width)
+{
+    vector sum = filled(0);
+    for (size j = 0; j < width; j += LANES) sum += AT(left + j) * AT(right + j);
+    return lane_sum(sum);
+}

@@ -1,0 +1,88 @@
+"""The kernels of `passes` that a profile names, each as one fused pass. `passes` documents them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from dfwlearn.kernels.chunk import Chunk, Point
+from dfwlearn.kernels.fused import fused_pass
+from dfwlearn.kernels.losses import ObservedSquared
+from dfwlearn.kernels.matrix import Array
+
+_SPARSE_COST = 3  # of a stored entry's multiplications, beside a dense product's
+_WIDEST_W = 2  # times the rank: W is then no larger than P in double precision
+
+
+def _forms_W(chunk: Chunk, rank: int) -> bool:
+    """Return whether ``X (P Q^T)`` is cheaper than ``(X P) Q^T``, and likewise the way back."""
+    (n, d), m = chunk.X.shape, chunk.n_outputs
+    if m > _WIDEST_W * rank or type(chunk.loss) is ObservedSquared:
+        return False
+    stored = _SPARSE_COST * chunk.X.nnz if sp.issparse(chunk.X) else n * d
+    return 3 * d * m * rank + 2 * stored * m < 3 * n * m * rank + 2 * stored * rank
+
+
+def _model(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[Array, Array | None, Array]:
+    """Return the factors in the order of products that costs less."""
+    if not _forms_W(chunk, at.P.shape[1]):
+        return at
+    return at.P.astype(dtype, copy=False) @ at.Q.T.astype(dtype, copy=False), None, at.b
+
+
+def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False) -> tuple[Any, ...]:
+    (d, rank), m = at.P.shape, chunk.n_outputs
+    if not curvature and _forms_W(chunk, rank):
+        P, Q = at.P.astype(dtype, copy=False), at.Q.astype(dtype, copy=False)
+        G, grad_b = np.zeros((d, m), dtype), np.zeros(m)
+        value = fused_pass(chunk, P @ Q.T, None, at.b, dtype, first_of_F=m, XS=G, RF=grad_b)
+        return value, G @ Q, (G.T @ P).astype(np.float64), grad_b
+    grad_P, grad_Qb = np.zeros((d, rank)), np.zeros((m, rank + 1))
+    moments = {"HF": np.zeros((m, rank + 1)), "FhF": np.zeros((rank + 1,) * 2)} if curvature else {}
+    sums: dict[str, Any] = {"XS": grad_P, "RF": grad_Qb, **moments}
+    value = fused_pass(chunk, *at, dtype, V=at.Q, **sums)
+    return value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1], *moments.values()
+
+
+def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
+    P, Q, b = _model(chunk, at, np.float64)
+    grad_b = np.zeros(len(b))
+    return fused_pass(chunk, P, Q, b, np.float64, first_of_F=P.shape[1], RF=grad_b), grad_b
+
+
+def linearize(
+    chunk: Chunk, at: Point, V: Array | None, full_hessian: bool, dtype: DTypeLike
+) -> tuple[float, Array, Array, Array, Array]:
+    P, Q, b = _model(chunk, at, dtype)
+    m = chunk.n_outputs
+    back = np.zeros((len(P), 1 + (m if V is None else V.shape[1])))
+    grad_b, diagonal = np.zeros(m), np.zeros(m)
+    coupling = np.zeros((m, m)) if full_hessian else None
+    sums: dict[str, Any] = {"XS": back, "RF": grad_b, "HF": diagonal, "coupling": coupling}
+    value = fused_pass(chunk, P, Q, b, dtype, V=V, appends_h=True, first_of_F=P.shape[1], **sums)
+    if coupling is None:
+        return value, back[:, :-1], grad_b, diagonal, back[:, -1]
+    hessian = -coupling
+    np.fill_diagonal(hessian, diagonal)
+    return value, back[:, :-1], grad_b, hessian, back[:, -1]
+
+
+def gradient_times(chunk: Chunk, at: Point, V: Array, dtype: DTypeLike) -> Array:
+    product = np.zeros((len(at.P), V.shape[1]))
+    fused_pass(chunk, *_model(chunk, at, dtype), dtype, V=V, XS=product)
+    return product
+
+
+def gradient_transpose_times(chunk: Chunk, at: Point, U: Array, dtype: DTypeLike) -> Array:
+    product = np.zeros((chunk.n_outputs, U.shape[1]))
+    fused_pass(chunk, np.hstack([U, at.P]), at.Q, at.b, dtype, RF=product)
+    return product
+
+
+def row_curvature(chunk: Chunk, at: Point, dtype: DTypeLike) -> Array:
+    h = np.zeros(chunk.X.shape[0])
+    fused_pass(chunk, *_model(chunk, at, dtype), dtype, h=h)
+    return h
