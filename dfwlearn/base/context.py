@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from dfwlearn.base.estimator import FitResult
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.progress import Progress
+from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Chunked, Layout, MakeLayout
 from dfwlearn.engine.network import Network
@@ -47,6 +48,7 @@ class FitContext(Generic[E]):
         self._started: float | None = time.perf_counter()
         self.parameters = parameters or cast(Any, estimator)._parameters()
         check_parameters(self.parameters, estimator._rules)
+        settings.kernels()  # refuses an unknown kind before any rows are read
         self.draft = copy.copy(estimator)
         self.is_warm = bool(self.parameters.get("warm_start")) and hasattr(estimator, "history_")
         self.epochs_before = estimator._epochs if self.is_warm else 0

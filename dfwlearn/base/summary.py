@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.base.frames import Names
+from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.base.targets import Encoding, Targets, checked_moments
 from dfwlearn.engine.base import Engine
@@ -47,7 +48,7 @@ class DataSummary:
 
     def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
-        engine.bind(_chunk, self.fold, self.encoding, self.centre)
+        bind_chunks(engine, _chunk, self.fold, self.encoding, self.centre)
 
 
 def _training_weights(fold: Fold | None, start: int, y: Matrix, w: Array | None) -> Array | None:

@@ -51,3 +51,14 @@ def thread_count() -> int:
     share = os.environ.get("OMP_NUM_THREADS", "") if multiprocessing.parent_process() else ""
     default = int(share) if share.isdigit() else CPU_COUNT
     return max(1, int(dask.config.get("num_workers", None) or default))
+
+
+def kernels() -> str:
+    """Return which kernels to run: "auto", "numpy" or "compiled"."""
+    kind = dask.config.get("dfwlearn.kernels", "auto")
+    if kind not in ("auto", "numpy", "compiled"):
+        raise ValueError(
+            f"dfwlearn.kernels in Dask's configuration is {kind!r}; it must be 'auto', 'numpy' or "
+            "'compiled'."
+        )
+    return kind

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -10,10 +11,18 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
+from dfwlearn.kernels import compiled
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.losses import ObservedSquared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, tiles
 from dfwlearn.kernels.observed import ObservedChunk
 from dfwlearn.models.completion.offsets import Offsets, Units, in_units
+
+# The items of a kernel's result that have a row for each row of P.
+_BY_ROW: dict[Callable[..., Any], tuple[int, ...]] = {
+    compiled.evaluate: (1,),
+    compiled.linearize: (1, 4),
+}
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,26 @@ class EntriesChunk(ObservedChunk):
         parts = [visit(Z[rows], rows) for rows in tiles(n, self.tile_height)]
         returned = [part for part in parts if part is not None] or [np.zeros((n, 0))]
         return Slabs(height, ((self.start, np.concatenate(returned)),))
+
+    def run_compiled(self, kernel: Callable[..., Any], at: Point, *args: Any) -> Any:
+        """Run the kernel on these rows of P alone, and put its rows of a result in their place."""
+        n, height = self.X.shape
+        own = slice(self.start, self.start + n)
+        if "square" not in self.cache:
+            X, centre = sp.eye(n, format="csr"), Centre(None, np.zeros(n))
+            self.cache["square"] = dataclasses.replace(self, X=X, x_centre=centre, cache={})
+        if kernel is compiled.gradient_transpose_times:
+            args = (args[0][own], *args[1:])
+        result = kernel(self.cache["square"], at._replace(P=at.P[own]), *args)
+
+        def placed(rows: Array) -> Slabs:
+            return Slabs(height, ((self.start, rows),))
+
+        if kernel is compiled.gradient_times:
+            return placed(result)
+        if places := _BY_ROW.get(kernel):
+            return tuple(placed(part) if i in places else part for i, part in enumerate(result))
+        return result
 
     def transpose_times(self, S: Array) -> Array:
         return self.X.T @ S

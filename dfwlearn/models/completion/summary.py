@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from dfwlearn.base.convert import describe, to_matrix, to_observed
 from dfwlearn.base.frames import Names
+from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.scales import Table, warn_of_unequal_scales
 from dfwlearn.base.targets import checked_moments
 from dfwlearn.engine.base import Engine
@@ -42,7 +43,8 @@ class EntriesSummary:
 
     def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand the kernels what the offsets leave of the entries."""
-        engine.bind(
+        bind_chunks(
+            engine,
             EntriesChunk.of,
             engine.n_rows,
             Offsets(self.mean + self.columns, self.shrinkage),

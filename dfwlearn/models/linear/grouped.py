@@ -15,6 +15,7 @@ from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import column_names
+from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.metrics import MeanR2
 from dfwlearn.base.predictor import Predictor, unchanged
 from dfwlearn.base.progress import Callback
@@ -214,7 +215,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             sources = self._with_targets(inputs.source("X", X, column.features), y, sample_weight)
             engine = context.load([*sources, inputs.source("the groups", X, column.ids)])
             summary = summarise_groups(engine, column.position, column_names(X), self.standardize)
-            engine.bind(summary.common.chunk)
+            bind_chunks(engine, summary.common.chunk)
             # Choose mu.
             solver = LinearSolver(engine, summary.problem, context.options(), "auto")
             mu, pilot = self.mu, None

@@ -1,0 +1,36 @@
+"""Decides in each process whether its chunks run the compiled kernels or the NumPy ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from dfwlearn.engine import settings
+from dfwlearn.engine.base import Engine
+from dfwlearn.kernels import fused
+from dfwlearn.kernels.chunk import Chunk
+
+
+def instruction_set(kind: str) -> str | None:
+    """Return what this process runs if the driver asks for `kind`; None stands for NumPy."""
+    kind = settings.kernels() if kind == "auto" else kind
+    if kind == "compiled" and not fused.INSTRUCTION_SETS:
+        raise RuntimeError(
+            "dfwlearn.kernels is 'compiled' in Dask's configuration, but dfwlearn was installed "
+            "without its C extension in a process that holds rows. Install GCC or Clang there and "
+            "reinstall dfwlearn, or set dfwlearn.kernels to 'auto'."
+        )
+    return None if kind == "numpy" else next(iter(fused.INSTRUCTION_SETS), None)
+
+
+def _chunk(kind: str, make: Callable[..., Chunk], *arguments: Any) -> Chunk:
+    chunk = make(*arguments)
+    if type(chunk.loss) in fused.LOSSES:
+        chunk.instructions = instruction_set(kind)
+    return chunk
+
+
+def bind_chunks(engine: Engine, make: Callable[..., Chunk], *args: Any) -> None:
+    """Make the engine hand kernels ``make(first row, *inputs, *args)``."""
+    engine.bind(partial(_chunk, settings.kernels(), make), *args)
