@@ -59,6 +59,12 @@ static inline View transposed(View A)
     return (View){A.data, A.columns, A.rows, A.column_step, A.row_step, A.item};
 }
 
+static inline int is_same(View A, View B)
+{
+    int is_laid_out_alike = A.row_step == B.row_step && A.column_step == B.column_step;
+    return A.data == B.data && A.columns == B.columns && A.item == B.item && is_laid_out_alike;
+}
+
 static inline View rows_of(View A, size first, size count)
 {
     A.data += first * A.row_step;

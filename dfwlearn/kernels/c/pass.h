@@ -13,6 +13,7 @@
 #define ROW_GRAIN 32            /* two of the widest vectors */
 #define LANE_SUM_STEPS 8        /* what adding up a vector costs, in multiply-adds */
 #define BATCH 64                /* stored entries that are converted at a time */
+#define AHEAD 4                 /* stored entries, which take about as long as a cache miss */
 
 /* Names that end in T hold the transpose of what job.h calls so. */
 typedef struct {
@@ -55,12 +56,15 @@ KERNEL void allocate(Work *work, Arena *arena)
 
     work->P = tile_of(arena, work->uses_dots ? transposed(job->P) : job->P);
     work->offset = tile_of(arena, transposed(job->offset));
-    work->V = tile_of(arena, is_observed ? job->V : transposed(job->V));
     work->Qb = new_tile(arena, job->Q.rows, work->rank + 1);
     if (job->Q.data && work->Qb.data) {
         copy_in(job->Q, NULL, work->Qb);
         copy_in(job->b, NULL, (Tile){work->Qb.data + work->rank, work->Qb.stride});
     }
+    if (is_observed && is_same(job->V, job->Q))
+        work->V = work->Qb; /* whose rows are in cache when they are needed again */
+    else
+        work->V = tile_of(arena, is_observed ? job->V : transposed(job->V));
     /* F and the model's columns start anywhere, so a vector of them can reach past the ones. */
     work->Z = new_tile(arena, height, work->k + 1 + LANES);
     work->S = new_tile(arena, height, work->width_S);
@@ -123,6 +127,14 @@ INLINE Entries next_entries(Cursor *cursor, const Matrix *A)
     }
     cursor->next += count;
     return (Entries){count, cursor->columns, cursor->values};
+}
+
+/* Ask for the row of a tile that a later entry of A will pick, if there is such an entry. */
+INLINE void prefetch_row(const Matrix *A, size entry, Tile B)
+{
+    if (entry >= index_at(&A->pointers, A->pointers.rows - 1)) return;
+    const real *row = row_of(B, index_at(&A->indices, entry));
+    for (size j = 0; j < B.stride; j += CACHE_LINE / REAL_BYTES) __builtin_prefetch(row + j);
 }
 
 /* Z = X P - offset, and the ones. */
@@ -208,6 +220,8 @@ KERNEL double visit_observed(Work *work)
         for (size next = start; next < stop; next += BATCH) {
             size count = least(BATCH, stop - next);
             for (size e = 0; e < count; e++) {
+                prefetch_row(&job->y, next + e + AHEAD, work->Qb);
+                if (work->width_F) prefetch_row(&job->y, next + e + AHEAD, work->RF);
                 size j = columns[e] = index_at(&job->y.indices, next + e);
                 double target = number_at(&job->y.values, next + e) - number_at(&job->y_shift, j);
                 real score = dot(z + work->k - work->rank, row_of(work->Qb, j), work->rank + 1);
