@@ -26,7 +26,7 @@ __all__ = [
     "plot_validation_curve",
 ]
 
-_COSTS = "epoch", "seconds", "rounds", "floats_sent"
+_COSTS = "epoch", "seconds", "rounds", "floats_sent", "passes"
 _FIGURES = "gap", "objective", "rank", "disagreement"
 _MU = "mu (bound on the trace norm)"
 _MOST_NAMES = 30
@@ -71,7 +71,7 @@ def plot_convergence(
     ----------
     model : estimator
         A fitted model, or a Pipeline or search that holds one.
-    x : {"epoch", "seconds", "rounds", "floats_sent"}, default="epoch"
+    x : {"epoch", "seconds", "rounds", "floats_sent", "passes"}, default="epoch"
         The cost.
     y : {"gap", "objective", "rank", "disagreement"}, default="gap"
         The figure. The gap has a log scale, and is an estimate in all but the last epoch.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 from typing import Any, ClassVar, NamedTuple, SupportsIndex, TypeVar
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
@@ -103,4 +104,7 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
             )
         if found < 2:
             state = self._added_in_format_2 | state
+        if "history_" in state and "passes" not in state["history_"]:  # format 1 did not count them
+            passes = np.full(state["n_iter_"], np.nan)
+            state["history_"] = {**state["history_"], "passes": passes}
         super().__setstate__(state)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -24,7 +25,7 @@ class Epoch:
     ----------
     number : int
         The epoch, counted from 1.
-    objective, gap, rank, power_iter, seconds, rounds, floats_sent
+    objective, gap, rank, power_iter, seconds, rounds, floats_sent, passes
         This epoch's entry of `history_`. The gap is an estimate, not yet a certificate.
     model : callable
         ``model()`` returns the model as it stands, as a fitted copy of the estimator without
@@ -41,6 +42,7 @@ class Epoch:
     rounds: int
     floats_sent: int
     model: Callable[[], Any] = field(repr=False)
+    passes: float = math.nan
 
 
 Callback: TypeAlias = Callable[[Epoch], Any] | None

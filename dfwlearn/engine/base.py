@@ -133,6 +133,8 @@ class Engine(ABC):
     ----------
     rounds, floats_sent : int
         Reductions so far, and the floats that they moved to and from the workers.
+    passes : float
+        The rows that those reductions visited, over `n_rows`.
     n_rows, n_blocks : int
         The size of the data and the number of blocks it is held in.
     collected : dict
@@ -141,6 +143,7 @@ class Engine(ABC):
 
     collected: dict[str, Any]
     rounds = floats_sent = n_rows = n_blocks = 0
+    passes = 0.0
     _bindings = 0
 
     def bind(self, function: Callable[..., Any], *args: Any) -> None:
@@ -148,10 +151,14 @@ class Engine(ABC):
         self._bindings += 1
         self._bind((self._bindings, Call(function, *args)))
 
-    def sum(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Return the sum over blocks of ``function(chunk, *args)``: one round."""
+    def sum(self, function: Callable[..., Any], *args: Any, share: float = 1.0) -> Any:
+        """Return the sum over blocks of ``function(chunk, *args)``: one round.
+
+        `share` is the part of the rows that the function visits.
+        """
         total, sent, received = self._sum(Call(function, *args))
         self.rounds += 1
+        self.passes += share
         self.floats_sent += sent * count_floats(args) + count_floats(total, received)
         return total
 

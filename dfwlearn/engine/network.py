@@ -68,6 +68,7 @@ class Network:
         if connection is not None:
             self.slots = sum(info.threads for info in connection.running_workers().values())
         self.rounds = self.floats_sent = 0
+        self.passes = 1.0  # agents read their rows once, and then work on the moments
         self._data: list[Any] = []
         self._place: Callable[[], list[Any]] = list
         self._pinned: set[str] = set()

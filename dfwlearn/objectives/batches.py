@@ -32,7 +32,8 @@ class Batches:
         """Return the sum over chunks of ``function(chunk, *args)``: one round."""
         if not self._ever:
             return self._engine.sum(function, *args)
-        return self._engine.sum(on_batch, self._draw, self._batch, function, *args)
+        share = self._batch.share if self._batch else 1.0
+        return self._engine.sum(on_batch, self._draw, self._batch, function, *args, share=share)
 
     def resample(self, size: float, rng: np.random.RandomState) -> bool:
         """Draw about `size` rows afresh, or all if there are no more; return if sums change."""

@@ -21,6 +21,7 @@ _FIELDS = {
     "seconds": np.float64,
     "rounds": np.int64,
     "floats_sent": np.int64,
+    "passes": np.float64,
 }
 
 
@@ -35,6 +36,8 @@ class Outcome(Enum):
 
 
 Observer = Callable[["History"], bool]
+Costs = tuple[float, int, int, float]
+"""Seconds, rounds, floats sent and passes."""
 
 
 class Meter(Protocol):
@@ -42,6 +45,7 @@ class Meter(Protocol):
 
     rounds: int
     floats_sent: int
+    passes: float
 
 
 class History:
@@ -71,9 +75,10 @@ class History:
     def __len__(self) -> int:
         return self._last[0] if self._last else 0
 
-    def costs(self) -> tuple[float, int, int]:
-        """Return the seconds, rounds and floats spent so far."""
-        return time.perf_counter() - self._started, self._meter.rounds, self._meter.floats_sent
+    def costs(self) -> Costs:
+        """Return what has been spent so far."""
+        meter = self._meter
+        return time.perf_counter() - self._started, meter.rounds, meter.floats_sent, meter.passes
 
     def record(
         self,
@@ -82,7 +87,7 @@ class History:
         gap: float,
         rank: int,
         power_iter: int,
-        costs: tuple[float, int, int] | None = None,
+        costs: Costs | None = None,
         *,
         bound: float,
     ) -> bool:

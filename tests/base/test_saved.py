@@ -63,4 +63,5 @@ def test_a_model_of_format_1_gains_the_later_parameters_at_their_defaults():
         parameters = model.get_params()
         assert not parameters.get("standardize")
         assert not parameters.get("standardize_targets")
+        assert np.isnan(model.history_["passes"]).tolist() == [True] * model.n_iter_
         assert parameters.keys() == type(model)().get_params().keys()

@@ -112,6 +112,6 @@ def test_factors_and_history_describe_the_model(kind):
     assert_allclose(model.singular_values_, singular[singular > 1e-10])
     assert_allclose(model.components_ @ model.components_.T, np.eye(model.rank_), atol=1e-10)
     assert list(model.feature_names_in_) == list("abcdefgh")
-    names = {"objective", "gap", "rank", "power_iter", "seconds", "rounds", "floats_sent"}
+    names = {"objective", "gap", "rank", "power_iter", "seconds", "rounds", "floats_sent", "passes"}
     assert {k: len(v) for k, v in model.history_.items()} == dict.fromkeys(names, model.n_iter_)
     assert (model.history_["gap"][-1], model.history_["rank"][-1]) == (model.gap_, model.rank_)

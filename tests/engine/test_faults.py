@@ -61,10 +61,10 @@ def before_round(monkeypatch, number, action):
     """Run `action` once, just before that round; return a list that shows whether it ran."""
     total, done = Engine.sum, []
 
-    def disturbed(self, *args):
+    def disturbed(self, *args, **options):
         if self.rounds == number and not done:
             done.append(action())
-        return total(self, *args)
+        return total(self, *args, **options)
 
     monkeypatch.setattr(Engine, "sum", disturbed)
     return done

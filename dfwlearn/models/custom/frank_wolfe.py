@@ -57,7 +57,8 @@ class Solution(FitResult):
         The number of epochs.
     history_ : dict of ndarray of shape (n_iter_,)
         For each epoch "objective", "gap", "rank" and "power_iter", and the running totals
-        "seconds", "rounds" and "floats_sent". Only the last gap is certified.
+        "seconds", "rounds", "floats_sent" and "passes" (rows visited, over the number of rows).
+        Only the last gap is certified.
     """
 
     left_: Array

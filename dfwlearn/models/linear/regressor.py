@@ -108,7 +108,8 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         The number of epochs.
     history_ : dict of ndarray of shape (n_iter_,)
         For each epoch "objective", "gap", "rank" and "power_iter", and the running totals
-        "seconds", "rounds" and "floats_sent". Only the last gap is certified.
+        "seconds", "rounds", "floats_sent" and "passes" (rows visited, over the number of rows).
+        Only the last gap is certified.
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -298,7 +299,8 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         The number of epochs.
     history_ : dict of ndarray of shape (n_iter_,)
         For each epoch "objective", "gap", "rank" and "power_iter", and the running totals
-        "seconds", "rounds" and "floats_sent". Only the last gap is certified.
+        "seconds", "rounds", "floats_sent" and "passes" (rows visited, over the number of rows).
+        Only the last gap is certified.
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of shape (n_features_in_,)
