@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import log_expit, log_softmax
 
+from dfwlearn.base.ranking import largest
 from dfwlearn.kernels.matrix import Array
 
 Link = Callable[[Array], Array]
@@ -20,6 +21,11 @@ def _per_class(scores: Array) -> Array:
 def best_labels(classes: Array, scores: Array) -> Array:
     """Return the class with the largest score."""
     return classes[_per_class(scores).argmax(axis=1)]
+
+
+def top_labels(classes: Array, count: int, scores: Array) -> Array:
+    """Return the classes with the largest scores, best first."""
+    return classes[largest(_per_class(scores), count)]
 
 
 def positive_labels(scores: Array) -> Array:

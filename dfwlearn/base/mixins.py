@@ -14,9 +14,17 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base.frames import column_names
-from dfwlearn.base.links import Link, best_labels, normalised, positive_labels, probabilities
+from dfwlearn.base.links import (
+    Link,
+    best_labels,
+    normalised,
+    positive_labels,
+    probabilities,
+    top_labels,
+)
 from dfwlearn.base.metrics import Accuracy, MeanR2, RowMetric
 from dfwlearn.base.predictor import is_single, prepare, unchanged
+from dfwlearn.base.ranking import check_count
 from dfwlearn.base.targets import Encoding, Targets, validate_inputs
 from dfwlearn.kernels.matrix import Array
 
@@ -196,3 +204,29 @@ class ProbabilityMixin(ClassificationMixin):
         """
         predictor, features = prepare(self, X)
         return predictor.apply(features, self._log_probabilities(), self.classes_.shape)
+
+
+class TopKMixin(ProbabilityMixin):
+    """A classifier that may have so many classes that only the best few are wanted."""
+
+    def predict_top_k(self, X: Any, k: int) -> Any:
+        """Return the k most probable classes of each row, without holding all rows' scores.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        k : int
+            How many classes to return, from 1 to the number of classes.
+
+        Returns
+        -------
+        ndarray or lazy Dask array of shape (n_samples, k)
+            Entries of `classes_`, the most probable first; of equal ones, the earlier. For a
+            table of labels they are its column numbers, which also index `target_names_in_`.
+        """
+        check_is_fitted(self)
+        k = check_count("k", k, len(self.classes_), "labels" if self._multilabel else "classes")
+        predictor, features = prepare(self, X)
+        top = partial(top_labels, self.classes_, k)
+        return predictor.apply(features, top, (k,), self.classes_.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dfwlearn.base.estimator import public
 from dfwlearn.base.labels import ClassLabels
-from dfwlearn.base.mixins import ProbabilityMixin
+from dfwlearn.base.mixins import TopKMixin
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import Targets
@@ -24,7 +24,7 @@ from dfwlearn.solvers.options import Schedule
 
 
 @public
-class TraceNormMultinomialClassifier(ProbabilityMixin, TraceNormLinearModel):
+class TraceNormMultinomialClassifier(TopKMixin, TraceNormLinearModel):
     """Logistic regression for many classes that share a few directions in feature space.
 
     Minimises the negative log-likelihood of ``softmax(X W + b)``, summed over the samples,

@@ -13,7 +13,7 @@ from dfwlearn.base.estimator import public
 from dfwlearn.base.labels import ClassLabels, Indicators
 from dfwlearn.base.links import Link, one_vs_rest
 from dfwlearn.base.metrics import LogLikelihood, RowMetric
-from dfwlearn.base.mixins import ProbabilityMixin
+from dfwlearn.base.mixins import TopKMixin
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import DataSummary
 from dfwlearn.base.targets import Targets
@@ -28,7 +28,7 @@ from dfwlearn.solvers.options import Schedule
 
 
 @public
-class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
+class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
     """Logistic regression for many labels, any number of which can apply to a row.
 
     Minimises the logistic loss of ``X W + b``, summed over the samples and the labels, subject
@@ -117,6 +117,9 @@ class TraceNormMultiLabelClassifier(ProbabilityMixin, TraceNormLinearModel):
         The number of features.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The column names, if X had any and all were strings.
+    target_names_in_ : ndarray of shape (n_outputs,)
+        The column names, if y had any and all were strings. `score` and a warm start refuse a
+        frame with other names, or with these in another order.
 
     References
     ----------
@@ -310,6 +313,9 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         The number of features.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The column names, if X had any and all were strings.
+    target_names_in_ : ndarray of shape (n_outputs,)
+        The column names, if y had any and all were strings. `score` and a warm start refuse a
+        frame with other names, or with these in another order.
 
     References
     ----------
