@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Bbox
 
 __all__ = [
     "plot_convergence",
@@ -29,7 +30,11 @@ __all__ = [
 _COSTS = "epoch", "seconds", "rounds", "floats_sent", "passes"
 _FIGURES = "gap", "objective", "rank", "disagreement"
 _MU = "mu (bound on the trace norm)"
-_MOST_NAMES = 30
+_MOST_NAMES = 30  # more would bury the points
+_MOST_TRIED = 300  # of the outermost points: each takes milliseconds, and the rest are crowded
+_LONGEST_NAME = 24  # characters, about a quarter of the default figure's width
+_NAME_GAP = 3  # in points, between a name and its dot
+_SIDES = (1, 1), (-1, 1), (1, -1), (-1, -1)  # where a name may stand, in order of preference
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -190,6 +195,43 @@ def plot_validation_curve(model: Any, *, ax: Axes | None = None, **style: Any) -
     return ax
 
 
+def _output_names(model: Any, count: int) -> Sequence[Any]:
+    for attribute in ("target_names_in_", "classes_", "row_ids_"):
+        if hasattr(model, attribute):
+            return getattr(model, attribute)
+    return range(count)
+
+
+def _try_name(ax: Axes, name: str, point: Any, taken: list[Bbox]) -> Bbox | None:
+    """Write a name on a side of its point where it fits, and return its box; or write nothing."""
+    text = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+    label = ax.annotate(
+        text, point, (0, 0), textcoords="offset points", fontsize="small", parse_math=False
+    )
+    label.set_in_layout(False)
+    for right, up in _SIDES:
+        label.set_position((right * _NAME_GAP, up * _NAME_GAP))
+        label.set(ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top")
+        box = label.get_window_extent().padded(_NAME_GAP / 2)
+        if ax.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken):
+            return box
+    label.remove()
+    return None
+
+
+def _name_points(ax: Axes, points: Any, names: Sequence[Any]) -> None:
+    """Name the points from the outside in, leaving out a name that would cover another."""
+    figure: Any = ax.figure
+    figure.figure.draw_without_rendering()  # settles the layout; `ax` may be in a subfigure
+    taken: list[Bbox] = []
+    for index in np.argsort(-np.hypot(*points.T), kind="stable")[:_MOST_TRIED]:
+        box = _try_name(ax, str(names[index]), points[index], taken)
+        if box is not None:
+            taken.append(box)
+        if len(taken) == _MOST_NAMES:
+            return
+
+
 def plot_shared_space(
     model: Any,
     *,
@@ -207,8 +249,9 @@ def plot_shared_space(
     components : pair of int, default=(0, 1)
         Which rows of `components_` are the axes. Along one beyond the rank, all weights are 0.
     names : list, default=None
-        A name for each output; by default its class or its column number. Only the 30 outputs
-        farthest from the origin are named.
+        A name for each output; by default its entry of `target_names_in_`, its class, or its
+        column number. Up to 30 outputs are named, those farthest from the origin first. A name
+        that would cover another is left out, so a larger figure shows more.
     ax : matplotlib Axes, default=None
         Where to draw.
     **style : dict
@@ -223,7 +266,7 @@ def plot_shared_space(
     weights = model.loadings_ * model.singular_values_
     if len(weights) == 1 and len(getattr(model, "classes_", ())) == 2:
         weights = np.vstack([-weights, weights]) / 2
-    names = list(getattr(model, "classes_", range(len(weights))) if names is None else names)
+    names = list(_output_names(model, len(weights)) if names is None else names)
     if len(names) != len(weights):
         raise ValueError(f"names has {len(names)} items; the model has {len(weights)} outputs.")
     if (
@@ -236,9 +279,10 @@ def plot_shared_space(
         [weights[:, k] if k < model.rank_ else np.zeros(len(weights)) for k in components]
     )
     ax = _axes(ax)
+    if len(points) > _MOST_NAMES:  # small pale dots, over which a name can be read
+        style = {"s": 12, "alpha": 0.4} | style
     ax.scatter(points[:, 0], points[:, 1], **style)
-    for index in np.argsort(-np.hypot(*points.T))[:_MOST_NAMES]:
-        ax.annotate(str(names[index]), points[index], xytext=(4, 4), textcoords="offset points")
     ax.set(xlabel=f"component {components[0] + 1}", ylabel=f"component {components[1] + 1}")
     ax.margins(0.1)
+    _name_points(ax, points, names)
     return ax

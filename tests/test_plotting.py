@@ -1,11 +1,13 @@
 """What the plots draw, and what they refuse."""
 
+import itertools
 import subprocess
 import sys
 
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.datasets import load_wine
 from sklearn.exceptions import NotFittedError
@@ -69,6 +71,19 @@ def test_the_shared_space_keeps_the_distances_between_classes(model):
     points = np.asarray(ax.collections[0].get_offsets())
     np.testing.assert_allclose(points @ points.T, model.coef_ @ model.coef_.T, atol=1e-9)
     assert {text.get_text() for text in ax.texts} == set(NAMES)
+
+
+def test_hundreds_of_named_targets_get_labels_that_can_be_read():
+    weights = np.random.default_rng(0).standard_normal((2, 300))
+    Y = pd.DataFrame(X[:, :2] @ weights).add_prefix("sales in $^$ of shop ")
+    ax = plotting.plot_shared_space(Regressor(100).fit(X, Y))
+    ax.figure.canvas.draw()
+    points, boxes = ax.collections[0].get_offsets(), [t.get_window_extent() for t in ax.texts]
+    assert 15 <= len(boxes) <= 30
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    assert all(ax.bbox.count_contains(box.corners()) == 4 for box in boxes)
+    for text in ax.texts:
+        np.testing.assert_array_equal(text.xy, points[Y.columns.get_loc(text.get_text())])
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,16 @@ def test_every_estimator_records_the_same_and_documents_all_it_has(kind):
     model = new(kind, **{"mus": 2, "cv": 2} if kind.__name__.endswith("CV") else {}).fit(
         X, X[:, 0] > 0
     )
-    fields = {"objective", "gap", "rank", "power_iter", "seconds", "rounds", "floats_sent", "passes"}
+    fields = {
+        "objective",
+        "gap",
+        "rank",
+        "power_iter",
+        "seconds",
+        "rounds",
+        "floats_sent",
+        "passes",
+    }
     assert model.history_.keys() - {"disagreement"} == fields
     assert {len(column) for column in model.history_.values()} == {model.n_iter_}
     assert model.gap_ == model.history_["gap"][-1]

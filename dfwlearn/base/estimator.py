@@ -76,6 +76,7 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
 
     n_features_in_: int
     feature_names_in_: Array
+    target_names_in_: Array
     _added_in_format_2: ClassVar[dict[str, Any]] = {}
     """What a model that was saved in format 1 lacks, with the values that keep its meaning."""
 

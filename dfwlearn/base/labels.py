@@ -130,7 +130,8 @@ class Indicators(Targets):
         self.loss = loss
 
     def source(self, y: Any) -> Source:
-        found = inputs.numeric_source("y", y, partial(_to_indicators, column_names(y)))
+        self.names = column_names(y)
+        found = inputs.numeric_source("y", y, partial(_to_indicators, self.names))
         self.n_outputs = inputs.width(found.data)
         return found
 

@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from dfwlearn.base import inputs
 from dfwlearn.base.convert import check_finite, describe, to_matrix, to_observed
 from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.target_names import check_target_names, record_target_names
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses import Loss, ObservedSquared, Squared, TargetKind
@@ -97,6 +98,8 @@ class Targets(ABC):
 
     n_outputs = 2
     """The number of outputs, or a lower bound while y is unread."""
+    names: Names = None
+    """The column labels of y, if it is a frame with a column for each output."""
 
     @abstractmethod
     def source(self, y: Any) -> Source:
@@ -117,7 +120,6 @@ class Targets(ABC):
 class RealTargets(Targets):
     """A table of numbers."""
 
-    names: Names = None
     flat = False
     """Whether y is a vector."""
 
@@ -192,4 +194,15 @@ def validate_inputs(
     features = inputs.features(estimator, X, reset)
     sources = [features, targets.source(y), inputs.weights(sample_weight, features)]
     inputs.check_known_lengths(*sources)
+    if not reset:
+        check_target_names(estimator, targets.names)
+    return sources
+
+
+def validate_for_fit(
+    draft: BaseEstimator, X: Any, y: Any, sample_weight: Any, targets: Targets, is_warm: bool
+) -> list[Source]:
+    """Return `validate_inputs`, and note the names of the targets on the `draft` of a fit."""
+    sources = validate_inputs(draft, X, y, sample_weight, targets, reset=not is_warm)
+    record_target_names(draft, targets.names, reset=not is_warm)
     return sources

@@ -16,7 +16,8 @@ from dfwlearn.base.parameters import POSITIVE, one_of
 from dfwlearn.base.predictor import Predictor, is_single
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import summarise
-from dfwlearn.base.targets import ObservedTargets, validate_inputs
+from dfwlearn.base.target_names import record_target_names
+from dfwlearn.base.targets import ObservedTargets, validate_for_fit
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.session import open_engine
 from dfwlearn.kernels.matrix import Array, Matrix
@@ -84,6 +85,9 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
         The number of features.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The column names, if X had any and all were strings.
+    target_names_in_ : ndarray of shape (n_outputs,)
+        The column names, if y had any and all were strings. `score` and a warm start refuse a
+        frame with other names, or with these in another order.
 
     References
     ----------
@@ -167,9 +171,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
             # Validate, load and summarise.
             draft = context.draft
             targets = self._targets(y)
-            sources = validate_inputs(
-                draft, X, y, sample_weight, targets, reset=not context.is_warm
-            )
+            sources = validate_for_fit(draft, X, y, sample_weight, targets, context.is_warm)
             placement.check_width(draft.n_features_in_, targets.n_outputs)
             graphs = read_graphs(self.graph, targets.n_outputs)
             with open_engine(sources) as engine:
@@ -219,6 +221,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
                 del context.draft.feature_names_in_
             if names and all(isinstance(name, str) for name in names):
                 context.draft.feature_names_in_ = np.array(names, object)
+            record_target_names(context.draft, None, reset=not context.is_warm)
             self._solve(context, network, graphs, batches, sizes, False, np.float64)
             return context.store()
 

@@ -17,7 +17,7 @@ from dfwlearn.base.memory import smallest_memory
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
 from dfwlearn.base.scales import Table, warn_of_unequal_scales
 from dfwlearn.base.summary import DataSummary, summarise
-from dfwlearn.base.targets import RealTargets, Targets, validate_inputs
+from dfwlearn.base.targets import RealTargets, Targets, validate_for_fit
 from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.losses import is_infinite
@@ -54,7 +54,7 @@ def set_up(
     draft = context.draft
     options = context.options()
     targets = draft._targets(y)
-    sources = validate_inputs(draft, X, y, sample_weight, targets, reset=not context.is_warm)
+    sources = validate_for_fit(draft, X, y, sample_weight, targets, context.is_warm)
     shape = draft.n_features_in_, targets.n_outputs
     check_dense_fits(FORCED[draft.representation], options, *shape, smallest_memory())
 

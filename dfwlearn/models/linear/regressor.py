@@ -114,6 +114,9 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         The number of features.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The column names, if X had any and all were strings.
+    target_names_in_ : ndarray of shape (n_outputs,)
+        The column names, if y had any and all were strings. `score` and a warm start refuse a
+        frame with other names, or with these in another order.
 
     References
     ----------
@@ -305,6 +308,9 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         The number of features.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The column names, if X had any and all were strings.
+    target_names_in_ : ndarray of shape (n_outputs,)
+        The column names, if y had any and all were strings. `score` and a warm start refuse a
+        frame with other names, or with these in another order.
 
     References
     ----------
