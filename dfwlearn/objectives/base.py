@@ -26,6 +26,7 @@ ROUND_ROWS = 1024  # the fixed cost of a round is that of about this many rows
 
 _SINGLE_ENTRIES = 2**18  # below it, an evaluation is all overhead in either precision
 _SINGLE_RANGE = 1e16  # of squares and losses, so that their products fit in single precision
+_LOST_SQUARE = 1e-12  # of the median: the column then moves a score by its last digit at most
 # The rounding in the loss, as shares of F0 and of the terms that cancel in it.
 _SINGLE_NOISE, _DOUBLE_NOISE = (1e-6, 2e-7), (1e-12, 1e-15)
 
@@ -212,6 +213,8 @@ class Objective(ABC):
         squares = problem.mean_squares[problem.mean_squares > 0]
         if problem.x_scale is not None:  # the rows are read before they are scaled
             squares = np.append(squares, problem.x_scale**2)
+        elif squares.size:  # a column that is lost beside a typical one may as well underflow
+            squares = squares[squares > _LOST_SQUARE * np.median(squares)]
         sizes = np.append(squares, [problem.loss_at_zero, problem.loss_at_zero / problem.weight])
         is_in_range = sizes.min() > 1 / _SINGLE_RANGE and sizes.max() < _SINGLE_RANGE
         if self._entries > _SINGLE_ENTRIES and is_in_range:

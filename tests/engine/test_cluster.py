@@ -109,8 +109,8 @@ def arrays_in(value):
 def test_low_rank_messages_are_smaller_than_the_gradient(kind, solver, monkeypatch):
     d, m, sizes, total = 300, 200, [], Engine.sum
 
-    def measured(self, function, *args):
-        result = total(self, function, *args)
+    def measured(self, function, *args, **options):
+        result = total(self, function, *args, **options)
         sizes.extend(array.size for array in arrays_in([args, result]))
         return result
 
