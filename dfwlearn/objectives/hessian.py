@@ -110,6 +110,10 @@ class HessianFactor:
         scaled = self.analyse(block) * np.sqrt(self.values)[:, None]
         return scaled.T @ scaled
 
+    def along(self, block: Array) -> Array:
+        """Return the diagonal of `gram`: the curvature along each column."""
+        return self.values @ self.analyse(block) ** 2
+
     def divide(self, block: Array, by: Array) -> Array:
         """Divide the coordinates of `block` by `by`."""
         return self.synthesise(self.analyse(block) / by)

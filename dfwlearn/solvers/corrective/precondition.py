@@ -8,6 +8,7 @@ from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import FLAT, SATURATED
 from dfwlearn.solvers.corrective.factors import Factors
+from dfwlearn.solvers.corrective.soft import SoftModes
 from dfwlearn.solvers.corrective.stiff import stiff_block
 
 _RANK_TOLERANCE = 1e-15  # of the largest eigenvalue
@@ -30,9 +31,16 @@ class Preconditioner:
     """
 
     def __init__(
-        self, factors: Factors, z: Array, moments: list[Array], multiplier: float, budget: int
+        self,
+        factors: Factors,
+        z: Array,
+        moments: list[Array],
+        multiplier: float,
+        budget: int,
+        soft: SoftModes,
     ) -> None:
         self.factors, outputs = factors, factors.linearization.outputs
+        self.soft = soft
         P, Q, _ = factors.split(z)
         # Q starts with orthogonal columns, so a loss that treats all outputs alike needs no axes.
         gram = outputs.gram(Q)
@@ -74,6 +82,7 @@ class Preconditioner:
         factors, objective = self.factors, self.factors.objective
         P, Q, b = factors.split(vector)
         Q, b = objective.visible(Q), objective.visible(b)
+        more_P, more_Q = self.soft(P, Q)
         if self.p_axes is None:
             step = factors.features.divide(P, self.p_by)
         else:
@@ -83,4 +92,4 @@ class Preconditioner:
             Q = Q @ self.q_axes.T
         else:
             step[self.stiff.rows], Q, b = self.stiff.solve(Point(P, Q, b))
-        return factors.join(step, objective.visible(Q), objective.visible(b))
+        return factors.join(step + more_P, objective.visible(Q + more_Q), objective.visible(b))

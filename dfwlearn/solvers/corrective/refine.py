@@ -17,6 +17,7 @@ from dfwlearn.solvers.corrective.factors import Factors, coordinates
 from dfwlearn.solvers.corrective.precondition import Preconditioner
 from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.corrective.schedule import ContinuationSchedule
+from dfwlearn.solvers.corrective.soft import SoftModes
 from dfwlearn.solvers.regularization import Regularization
 
 _MAX_TRIALS = 12  # each costs an evaluation, and at least doubles the damping
@@ -156,7 +157,8 @@ class GeneralCorrection(Correction):
         return self.factors.evaluate(z)
 
     def _preconditioner(self, start: Trial, budget: int) -> Callable[[Array], Array]:
-        return Preconditioner(self.factors, start.z, self.moments, start.multiplier, budget)
+        soft = SoftModes(self.factors, start.z, self.V, self.GV, start.multiplier)
+        return Preconditioner(self.factors, start.z, self.moments, start.multiplier, budget, soft)
 
     def _iterate(self, z: Array) -> Iterate:
         return self.factors.iterate(z)
