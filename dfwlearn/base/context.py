@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar, cast
 
 from sklearn.exceptions import ConvergenceWarning
@@ -89,9 +89,8 @@ class FitContext(Generic[E]):
     def record(self, meter: Meter, facts: Any, is_final: bool = True) -> History:
         """Begin the history of a run. The estimator's `_store` will be given these `facts`."""
         progress = self.progress
-        self._history = History(
-            meter, self._started, lambda run: progress.epoch(run, self._checkpoint)
-        )
+        observer = partial(progress.epoch, checkpoint=self._checkpoint)
+        self._history = History(meter, self._started, observer if progress.needs_epochs else None)
         self._history.facts = facts
         self._is_final = is_final
         self._started = None  # a later run starts its own clock

@@ -33,4 +33,4 @@ def _chunk(kind: str, make: Callable[..., Chunk], *arguments: Any) -> Chunk:
 
 def bind_chunks(engine: Engine, make: Callable[..., Chunk], *args: Any) -> None:
     """Make the engine hand kernels ``make(first row, *inputs, *args)``."""
-    engine.bind(partial(_chunk, settings.kernels(), make), *args)
+    engine.bind(partial(_chunk, engine.kernels, make), *args)

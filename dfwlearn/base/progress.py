@@ -63,6 +63,11 @@ class Progress:
                 total=parameters["max_iter"], unit="epoch", miniters=0, bar_format=_BAR
             )
 
+    @property
+    def needs_epochs(self) -> bool:
+        """Whether `epoch` must be called after each one."""
+        return self._callback is not None or (self._bar is not None and not self._by_fit)
+
     def expect_fits(self, count: int) -> None:
         """Count fits from now on."""
         self._by_fit = True

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
-from dfwlearn.engine.base import Engine
+from dfwlearn.engine.base import Call, Engine
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
+from dfwlearn.solvers.corrective.remote import solve_in_tasks
 from dfwlearn.solvers.corrective.solver import solve_corrective
 from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
 from dfwlearn.solvers.history import History, Outcome
@@ -101,15 +102,43 @@ class TraceNormSolver(ABC):
             return first, problem.zero
 
         def visit(radius: float, start: Iterate | None) -> Stop[Iterate]:
-            at, _ = pilot.trial(Regularization(radius, 0.0, domain), start or problem.zero)
-            point = pilot.objective.linearize(at)
-            # With little noise, a gap that is small beside F0 can still dwarf the loss.
-            share = np.clip(2 * point.loss / problem.loss_at_zero, _FINEST_SHARE, 1)
-            pilot.options = dataclasses.replace(pilot.options, tol=_ROUGH_TOL * float(share))
-            error, is_saturated = estimate(pilot.objective, point)
-            return Stop(error, is_saturated or at.norm < INSIDE * radius, at)
+            ball = Regularization(radius, 0.0, domain)
+            call = Call(pilot._visit, estimate, ball, start or problem.zero)
+            stop, moved = self.engine.in_tasks([call])[0] if pilot._is_small else call()
+            pilot.objective.adopt(moved.objective)
+            pilot.options = moved.options
+            return stop
 
         return walk_to_best_radius(visit, first)
+
+    def _visit(
+        self,
+        estimate: Callable[[Objective, Linearization], Estimate],
+        ball: Regularization,
+        start: Iterate,
+    ) -> tuple[Stop[Iterate], Self]:
+        """Fit roughly at one stop of a walk; return it, and this solver with what it learned."""
+        at, _ = self.trial(ball, start)
+        point = self.objective.linearize(at)
+        # With little noise, a gap that is small beside F0 can still dwarf the loss.
+        share = np.clip(2 * point.loss / self.problem.loss_at_zero, _FINEST_SHARE, 1)
+        self.options = dataclasses.replace(self.options, tol=_ROUGH_TOL * float(share))
+        error, is_saturated = estimate(self.objective, point)
+        return Stop(error, is_saturated or at.norm < INSIDE * ball.radius, at), self
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether a cluster's round would take longer than the work that it shares out."""
+        objective = self.objective
+        return not objective.is_on_driver and self.engine.suits_tasks(objective.flops, 1)
+
+    def _run(self, regularization: Regularization, start: Iterate, history: History) -> Outcome:
+        arguments = self.objective, regularization, start, self.options, history
+        if not self.options.is_corrective:
+            return solve_dfw_trace(*arguments)
+        if self._is_small:
+            return solve_in_tasks(self.engine, *arguments)
+        return solve_corrective(*arguments)
 
     def solve(self, regularization: Regularization, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""
@@ -125,9 +154,7 @@ class TraceNormSolver(ABC):
         # Idle BLAS threads spin for a while, on the cores that the next round needs.
         shares_cores = self.engine.is_local and not objective.is_on_driver
         with tuned_for_kernels() if shares_cores else nullcontext():
-            outcome = solve(
-                objective, regularization, regularization.project(start), options, history
-            )
+            outcome = self._run(regularization, regularization.project(start), history)
             can_go_on = outcome is Outcome.STALLED and len(history) < options.max_iter
             if can_go_on and (precise := objective.more_precise()):
                 outcome = solve(precise, regularization, history.iterate, options, history)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import threading
+import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +22,9 @@ T = TypeVar("T")
 
 NOTHING = ()
 """The partial result of no rows."""
+
+HOST: ContextVar[Engine] = ContextVar("host")
+"""The engine that takes the place of any other while a parcel is unpacked."""
 
 
 def is_nothing(result: Any) -> bool:
@@ -126,6 +131,21 @@ def run_blocks(call: Call, binding: tuple[int, Call] | None, blocks: Iterable[Bl
         return functools.reduce(add, (block.run(call, binding) for block in blocks))
 
 
+def _host() -> Engine:
+    return HOST.get()
+
+
+Pool = Callable[[list[Any], int], list[Any]]
+"""Rearranges some chunks into at most so many."""
+
+
+class Kept(Protocol):
+    """Chunks that a round has left where it ran. They are freed with this object."""
+
+    def run(self, function: Callable[..., T], *args: Any) -> T:
+        """Return ``function(engine, *args)`` from one task, for an engine of these chunks."""
+
+
 class Engine(ABC):
     """Holds the rows of one fit and sums functions over them.
 
@@ -137,19 +157,23 @@ class Engine(ABC):
         The rows that those reductions visited, over `n_rows`.
     n_rows, n_blocks : int
         The size of the data and the number of blocks it is held in.
+    kernels : str
+        The setting of that name, as the driver had it when the fit began.
     collected : dict
         The whole of each source that is marked `to_driver`, by name.
     """
 
     collected: dict[str, Any]
+    kernels = "auto"
     rounds = floats_sent = n_rows = n_blocks = 0
     passes = 0.0
-    _bindings = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _host, ()  # rows never travel with the objects that refer to them
 
     def bind(self, function: Callable[..., Any], *args: Any) -> None:
         """From now on, hand kernels ``function(first row, *inputs, *args)``, made once a block."""
-        self._bindings += 1
-        self._bind((self._bindings, Call(function, *args)))
+        self._bind((uuid.uuid4().int, Call(function, *args)))
 
     def sum(self, function: Callable[..., Any], *args: Any, share: float = 1.0) -> Any:
         """Return the sum over blocks of ``function(chunk, *args)``: one round.
@@ -157,10 +181,13 @@ class Engine(ABC):
         `share` is the part of the rows that the function visits.
         """
         total, sent, received = self._sum(Call(function, *args))
-        self.rounds += 1
-        self.passes += share
-        self.floats_sent += sent * count_floats(args) + count_floats(total, received)
+        self._count(1, sent * count_floats(args) + count_floats(total, received), share)
         return total
+
+    def _count(self, rounds: int, floats: int, passes: float) -> None:
+        self.rounds += rounds
+        self.floats_sent += floats
+        self.passes += passes
 
     def scan(self, function: Callable[..., Any], *args: Any) -> Any:
         """Return the sum over blocks of ``function(first row, *inputs, *args)``: one round."""
@@ -169,6 +196,38 @@ class Engine(ABC):
     def recovering(self, action: Callable[[], T]) -> T:
         """Return ``action()``, which is called again if blocks were lost meanwhile."""
         return action()
+
+    @abstractmethod
+    def sum_and_keep(
+        self, function: Callable[..., tuple[Any, list[Any]]], pool: Pool, *args: Any
+    ) -> tuple[Any, Kept]:
+        """Sum the first of the function's two results, and keep the chunks in the second."""
+
+    @abstractmethod
+    def may_keep(self, share: float) -> bool:
+        """Return whether one task can hold this share of the rows."""
+
+    @abstractmethod
+    def suits_tasks(self, flops: float, count: int) -> bool:
+        """Return whether `in_tasks` is faster for `count` calls whose sums cost `flops` each."""
+
+    @abstractmethod
+    def in_tasks(self, calls: Sequence[Call]) -> list[Any]:
+        """Return the results of calls that run side by side, each in a task with all the rows.
+
+        Within a task this engine sums without a round, and what it binds holds there alone. On a
+        cluster a call works on copies of its arguments, so it must return what it changes.
+        """
+
+    @property
+    @abstractmethod
+    def threads(self) -> int:
+        """How many threads share a round."""
+
+    @property
+    def kept_threads(self) -> int:
+        """How many threads share a sum over kept chunks."""
+        return self.threads if self.is_local else 1
 
     @abstractmethod
     def delayed(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:

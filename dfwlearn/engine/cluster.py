@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
+import operator
 import time
+import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import dask
@@ -13,7 +17,7 @@ from dask.delayed import Delayed
 from distributed import Future, KilledWorker
 
 from dfwlearn.engine import settings
-from dfwlearn.engine.base import Block, Call, Engine, add_all, count_floats, run_blocks
+from dfwlearn.engine.base import Block, Call, Engine, Kept, Pool, add_all, count_floats, run_blocks
 from dfwlearn.engine.blocks import ClusterBlocks
 from dfwlearn.engine.connection import (
     LOST_DATA,
@@ -23,6 +27,7 @@ from dfwlearn.engine.connection import (
     require_alive,
 )
 from dfwlearn.engine.layout import MakeLayout
+from dfwlearn.engine.parcel import Parcel, Site, run_on_blocks, run_on_kept, wrapped
 from dfwlearn.engine.partition import Source, share_out
 
 T = TypeVar("T")
@@ -35,6 +40,8 @@ _LONG_ROUND_SECONDS = 2.0  # in a longer round, the cost of a task for each bloc
 _RELEASE_SECONDS = 1.0  # how long `close` waits for the workers to drop the blocks
 _INLINE_FLOATS = 2**17  # larger messages are sent once, and the workers pass them on
 _RESIDENT_SHARE = 0.4  # of a worker's memory, which Dask starts to spill at 0.6
+_TASK_SHARE = 0.1  # of a worker's memory, for the rows of one task
+_ROUND_FLOPS = 3e9  # what one thread does while a round's messages travel
 
 _KILLED = (
     "Workers keep dying on this data, most likely for lack of memory. Use smaller chunks or give "
@@ -50,8 +57,27 @@ def _run_group(call: Call, binding: Call | None, *blocks: Block) -> Any:
     return run_blocks(call, None if binding is None else binding(), blocks)
 
 
-def _same(value: T) -> T:
-    return value
+class _KeptOnWorkers:
+    """The futures of kept chunks, and the round that makes them again if they are lost."""
+
+    def __init__(self, engine: ClusterEngine, call: Call, pool: Pool) -> None:
+        self._engine, self.call, self._pool = engine, call, pool
+        self.parts: list[Future] = []
+
+    def run(self, function: Callable[..., T], *args: Any) -> T:
+        engine, parcel = self._engine, Parcel.of(Call(function, *args))
+
+        def attempt(patience: float) -> list[Parcel]:
+            parts, self.parts = self.parts, []  # after a failure they are not trusted again
+            if not parts:
+                engine._round(self.call, patience, self)
+                engine._count(1, 0, 1.0)
+                parts, self.parts = self.parts, []
+            results = engine._tasks(run_on_kept, [parcel], [self._pool, *parts], patience)
+            self.parts = parts
+            return results
+
+        return engine._unpacked([parcel], engine._patiently(attempt))[0]
 
 
 class ClusterEngine(Engine):
@@ -72,6 +98,7 @@ class ClusterEngine(Engine):
         self._plan: dict[str, list[list[Future]]] = {}
         self._planned_at = 0.0
         self._has_long_rounds = False
+        self._kept: weakref.WeakSet[_KeptOnWorkers] = weakref.WeakSet()
 
     @property
     def memory(self) -> int:
@@ -85,6 +112,10 @@ class ClusterEngine(Engine):
     def is_local(self) -> bool:
         return False
 
+    @property
+    def threads(self) -> int:
+        return sum(info.threads for info in self._workers.values())
+
     def load(self) -> None:
         self.recovering(self._update_plan)
         self.n_rows = self._blocks.layout.n_rows
@@ -95,6 +126,9 @@ class ClusterEngine(Engine):
         if not hasattr(self, "_blocks"):
             return
         futures = list(self._blocks.futures.values())
+        for kept in self._kept:
+            futures += kept.parts
+            self._connection.release(kept.parts)
         self._connection.release()
         self._unbind()
         self._blocks.release()
@@ -139,7 +173,7 @@ class ClusterEngine(Engine):
 
     def _bind(self, binding: tuple[int, Call]) -> None:
         self._unbind()
-        self._binding = Call(_same, binding)
+        self._binding = wrapped(binding)
 
     def _unbind(self) -> None:
         if self._bound is not None:
@@ -147,12 +181,67 @@ class ClusterEngine(Engine):
         self._bound = None
 
     def _sum(self, call: Call) -> tuple[Any, int, int]:
+        return self._patiently(partial(self._round, call))
+
+    def sum_and_keep(
+        self, function: Callable[..., tuple[Any, list[Any]]], pool: Pool, *args: Any
+    ) -> tuple[Any, Kept]:
+        kept = _KeptOnWorkers(self, Call(function, *args), pool)
+        self._kept.add(kept)
+        total, sent, received = self._patiently(partial(self._round, kept.call, kept=kept))
+        self._count(1, sent * count_floats(args) + count_floats(total, received), 1.0)
+        return total, kept
+
+    def may_keep(self, share: float) -> bool:
+        return share * self._blocks.layout.n_bytes <= _TASK_SHARE * self.memory_each
+
+    def suits_tasks(self, flops: float, count: int) -> bool:
+        is_small = self.may_keep(1.0) and self._blocks.layout.n_bytes <= settings.task_bytes()
+        idle = 1 / min(count, self.threads) - 1 / self.threads
+        return is_small and flops < math.inf and flops * idle <= _ROUND_FLOPS
+
+    def in_tasks(self, calls: Sequence[Call]) -> list[Any]:
+        parcels = [Parcel.of(call) for call in calls]
+
+        def attempt(patience: float) -> list[Parcel]:
+            self._update_plan()
+            blocks = [self._blocks.futures[index] for index in range(self.n_blocks)]
+            return self._tasks(run_on_blocks, parcels, [self._bound_future(), *blocks], patience)
+
+        return self._unpacked(parcels, self._patiently(attempt))
+
+    def _tasks(
+        self, run: Callable[..., Call], parcels: list[Parcel], inputs: list[Any], patience: float
+    ) -> list[Parcel]:
+        """Run each parcel in a task of its own, dealing them to the workers in turn."""
+        connection = self._connection
+        self._update_plan()
+        spent = self.rounds, self.floats_sent, self.passes
+        site = Site(self.n_rows, self.memory_each, self.kernels, *spent)
+        workers = [*self._plan, *(name for name in self._workers if name not in self._plan)]
+        futures = []
+        for parcel, worker in zip(parcels, itertools.cycle(workers)):
+            message: Any = wrapped(parcel)
+            if parcel.floats > _INLINE_FLOATS:
+                (message,) = connection.scatter([message], worker)
+            task = run, message, wrapped(site), *inputs
+            futures.append(connection.submit("task", *task, worker=worker))
+        watch = _RoundWatch(connection, workers[: len(parcels)], patience)
+        return [result() for result in connection.gather(futures, watch)]
+
+    def _unpacked(self, sent: list[Parcel], results: list[Parcel]) -> list[Any]:
+        floats = sum(parcel.floats for parcel in sent + results)
+        self._count(1, floats, sum(parcel.passes for parcel in results))
+        return [parcel.unpack(self) for parcel in results]
+
+    def _patiently(self, action: Callable[[float], T]) -> T:
+        """Return ``action(seconds to wait for a paused worker)``, whatever the workers do."""
         try:
-            return self.recovering(lambda: self._round(call, _PAUSE_SECONDS))
+            return self.recovering(lambda: action(_PAUSE_SECONDS))
         except _WorkerPausedError:
             self._plan = {}
         # Only once: workers that are short of memory may pause in turn, and yet get through.
-        return self.recovering(lambda: self._round(call, math.inf))
+        return self.recovering(lambda: action(math.inf))
 
     def _update_plan(self) -> None:
         """Give each running worker its share of the blocks, unless the last plan still holds."""
@@ -201,28 +290,47 @@ class ClusterEngine(Engine):
                 self._connection.release(run)  # the worker frees a part as soon as it is added
         return parts
 
-    def _round(self, call: Call, patience: float) -> tuple[Any, int, int]:
+    def _bound_future(self) -> Future | None:
+        if self._binding is not None and self._bound is None:
+            (self._bound,) = self._connection.scatter([self._binding], min(self._plan))
+            self._connection.detach([self._bound])
+        return self._bound
+
+    def _halves(self, pairs: list[Future], worker: str) -> list[list[Future]]:
+        """Return the futures of the first and of the second item of each pair."""
+        submit = partial(self._connection.submit, "half", operator.getitem, worker=worker)
+        halves = [[submit(pair, item) for pair in pairs] for item in (0, 1)]
+        self._connection.release(pairs)
+        return halves
+
+    def _round(
+        self, call: Call, patience: float, kept: _KeptOnWorkers | None = None
+    ) -> tuple[Any, int, int]:
         connection = self._connection
         self._update_plan()
         started = time.monotonic()
         plan = self._plan
-        if self._binding is not None and self._bound is None:
-            (self._bound,) = connection.scatter([self._binding], min(plan))
-            connection.detach([self._bound])
+        bound = self._bound_future()
         copies = sum(map(len, plan.values()))
         message: Any = call
         if count_floats(call.args) * copies > _INLINE_FLOATS * len(plan):
             (message,) = connection.scatter([call], min(plan))
             copies = len(plan)
-        sums = []
+        sums, chunks = [], []
         for worker, groups in plan.items():
             parts = [
-                connection.submit("round", _run_group, message, self._bound, *group, worker=worker)
+                connection.submit("round", _run_group, message, bound, *group, worker=worker)
                 for group in groups
             ]
+            if kept is not None:
+                parts, left = self._halves(parts, worker)
+                chunks += left
             sums += self._merged(parts, 1, worker)
         roots = self._merged(sums, settings.fan_in(), None)
         total = add_all(*connection.gather(roots, _RoundWatch(connection, list(plan), patience)))
+        if kept is not None:
+            connection.detach(chunks)
+            kept.parts = chunks
         if time.monotonic() - started > _LONG_ROUND_SECONDS and not self._has_long_rounds:
             self._has_long_rounds = True
             self._plan = {}

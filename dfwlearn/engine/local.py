@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import copy
+import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
+from dask.sizeof import sizeof
 
 from dfwlearn.engine import settings
-from dfwlearn.engine.base import Block, Call, Engine, add_all, run_blocks
+from dfwlearn.engine.base import Block, Call, Engine, Kept, Pool, add_all, count_floats, run_blocks
 from dfwlearn.engine.graph import PieceGraph, check_indexes, unique_name
-from dfwlearn.engine.layout import MakeLayout
+from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.partition import (
     Size,
     Source,
@@ -29,8 +33,12 @@ from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.engine.spill import Spilled, Store
 from dfwlearn.engine.threads import compute_inputs, compute_round
 
+T = TypeVar("T")
+
 # Below this much data for each thread, handing a round to threads costs more than it saves.
 _BYTES_PER_THREAD = 2**20
+_GIL_FLOPS = 3e7  # a cheaper sum is mostly Python, for which threads would only take turns
+_KEPT_SHARE = 0.1  # of the memory; kept rows are held twice while they are pooled
 
 _OnDisk = tuple[int, list[list[Span]]]  # the arguments of `_read`
 
@@ -61,6 +69,30 @@ def _scan(block: Block | _OnDisk, call: Call) -> Any:
     return (block if isinstance(block, Block) else _read(*block)).scan(call)
 
 
+class _Lane(threading.local):
+    """The view of the rows that a thread has while it runs a call of `in_tasks`."""
+
+    blocks: list[Block] | None = None
+    binding: tuple[int, Call] | None = None
+
+
+class _KeptHere:
+    """Kept chunks, as an engine of their own."""
+
+    def __init__(self, owner: LocalEngine, chunks: list[Any], pool: Pool) -> None:
+        self._owner = owner
+        self._engine = LocalEngine.of_chunks(pool(chunks, owner.threads), owner.memory)
+
+    def run(self, function: Callable[..., T], *args: Any) -> T:
+        engine, owner = self._engine, self._owner
+        engine.rounds = engine.floats_sent = 0
+        engine.passes = 0.0
+        result = function(engine, *args)
+        share = engine.n_rows / owner.n_rows
+        owner._count(engine.rounds, engine.floats_sent, engine.passes * share)
+        return result
+
+
 class LocalEngine(Engine):
     """Each thread has a fixed group of blocks, and a round is a raw graph of one task a group."""
 
@@ -70,10 +102,39 @@ class LocalEngine(Engine):
         self._blocks: list[Block | _OnDisk] = []
         self._groups: list[list[int]] = []
         self._binding: tuple[int, Call] | None = None
+        self._memory = settings.machine_memory()
+        self._n_bytes = 0
+        self._lane = _Lane()
+
+    @classmethod
+    def of_blocks(
+        cls, blocks: Sequence[Block], binding: tuple[int, Call] | None, memory: int
+    ) -> Self:
+        """Return a one-thread engine over blocks that other engines may be using too."""
+        engine = cls((), 1, Layout)
+        engine._blocks = [copy.copy(block) for block in blocks]
+        engine._groups = [list(range(len(blocks)))]
+        engine._binding, engine._memory = binding, memory
+        engine._n_bytes = sum(map(sizeof, blocks))
+        engine.n_blocks = len(blocks)
+        return engine
+
+    @classmethod
+    def of_chunks(cls, chunks: Sequence[Any], memory: int) -> Self:
+        """Return an engine with a thread for each of these chunks."""
+        engine = cls.of_blocks([Block(0, chunk) for chunk in chunks], None, memory)
+        engine._threads = len(chunks)
+        engine._groups = [[index] for index in range(len(chunks))]
+        engine.n_rows = sum(chunk.X.shape[0] for chunk in chunks)
+        return engine
 
     @property
     def memory(self) -> int:
-        return settings.machine_memory()
+        return self._memory
+
+    @property
+    def threads(self) -> int:
+        return len(self._groups) if self._lane.blocks is None else 1
 
     @property
     def is_local(self) -> bool:
@@ -119,6 +180,7 @@ class LocalEngine(Engine):
             self._blocks.append((start, inputs) if on_disk else assemble(start, *inputs))
         shares = share_out([b - a for a, b in ranges], [1] * threads, [()] * len(ranges))
         self._groups = [share for share in shares if share]
+        self._n_bytes = layout.n_bytes
         self.n_rows = layout.n_rows
         self.n_blocks = len(ranges)
 
@@ -134,10 +196,44 @@ class LocalEngine(Engine):
         names = [unique_name("rows") for _ in tasks]
         return [Delayed(name, {name: (task,)}) for name, task in zip(names, tasks, strict=True)]
 
-    def _bind(self, binding: tuple[int, Call]) -> None:
-        self._binding = binding
+    def sum_and_keep(
+        self, function: Callable[..., tuple[Any, list[Any]]], pool: Pool, *args: Any
+    ) -> tuple[Any, Kept]:
+        (total, chunks), sent, received = self._sum(Call(function, *args))
+        self._count(1, sent * count_floats(args) + count_floats(total, received), 1.0)
+        return total, _KeptHere(self, chunks, pool)
 
-    def _read_group(self, group: list[int]) -> Iterator[Block]:
+    def may_keep(self, share: float) -> bool:
+        return share * self._n_bytes <= _KEPT_SHARE * self.memory
+
+    def suits_tasks(self, flops: float, count: int) -> bool:
+        is_resident = all(isinstance(block, Block) for block in self._blocks)
+        # With more groups than calls, rounds keep more threads busy than tasks would.
+        keeps_busy = min(count, self._threads) > 1 and count >= self.threads
+        return is_resident and keeps_busy and _GIL_FLOPS < flops < math.inf
+
+    def in_tasks(self, calls: Sequence[Call]) -> list[Any]:
+        name = unique_name("task")
+        graph = {(name, i): (partial(self._in_lane, call),) for i, call in enumerate(calls)}
+        with tuned_for_kernels():
+            return compute_round(graph, list(graph), self._threads)
+
+    def _in_lane(self, call: Call) -> Any:
+        self._lane.blocks = [copy.copy(block) for block in self._read_group(range(self.n_blocks))]
+        self._lane.binding = self._binding
+        try:
+            with tuned_for_kernels():
+                return call()
+        finally:
+            self._lane.blocks = self._lane.binding = None
+
+    def _bind(self, binding: tuple[int, Call]) -> None:
+        if self._lane.blocks is None:
+            self._binding = binding
+        else:
+            self._lane.binding = binding
+
+    def _read_group(self, group: Sequence[int]) -> Iterator[Block]:
         for index in group:
             blocks = self._blocks
             if not blocks:  # the fit was interrupted while this thread was at work
@@ -146,6 +242,10 @@ class LocalEngine(Engine):
             yield block if isinstance(block, Block) else _read(*block)
 
     def _sum(self, call: Call) -> tuple[Any, int, int]:
+        if self._lane.blocks is not None:
+            if not self._blocks:  # the fit has failed or was interrupted in another thread
+                raise CancelledError
+            return run_blocks(call, self._lane.binding, self._lane.blocks), 1, 1
         groups = map(self._read_group, self._groups)
         tasks = [partial(run_blocks, call, self._binding, blocks) for blocks in groups]
         if len(tasks) == 1:

@@ -58,6 +58,7 @@ def open_engine(sources: Sequence[Source], layout: MakeLayout = Layout) -> Itera
             engine = LocalEngine(sources, threads, layout)
         else:
             engine = ClusterEngine(sources, connection, layout)
+        engine.kernels = settings.kernels()
         with closing(engine):
             engine.load()
             yield engine

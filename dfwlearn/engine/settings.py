@@ -14,6 +14,7 @@ from distributed.system import MEMORY_LIMIT
 _LOST_WORKER_WAIT = "30s"  # a nanny restarts a worker within seconds
 _RESIDENT_BYTES = 2**30  # the page cache serves spilled pieces almost as fast as memory does,
 _RESIDENT_SHARES = 0.05, 0.25  # so little of the memory is taken
+_TASK_BYTES = "256MiB"  # a worker fetches this much from the others in a second or two
 _FAN_IN = 8  # as in Dask's own reductions of frames
 
 
@@ -41,6 +42,11 @@ def worker_timeout(had_worker: bool) -> float:
 def fan_in() -> int:
     """Return how many partial sums one task, or the driver, adds up."""
     return max(2, int(dask.config.get("dfwlearn.fan-in", _FAN_IN)))
+
+
+def task_bytes() -> int:
+    """Return the size up to which a cluster may gather all the rows in one task."""
+    return parse_bytes(dask.config.get("dfwlearn.task-limit", _TASK_BYTES))
 
 
 def thread_count() -> int:

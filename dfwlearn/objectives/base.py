@@ -24,6 +24,8 @@ FLAT = 1e-9  # of the largest curvature, added so that a flat direction gives no
 SATURATED = 1e-100  # a total curvature below it means that every row is fitted to the last digit
 ROUND_ROWS = 1024  # the fixed cost of a round is that of about this many rows
 
+_TYPICAL_RANK = 32
+_FLOPS_PER_ENTRY = 16  # and unit of rank: `_entries` counts a quarter of those that are multiplied
 _SINGLE_ENTRIES = 2**18  # below it, an evaluation is all overhead in either precision
 _SINGLE_RANGE = 1e16  # of squares and losses, so that their products fit in single precision
 _LOST_SQUARE = 1e-12  # of the median: the column then moves a score by its last digit at most
@@ -142,6 +144,15 @@ class Objective(ABC):
     def is_on_driver(self) -> bool:
         """Whether an evaluation needs no round."""
         return False
+
+    @property
+    def flops(self) -> float:
+        """About what an evaluation costs at a typical rank; infinite if that is unknown."""
+        return _FLOPS_PER_ENTRY * self._entries * min(_TYPICAL_RANK, *self.problem.shape)
+
+    def adopt(self, other: Objective) -> None:
+        """Take over what a copy of this objective has learned in a task."""
+        vars(self).update(vars(other))
 
     def more_precise(self) -> Objective | None:
         """Return a form of the same loss with less rounding, if there is one."""

@@ -97,6 +97,15 @@ class History:
         """
         self._entries.append((objective, gap, rank, power_iter, *(costs or self.costs())))
         self._last = len(self._entries), iterate, bound  # one assignment, so Ctrl-C cannot split it
+        return self.notify()
+
+    @property
+    def is_observed(self) -> bool:
+        """Whether anyone waits for each epoch."""
+        return self._observer is not None
+
+    def notify(self) -> bool:
+        """Show the observer the last epoch; return whether to stop."""
         paused = time.perf_counter()
         stop = self._observer is not None and self._observer(self)
         self._started += time.perf_counter() - paused
@@ -113,6 +122,31 @@ class History:
         assert self._last is not None
         self._entries[-1] = objective, gap, rank, self._entries[-1][3], *self.costs()
         self._last = len(self._entries), iterate, gap if is_bound else self._last[2]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # In another process there is no one to observe, and the clock has another origin.
+        elapsed = time.perf_counter() - self._started
+        return vars(self) | {"_observer": None, "facts": None, "_started": elapsed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _started=time.perf_counter() - state["_started"])
+
+    def __copy__(self) -> History:
+        twin = object.__new__(History)
+        vars(twin).update(vars(self))
+        return twin
+
+    def adopt(self, other: History) -> None:
+        """Take over the epochs of a history that was kept in a task."""
+        self.outcome, self.inner = other.outcome, other.inner
+        self.scale, self.regularization = other.scale, other.regularization
+        costs = self.costs()  # they include the task's way there and back
+        self._entries = [*other._entries[:-1], (*other._entries[-1][: -len(costs)], *costs)]
+        self._last = other._last
+
+    def resume_from(self, other: History) -> None:
+        """Go on with the entries and the clock of the history that has adopted this one."""
+        self._entries, self._started = list(other._entries), other._started
 
     def snapshot(self) -> History:
         """Return the record so far, with a true bound as its last gap."""

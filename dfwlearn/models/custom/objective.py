@@ -82,6 +82,10 @@ class TaskObjective(MatrixLossObjective):
         self._count = max(1, min(count, _PROBE_FLOATS // math.prod(sides)))
 
     @property
+    def flops(self) -> float:
+        return math.inf  # the user's own code can cost anything
+
+    @property
     def _entries(self) -> float:
         return 0  # a task always works in double precision
 

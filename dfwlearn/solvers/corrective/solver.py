@@ -29,28 +29,42 @@ def _first_point(objective: Objective, start: Iterate) -> Linearization:
     return point
 
 
-def solve_corrective(
-    objective: Objective,
-    regularization: Regularization,
-    start: Iterate,
-    options: Options,
-    history: History,
-) -> Outcome:
-    """Run epochs from `start` until the certified gap is within the tolerance."""
-    is_general = regularization.domain is Domain.GENERAL
-    make_correction = GeneralCorrection if is_general else SymmetricCorrection
-    objective.allow_float32()
-    objective.rows.resample(options.batch(len(history) + 1), options.rng)
-    point = _first_point(objective, start)
-    search = DirectionSearch(objective, options, regularization.domain)
-    schedule = ContinuationSchedule(objective, regularization, point, options)
-    safeguard = Safeguard(objective, regularization)
-    stopping = Stopping(objective, regularization, options, schedule, history)
+class CorrectiveRun:
+    """The state between two epochs. It can be pickled, and so go on where the rows are."""
 
-    # 1. Find new directions by block power iterations.
-    proposal = search.propose(point, len(history) + 1, start.V[:, :0])
-    while True:
-        point = schedule.at_working_precision(point)
+    def __init__(
+        self,
+        objective: Objective,
+        regularization: Regularization,
+        start: Iterate,
+        options: Options,
+        history: History,
+    ) -> None:
+        self.objective, self.options, self.history = objective, options, history
+        self.is_stopped = False
+        """Whether the observer has asked to stop after the last epoch."""
+        self._regularization, self._start = regularization, start
+        self._has_begun = False
+
+    def _begin(self) -> None:
+        objective, regularization, options = self.objective, self._regularization, self.options
+        epoch = len(self.history) + 1
+        objective.allow_float32()
+        objective.rows.resample(options.batch(epoch), options.rng)
+        self._point = _first_point(objective, self._start)
+        self._search = DirectionSearch(objective, options, regularization.domain)
+        self._schedule = ContinuationSchedule(objective, regularization, self._point, options)
+        self._safeguard = Safeguard(objective, regularization)
+        self._stopping = Stopping(objective, regularization, options, self._schedule, self.history)
+        # 1. Find new directions by block power iterations.
+        self._proposal = self._search.propose(self._point, epoch, self._start.V[:, :0])
+        self._has_begun = True
+
+    def _epoch(self) -> None:
+        objective, options, schedule = self.objective, self.options, self._schedule
+        is_general = self._regularization.domain is Domain.GENERAL
+        make_correction = GeneralCorrection if is_general else SymmetricCorrection
+        point, proposal = schedule.at_working_precision(self._point), self._proposal
         refined = None
         if proposal.V.size:
             # 2. Size the new directions and resize the old ones, under a model of the Hessian.
@@ -59,17 +73,42 @@ def solve_corrective(
             # 3. Refine all the factors by L-BFGS.
             refined = sized and correction.refine(sized, schedule)
         # 4. Take a plain Frank-Wolfe step instead if that gains more.
-        point, is_corrected = safeguard.choose(point, refined, proposal)
+        point, is_corrected = self._safeguard.choose(point, refined, proposal)
 
         # Step 1 of the next epoch also estimates the gap of this one.
-        iterations = proposal.iterations
-        following = len(history) + 2
+        following = len(self.history) + 2
         is_new_batch = objective.rows.resample(options.batch(following), options.rng)
-        point = objective.linearize(point.at) if is_new_batch else point
-        proposal = search.propose(point, following, proposal.block)
-        verdict = stopping.judge(point, proposal, iterations, is_corrected, is_new_batch)
-        if isinstance(verdict, Outcome):
-            return verdict
-        if verdict is not None:  # the certificate found stronger directions than the estimate
-            point = verdict.linearization
-            proposal = search.propose(point, following, verdict.vectors)
+        self._point = objective.linearize(point.at) if is_new_batch else point
+        self._proposal = self._search.propose(self._point, following, proposal.block)
+        self.is_stopped = self._stopping.record(
+            self._point, self._proposal, proposal.iterations, is_corrected, is_new_batch
+        )
+
+    def advance(self) -> Outcome | None:
+        """Return why the last epoch ends the run; or else run another."""
+        if not self._has_begun:
+            self._begin()
+        else:
+            verdict = self._stopping.judge(self._point, self._proposal, self.is_stopped)
+            if isinstance(verdict, Outcome):
+                return verdict
+            if verdict is not None:  # the certificate found stronger directions than the estimate
+                self._point = verdict.linearization
+                following = len(self.history) + 1
+                self._proposal = self._search.propose(self._point, following, verdict.vectors)
+        self._epoch()
+        return None
+
+
+def solve_corrective(
+    objective: Objective,
+    regularization: Regularization,
+    start: Iterate,
+    options: Options,
+    history: History,
+) -> Outcome:
+    """Run epochs from `start` until the certified gap is within the tolerance."""
+    run = CorrectiveRun(objective, regularization, start, options, history)
+    while (outcome := run.advance()) is None:
+        pass
+    return outcome

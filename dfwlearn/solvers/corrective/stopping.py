@@ -24,17 +24,16 @@ class Stopping:
     schedule: ContinuationSchedule
     history: History
 
-    def judge(
+    def record(
         self,
         point: Linearization,
         proposal: Proposal,
         iterations: int,
         is_corrected: bool,
         is_new_batch: bool,
-    ) -> Outcome | Certificate | None:
-        """Return why the run ends; or else the certificate that failed, if one was attempted."""
+    ) -> bool:
+        """Record an epoch with its estimated gap; return whether the observer asks to stop."""
         objective = self.objective
-        options = self.options
         at = point.at
         is_quadratic, sigma = objective.problem.loss.is_quadratic, proposal.atom.sigma
         value = self.regularization.objective(point.loss, at.norm)
@@ -44,7 +43,13 @@ class Stopping:
         is_stopped = self.history.record(at, value, gap, at.rank, iterations, bound=bound)
         if not is_new_batch:
             self.schedule.observe(point, value, gap, is_corrected)
+        return is_stopped
 
+    def judge(
+        self, point: Linearization, proposal: Proposal, is_stopped: bool
+    ) -> Outcome | Certificate | None:
+        """Return why the run ends; or else the certificate that failed, if one was attempted."""
+        objective, options, gap = self.objective, self.options, self.history.entry["gap"]
         is_hopeful = options.tol > 0 and gap <= self.schedule.target and not objective.rows.sampled
         if is_hopeful and not options.is_certified:
             return Outcome.CONVERGED
