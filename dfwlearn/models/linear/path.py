@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
@@ -11,11 +10,9 @@ from sklearn.base import clone
 
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.parameters import check_parameters
-from dfwlearn.base.summary import DataSummary
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import E, TraceNormLinearModel, set_up
 from dfwlearn.models.linear.representation import LinearSolver
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.regularization import Regularization
 
 _BELOW, _ABOVE = 30, 2  # times mu="auto"; fits above it have a high rank, and cost the most
@@ -27,17 +24,6 @@ def make_grid(estimator: TraceNormLinearModel, solver: LinearSolver, mus: Any) -
         return np.unique(np.asarray(mus, np.float64))
     centre = estimator._auto_radius(solver)[0]
     return np.geomspace(centre / _BELOW, centre * _ABOVE, int(mus)) if mus != 1 else np.r_[centre]
-
-
-def walk(
-    context: FitContext[E], summary: DataSummary, solver: LinearSolver, mus: Array, start: Iterate
-) -> Iterator[tuple[E, Iterate]]:
-    """Yield the model at each radius, and its iterate."""
-    for mu in mus:
-        history = context.record(solver.engine, summary, is_final=False)
-        solver.solve(Regularization(float(mu)), start, history)
-        start = history.iterate
-        yield context.result(solver.options.tol), start
 
 
 def trace_norm_path(
@@ -89,5 +75,11 @@ def trace_norm_path(
         summary, solver = set_up(context, X, y, sample_weight)
         grid = make_grid(estimator, solver, mus)
         context.progress.expect_fits(len(grid))
-        fits = walk(context, summary, solver, grid, solver.problem.zero)
-        return [model.set_params(mu=model.mu_) for model, _ in fits]
+        models, start = [], solver.problem.zero
+        for mu in grid:
+            history = context.record(solver.engine, summary, is_final=False)
+            solver.solve(Regularization(float(mu)), start, history)
+            start = history.iterate
+            model = context.result()
+            models.append(model.set_params(mu=model.mu_))
+        return models

@@ -18,21 +18,18 @@ from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.metrics import RowMetric
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.base.summary import DataSummary, Fold, summarise
+from dfwlearn.base.summary import DataSummary, Fold
 from dfwlearn.base.targets import Targets
-from dfwlearn.base.walk import INSIDE
-from dfwlearn.engine.base import NOTHING, Engine, add
+from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
 from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
 from dfwlearn.models.linear.fold_data import FoldData
+from dfwlearn.models.linear.fold_fits import FoldFits
 from dfwlearn.models.linear.folds import counted_folds, listed_folds
 from dfwlearn.models.linear.grid import Scored, best_index, search_grid, warn_if_at_an_end
-from dfwlearn.models.linear.path import walk
-from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.models.linear.routing import Routed, make_router, route
 from dfwlearn.models.linear.scorers import fold_scorer, takes_weights
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.regularization import Regularization
 
 _TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
@@ -82,59 +79,6 @@ def _reads_data(splitter: Any) -> bool:
     """Return whether a splitter may look at X or y; most of scikit-learn's only count rows."""
     kind = type(splitter)
     return not kind.__module__.startswith("sklearn.") or "Stratified" in kind.__name__
-
-
-class _FoldFits:
-    """The folds' solvers, each of which keeps what it has learned and its last solution."""
-
-    def __init__(
-        self,
-        context: FitContext[Any],
-        engine: Engine,
-        whole: DataSummary,
-        folds: list[Fold],
-        score: Callable[[Fold, list[Any]], list[float]],
-    ) -> None:
-        self._context, self._engine, self._whole = context, engine, whole
-        self._folds, self._score = folds, score
-        self._solvers: dict[int, tuple[DataSummary, LinearSolver]] = {}
-        self._last: dict[int, Iterate] = {}
-
-    def _set_up(self, fold: Fold) -> tuple[DataSummary, LinearSolver]:
-        draft, whole = self._context.draft, self._whole
-        try:
-            summary = summarise(
-                self._engine,
-                whole.targets,
-                draft.fit_intercept,
-                whole.names,
-                fold,
-                draft.standardize,
-            )
-        except ValueError as error:
-            raise ValueError(f"In the training rows of one fold of cv: {error}") from None
-        # The gap is first-order in the distance to the optimum, and the loss second-order. So a
-        # score has settled long before the gap reaches the tolerance of the final model.
-        tol = max(draft.tol, draft.tol**0.5)
-        loose = replace(self._context.options(), tol=tol, is_certified=False)
-        return summary, LinearSolver(self._engine, summary.problem, loose, draft.representation)
-
-    def score(self, mus: Array, is_last: bool = False) -> list[Scored]:
-        """Fit and score every fold at these increasing radii; keep nothing if they are the last."""
-        scores, is_free = [], np.ones(len(mus), bool)
-        for number, fold in enumerate(self._folds):
-            summary, solver = self._solvers.get(number) or self._set_up(fold)
-            summary.bind_chunks(self._engine)
-            start = self._last.get(number, solver.problem.zero)
-            start = start if start.norm <= mus[0] else solver.problem.zero
-            models = []
-            for index, (model, at) in enumerate(walk(self._context, summary, solver, mus, start)):
-                models.append(model)
-                is_free[index] &= at.norm < INSIDE * mus[index]
-            scores.append(self._score(fold, models))
-            if not is_last:
-                self._solvers[number], self._last[number] = (summary, solver), at
-        return list(map(Scored, np.array(scores).T, is_free.tolist()))
 
 
 class CrossValidationMixin(TraceNormLinearModel):
@@ -190,7 +134,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             score = self._fold_scoring(data, whole, routed)
 
             # Choose mu.
-            fits = _FoldFits(context, engine, whole, folds, score)
+            fits = FoldFits(context, solver, whole, folds, score)
             if isinstance(self.mus, Integral):
                 context.progress.expect_fits(len(folds) * int(self.mus) + 1)
                 found = search_grid(fits.score, self._auto_radius(solver)[0], int(self.mus))
