@@ -31,10 +31,12 @@ _COSTS = "epoch", "seconds", "rounds", "floats_sent", "passes"
 _FIGURES = "gap", "objective", "rank", "disagreement"
 _MU = "mu (bound on the trace norm)"
 _MOST_NAMES = 30  # more would bury the points
-_MOST_TRIED = 300  # of the outermost points: each takes milliseconds, and the rest are crowded
+_MOST_TRIED = 100  # of the outermost points: each takes milliseconds, and the rest are crowded
 _LONGEST_NAME = 24  # characters, about a quarter of the default figure's width
-_NAME_GAP = 3  # in points, between a name and its dot
-_SIDES = (1, 1), (-1, 1), (1, -1), (-1, -1)  # where a name may stand, in order of preference
+_NAME_GAP = 2  # in points, between a name and its dot
+_SMALL_DOT = 14  # square points, where matplotlib's 36 would merge hundreds into a blot
+_PALE = 0.25  # the opacity of a dot without a name
+_SIDES = (1, 1), (1, -1), (-1, 1), (-1, -1)  # where a name may stand; 1 is away from the origin
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -202,34 +204,44 @@ def _output_names(model: Any, count: int) -> Sequence[Any]:
     return range(count)
 
 
-def _try_name(ax: Axes, name: str, point: Any, taken: list[Bbox]) -> Bbox | None:
-    """Write a name on a side of its point where it fits, and return its box; or write nothing."""
-    text = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+def _shortened(name: str) -> str:
+    """Cut a long name in the middle, since names often share their start or their end."""
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def _try_name(ax: Axes, name: str, point: Any, taken: list[Bbox], dots: Any) -> Bbox | None:
+    """Write a name on a side of its point where it covers nothing, and return its box."""
     label = ax.annotate(
-        text, point, (0, 0), textcoords="offset points", fontsize="small", parse_math=False
+        name, point, (0, 0), textcoords="offset points", fontsize="small", parse_math=False
     )
     label.set_in_layout(False)
-    for right, up in _SIDES:
+    for right, up in np.where(point < 0, -1, 1) * _SIDES:
         label.set_position((right * _NAME_GAP, up * _NAME_GAP))
         label.set(ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top")
         box = label.get_window_extent().padded(_NAME_GAP / 2)
-        if ax.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken):
+        is_inside = ax.bbox.count_contains(box.corners()) == 4
+        if is_inside and not box.count_overlaps(taken) and not box.count_contains(dots):
             return box
     label.remove()
     return None
 
 
-def _name_points(ax: Axes, points: Any, names: Sequence[Any]) -> None:
-    """Name the points from the outside in, leaving out a name that would cover another."""
+def _name_points(ax: Axes, points: Any, names: Sequence[Any]) -> list[int]:
+    """Name the points that have room, from the outside in, and return which they are."""
     figure: Any = ax.figure
     figure.figure.draw_without_rendering()  # settles the layout; `ax` may be in a subfigure
-    taken: list[Bbox] = []
+    # Among few points, a name matters more than a dot under it.
+    dots = ax.transData.transform(points) if len(points) > _MOST_NAMES else np.empty((0, 2))
+    boxes: dict[int, Bbox] = {}
     for index in np.argsort(-np.hypot(*points.T), kind="stable")[:_MOST_TRIED]:
-        box = _try_name(ax, str(names[index]), points[index], taken)
+        name = _shortened(str(names[index]))
+        box = _try_name(ax, name, points[index], list(boxes.values()), dots)
         if box is not None:
-            taken.append(box)
-        if len(taken) == _MOST_NAMES:
-            return
+            boxes[index] = box
+        if len(boxes) == _MOST_NAMES:
+            break
+    return list(boxes)
 
 
 def plot_shared_space(
@@ -251,7 +263,7 @@ def plot_shared_space(
     names : list, default=None
         A name for each output; by default its entry of `target_names_in_`, its class, or its
         column number. Up to 30 outputs are named, those farthest from the origin first. A name
-        that would cover another is left out, so a larger figure shows more.
+        that would cover others is left out, so a larger figure shows more.
     ax : matplotlib Axes, default=None
         Where to draw.
     **style : dict
@@ -279,10 +291,13 @@ def plot_shared_space(
         [weights[:, k] if k < model.rank_ else np.zeros(len(weights)) for k in components]
     )
     ax = _axes(ax)
-    if len(points) > _MOST_NAMES:  # small pale dots, over which a name can be read
-        style = {"s": 12, "alpha": 0.4} | style
-    ax.scatter(points[:, 0], points[:, 1], **style)
+    is_crowded = len(points) > _MOST_NAMES
+    if is_crowded:
+        style.setdefault("s", _SMALL_DOT)
+    dots = ax.scatter(points[:, 0], points[:, 1], **style)
     ax.set(xlabel=f"component {components[0] + 1}", ylabel=f"component {components[1] + 1}")
     ax.margins(0.1)
-    _name_points(ax, points, names)
+    named = _name_points(ax, points, names)
+    if is_crowded and "alpha" not in style:  # shows which dot a name belongs to
+        dots.set_alpha([1.0 if index in named else _PALE for index in range(len(points))])
     return ax

@@ -79,7 +79,7 @@ def test_hundreds_of_named_targets_get_labels_that_can_be_read():
     ax = plotting.plot_shared_space(Regressor(100).fit(X, Y))
     ax.figure.canvas.draw()
     points, boxes = ax.collections[0].get_offsets(), [t.get_window_extent() for t in ax.texts]
-    assert 15 <= len(boxes) <= 30
+    assert 10 <= len(boxes) <= 30
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
     assert all(ax.bbox.count_contains(box.corners()) == 4 for box in boxes)
     for text in ax.texts:
