@@ -28,7 +28,7 @@ from dfwlearn.solvers.options import Options
 E = TypeVar("E", bound=FitResult)
 
 
-def _users_stacklevel() -> int:
+def users_stacklevel() -> int:
     """Return the `stacklevel` at which the caller's warning names the user's own line."""
     frame = inspect.currentframe()
     level = 0
@@ -150,5 +150,5 @@ class FitContext(Generic[E]):
             f"The {solver} solver {cause}, with a gap of {gap:.2g} times {scale}; tol is {tol:g}. "
             + advice,
             ConvergenceWarning,
-            stacklevel=_users_stacklevel(),
+            stacklevel=users_stacklevel(),
         )

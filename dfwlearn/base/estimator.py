@@ -105,7 +105,7 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
             )
         if found < 2:
             state = self._added_in_format_2 | state
-        if "history_" in state and "passes" not in state["history_"]:  # format 1 did not count them
+        if found < 2 and "history_" in state:  # format 1 did not count the passes
             passes = np.full(state["n_iter_"], np.nan)
             state["history_"] = {**state["history_"], "passes": passes}
         super().__setstate__(state)

@@ -65,7 +65,19 @@ def _is_splitter(value: Any) -> bool:
     return not isinstance(value, str) and (hasattr(value, "split") or hasattr(value, "__iter__"))
 
 
+def _is_range(value: Any) -> bool:
+    is_listed = isinstance(value, list | tuple) or getattr(value, "shape", None) == (2,)
+    if not is_listed or len(value) != 2:
+        return False
+    low = -np.inf if value[0] is None else value[0]
+    high = np.inf if value[1] is None else value[1]
+    is_numeric = isinstance(low, Real) and isinstance(high, Real)
+    return is_numeric and low <= high and low != np.inf and high != -np.inf
+
+
 _RULES = {
+    "clip": Rule(_is_range, "a pair (low, high) with low <= high, either of which may be None,")
+    | _NONE,
     "mus": _count(_MOST_RADII)
     | Rule(_is_grid, "a non-empty list of at most as many numbers from 1e-100 to 1e100"),
     "cv": _number(lambda v: v >= 2, "an integer of at least 2", Integral)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
@@ -14,11 +15,11 @@ from dfwlearn.engine import settings
 from dfwlearn.engine.base import Call, Engine, is_nothing
 from dfwlearn.engine.cluster import ClusterEngine
 from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection
-from dfwlearn.engine.graph import check_indexes
+from dfwlearn.engine.graph import PieceGraph, check_indexes
 from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.local import LocalEngine
 from dfwlearn.engine.network import Network
-from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy, stack
 from dfwlearn.engine.stream import sum_graph
 from dfwlearn.engine.threads import compute_inputs
 
@@ -71,6 +72,30 @@ def open_network(is_remote: bool = False) -> Iterator[Network]:
         yield network
 
 
+def _compute(graph: Any, keys: list[Any]) -> Sequence[Any]:
+    with _scheduler(is_remote=True) as (connection, threads):
+        if connection is None:
+            return compute_inputs(graph, keys, threads)
+        connection.running_workers()
+        try:
+            return connection.gather(connection.compute(graph, keys))
+        except LOST_ERRORS as error:
+            raise RuntimeError(LOST_DATA) from error
+
+
+def collect(sources: Sequence[Source]) -> list[Any]:
+    """Compute lazy sources in one graph, and return the whole of each."""
+    planned = PieceGraph.of(sources)
+    keys = [*itertools.chain(*planned.pieces.values()), *planned.digests.values()]
+    found = dict(zip(keys, _compute(planned.graph, keys), strict=True))
+    check_indexes(sources, {name: found[key] for name, key in planned.digests.items()})
+    wholes = []
+    for own in planned.pieces.values():
+        filled = [found[key] for key in own if found[key].shape[0]]  # an empty one has any dtype
+        wholes.append(stack(filled or [found[own[0]]], 0))
+    return wholes
+
+
 def sum_streaming(sources: Sequence[Source], function: Callable[..., Any], *args: Any) -> Any:
     """Return the sum of ``function(*pieces, *args)``, dropping each piece once it is used.
 
@@ -81,15 +106,7 @@ def sum_streaming(sources: Sequence[Source], function: Callable[..., Any], *args
         return None
     planned, root = found
     keys = [root, *planned.digests.values()]
-    with _scheduler(is_remote=True) as (connection, threads):
-        if connection is None:
-            total, *digests = compute_inputs(planned.graph, keys, threads)
-        else:
-            connection.running_workers()
-            try:
-                total, *digests = connection.gather(connection.compute(planned.graph, keys))
-            except LOST_ERRORS as error:
-                raise RuntimeError(LOST_DATA) from error
+    total, *digests = _compute(planned.graph, keys)
     if total is not None:
         check_lengths({"X": 0 if is_nothing(total) else 1})
         check_indexes(sources, dict(zip(planned.digests, digests, strict=True)))

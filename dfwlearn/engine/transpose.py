@@ -18,6 +18,11 @@ _MOST_TASKS = 2**14  # every piece is cut for every run of columns; Dask schedul
 _FEWEST_RUNS = 16  # so that several workers can share the columns, however many the pieces
 
 
+def run_count(length: int, n_pieces: int) -> int:
+    """Return into how many runs to cut an axis, when each run takes a part of every piece."""
+    return min(length, n_pieces, max(_FEWEST_RUNS, _MOST_TASKS // n_pieces))
+
+
 def _transposed(*parts: Any) -> Any:
     columns = stack(parts, 0).T
     return columns.tocsr() if sp.issparse(columns) else columns
@@ -47,7 +52,7 @@ def _add_tasks(
         runs = []
         pieces = piece_tasks(chunks, convert, unique_name("rows"))
         tasks |= pieces
-        count = min(width, len(pieces), max(_FEWEST_RUNS, _MOST_TASKS // len(pieces)))
+        count = run_count(width, len(pieces))
         edges = (width * i // count for i in range(count + 1))
         cut_name = unique_name("cut")
         for run, (start, stop) in enumerate(itertools.pairwise(edges)):

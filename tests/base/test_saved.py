@@ -1,6 +1,7 @@
 """Models saved by each release still open whole.
 
 A file of `saved/` holds X, y, and pairs of a model that was fitted on them and what it answered.
+`saved/save.py` writes one.
 """
 
 import io
@@ -16,6 +17,7 @@ import dfwlearn
 from dfwlearn.base.estimator import FORMAT
 
 FILES = sorted((Path(__file__).parents[1] / "saved").glob("*.pickle"))
+NAMES = {"target_names_in_", "row_ids_", "column_ids_"}  # which a fit of arrays does not have
 
 
 class PublicOnly(pickle.Unpickler):
@@ -29,15 +31,18 @@ def test_saved_models_answer_as_they_did(path):
     X, y, saved = PublicOnly(io.BytesIO(path.read_bytes())).load()
     for model, answers in saved:
         for method, answer in answers.items():
-            np.testing.assert_allclose(getattr(model, method)(X), answer, atol=1e-9)
+            arguments = ("user 1", [0, 10, 5]) if method == "predict_entries" else (X,)
+            np.testing.assert_allclose(getattr(model, method)(*arguments), answer, atol=1e-9)
         assert len(model.history_["gap"]) == model.n_iter_
         fresh = PublicOnly(io.BytesIO(pickle.dumps(clone(model).fit(X, y)))).load()
-        assert vars(fresh).keys() == vars(model).keys()
+        assert vars(fresh).keys() == vars(model).keys() - NAMES
 
 
 def test_every_estimator_is_saved_in_the_current_format():
     files = [path for path in FILES if path.name.startswith(f"format-{FORMAT}")]
-    saved = {type(m).__name__ for path in files for m, _ in pickle.loads(path.read_bytes())[2]}
+    models = [model for path in files for model, _ in pickle.loads(path.read_bytes())[2]]
+    assert {name for model in models for name in vars(model)} >= NAMES
+    saved = {type(model).__name__ for model in models}
     assert saved == {name for name in dfwlearn.__all__ if hasattr(getattr(dfwlearn, name), "fit")}
 
 
@@ -63,5 +68,6 @@ def test_a_model_of_format_1_gains_the_later_parameters_at_their_defaults():
         parameters = model.get_params()
         assert not parameters.get("standardize")
         assert not parameters.get("standardize_targets")
+        assert parameters.get("clip") is None
         assert np.isnan(model.history_["passes"]).tolist() == [True] * model.n_iter_
         assert parameters.keys() == type(model)().get_params().keys()

@@ -15,14 +15,21 @@ from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import check_finite
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
+from dfwlearn.base.ids import codes_of
+from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.predictor import is_single
 from dfwlearn.base.progress import Callback
+from dfwlearn.base.ranking import check_count
 from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.engine.base import Engine
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.session import sum_streaming
-from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
+from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.models.completion.estimates import Estimates
 from dfwlearn.models.completion.fold_in import FoldIn
+from dfwlearn.models.completion.ids import Axis
+from dfwlearn.models.completion.listed import Listed, load_listed
 from dfwlearn.models.completion.objective import CompletionSolver
 from dfwlearn.models.completion.offsets import Offsets, Units
 from dfwlearn.models.completion.radius import choose_radius
@@ -47,16 +54,10 @@ def _squared_errors(A: Matrix, model: FoldIn, names: Names) -> Array:
     return np.array([errors @ errors, len(errors)])
 
 
-def _positions(name: str, values: Any, count: int) -> Array:
-    positions = np.asarray(values)
-    if positions.dtype.kind not in "iu" and positions.size:
-        raise ValueError(f"{name} must hold integers; its dtype is {positions.dtype}.")
-    if (outside := positions[(positions < 0) | (positions >= count)]).size:
-        raise ValueError(
-            f"{name} holds {outside[0]}, but the fitted matrix has {name} 0 to {count - 1}."
-            + " For a new row, use transform." * (name == "rows")
-        )
-    return positions.astype(np.intp, copy=False)
+def _moved(factor: Array, ids: Array, new_ids: Array) -> Array:
+    """Return a factor with a row for each of the `new_ids`; that of an unknown one is zero."""
+    places = codes_of(new_ids, ids)
+    return factor[places] * (places >= 0)[:, None]
 
 
 @public
@@ -68,6 +69,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     the stored entries are the observed ones, stored zeros included. With `standardize`, the
     offsets and W are those of the standardised matrix.
 
+    For a table with a row for each rating, use `fit_entries`, and then `predict_entries` and
+    `recommend` with its ids.
+
     Parameters
     ----------
     mu : float or "auto", default="auto"
@@ -78,6 +82,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     offsets : {"both", "rows", "columns"} or None, default="both"
         Which offsets to fit besides the mean; None fits not even that. They are shrunk toward 0
         by as much as their estimated noise calls for.
+    clip : (low, high) or None, default=None
+        Bounds on what `predict_entries`, `transform` and `score` estimate, such as (1, 5) for
+        stars. Either may be None. They change neither the fit nor the order of `recommend`.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -114,6 +121,10 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
 
     Attributes
     ----------
+    row_ids_ : ndarray of shape (n_samples,)
+        After `fit_entries`, the sorted id of each row.
+    column_ids_ : ndarray of shape (n_features,)
+        After `fit_entries`, the sorted id of each column.
     intercept_ : float
         The mean.
     row_offsets_ : ndarray of shape (n_samples,)
@@ -161,6 +172,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     array([2., 4., 6.])
     """
 
+    row_ids_: Array
+    column_ids_: Array
     components_: Array
     singular_values_: Array
     loadings_: Array
@@ -173,7 +186,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     _shrinkage: float
     _units: tuple[Array, ...] | None
     """What `standardize` took off each column, and what it then divided it by."""
-    _added_in_format_2: ClassVar = {"standardize": False, "_units": None}
+    _added_in_format_2: ClassVar = {"standardize": False, "clip": None, "_units": None}
 
     def __init__(
         self,
@@ -181,6 +194,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         *,
         alpha: float | None = None,
         offsets: str | None = "both",
+        clip: tuple[float | None, float | None] | None = None,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -197,6 +211,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         self.mu = mu
         self.alpha = alpha
         self.offsets = offsets
+        self.clip = clip
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle
@@ -232,26 +247,96 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             The fitted estimator.
         """
         with FitContext(self) as context:
-            # Validate, load and summarise.
+            self._check_same_form(context, has_ids=False)
             source = _entries_source(context.draft, X, reset=not context.is_warm)
             engine = context.load([source])
             previous = self._previous(engine.n_rows) if context.is_warm else None
             dtype = np.float32 if is_single(X) else np.float64
             summary = summarise_entries(
-                engine, self.offsets, column_names(X), dtype, self.standardize
+                engine, self.offsets, column_names(X), dtype, self.standardize, may_be_list=True
             )
-            summary.bind_chunks(engine)
-            # Choose mu.
-            solver = CompletionSolver(engine, summary.problem, context.options())
-            mu, pilot = (
-                choose_radius(solver) if is_automatic(context.parameters) else (self.mu, None)
+            for name in ("row_ids_", "column_ids_"):
+                context.draft.__dict__.pop(name, None)
+            return self._solve(context, engine, summary, previous)
+
+    def fit_entries(self, rows: Any, cols: Any, values: Any) -> Self:
+        """Fit a list of entries, such as the columns user, item and rating of a table.
+
+        The matrix has a row and a column for each distinct id, in the order of `row_ids_` and
+        `column_ids_`. A pair that is listed more than once gets the mean of its values, with a
+        warning. Dask columns are computed together, and only their distinct ids come to the
+        driver. A warm start follows the ids: new ones start from zero, and absent ones are dropped.
+
+        Parameters
+        ----------
+        rows : array-like, Series or Dask collection of shape (n_entries,)
+            The id of each entry's row: strings or numbers, none of them missing.
+        cols : array-like, Series or Dask collection of shape (n_entries,)
+            The id of each entry's column.
+        values : array-like, Series or Dask collection of shape (n_entries,)
+            The entries. As in `fit`, NaN marks one that was not observed.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from dfwlearn import TraceNormMatrixCompletion
+        >>> users = ["ann", "ann", "ann", "bob", "bob", "bob", "cy"]
+        >>> films = ["Up", "Jaws", "Heat", "Up", "Jaws", "Heat", "Jaws"]
+        >>> model = TraceNormMatrixCompletion(mu=1, clip=(1, 5))
+        >>> model = model.fit_entries(users, films, [5, 3, 1, 5, 4, 2, 3])
+        >>> model.recommend(["cy"], n=2, exclude=(users, films)).tolist()
+        [['Up', 'Heat']]
+        """
+        with FitContext(self) as context:
+            self._check_same_form(context, has_ids=True)
+            listed = load_listed(context, rows, cols, values)
+            previous = self._previous_by_id(listed) if context.is_warm else None
+            names = listed.column_ids.tolist()
+            summary = summarise_entries(
+                listed.engine,
+                self.offsets,
+                names,
+                listed.dtype,
+                self.standardize,
+                may_be_list=False,
             )
-            # Solve and store.
-            history = context.record(engine, summary)
-            solver.solve(
-                regularization_of(mu, self.alpha), solver.start_from(previous, pilot), history
+            draft = context.draft
+            draft.row_ids_, draft.column_ids_ = listed.row_ids, listed.column_ids
+            draft.n_features_in_ = len(names)
+            draft.__dict__.pop("feature_names_in_", None)
+            return self._solve(context, listed.engine, summary, previous)
+
+    def _solve(
+        self,
+        context: FitContext[Self],
+        engine: Engine,
+        summary: EntriesSummary,
+        previous: Iterate | None,
+    ) -> Self:
+        summary.bind_chunks(engine)
+        # Choose mu.
+        solver = CompletionSolver(engine, summary.problem, context.options())
+        mu, pilot = choose_radius(solver) if is_automatic(context.parameters) else (self.mu, None)
+        # Solve and store.
+        history = context.record(engine, summary)
+        solver.solve(regularization_of(mu, self.alpha), solver.start_from(previous, pilot), history)
+        return context.store()
+
+    def _check_same_form(self, context: FitContext[Self], has_ids: bool) -> None:
+        if context.is_warm and hasattr(self, "row_ids_") != has_ids:
+            before, now = ("fit", "fit_entries") if has_ids else ("fit_entries", "fit")
+            raise ValueError(
+                f"warm_start=True cannot carry a model of {before} on with {now}, because ids "
+                "are not positions. Set warm_start=False to start afresh."
             )
-            return context.store()
+
+    def _factors(self) -> tuple[Array, Array]:
+        P = self.loadings_ * self.singular_values_
+        return P.astype(float), self.components_.T.astype(float)
 
     def _previous(self, n_rows: int) -> Iterate:
         if n_rows != len(self.loadings_):
@@ -259,9 +344,14 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
                 f"warm_start=True carries on from a matrix of {len(self.loadings_)} rows, but X "
                 f"has {n_rows}. Set warm_start=False to start afresh."
             )
-        P = self.loadings_ * self.singular_values_
-        Q = self.components_.T
-        return Iterate.from_factors(P.astype(float), Q.astype(float), np.zeros(len(Q)))
+        P, Q = self._factors()
+        return Iterate.from_factors(P, Q, np.zeros(len(Q)))
+
+    def _previous_by_id(self, listed: Listed) -> Iterate:
+        P, Q = self._factors()
+        P = _moved(P, self.row_ids_, listed.row_ids)
+        Q = _moved(Q, self.column_ids_, listed.column_ids)
+        return Iterate.from_factors(P, Q, np.zeros(len(Q)))
 
     def _store(self, history: History, summary: EntriesSummary) -> None:
         at = history.iterate.with_fixed_signs()
@@ -278,12 +368,40 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         self._units = None if summary.units is None else tuple(summary.units)
         self._multiplier = max(-history.inner / at.norm, 0.0) if at.rank else 0.0
 
+    def _bounds(self) -> tuple[float, float]:
+        check_parameters({"clip": self.clip})  # it can be set after the fit
+        low, high = (None, None) if self.clip is None else self.clip
+        return -np.inf if low is None else float(low), np.inf if high is None else float(high)
+
     def _prepare(self, X: Any) -> tuple[FoldIn, Source]:
         check_is_fitted(self)
         offsets = Offsets(self.column_offsets_.astype(float) + self.intercept_, self._shrinkage)
         Q = np.ascontiguousarray(self.components_.T * np.sqrt(self.singular_values_), np.float64)
         units = None if self._units is None else Units(*self._units)
-        return FoldIn(Q, self._multiplier, offsets, units), _entries_source(self, X, reset=False)
+        model = FoldIn(Q, self._multiplier, offsets, units, self._bounds())
+        names = column_names(X)
+        if not (names and hasattr(self, "column_ids_")):
+            return model, _entries_source(self, X, reset=False)
+        if list(names) != self.column_ids_.tolist():
+            raise ValueError(
+                "The columns of X must be the model's column_ids_, in their order. Pass "
+                "X.reindex(columns=model.column_ids_), or an array if the order is right."
+            )
+        return model, inputs.numeric_source("X", X, partial(to_entries, is_lazy=is_lazy(X)))
+
+    def _estimates(self) -> Estimates:
+        check_is_fitted(self)
+        return Estimates(
+            rows=Axis("rows", len(self.loadings_), getattr(self, "row_ids_", None)),
+            columns=Axis("cols", self.n_features_in_, getattr(self, "column_ids_", None)),
+            mean=self.intercept_,
+            row_offsets=self.row_offsets_,
+            column_offsets=self.column_offsets_,
+            U=self.loadings_,
+            s=self.singular_values_,
+            V=self.components_.T,
+            units=None if self._units is None else Units(*self._units),
+        )
 
     def transform(self, X: Any) -> Any:
         """Fill the gaps of any rows, seen in `fit` or not, each from its own observed entries.
@@ -291,7 +409,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         Parameters
         ----------
         X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The rows with gaps.
+            The rows with gaps. After `fit_entries`, the columns are those of `column_ids_`.
 
         Returns
         -------
@@ -311,32 +429,44 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
 
         Parameters
         ----------
-        rows : array-like of int
-            Row numbers.
-        cols : array-like of int
-            Column numbers, broadcast against `rows`.
+        rows : array-like
+            Row ids after `fit_entries`, and row numbers after `fit`.
+        cols : array-like
+            Column ids or numbers, broadcast against `rows`. Dask columns are computed together.
 
         Returns
         -------
         ndarray
-            The estimate at each pair, also where the entry was observed.
+            The estimate at each pair, also where the entry was observed. A pair with an unknown
+            id gets the mean, plus the offset of its other id if that is known.
         """
-        check_is_fitted(self)
-        rows = _positions("rows", rows, len(self.loadings_))
-        cols = _positions("cols", cols, self.n_features_in_)
-        try:
-            shape = np.broadcast_shapes(rows.shape, cols.shape)
-        except ValueError:
-            raise ValueError(f"rows has shape {rows.shape}, but cols has {cols.shape}.") from None
-        rows, cols = (np.broadcast_to(side, shape).ravel() for side in (rows, cols))
-        values = self.row_offsets_[rows] + self.column_offsets_[cols] + self.intercept_
-        for part in tiles(len(rows), tile_rows(self.rank_)):
-            left = self.loadings_[rows[part]]
-            right = self.components_.T[cols[part]]
-            values[part] += (left * right) @ self.singular_values_
-        if self._units is not None:
-            values = Units(*self._units).restore(values, cols).astype(values.dtype)
-        return values.reshape(shape)
+        estimates = self._estimates()
+        bounds = self._bounds()
+        values = estimates.entries(rows, cols)
+        return np.clip(values, *bounds, out=values)
+
+    def recommend(self, rows: Any, n: int = 10, exclude: Any = None) -> Array:
+        """Return the columns with the largest estimates in each row, a few rows at a time.
+
+        Parameters
+        ----------
+        rows : array-like of shape (n_rows,)
+            Row ids after `fit_entries`, and row numbers after `fit`. An unknown id gets the
+            columns with the largest offsets.
+        n : int, default=10
+            How many columns to return for each row. It is an error if a row has fewer left.
+        exclude : (rows, cols) or None, default=None
+            Pairs to leave out, such as those that were rated. The model does not keep the pairs
+            that it was fitted on, so by default it recommends them too.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n)
+            Column ids or numbers, best first; of equal ones, the earlier.
+        """
+        estimates = self._estimates()
+        n = check_count("n", n, self.n_features_in_, "columns")
+        return estimates.best_columns(rows, n, exclude)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return minus the root mean square error, with each entry hidden from its row in turn.

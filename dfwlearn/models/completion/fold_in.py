@@ -26,6 +26,8 @@ class FoldIn:
     penalty: float
     offsets: Offsets
     units: Units | None = None
+    clip: tuple[float, float] = -np.inf, np.inf
+    """The bounds on an estimate."""
 
     def _smoothers(self, A: Matrix) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Yield rows with equally many entries, where those are, their Q, and the map to p."""
@@ -53,7 +55,8 @@ class FoldIn:
             P[rows] = np.einsum("nrk,nk->nr", solve, rest.data[stored])
         for tile in tiles(len(P), 4 * tile_rows(A.shape[1])):
             values = P[tile] @ self.Q.T + row_offsets[tile, None] + self.offsets.columns
-            out[tile] = values if self.units is None else self.units.restore(values)
+            values = values if self.units is None else self.units.restore(values)
+            np.clip(values, *self.clip, out=out[tile])
         out[np.repeat(np.arange(len(P)), np.diff(A.indptr)), A.indices] = A.data
         return out
 
@@ -69,4 +72,6 @@ class FoldIn:
             both -= Q @ (solve @ both)
             free = np.maximum(1 - np.einsum("nkr,nrk->nk", Q, solve), TINY)
             errors[stored] = (both[..., 0] - offsets * both[..., 1]) / free
-        return errors if self.units is None else errors * self.units.scales[A.indices]
+        errors = errors if self.units is None else errors * self.units.scales[A.indices]
+        low, high = self.clip
+        return np.clip(errors, A.data - high, A.data - low)

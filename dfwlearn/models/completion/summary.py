@@ -52,8 +52,8 @@ class EntriesSummary:
         )
 
 
-def _averaged(A: Matrix, is_lazy: bool) -> Matrix:
-    """Return a sparse matrix as CSR, with the mean of any entries that it stores twice."""
+def averaged(A: Matrix) -> tuple[Matrix, Matrix | None]:
+    """Return the mean of each place's entries as CSR, and their counts if any is above 1."""
     listed = A.tocoo()
     values = listed.data if listed.dtype == np.float32 else listed.data.astype(np.float64)
     is_seen = ~np.isnan(values)
@@ -61,8 +61,17 @@ def _averaged(A: Matrix, is_lazy: bool) -> Matrix:
     places = (listed.row[is_seen], listed.col[is_seen])
     sums = sp.csr_matrix((values, places), A.shape)
     if sums.nnz == len(values):
-        return sums
+        return sums, None
     counts = sp.csr_matrix((np.ones(len(values), values.dtype), places), A.shape)
+    sums.data /= counts.data
+    return sums, counts
+
+
+def _tidied(A: Matrix, is_lazy: bool) -> Matrix:
+    """Return `averaged`, and tell of any repeated entries."""
+    means, counts = averaged(A)
+    if counts is None:
+        return means
     first = int(np.argmax(counts.data > 1))
     row = int(np.searchsorted(counts.indptr, first, "right")) - 1
     found = (
@@ -72,8 +81,7 @@ def _averaged(A: Matrix, is_lazy: bool) -> Matrix:
     if is_lazy:  # a worker's warning would reach nobody
         raise ValueError(f"One chunk of {found}. Keep one value for each pair, or their mean.")
     warnings.warn(f"{found}. Each is replaced by the mean of its values.", stacklevel=2)
-    sums.data /= counts.data
-    return sums
+    return means
 
 
 def to_entries(piece: Any, is_lazy: bool = False) -> Matrix:
@@ -83,7 +91,7 @@ def to_entries(piece: Any, is_lazy: bool = False) -> Matrix:
     if piece.ndim == 2 and piece.dtype.kind in "biuf":
         is_tidy = piece.format == "csr" and piece.has_canonical_format
         if not is_tidy or np.isnan(piece.data).any():
-            piece = _averaged(piece, is_lazy)
+            piece = _tidied(piece, is_lazy)
     return sp.csr_matrix(to_matrix(piece))
 
 
@@ -105,8 +113,8 @@ def _warn_if_table_of_ids(n: int, observed: Array, no_ids: Array, names: Names) 
         first, second = (describe(column, names) for column in suspects[:2])
         warnings.warn(
             f"Columns {first} and {second} of X look like ids, and X like a table with a row for "
-            "each rating. It is completed as it stands. To predict ratings, pass the matrix of "
-            "users by items: scipy.sparse.coo_matrix((ratings, (users, items))).",
+            "each rating. It is completed as it stands. To predict ratings, call "
+            "fit_entries(users, items, ratings).",
             stacklevel=2,
         )
 
@@ -120,14 +128,20 @@ def _rows(
 
 
 def summarise_entries(
-    engine: Engine, kind: str | None, names: Names, dtype: type[np.floating[Any]], standardize: bool
+    engine: Engine,
+    kind: str | None,
+    names: Names,
+    dtype: type[np.floating[Any]],
+    standardize: bool,
+    may_be_list: bool,
 ) -> EntriesSummary:
-    """Check the entries, and fit the offsets of this `kind`."""
+    """Check the entries, and fit the offsets of this `kind`; X `may_be_list` by mistake."""
     moments, filled, no_ids = engine.scan(_measure, names)
     if not filled:
         raise ValueError("X has no observed entry: it is all NaN, or an empty sparse matrix.")
     n = engine.n_rows
-    _warn_if_table_of_ids(n, moments.weight, no_ids, names)
+    if may_be_list:
+        _warn_if_table_of_ids(n, moments.weight, no_ids, names)
     units = None
     if standardize:
         overall = moments.weight @ moments.mean / moments.weight.sum()  # for an empty column

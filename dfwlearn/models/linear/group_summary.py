@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.base.frames import Names
+from dfwlearn.base.ids import DistinctIds, codes_of, distinct_ids
 from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.base.scales import Table, warn_of_unequal_scales
@@ -21,24 +22,10 @@ from dfwlearn.kernels.losses import ObservedSquared, Squared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, to_dense
 from dfwlearn.kernels.observed import ObservedChunk
 from dfwlearn.models.linear.gcv import Spectrum
-from dfwlearn.models.linear.group_table import codes_of, distinct_ids
 from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.hessian import HessianFactor
 
 _EXPLAINED = 1e-26  # of the targets' squares: what the common model leaves below it is rounding
-
-
-@dataclass(frozen=True)
-class _Ids:
-    """The distinct ids of some rows; ``+`` pools them."""
-
-    ids: Array
-
-    def __add__(self, other: _Ids) -> _Ids:
-        is_alike = self.ids.dtype.kind == other.ids.dtype.kind
-        return _Ids(
-            distinct_ids(np.concatenate([self.ids, other.ids], dtype=None if is_alike else object))
-        )
 
 
 @dataclass(frozen=True)
@@ -76,7 +63,7 @@ def _measure(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, names: Names)
     return (
         checked_moments(X, w, "X", names, IMPUTE),
         checked_moments(y, w, "y", None),
-        _Ids(distinct_ids(ids if w is None else ids[w > 0])),
+        DistinctIds(distinct_ids(ids if w is None else ids[w > 0])),
         SampleSize.of(w, len(ids)),
         X.nnz if sp.issparse(X) else X.size,
     )

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from dfwlearn.base.cells import is_gap
 from dfwlearn.base.convert import check_has_columns, to_matrix, without_mask
 from dfwlearn.base.frames import check_lazy_columns, column_names, to_array
+from dfwlearn.base.ids import codes_of
 from dfwlearn.engine.partition import is_lazy, is_lazy_frame
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 
@@ -117,25 +118,3 @@ def _distinct(ids: Array, label: Any) -> set[Any]:
             f"In column {label!r} of X, each id argument must be a string, a number or another "
             f"hashable value: {error}."
         ) from None
-
-
-def distinct_ids(ids: Array) -> Array:
-    """Return the sorted ids that occur; those of several types are sorted by type first."""
-    if ids.dtype.kind != "O":
-        return np.unique(ids)
-    found = set(ids.tolist())
-    try:
-        ordered = sorted(found)
-    except TypeError:
-        ordered = sorted(found, key=lambda value: (type(value).__name__, repr(value)))
-    return np.fromiter(ordered, object, len(ordered))
-
-
-def codes_of(ids: Array, groups: Array) -> Array:
-    """Return the place of each id in `groups`, or -1."""
-    kinds = ids.dtype.kind, groups.dtype.kind
-    if "O" in kinds or kinds[0] != kinds[1]:
-        places = {group: place for place, group in enumerate(groups.tolist())}
-        return np.array([places.get(value, -1) for value in ids.tolist()], np.intp)
-    codes = np.minimum(np.searchsorted(groups, ids), len(groups) - 1)
-    return np.where(groups[codes] == ids, codes, -1)

@@ -15,6 +15,7 @@ from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import column_names
+from dfwlearn.base.ids import codes_of
 from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.metrics import MeanR2
 from dfwlearn.base.predictor import Predictor, unchanged
@@ -25,7 +26,7 @@ from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.linear import radius
 from dfwlearn.models.linear.group_summary import GroupSummary, summarise_groups
-from dfwlearn.models.linear.group_table import GroupColumn, as_table, codes_of
+from dfwlearn.models.linear.group_table import GroupColumn, as_table
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.history import History

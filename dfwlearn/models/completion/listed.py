@@ -1,0 +1,129 @@
+"""Turns three columns, of row ids, column ids and values, into the matrix that they list."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.base import inputs
+from dfwlearn.base.context import FitContext, users_stacklevel
+from dfwlearn.base.convert import to_matrix
+from dfwlearn.base.ids import DistinctIds, codes_of, distinct_ids
+from dfwlearn.engine.base import Engine
+from dfwlearn.engine.graph import check_indexes
+from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.regroup import regrouped
+from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+from dfwlearn.models.completion.ids import to_ids
+from dfwlearn.models.completion.summary import averaged
+
+_NO_ENTRY = "values has no observed entry: it is empty, or all NaN."
+
+
+def _not_a_column(name: str, shape: Any) -> ValueError:
+    return ValueError(
+        f"{name} must be one column, with an item for each entry; its shape is {shape}."
+    )
+
+
+def _to_id_column(name: str, piece: Any) -> Array:
+    ids = to_ids(name, piece)
+    if ids.ndim != 1:
+        raise _not_a_column(name, ids.shape)
+    return ids
+
+
+def _to_values(piece: Any) -> Array:
+    table = to_matrix(piece, "values", vector=True)
+    if table.shape[1] != 1:
+        raise _not_a_column("values", table.shape)
+    values = to_dense(table)[:, 0]
+    if np.isinf(values).any():
+        raise ValueError("Input values contains infinity. Drop those entries.")
+    return values if values.dtype == np.float32 else values.astype(np.float64, copy=False)
+
+
+def _sources(rows: Any, cols: Any, values: Any) -> list[Source]:
+    for name, column in {"rows": rows, "cols": cols, "values": values}.items():
+        if column is None:
+            raise ValueError(f"{name} is None; expected a column with an item for each entry.")
+    sources = [
+        inputs.source("rows", rows, partial(_to_id_column, "rows")),
+        inputs.source("cols", cols, partial(_to_id_column, "cols")),
+        inputs.numeric_source("values", values, _to_values),
+    ]
+    if not is_lazy(values) and not len(sources[-1].data):
+        raise ValueError(_NO_ENTRY)
+    inputs.check_known_lengths(*sources)
+    return sources
+
+
+def _survey(start: int, rows: Array, cols: Array, values: Array) -> tuple[Any, ...]:
+    """Return the ids of both kinds, how many values are observed, and 1 for doubles."""
+    return (
+        DistinctIds(distinct_ids(rows)),
+        DistinctIds(distinct_ids(cols)),
+        np.count_nonzero(~np.isnan(values)),
+        int(values.dtype != np.float32),
+    )
+
+
+def _placed(
+    start: int, rows: Array, cols: Array, values: Array, row_ids: Array, column_ids: Array
+) -> Matrix:
+    places = codes_of(rows, row_ids), codes_of(cols, column_ids)
+    return sp.coo_matrix((values, places), (len(row_ids), len(column_ids)))
+
+
+def _means(entries: Matrix) -> Matrix:
+    return averaged(entries)[0]
+
+
+def _stored(start: int, A: Matrix) -> int:
+    return A.nnz
+
+
+@dataclass(frozen=True)
+class Listed:
+    """The loaded matrix, with the ids of its rows and columns."""
+
+    engine: Engine
+    row_ids: Array
+    column_ids: Array
+    dtype: type[np.floating[Any]]
+
+
+def load_listed(context: FitContext[Any], rows: Any, cols: Any, values: Any) -> Listed:
+    """Load the matrix. Of Dask columns, only the distinct ids come to the driver."""
+    sources = _sources(rows, cols, values)
+    rows, cols, values = (source.data for source in sources)
+    if any(map(is_lazy, (rows, cols, values))):
+        table = context.load(sources)
+        found = table.scan(_survey)
+    else:
+        check_indexes(sources, {})
+        table, found = None, _survey(0, rows, cols, values)
+    in_rows, in_columns, n_observed, doubles = found
+    if not n_observed:
+        raise ValueError(_NO_ENTRY)
+
+    row_ids, column_ids = in_rows.ids, in_columns.ids
+    if table is None:
+        matrix = _means(_placed(0, rows, cols, values, row_ids, column_ids))
+    else:
+        shape = len(row_ids), len(column_ids)
+        matrix = regrouped(table, shape, _means, _placed, row_ids, column_ids)
+    engine = context.load([Source("the entries", matrix, sp.csr_matrix)])
+
+    if repeats := n_observed - engine.scan(_stored):
+        warnings.warn(
+            f"rows and cols have repeated pairs: {repeats:,} of {n_observed:,} entries repeat an "
+            "earlier one. Each such pair gets the mean of its values.",
+            stacklevel=users_stacklevel(),
+        )
+    return Listed(engine, row_ids, column_ids, np.float64 if doubles else np.float32)
