@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from dfwlearn.base.estimator import FitResult
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.progress import Progress
+from dfwlearn.base.sklearn_callbacks import FitTask, drop_callbacks, has_callbacks, running_state
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Chunked, Layout, MakeLayout
@@ -56,6 +57,7 @@ class FitContext(Generic[E]):
         self._resources = ExitStack()
         self._history: History | None = None
         self._is_final = False
+        self._task: FitTask | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -75,6 +77,18 @@ class FitContext(Generic[E]):
         """The bar and the callback; the bar appears when the work begins."""
         return self._resources.enter_context(closing(Progress(self.parameters)))
 
+    def tell_callbacks(self, X: Any, y: Any, sample_weight: Any) -> None:
+        """Report this fit, and the epochs of its final run, to what `set_callbacks` was given."""
+        if has_callbacks(self._estimator):
+            self._task = FitTask(self._estimator, X, y, sample_weight)
+            self._resources.enter_context(closing(self._task)).begin()
+
+    def _after_epoch(self, history: History) -> bool:
+        stop = self.progress.epoch(history, self._checkpoint)
+        if self._task is not None and self._is_final:
+            stop |= self._task.epoch(partial(self._checkpoint, history.snapshot()))
+        return stop
+
     def load(self, sources: Sequence[Source], layout: MakeLayout = Layout) -> Engine:
         """Put the rows in place."""
         # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
@@ -88,9 +102,8 @@ class FitContext(Generic[E]):
 
     def record(self, meter: Meter, facts: Any, is_final: bool = True) -> History:
         """Begin the history of a run. The estimator's `_store` will be given these `facts`."""
-        progress = self.progress
-        observer = partial(progress.epoch, checkpoint=self._checkpoint)
-        self._history = History(meter, self._started, observer if progress.needs_epochs else None)
+        is_observed = self.progress.needs_epochs or (is_final and self._task is not None)
+        self._history = History(meter, self._started, self._after_epoch if is_observed else None)
         self._history.facts = facts
         self._is_final = is_final
         self._started = None  # a later run starts its own clock
@@ -107,10 +120,14 @@ class FitContext(Generic[E]):
 
     def store(self) -> E:
         """Make the estimator that model, and return it."""
-        return self._adopt(self.result())
+        estimator = self._adopt(self.result())
+        if self._task is not None:
+            self._task.end()
+        return estimator
 
     def _adopt(self, model: E) -> E:
-        self._estimator.__dict__ = model.__dict__  # one assignment, so Ctrl-C cannot split it
+        state = model.__dict__ | running_state(self._estimator)
+        self._estimator.__dict__ = state  # one assignment, so Ctrl-C cannot split it
         return self._estimator
 
     def _fitted(self, history: History) -> E:
@@ -126,6 +143,7 @@ class FitContext(Generic[E]):
         model = self._fitted(history)
         if hasattr(model, "callback"):  # it seldom pickles, and seldom exists elsewhere
             model.callback = None
+        drop_callbacks(model)
         return model
 
     def _warn_unless_converged(self, history: History, tol: float) -> None:

@@ -18,6 +18,13 @@ T = TypeVar("T", bound=type)
 FORMAT = 2
 _FORMAT_KEY = "_dfwlearn_format"
 _FIRST_PROTOCOL = 4  # of pickle, from which it saves the name of a module as an object
+# scikit-learn shows the help of a parameter only on a link, and the manual has no fixed address.
+_NO_PAGE = "about:blank"
+
+
+def _with_help(table: Any) -> Any:
+    table.doc_link = getattr(table, "doc_link", "") or _NO_PAGE
+    return table
 
 
 class _PublicModule(str):
@@ -92,6 +99,12 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _get_params_html(self, *args: Any, **kwargs: Any) -> Any:
+        return _with_help(super()._get_params_html(*args, **kwargs))
+
+    def _get_fitted_attr_html(self, *args: Any, **kwargs: Any) -> Any:
+        return _with_help(super()._get_fitted_attr_html(*args, **kwargs))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**BaseEstimator.__getstate__(self), _FORMAT_KEY: FORMAT}

@@ -16,6 +16,7 @@ from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.memory import smallest_memory
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
 from dfwlearn.base.scales import Table, warn_of_unequal_scales
+from dfwlearn.base.sklearn_callbacks import CallbackSupportMixin
 from dfwlearn.base.summary import DataSummary, summarise
 from dfwlearn.base.targets import RealTargets, Targets, validate_for_fit
 from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
@@ -32,6 +33,7 @@ E = TypeVar("E", bound="TraceNormLinearModel")
 def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
     """Fit a linear model at one radius or penalty."""
     with FitContext(estimator) as context:
+        context.tell_callbacks(X, y, sample_weight)
         # Validate, load and summarise.
         summary, solver = set_up(context, X, y, sample_weight)
         previous = estimator._previous(summary) if context.is_warm else None
@@ -72,7 +74,9 @@ def set_up(
     return summary, LinearSolver(engine, summary.problem, options, draft.representation)
 
 
-class TraceNormLinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FrankWolfeEstimator):
+class TraceNormLinearModel(
+    CallbackSupportMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, FrankWolfeEstimator
+):
     """A linear model ``W = components_^T diag(singular_values_) loadings_^T``."""
 
     components_: Array
