@@ -1,5 +1,8 @@
-"""Writes the saved models of the current format: ``python tests/saved/save.py``.
+"""Writes the saved models of the current format.
 
+    tox exec -e oldest -- python tests/saved/save.py
+
+That environment has the oldest NumPy, whose pickles the newer ones read, but not the reverse.
 Run it when `FORMAT` is raised, and again until that format is released. Never after.
 """
 
