@@ -1,64 +1,79 @@
-"""Matrix completion: error and speed on MovieLens, and memory on ten million ratings."""
+"""Matrix completion: error and speed on MovieLens beside Surprise, and memory at scale."""
 
-from functools import partial
+import itertools
 
 import data
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from sklearn.model_selection import train_test_split
 from timing import CPU_COUNT, PeakMemory, best_time, row, run_parts
 
 from dfwlearn import TraceNormMatrixCompletion as Completion
 
+STARS = 0.5, 5
+MUS = 100, 200, 400, 800, 1600
+SURPRISE_GRID = {
+    "n_epochs": (20, 50, 100),
+    "lr_all": (0.005, 0.01),
+    "reg_all": (0.02, 0.05, 0.1, 0.15),
+}
+
 
 def error(model, pairs, ratings):
     return float(np.sqrt(np.mean((model.predict_entries(*pairs.T) - ratings) ** 2)))
 
 
-def soft_impute(rows, cols, values, shape, alpha, goal):
-    """SoftImpute (Mazumder, Hastie and Tibshirani, 2010) until the objective reaches `goal`.
+def ours(pairs, ratings, **options):
+    return Completion(clip=STARS, random_state=0, **options).fit_entries(*pairs.T, ratings)
 
-    Its SVD comes from the Gram matrix of the short side, several times faster than LAPACK's.
-    """
-    W = np.zeros(shape)
-    for iteration in range(1, 5000):
-        W[rows, cols] = values
-        squares, U = np.linalg.eigh(W @ W.T)
-        s, U = np.sqrt(squares[squares > alpha**2]), U[:, squares > alpha**2]
-        W = (U * (1 - alpha / s)) @ (U.T @ W)
-        if 0.5 * np.sum((W[rows, cols] - values) ** 2) + alpha * (s - alpha).sum() <= goal:
-            return iteration
-    raise AssertionError("SoftImpute did not reach the objective.")
+
+class SurpriseSVD:
+    """Surprise's biased factorisation by SGD, asked as our model is. It too clips to the scale."""
+
+    def __init__(self, pairs, ratings, **options):
+        import surprise
+
+        table = pd.DataFrame(pairs).assign(rating=ratings)
+        loaded = surprise.Dataset.load_from_df(table, surprise.Reader(rating_scale=STARS))
+        self.svd = surprise.SVD(random_state=0, **options).fit(loaded.build_full_trainset())
+        self.rank_ = self.svd.n_factors
+
+    def predict_entries(self, users, films):
+        return np.array([self.svd.predict(*pair).est for pair in zip(users, films, strict=True)])
 
 
 def movielens():
+    """Each search holds out the same tenth of the training ratings. Times include loading."""
     X, y, *test = data.movielens()
-    shape = np.vstack([X, test[0]]).max(axis=0) + 1
     inner, held, inner_y, held_y = train_test_split(X, y, test_size=0.1, random_state=0)
-    model, errors = Completion(tol=1e-2, warm_start=True, random_state=0), {}
-    for mu in (100, 200, 400, 800, 1600):
-        model.set_params(mu=mu).fit(sp.csr_matrix((inner_y, inner.T), shape))
-        errors[mu] = error(model, held, held_y)
-    A, mu = sp.csr_matrix((y, X.T), shape), min(errors, key=errors.get)
-    model = Completion(mu, random_state=0).fit(A)
-    row("model", "mu", "rank", "test RMSE")
-    fits = {
-        "offsets alone": Completion(1e-9).fit(A),
-        "default": Completion().fit(A),
-        "tuned": model,
-    }
-    for name, fit in fits.items():
-        row(name, fit.mu_, fit.rank_, f"{error(fit, *test):.4f}")
 
-    # The peer gets our offsets, and the penalty whose optimum is ours.
-    rest, alpha = y - fits["offsets alone"].predict_entries(*X.T), model._multiplier
-    svd, _ = best_time(lambda: np.linalg.svd(A.toarray(), full_matrices=False), 2)
-    row("tol", "ours (s)", "iterations", "with LAPACK's SVD (s)", "with the Gram matrix (s)")
-    for tol in (1e-2, 1e-4):
-        ours, fit = best_time(lambda t=tol: Completion(mu, tol=t, random_state=0).fit(A), 2)
-        goal = fit.history_["objective"][-1] + alpha * mu + 1e-7 * 0.5 * rest @ rest
-        theirs, count = best_time(partial(soft_impute, *X.T, rest, shape, alpha, goal), 1)
-        row(tol, ours, count, count * svd, theirs)
+    def search_ours():
+        model, errors = Completion(clip=STARS, tol=1e-2, warm_start=True, random_state=0), {}
+        for mu in MUS:
+            model.set_params(mu=mu).fit_entries(*inner.T, inner_y)
+            errors[mu] = error(model, held, held_y)
+        return {"mu": min(errors, key=errors.get)}
+
+    def search_surprise():
+        values = itertools.product(*SURPRISE_GRID.values())
+        grid = [dict(zip(SURPRISE_GRID, point, strict=True)) for point in values]
+        return min(grid, key=lambda o: error(SurpriseSVD(inner, inner_y, **o), held, held_y))
+
+    def report(name, fit, options, searched=""):
+        seconds, model = best_time(lambda: fit(X, y, **options), 2, None if fit is ours else [1])
+        settings = ", ".join(f"{key}={value:g}" for key, value in options.items())
+        row(name, settings, model.rank_, f"{error(model, *test):.4f}", seconds, searched)
+
+    row("model", "settings", "rank", "test RMSE", "fit (s)", "search (s)")
+    report("offsets alone", ours, {"mu": 1e-9})
+    report("dfwlearn, default", ours, {})
+    seconds, best = best_time(search_ours, 1, [CPU_COUNT])
+    report("dfwlearn, tuned", ours, best, seconds)
+    report("dfwlearn, tuned, rough", ours, best | {"tol": 1e-2}, seconds)
+    report("Surprise SVD, default", SurpriseSVD, {})
+    seconds, best = best_time(search_surprise, 1, [1])
+    report("Surprise SVD, tuned", SurpriseSVD, best, seconds)
 
 
 def ten_million():
