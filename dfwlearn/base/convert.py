@@ -16,10 +16,12 @@ from dfwlearn.base.frames import (
     frame_to_sparse,
     to_array,
 )
+from dfwlearn.engine.sparse_input import checked_sparse, leaves_out_nan
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.kernels.observed import without_nan
 
 _LARGEST_WEIGHT = 1e100  # leaves room to multiply it by a square without overflow
+_INDEX_DTYPES = {np.dtype(np.int32)}, {np.dtype(np.int64)}  # what SciPy itself gives both arrays
 
 
 def check_has_columns(data: Any, name: str) -> None:
@@ -60,6 +62,7 @@ def _plain(data: Any, name: str) -> Any:
     """Return an array or a sparse matrix in which NaN is the only form of a gap."""
     if column_names(data) is not None:
         return frame_to_matrix(data, name)
+    data = checked_sparse(data, name)
     if sp.issparse(data):  # repeated entries are added up, and must not overflow a small type
         return data.astype(np.float64) if data.dtype.kind in "iu" else data
     array = to_array(without_mask(data))
@@ -90,6 +93,8 @@ def to_matrix(data: Any, name: str = "X", vector: bool = False) -> Matrix:
         return matrix.astype(dtype, copy=False)
     if matrix.dtype not in (np.float32, np.float64):
         matrix = matrix.astype(np.float64)
+    if {matrix.indices.dtype, matrix.indptr.dtype} not in _INDEX_DTYPES:  # they were set by hand
+        matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
@@ -102,6 +107,11 @@ def to_observed(data: Any, name: str, vector: bool = False) -> Matrix:
         hasattr(dtype, "fill_value") for dtype in getattr(data, "dtypes", ())
     ):
         return frame_to_sparse(data, name, np.nan).astype(np.float64)
+    if leaves_out_nan(data):
+        stored = to_matrix(checked_sparse(data, name, allows_gaps=True), name).tocoo()
+        is_seen = ~np.isnan(stored.data)
+        places = stored.row[is_seen], stored.col[is_seen]
+        return sp.csr_matrix((stored.data[is_seen], places), stored.shape, np.float64)
     return without_nan(to_matrix(data, name, vector))
 
 
@@ -170,6 +180,7 @@ def _plain_labels(labels: Array) -> Array:
 
 def to_labels(data: Any, warn: bool = False) -> Array:
     """Return class labels as a vector, refusing missing and continuous ones."""
+    data = checked_sparse(data, "y")
     if sp.issparse(data):
         raise ValueError("y must be a vector of class labels, not a sparse matrix.")
     if np.ma.is_masked(data):

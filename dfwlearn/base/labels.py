@@ -15,6 +15,7 @@ from dfwlearn.base.convert import check_finite, describe, to_labels, to_matrix
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.targets import Encoding, Targets
 from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.kernels.losses import Loss, Softmax, TargetKind
 from dfwlearn.kernels.matrix import Array, Matrix
 
@@ -55,6 +56,7 @@ class ClassLabels(Targets):
         self.loss = loss or Softmax()
 
     def source(self, y: Any) -> Source:
+        y = checked_sparse(y, "y")
         if sp.issparse(y) and self.loss.targets is TargetKind.INDICATORS:
             y = y.toarray()  # a table of one label
         if is_lazy(y) and hasattr(y, "ndim") and inputs.width(y) != 1:

@@ -24,6 +24,9 @@ from dfwlearn.engine.alignment import (
 )
 from dfwlearn.engine.base import add_all
 from dfwlearn.engine.partition import Source, is_lazy, is_lazy_frame, stack
+from dfwlearn.engine.sparse_input import (
+    joinable,
+)
 
 
 def unique_name(purpose: str) -> str:
@@ -99,6 +102,8 @@ def _joint_graph(sources: Sequence[Source]) -> tuple[HighLevelGraph, dict[str, l
 
 
 def _piece(convert: Callable[[Any], Any], *columns: Any) -> Any:
+    if len(columns) > 1:  # joining them follows their indices, before `convert` could check those
+        columns = joinable(columns)
     return convert(stack(columns, axis=1))
 
 

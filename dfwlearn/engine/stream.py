@@ -7,11 +7,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import scipy.sparse as sp
+
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import NOTHING, Call, add_all
 from dfwlearn.engine.graph import PieceGraph, unique_name, with_tasks
 from dfwlearn.engine.partition import Source, is_lazy, is_lazy_frame
 from dfwlearn.engine.process import tuned_for_kernels
+from dfwlearn.engine.sparse_input import is_pydata
 
 
 def _on_pieces(call: Call, *pieces: Any) -> Any:
@@ -29,7 +32,10 @@ def _has_known_chunks(data: Any) -> bool:
 def _chunked_like(first: Source, source: Source) -> Source:
     if not (_has_known_chunks(first.data) and _has_known_chunks(source.data)):
         return source
-    return dataclasses.replace(source, data=source.data.rechunk({0: first.data.chunks[0]}))
+    data = source.data
+    if sp.issparse(data._meta) or is_pydata(data._meta):  # Dask would slice it unchecked
+        return source
+    return dataclasses.replace(source, data=data.rechunk({0: first.data.chunks[0]}))
 
 
 def sum_graph(sources: Sequence[Source], call: Call) -> tuple[PieceGraph, Any] | None:

@@ -16,6 +16,7 @@ from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.scales import Table, warn_of_unequal_scales
 from dfwlearn.base.targets import checked_moments
 from dfwlearn.engine.base import Engine
+from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.kernels.losses import ObservedSquared
 from dfwlearn.kernels.matrix import Array, Matrix, Moments
 from dfwlearn.models.completion.chunk import EntriesChunk, Slabs
@@ -86,6 +87,7 @@ def _tidied(A: Matrix, is_lazy: bool) -> Matrix:
 
 def to_entries(piece: Any, is_lazy: bool = False) -> Matrix:
     """Return a CSR matrix that stores exactly the observed entries."""
+    piece = checked_sparse(piece, "X", allows_gaps=True)
     if not sp.issparse(piece):
         return to_observed(piece, "X")
     if piece.ndim == 2 and piece.dtype.kind in "biuf":

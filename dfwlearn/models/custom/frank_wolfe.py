@@ -21,6 +21,7 @@ from dfwlearn.base.progress import Callback
 from dfwlearn.base.trace_norm import fitted_radius, regularization_of
 from dfwlearn.engine.lazy import whole_rows
 from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored, MatrixLossTraits, check_linearization
 from dfwlearn.models.custom.chunk import TaskChunk, check_task
@@ -84,6 +85,7 @@ class Solution(FitResult):
 
 
 def _as_array(piece: Any) -> Any:
+    piece = checked_sparse(piece, "data")
     if sp.issparse(piece):
         return sp.csr_array(piece)
     array = to_array(without_mask(piece))

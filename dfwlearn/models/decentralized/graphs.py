@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.kernels.matrix import Matrix
 
 _BALANCED = 1e-12  # the relative rounding in a sum of weights
@@ -21,6 +22,7 @@ def _named(name: str, n: int) -> Matrix:
 
 
 def _checked(graph: Any, n: int, name: str) -> Matrix:
+    graph = checked_sparse(graph, name)
     try:
         A = sp.csr_matrix(graph, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -44,6 +46,7 @@ def _checked(graph: Any, n: int, name: str) -> Matrix:
 def read_graphs(graph: Any, n: int) -> list[Matrix]:
     """Return the adjacency matrices that the rounds go through in turn, without loops."""
     graph = _named(graph, n) if isinstance(graph, str) else graph
+    graph = checked_sparse(graph, "graph")
     several = not sp.issparse(graph) and len(graph) and np.ndim(graph[0]) == 2
     named = {f"graph[{i}]": A for i, A in enumerate(graph)} if several else {"graph": graph}
     graphs = [_checked(A, n, name) for name, A in named.items()]

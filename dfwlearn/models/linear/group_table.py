@@ -17,6 +17,7 @@ from dfwlearn.base.convert import check_has_columns, to_matrix, without_mask
 from dfwlearn.base.frames import check_lazy_columns, column_names, to_array
 from dfwlearn.base.ids import codes_of
 from dfwlearn.engine.partition import is_lazy, is_lazy_frame
+from dfwlearn.engine.sparse_input import checked_sparse, is_pydata
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 
 
@@ -24,6 +25,7 @@ def as_table(X: Any) -> Any:
     """Return X as something with columns that can be picked, without converting its cells."""
     if X is None:
         raise ValueError("X is None; expected a 2D array with one row a sample.")
+    X = checked_sparse(X, "X")
     if not (is_lazy(X) or column_names(X) is not None or sp.issparse(X)):
         X = np.array(X, object) if isinstance(X, list | tuple) else np.asanyarray(X)
     if getattr(X, "ndim", 2) != 2:
@@ -64,6 +66,7 @@ class GroupColumn:
         elif (names := column_names(table)) is not None:
             ids = to_array(table[names[self.position]])
         else:
+            table = checked_sparse(table, "X")
             table = table.tocsr() if sp.issparse(table) else table
             ids = np.asarray(without_mask(to_dense(table[:, [self.position]])))[:, 0]
         if ids.dtype.kind == "c":
@@ -81,7 +84,7 @@ class GroupColumn:
 
     def features(self, table: Any) -> Matrix:
         """Return a copy of a piece as numbers, with ones in place of the ids."""
-        if sp.issparse(table):
+        if sp.issparse(table) or is_pydata(table):
             A = to_matrix(table)
             ones = sp.csr_matrix(np.ones((A.shape[0], 1), A.dtype))
             return sp.hstack([A[:, : self.position], ones, A[:, self.position + 1 :]], "csr")
