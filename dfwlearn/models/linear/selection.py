@@ -22,6 +22,7 @@ from dfwlearn.base.summary import DataSummary, Fold
 from dfwlearn.base.targets import Targets
 from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
 from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
 from dfwlearn.models.linear.fold_data import FoldData
@@ -126,9 +127,11 @@ class CrossValidationMixin(TraceNormLinearModel):
         with FitContext(self) as context:
             # Validate, load and summarise.
             routed = route(self, sample_weight, groups, params)
+            context.tell_callbacks(X, y, routed.sample_weight)
             whole, solver = set_up(context, X, y, routed.sample_weight, _metadata_sources(routed))
             engine = solver.engine
             _take_collected(routed, engine.collected, engine.n_rows)
+            X, y = checked_sparse(X, "X"), checked_sparse(y, "y", allows_gaps=True)
             data = FoldData(engine, X, y, whole.encoding.has_gaps)
             folds = self._folds(data, whole.encoding.classes, routed.splitter)
             score = self._fold_scoring(data, whole, routed)
