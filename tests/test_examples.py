@@ -26,7 +26,16 @@ def accuracy(output):
 
 
 def test_quickstart():
-    assert accuracy(run("quickstart.py")) > 95
+    output = run("quickstart.py")  # a grid that ends on its best value would warn, and so fail
+    baseline, ours = map(float, re.findall(r"([\d.]+)% correct", output))
+    assert ours > baseline + 10
+    assert accuracy(output) > 95
+
+
+def test_the_readmes_picture(tmp_path):
+    ridge, ours = figures(run("shared_directions.py", tmp_path / "picture.png"))
+    assert ours > 1.5 * ridge > 0
+    assert (tmp_path / "picture.png").exists()
 
 
 def test_a_cluster_started_from_the_shell(tmp_path):
