@@ -1,33 +1,93 @@
 site_name: dfwlearn
+site_description: Low-rank scikit-learn estimators for many targets, classes or tags, on Dask
 site_dir: build/site
+use_directory_urls: false # so that links also work when a page is opened as a file
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false # the reader's own fonts: no page may load anything from the network
+  palette:
+    primary: blue grey
+    accent: deep orange
+  features:
+    - content.code.copy
+    - navigation.footer
+    - search.highlight
+extra:
+  generator: false
+extra_css:
+  - style.css
+hooks:
+  - docs/formulas.py
+exclude_docs: |
+  *.py
+  __pycache__/
 nav:
-  - index.md
-  - Guide:
-      - estimators.md
-      - choosing-mu.md
-      - solvers.md
-      - clusters.md
-      - notebooks.md
+  - Home: index.md
+  - install.md
+  - tutorial.md
+  - estimators.md
+  - Guides by task:
+      - regression.md
+      - classification.md
+      - groups.md
       - completion.md
       - metric-learning.md
       - sparse.md
       - decentralized.md
       - own-losses.md
-      - limits.md
+  - Guides for every model:
+      - inputs.md
+      - standardizing.md
+      - choosing-mu.md
+      - dask-data.md
+      - clusters.md
+      - progress.md
+      - saving.md
+      - solvers.md
   - Measurements:
       - benchmarks.md
       - scaling.md
       - paper.md
   - Reference:
-      - api.md
+      - Classes and functions:
+          - api.md
+          - TraceNormMultiTaskRegressor: reference/TraceNormMultiTaskRegressor.md
+          - TraceNormMultiTaskRegressorCV: reference/TraceNormMultiTaskRegressorCV.md
+          - TraceNormMultinomialClassifier: reference/TraceNormMultinomialClassifier.md
+          - TraceNormMultinomialClassifierCV: reference/TraceNormMultinomialClassifierCV.md
+          - TraceNormMultiLabelClassifier: reference/TraceNormMultiLabelClassifier.md
+          - TraceNormMultiLabelClassifierCV: reference/TraceNormMultiLabelClassifierCV.md
+          - TraceNormGroupedRegressor: reference/TraceNormGroupedRegressor.md
+          - TraceNormMatrixCompletion: reference/TraceNormMatrixCompletion.md
+          - TraceNormMetricLearner: reference/TraceNormMetricLearner.md
+          - DecentralizedMultiTaskRegressor: reference/DecentralizedMultiTaskRegressor.md
+          - FrankWolfeLasso: reference/FrankWolfeLasso.md
+          - FrankWolfeLogisticRegression: reference/FrankWolfeLogisticRegression.md
+          - FrankWolfeKernelSVC: reference/FrankWolfeKernelSVC.md
+          - FrankWolfeBoostingClassifier: reference/FrankWolfeBoostingClassifier.md
+          - trace_norm_path: reference/trace_norm_path.md
+          - frank_wolfe: reference/frank_wolfe.md
+          - Solution: reference/Solution.md
+          - check_gradient: reference/check_gradient.md
+          - Epoch: reference/Epoch.md
+          - show_versions: reference/show_versions.md
+          - datasets: reference/datasets.md
+          - plotting: reference/plotting.md
+      - glossary.md
+      - settings.md
+      - limits.md
       - mathematics.md
       - architecture.md
 validation:
   omitted_files: warn
   anchors: warn
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
 plugins:
   - search
   - mkdocstrings:
@@ -38,8 +98,10 @@ plugins:
             docstring_section_style: list
             inherited_members: true
             merge_init_into_class: true
+            separate_signature: true
             show_bases: false
             show_root_heading: true
+            show_root_full_path: false
             show_source: false
-            heading_level: 3
+            heading_level: 1
             filters: ["!^_", "!_$", "!_request$", "!^get_metadata_routing$"]

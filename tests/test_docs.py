@@ -10,23 +10,40 @@ import pytest
 import dfwlearn
 
 ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
 SAMPLES = {
-    path.name: code
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    path.relative_to(ROOT).as_posix(): code
+    for path in [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
     if (code := "\n".join(re.findall(r"^```python\n(.*?)^```", path.read_text(), re.M | re.S)))
 }
 
 
+@pytest.mark.filterwarnings("error::UserWarning")  # a reader should meet none
 @pytest.mark.parametrize("page", SAMPLES)
-def test_the_samples_of_a_page_run_and_their_assertions_hold(page):
+def test_the_samples_of_a_page_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # some write files
     matplotlib.use("Agg")
     exec(compile(SAMPLES[page], page, "exec"), {"__name__": "__main__"})
     plt.close("all")
 
 
-def test_every_public_name_is_in_the_reference():
-    listed = re.findall(r"^::: dfwlearn\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
-    assert set(listed) == {*dfwlearn.__all__, "datasets", "plotting"}
+def linked_from(page):
+    return set(re.findall(r"\(reference/(\w+)\.md\)", (DOCS / page).read_text()))
+
+
+def test_every_public_name_has_a_reference_page_that_the_tables_link_to():
+    pages = {path.stem: path.read_text() for path in (DOCS / "reference").glob("*.md")}
+    assert set(pages) == {*dfwlearn.__all__, "datasets", "plotting"} == linked_from("api.md")
+    assert all(f"::: dfwlearn.{name}\n" in text for name, text in pages.items())
+    estimators = {name for name in dfwlearn.__all__ if hasattr(getattr(dfwlearn, name), "fit")}
+    assert estimators <= linked_from("estimators.md")
+
+
+@pytest.mark.parametrize("page", ["README.md", "CHANGELOG.md", "CONTRIBUTING.md"])
+def test_links_from_outside_the_manual_lead_to_files(page):
+    targets = re.findall(r"\]\(([^)#]+)", (ROOT / page).read_text())
+    assert targets
+    assert not [target for target in targets if not (ROOT / target).exists()]
 
 
 def test_ci_runs_the_readmes_test_command():
