@@ -217,7 +217,11 @@ def factor_hessian(chunk: Chunk, at: Point, axes: Array, pivot: Array) -> Array:
         for part in tiles(len(Z), 4 * tile_rows(max(len(hessian), packed.shape[1]))):
             F = features[part]
             curvatures = H[part] if C is None else H[part] + C[part] ** 2
-            np.add(packed, curvatures.T @ (F[:, upper[0]] * F[:, upper[1]]), out=packed)
+            if 2 * m < size:  # weighting the rows for each output is then the smaller array
+                for output, h in enumerate(curvatures.T):
+                    packed[output] += (F.T @ (F * h[:, None]))[upper]
+            else:
+                np.add(packed, curvatures.T @ (F[:, upper[0]] * F[:, upper[1]]), out=packed)
             if C is not None:
                 by_Qb = C[part, :, None] * F[:, None, : rank + 1]
                 by_P = F[:, rank + 1 :, None] * (C[part] @ at.Q)[:, None]
