@@ -32,6 +32,7 @@ from dfwlearn.solvers.slack import (
 _INTERCEPT_SHARE = 0.05  # of the target, which an intercept short of its optimum may add
 _INTERCEPT_STEPS = 50  # an intercept that heads for infinity gains one digit in two steps
 _INTERCEPT_RUNS = 3  # each starts from a fresh model of the curvature
+_NEWTON_GAIN = 0.1  # a Newton step that leaves more of the gradient is far from the optimum
 _FINEST_GRADIENT = 1e-15  # of a residual's typical size: a smaller mean residual is rounding
 _GAP_ACCURACY = 0.01  # a gap is reported to two digits,
 _NEGLIGIBLE = 1e-3  # or to this share of the target
@@ -93,6 +94,16 @@ def _best_intercept(
         slack = intercept_slack(problem, loss, b, grad_b)
         is_slight = slack.gradient * reach + slack.value <= _INTERCEPT_SHARE * target
         return is_slight or np.abs(grad_b).max() <= finest
+
+    # Where the Hessian of the intercept is known exactly, a Newton step or two is all it takes.
+    is_exact = linearization.outputs.is_whole or not problem.loss.is_coupled
+    while is_exact and not is_close(linearization.at.b, linearization.loss, linearization.grad_b):
+        last = linearization
+        b = last.at.b - objective.intercept_step(last.outputs, last.grad_b)
+        trial = objective.linearize(dataclasses.replace(at, b=b))
+        linearization = trial if trial.loss <= last.loss + noise else last
+        slopes = np.abs(linearization.grad_b).max(), np.abs(last.grad_b).max()
+        is_exact = slopes[0] < _NEWTON_GAIN * slopes[1]
 
     for _ in range(_INTERCEPT_RUNS):
         b = linearization.at.b
