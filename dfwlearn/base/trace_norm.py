@@ -20,7 +20,8 @@ from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.corrective.remote import solve_in_tasks
-from dfwlearn.solvers.corrective.solver import solve_corrective
+from dfwlearn.solvers.corrective.solver import CorrectiveRun
+from dfwlearn.solvers.corrective.tall import SampledRun, is_tall
 from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
@@ -136,9 +137,11 @@ class TraceNormSolver(ABC):
         arguments = self.objective, regularization, start, self.options, history
         if not self.options.is_corrective:
             return solve_dfw_trace(*arguments)
+        if is_tall(self.objective, self.options, start):
+            return SampledRun(*arguments).finish()
         if self._is_small:
             return solve_in_tasks(self.engine, *arguments)
-        return solve_corrective(*arguments)
+        return CorrectiveRun(*arguments).finish()
 
     def solve(self, regularization: Regularization, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""
@@ -150,12 +153,13 @@ class TraceNormSolver(ABC):
             history.outcome = Outcome.CONVERGED
             return
         objective, options = self.objective, self.options
-        solve = solve_corrective if options.is_corrective else solve_dfw_trace
         # Idle BLAS threads spin for a while, on the cores that the next round needs.
         shares_cores = self.engine.is_local and not objective.is_on_driver
         with tuned_for_kernels() if shares_cores else nullcontext():
             outcome = self._run(regularization, regularization.project(start), history)
             can_go_on = outcome is Outcome.STALLED and len(history) < options.max_iter
             if can_go_on and (precise := objective.more_precise()):
-                outcome = solve(precise, regularization, history.iterate, options, history)
+                outcome = CorrectiveRun(
+                    precise, regularization, history.iterate, options, history
+                ).finish()
         history.outcome = outcome

@@ -12,6 +12,13 @@ from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.matrix import Array
 
 
+def uniform_numbers(seed: int, start: int, count: int) -> Array:
+    """Return `count` numbers of the stream of `seed`, from number `start` on."""
+    stream = np.random.PCG64(seed)
+    stream.advance(start)
+    return np.random.Generator(stream).random(count)
+
+
 class Batch(NamedTuple):
     """Row i is in the batch if number i of the stream of `seed` is below `share`.
 
@@ -23,9 +30,7 @@ class Batch(NamedTuple):
 
     def rows(self, start: int, count: int) -> Array:
         """Return which of `count` rows are drawn, the first being row `start` of the data."""
-        stream = np.random.PCG64(self.seed)
-        stream.advance(start)
-        return np.flatnonzero(np.random.Generator(stream).random(count) < self.share)
+        return np.flatnonzero(uniform_numbers(self.seed, start, count) < self.share)
 
 
 def batch_of(chunk: Chunk, batch: Batch) -> Chunk:

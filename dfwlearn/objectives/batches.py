@@ -19,7 +19,7 @@ class Batches:
     def __init__(
         self, engine: Engine, n_rows: int = 0, draw: Callable[[Any, Batch], Any] | None = None
     ) -> None:
-        self._engine, self._n_rows, self._draw = engine, n_rows, draw
+        self.engine, self._n_rows, self._draw = engine, n_rows, draw
         self._batch: Batch | None = None
         self._ever = False
 
@@ -31,9 +31,9 @@ class Batches:
     def sum(self, function: Callable[..., Any], *args: Any) -> Any:
         """Return the sum over chunks of ``function(chunk, *args)``: one round."""
         if not self._ever:
-            return self._engine.sum(function, *args)
+            return self.engine.sum(function, *args)
         share = self._batch.share if self._batch else 1.0
-        return self._engine.sum(on_batch, self._draw, self._batch, function, *args, share=share)
+        return self.engine.sum(on_batch, self._draw, self._batch, function, *args, share=share)
 
     def resample(self, size: float, rng: np.random.RandomState) -> bool:
         """Draw about `size` rows afresh, or all if there are no more; return if sums change."""

@@ -97,22 +97,40 @@ class RowObjective(Objective):
         return self.rows.sum(passes.along, at, direction, self.dtype)
 
     def linearize(self, at: Iterate) -> Linearization:
-        problem, point = self.problem, at.point
-        d, m = problem.shape
-        whole = problem.loss.is_coupled and m <= _WHOLE_OUTPUTS
         V = None if self.dense_gradient else at.V
-        loss, product, grad_b, hessian, row_sum = self.rows.sum(
-            passes.linearize, point, V, whole, self.dtype
-        )
-        G = Dense(np.ascontiguousarray(product)) if V is None else _Products(self, point)
+        sums = self.rows.sum(passes.linearize, at.point, V, self.couples_outputs, self.dtype)
+        return self.linearization_of(at, sums)
+
+    @property
+    def couples_outputs(self) -> bool:
+        """Whether a linearization has the whole Hessian over the outputs, or its diagonal."""
+        return self.problem.loss.is_coupled and self.problem.shape[1] <= _WHOLE_OUTPUTS
+
+    def linearization_of(self, at: Iterate, sums: tuple[Any, ...]) -> Linearization:
+        """Return the linearization that the `sums` of `passes.linearize` describe."""
+        problem, whole = self.problem, self.couples_outputs
+        d, m = problem.shape
+        loss, product, grad_b, hessian, row_sum = sums
+        is_dense = self.dense_gradient
+        G = Dense(np.ascontiguousarray(product)) if is_dense else _Products(self, at.point)
         total = float(np.trace(hessian) if whole else hessian.sum())
         if not total > SATURATED * problem.weight:
             hessian = np.full(m, SATURATED * problem.weight)
             total = math.inf
         pivot = row_sum / total if problem.free_intercept else np.zeros(d)
         grad_b = grad_b if problem.free_intercept else np.zeros(m)
-        GV = G.times(at.V) if V is None else product
+        GV = G.times(at.V) if is_dense else product
         return Linearization(at, loss, G, GV, grad_b, HessianFactor.of(hessian), pivot, self.dtype)
+
+    @property
+    def known_features(self) -> HessianFactor | None:
+        """The last model that `features` built, if any."""
+        return self._features
+
+    def learn_from(self, other: RowObjective) -> None:
+        """Take over the model of the curvature from an objective with much the same Hessian."""
+        self._features, self._curvature_then = other._features, other._curvature_then
+        self._work = other._work
 
     def features(self, linearization: Linearization) -> HessianFactor:
         """Rebuild the model when the rows' curvature has moved and the cost has been earned."""

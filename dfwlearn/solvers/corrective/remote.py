@@ -30,7 +30,7 @@ def solve_in_tasks(
     options: Options,
     history: History,
 ) -> Outcome:
-    """Do what `solve_corrective` does, several epochs a task; one, if they are being observed."""
+    """Finish a `CorrectiveRun` with several epochs a task, or one if they are being observed."""
     seconds = 0.0 if history.is_observed else _TASK_SECONDS
     run = CorrectiveRun(objective, regularization, start, options, history)
     while True:

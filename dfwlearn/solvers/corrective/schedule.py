@@ -105,6 +105,10 @@ class ContinuationSchedule:
         self._rank = point.at.rank
         self._was_corrected = is_corrected
 
+    def learn_from(self, other: ContinuationSchedule) -> None:
+        """Run L-BFGS for as long as another schedule has found necessary."""
+        self.steps, self._most_steps = other.steps, other._most_steps
+
     def correct_gap(self, gap: float) -> None:
         """Take note that the last gap was underestimated."""
         if gap < math.inf:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
-from dfwlearn.solvers.corrective.propose import DirectionSearch
+from dfwlearn.solvers.corrective.propose import DirectionSearch, Proposal
 from dfwlearn.solvers.corrective.refine import GeneralCorrection
 from dfwlearn.solvers.corrective.safeguard import Safeguard
 from dfwlearn.solvers.corrective.schedule import ContinuationSchedule
@@ -16,17 +16,6 @@ from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
 
 _WORSE_THAN_ZERO = 1.5  # times the loss at W = 0; a batch's estimate of that can exceed 1
-
-
-def _first_point(objective: Objective, start: Iterate) -> Linearization:
-    """Linearise the loss at `start`, or at zero if that is clearly better.
-
-    A model of other data can saturate the loss, where there is no curvature to go by.
-    """
-    point = objective.linearize(start)
-    if point.loss > _WORSE_THAN_ZERO * objective.problem.loss_at_zero:
-        return objective.linearize(objective.problem.zero)
-    return point
 
 
 class CorrectiveRun:
@@ -46,12 +35,25 @@ class CorrectiveRun:
         self._regularization, self._start = regularization, start
         self._has_begun = False
 
+    def _first_point(self) -> Linearization:
+        """Linearise the loss at the start, or at zero if that is clearly better.
+
+        A model of other data can saturate the loss, where there is no curvature to go by.
+        """
+        point, problem = self._linearize(self._start), self.objective.problem
+        if point.loss > _WORSE_THAN_ZERO * problem.loss_at_zero:
+            return self._linearize(problem.zero)
+        return point
+
+    def _linearize(self, at: Iterate) -> Linearization:
+        return self.objective.linearize(at)
+
     def _begin(self) -> None:
         objective, regularization, options = self.objective, self._regularization, self.options
         epoch = len(self.history) + 1
         objective.allow_float32()
         objective.rows.resample(options.batch(epoch), options.rng)
-        self._point = _first_point(objective, self._start)
+        self._point = self._first_point()
         self._search = DirectionSearch(objective, options, regularization.domain)
         self._schedule = ContinuationSchedule(objective, regularization, self._point, options)
         self._safeguard = Safeguard(objective, regularization)
@@ -60,11 +62,11 @@ class CorrectiveRun:
         self._proposal = self._search.propose(self._point, epoch, self._start.V[:, :0])
         self._has_begun = True
 
-    def _epoch(self) -> None:
-        objective, options, schedule = self.objective, self.options, self._schedule
+    def _step(self, point: Linearization, proposal: Proposal) -> tuple[Linearization, bool]:
+        """Return the next point, and whether the correction led to it."""
+        objective, schedule = self.objective, self._schedule
         is_general = self._regularization.domain is Domain.GENERAL
         make_correction = GeneralCorrection if is_general else SymmetricCorrection
-        point, proposal = schedule.at_working_precision(self._point), self._proposal
         refined = None
         if proposal.V.size:
             # 2. Size the new directions and resize the old ones, under a model of the Hessian.
@@ -73,8 +75,12 @@ class CorrectiveRun:
             # 3. Refine all the factors by L-BFGS.
             refined = sized and correction.refine(sized, schedule)
         # 4. Take a plain Frank-Wolfe step instead if that gains more.
-        point, is_corrected = self._safeguard.choose(point, refined, proposal)
+        return self._safeguard.choose(point, refined, proposal)
 
+    def _epoch(self) -> None:
+        objective, options, proposal = self.objective, self.options, self._proposal
+        point = self._schedule.at_working_precision(self._point)
+        point, is_corrected = self._step(point, proposal)
         # Step 1 of the next epoch also estimates the gap of this one.
         following = len(self.history) + 2
         is_new_batch = objective.rows.resample(options.batch(following), options.rng)
@@ -99,16 +105,8 @@ class CorrectiveRun:
         self._epoch()
         return None
 
-
-def solve_corrective(
-    objective: Objective,
-    regularization: Regularization,
-    start: Iterate,
-    options: Options,
-    history: History,
-) -> Outcome:
-    """Run epochs from `start` until the certified gap is within the tolerance."""
-    run = CorrectiveRun(objective, regularization, start, options, history)
-    while (outcome := run.advance()) is None:
-        pass
-    return outcome
+    def finish(self) -> Outcome:
+        """Run epochs until the certified gap is within the tolerance."""
+        while (outcome := self.advance()) is None:
+            pass
+        return outcome
