@@ -24,7 +24,7 @@ exclude_docs: |
 nav:
   - Home: index.md
   - install.md
-  - tutorial.md
+  - Tutorial: tutorial.md
   - estimators.md
   - Guides by task:
       - regression.md
@@ -48,31 +48,31 @@ nav:
       - benchmarks.md
       - scaling.md
       - paper.md
+  - Classes and functions:
+      - Overview: api.md
+      - TraceNormMultiTaskRegressor: reference/TraceNormMultiTaskRegressor.md
+      - TraceNormMultiTaskRegressorCV: reference/TraceNormMultiTaskRegressorCV.md
+      - TraceNormMultinomialClassifier: reference/TraceNormMultinomialClassifier.md
+      - TraceNormMultinomialClassifierCV: reference/TraceNormMultinomialClassifierCV.md
+      - TraceNormMultiLabelClassifier: reference/TraceNormMultiLabelClassifier.md
+      - TraceNormMultiLabelClassifierCV: reference/TraceNormMultiLabelClassifierCV.md
+      - TraceNormGroupedRegressor: reference/TraceNormGroupedRegressor.md
+      - TraceNormMatrixCompletion: reference/TraceNormMatrixCompletion.md
+      - TraceNormMetricLearner: reference/TraceNormMetricLearner.md
+      - DecentralizedMultiTaskRegressor: reference/DecentralizedMultiTaskRegressor.md
+      - FrankWolfeLasso: reference/FrankWolfeLasso.md
+      - FrankWolfeLogisticRegression: reference/FrankWolfeLogisticRegression.md
+      - FrankWolfeKernelSVC: reference/FrankWolfeKernelSVC.md
+      - FrankWolfeBoostingClassifier: reference/FrankWolfeBoostingClassifier.md
+      - trace_norm_path: reference/trace_norm_path.md
+      - frank_wolfe: reference/frank_wolfe.md
+      - Solution: reference/Solution.md
+      - check_gradient: reference/check_gradient.md
+      - Epoch: reference/Epoch.md
+      - show_versions: reference/show_versions.md
+      - datasets: reference/datasets.md
+      - plotting: reference/plotting.md
   - Reference:
-      - Classes and functions:
-          - api.md
-          - TraceNormMultiTaskRegressor: reference/TraceNormMultiTaskRegressor.md
-          - TraceNormMultiTaskRegressorCV: reference/TraceNormMultiTaskRegressorCV.md
-          - TraceNormMultinomialClassifier: reference/TraceNormMultinomialClassifier.md
-          - TraceNormMultinomialClassifierCV: reference/TraceNormMultinomialClassifierCV.md
-          - TraceNormMultiLabelClassifier: reference/TraceNormMultiLabelClassifier.md
-          - TraceNormMultiLabelClassifierCV: reference/TraceNormMultiLabelClassifierCV.md
-          - TraceNormGroupedRegressor: reference/TraceNormGroupedRegressor.md
-          - TraceNormMatrixCompletion: reference/TraceNormMatrixCompletion.md
-          - TraceNormMetricLearner: reference/TraceNormMetricLearner.md
-          - DecentralizedMultiTaskRegressor: reference/DecentralizedMultiTaskRegressor.md
-          - FrankWolfeLasso: reference/FrankWolfeLasso.md
-          - FrankWolfeLogisticRegression: reference/FrankWolfeLogisticRegression.md
-          - FrankWolfeKernelSVC: reference/FrankWolfeKernelSVC.md
-          - FrankWolfeBoostingClassifier: reference/FrankWolfeBoostingClassifier.md
-          - trace_norm_path: reference/trace_norm_path.md
-          - frank_wolfe: reference/frank_wolfe.md
-          - Solution: reference/Solution.md
-          - check_gradient: reference/check_gradient.md
-          - Epoch: reference/Epoch.md
-          - show_versions: reference/show_versions.md
-          - datasets: reference/datasets.md
-          - plotting: reference/plotting.md
       - glossary.md
       - settings.md
       - limits.md
@@ -89,7 +89,8 @@ markdown_extensions:
   - toc:
       permalink: true
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,:=()\[\]"]+' # so that a name is also found inside code
   - mkdocstrings:
       handlers:
         python:
