@@ -124,6 +124,11 @@ class Linearization:
         """``<G, W>``."""
         return float(np.einsum("ij,ij->j", self.at.U, self.GV) @ self.at.s)
 
+    def slope_toward(self, other: Iterate) -> float:
+        """Return the derivative of the loss along the segment to `other`."""
+        there = float(np.einsum("ij,ij->j", other.U, self.G.times(other.V)) @ other.s)
+        return there - self.inner + float(self.grad_b @ (other.b - self.at.b))
+
 
 class Objective(ABC):
     """What the solvers and the certificate need of a loss."""

@@ -80,6 +80,12 @@ class Iterate:
         root = np.sqrt(self.s)
         return Point(self.U * root, self.V * root, self.b)
 
+    def toward(self, other: Iterate, share: float) -> Iterate:
+        """Return the model that lies this share of the way to `other`."""
+        P = np.hstack([self.U * (self.s * (1 - share)), other.U * (other.s * share)])
+        b = self.b + share * (other.b - self.b)
+        return Iterate.from_factors(P, np.hstack([self.V, other.V]), b)
+
     def with_fixed_signs(self) -> Iterate:
         """Return the same W, with the largest entry of each left vector positive."""
         signs = np.sign(self.U[np.abs(self.U).argmax(axis=0), np.arange(self.rank)])

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,8 +49,11 @@ _NEARLY_DONE = 30  # times the target: the next pass may be the last, so it is i
 _PROBES = 16  # random directions, which estimate a squared length to within a third
 _RIDGE = 1e-3  # of the mean curvature, so that a feature which one sample missed takes not all
 
+_SHORTEST = 0.1  # of a step that overshot: a steep rise at its end says little of its beginning
 _PROGRESS = 0.7  # of the best gap so far; an epoch that leaves more is a miss
 _MOST_MISSES = 6  # so that all the rows take over before the schedule would give up
+_DELIVERED = 0.5  # of the decrease that a sample promised; with less, it is too small
+_ABOVE_NOISE = 10  # times the rounding: a smaller promise cannot be checked
 
 
 def _sample_size(objective: Objective, rank: int) -> float:
@@ -107,15 +111,26 @@ class _InnerRun(CorrectiveRun):
         self._schedule.learn_from(self._outer_schedule)
 
 
-def _improve(engine: Engine, run: _InnerRun) -> tuple[Iterate, SampledObjective]:
-    """Run a few epochs on the sample that `engine` holds; return the result and the objective."""
+class _Improvement(NamedTuple):
+    """Where the epochs on a sample ended, and what they learned on the way."""
+
+    at: Iterate
+    value: float
+    """The objective there, according to the sample."""
+    objective: SampledObjective
+    schedule: ContinuationSchedule
+
+
+def _improve(engine: Engine, run: _InnerRun) -> _Improvement:
+    """Run a few epochs on the sample that `engine` holds."""
     run.objective.rows = Batches(engine)
+    history = run.history
     target = run.options.tol * run.objective.problem.loss_at_zero
     for _ in range(_INNER_EPOCHS):
         run.advance()
-        if run.history.entry["gap"] <= target:  # the next call would try to certify it
+        if history.entry["gap"] <= target:  # the next call would try to certify it
             break
-    return run.history.iterate, run.objective
+    return _Improvement(history.iterate, history.entry["objective"], run.objective, run._schedule)
 
 
 class SampledRun(CorrectiveRun):
@@ -125,7 +140,8 @@ class SampledRun(CorrectiveRun):
     _sample: Kept | None = None
     _whitener: Array | None = None
     _size = 0.0
-    _misses = 0
+    _inner_schedule: ContinuationSchedule | None = None
+    _misses = _doublings = 0
     _gap = _best_gap = math.inf
 
     def _design(self, at: Iterate) -> importance.Design:
@@ -143,7 +159,7 @@ class SampledRun(CorrectiveRun):
         """Make a full pass, which also draws the next sample unless that no longer pays."""
         objective = self.objective
         self._sample = None
-        self._size = _sample_size(objective, at.rank) * 2 ** (self._misses // 2)
+        self._size = _sample_size(objective, at.rank) * 2 ** max(self._doublings, self._misses // 2)
         if self._misses >= _MOST_MISSES or not _pays(objective, self._size):
             return objective.linearize(at)
         target = self.options.tol * objective.problem.loss_at_zero
@@ -174,9 +190,39 @@ class SampledRun(CorrectiveRun):
         self._misses += self._gap > _PROGRESS * self._best_gap
         self._best_gap = min(self._best_gap, self._gap)
 
-        at, inner = self._sample.run(_improve, self._inner_run(point))
-        objective.learn_from(inner)
-        new = self._linearize(at)
-        to_beat = regularization.objective(point.loss, norm) + objective.rounding(point.at)
-        # A sample that has misled is dropped with its step, which the next epoch counts as a miss.
-        return (new if regularization.objective(new.loss, at.norm) <= to_beat else point), True
+        improved = self._sample.run(_improve, self._inner_run(point))
+        objective.learn_from(improved.objective)
+        self._inner_schedule = improved.schedule
+        new = self._linearize(improved.at)
+        if point.at.rank:  # the first sample is not corrected, so it promises nothing
+            self._check_promise(point, improved.value, new)
+        return self._shortened(point, new), True
+
+    def _epoch(self) -> None:
+        self._inner_schedule = None
+        super()._epoch()
+        if self._inner_schedule is not None:
+            # Slow progress of the whole loss is the sample's fault, not that of short runs.
+            self._schedule.learn_from(self._inner_schedule)
+
+    def _check_promise(self, old: Linearization, promised_value: float, new: Linearization) -> None:
+        """Enlarge the samples if this one misled, as a trust region would shrink."""
+        before = self._regularization.objective(old.loss, old.at.norm)
+        promised = before - promised_value
+        delivered = before - self._regularization.objective(new.loss, new.at.norm)
+        if promised > _ABOVE_NOISE * self.objective.rounding(old.at):
+            self._doublings += (delivered < _DELIVERED * promised) + (delivered < 0)
+
+    def _shortened(self, old: Linearization, new: Linearization) -> Linearization:
+        """Return `new` if it is lower than `old`; or else a lower point between them, or `old`."""
+        value_of, alpha = self._regularization.objective, self._regularization.alpha
+        for is_last in (False, False, True):
+            rise = value_of(new.loss, new.at.norm) - value_of(old.loss, old.at.norm)
+            if rise <= self.objective.rounding(old.at):
+                return new
+            slope = old.slope_toward(new.at) + alpha * (new.at.norm - old.at.norm)
+            if is_last or not slope < 0:
+                break
+            share = max(-slope / (2 * (rise - slope)), _SHORTEST)  # the minimum of the parabola
+            new = self._linearize(old.at.toward(new.at, share))
+        return old
