@@ -1,35 +1,22 @@
 """Memory, scaling and overhead, on threads and on worker processes on loopback."""
 
 import gc
-import logging
 import tempfile
 import time
-from contextlib import contextmanager
 
 import dask
 import dask.array as da
 import numpy as np
 import psutil
 import scipy.sparse as sp
-from distributed import Client, LocalCluster, wait
-from timing import PeakMemory, best_time, row, run_parts
+from distributed import wait
+from timing import PeakMemory, best_time, cluster, row, run_parts
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.datasets import make_low_rank_classification, make_low_rank_regression
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
-
-
-@contextmanager
-def cluster(workers, **options):
-    quiet = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, **quiet, **options) as local,
-        Client(local) as client,
-    ):
-        client.run(lambda: __import__("dfwlearn").__version__)
-        yield client
 
 
 def gigabytes(size):

@@ -7,12 +7,27 @@ from functools import partial
 import copt
 import data
 import numpy as np
+import scipy.sparse as sp
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import label_ranking_average_precision_score
+from sklearn.multiclass import OneVsRestClassifier
 from timing import CPU_COUNT, best_time, row, run_parts
 
+from dfwlearn import TraceNormMultiLabelClassifier as MultiLabelClassifier
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.datasets import make_low_rank_classification, make_low_rank_regression
+
+REPEATS = 2  # of each side at each thread setting
+MAX_ITER = 10_000  # so that LogisticRegression ends by its own tolerance
+
+# The data, our mu and the peer's C. The part `tuning` shows the scores of their neighbours.
+TUNED = {
+    "Fashion-MNIST": (data.fashion, 30, 0.03),
+    "Omniglot": (data.omniglot, 200, 0.3),
+    "CLINC150 embeddings": (data.clinc, 1500, 10),
+    "CLINC150 TF-IDF": (data.clinc_tfidf, 3000, 30),
+}
 
 
 def proximal_gradient(loss, shape, mu, goal, step):
@@ -48,7 +63,7 @@ def proximal_gradient(loss, shape, mu, goal, step):
 
 def peer_time(run):
     """Return the peer's better time over the thread settings, less the time spent watching it."""
-    return min(np.subtract(*best_time(run, 1, [count])) for count in {1, CPU_COUNT})
+    return min(np.subtract(*best_time(run, REPEATS, [count])) for count in {1, CPU_COUNT})
 
 
 def report(problem, ours, peer, theirs, note):
@@ -57,7 +72,7 @@ def report(problem, ours, peer, theirs, note):
 
 def delicious():
     X, Y, *_ = data.delicious()
-    ours, _ = best_time(lambda: Regressor(20, random_state=0).fit(X, Y), 5)
+    ours, _ = best_time(lambda: Regressor(20, random_state=0).fit(X, Y), REPEATS)
     at_zero = 0.5 * len(Y) * Y.var(axis=0).sum()
     goal = Regressor(20, tol=1e-7).fit(X, Y).history_["objective"][-1] + 1e-4 * at_zero
 
@@ -83,7 +98,7 @@ def omniglot():
     codes, m = np.unique(y, return_inverse=True)[1], len(set(y))
     # copt has no free intercept, so both sides get centred features and none.
     X, options = X - X.mean(axis=0), {"fit_intercept": False, "random_state": 0}
-    ours, _ = best_time(lambda: Classifier(300, **options).fit(X, y))
+    ours, _ = best_time(lambda: Classifier(300, **options).fit(X, y), REPEATS)
     least = Classifier(300, tol=1e-6, **options).fit(X, y).history_["objective"][-1]
 
     def loss(w):
@@ -100,20 +115,67 @@ def omniglot():
     report("Omniglot, mu=300", ours, "copt", peer, "")
 
 
-def beside_logistic_regression(name, split, mu, repeats):
-    X, y, *test = split
-    ours, model = best_time(lambda: Classifier(mu, random_state=0).fit(X, y), repeats + 1)
-    theirs, peer = best_time(lambda: LogisticRegression(C=0.1, max_iter=10**4).fit(X, y), repeats)
-    note = f"test accuracy {model.score(*test):.1%} against {peer.score(*test):.1%}"
-    report(f"{name}, mu={mu}", ours, "LogisticRegression(C=0.1)", theirs, note)
+def _marked(name, iterations):
+    return name if np.max(iterations) < MAX_ITER else f"{name}, NOT CONVERGED"
+
+
+def beside_logistic_regression(name):
+    load, mu, C = TUNED[name]
+    X, y, *test = load()
+    ours, model = best_time(lambda: Classifier(mu, random_state=0).fit(X, y), REPEATS)
+    theirs, peer = best_time(lambda: LogisticRegression(C=C, max_iter=MAX_ITER).fit(X, y), REPEATS)
+    history = model.history_
+    note = (
+        f"test accuracy {model.score(*test):.1%} against {peer.score(*test):.1%}; "
+        f"rank {model.rank_}, {history['rounds'][-1]} rounds, {history['passes'][-1]:.0f} passes"
+    )
+    peer_name = _marked(f"LogisticRegression(C={C})", peer.n_iter_)
+    report(f"{name}, mu={mu}", ours, peer_name, theirs, note)
 
 
 def omniglot_logistic():
-    beside_logistic_regression("Omniglot", data.omniglot(), 200, 2)
+    beside_logistic_regression("Omniglot")
 
 
 def fashion():
-    beside_logistic_regression("Fashion-MNIST", data.fashion(), 30, 1)
+    beside_logistic_regression("Fashion-MNIST")
+
+
+def embeddings():
+    beside_logistic_regression("CLINC150 embeddings")
+
+
+def tfidf():
+    beside_logistic_regression("CLINC150 TF-IDF")
+
+
+def tuning():
+    """Print each side's test accuracy at a third of its value, at that value, and at 3 times it."""
+    for name, (load, mu, C) in TUNED.items():
+        X, y, *test = load()
+        ours = [Classifier(mu * factor, tol=1e-2, random_state=0) for factor in (1 / 3, 1, 3)]
+        peers = [LogisticRegression(C=C * factor, max_iter=MAX_ITER) for factor in (1 / 3, 1, 3)]
+        row(name, *(f"{model.fit(X, y).score(*test):.2%}" for model in ours + peers))
+
+
+def multilabel():
+    X, Y, X_test, Y_test = data.delicious()
+    X, Y = sp.csr_matrix(X), Y.astype(int)  # sparse is faster for both sides
+    each = LogisticRegression(C=0.1, max_iter=MAX_ITER)
+    # A process for each core is the peer's best setting.
+    theirs, peer = best_time(
+        lambda: OneVsRestClassifier(each, n_jobs=-1).fit(X, Y), REPEATS, [CPU_COUNT]
+    )
+    peer_name = _marked("one-vs-rest, C=0.1", [model.n_iter_ for model in peer.estimators_])
+    ours, model = best_time(
+        lambda: MultiLabelClassifier(random_state=0).fit(X, Y), REPEATS, [CPU_COUNT]
+    )
+    scores = [
+        label_ranking_average_precision_score(Y_test, side.decision_function(X_test))
+        for side in (model, peer)
+    ]
+    note = f"ranking precision {scores[0]:.3f} against {scores[1]:.3f}; rank {model.rank_}"
+    report(f"delicious, multi-label, auto (mu={model.mu_:.0f})", ours, peer_name, theirs, note)
 
 
 def paper_regression():
@@ -141,5 +203,6 @@ def paper_classification():
 
 if __name__ == "__main__":
     run_parts(
-        delicious, omniglot, omniglot_logistic, fashion, paper_regression, paper_classification
+        *(fashion, omniglot_logistic, embeddings, tfidf, multilabel, tuning),
+        *(delicious, omniglot, paper_regression, paper_classification),
     )

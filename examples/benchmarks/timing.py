@@ -1,16 +1,19 @@
 """How the benchmarks measure time and memory."""
 
+import logging
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import dask
 import numpy as np
 import psutil
 from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
 
 
@@ -25,6 +28,18 @@ def best_time(run: Callable[[], Any], repeats: int = 3, threads: Any = None) -> 
                 if (seconds := time.perf_counter() - started) < best[0]:
                     best = seconds, result
     return best
+
+
+@contextmanager
+def cluster(workers: int, **options: Any) -> Iterator[Client]:
+    """Open a client on one-thread worker processes, which have imported the package."""
+    quiet = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **quiet, **options) as local,
+        Client(local) as client,
+    ):
+        client.run(lambda: __import__("dfwlearn").__version__)
+        yield client
 
 
 def row(*cells: Any) -> None:
