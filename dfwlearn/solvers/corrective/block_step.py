@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.hessian import HessianFactor
@@ -23,18 +24,33 @@ _LENGTH_TOLERANCE = 1e-9  # of a step; the one after it would be lost in roundin
 _RADIUS_TOLERANCE = 1e-13  # the relative excess at which the radius is met
 
 
+def _pooled(squares: Array, e: Array) -> tuple[Array, Array]:
+    """Return each column's sum of squares and mean curvature, in bins of similar curvature.
+
+    The mean is the one that gives a length exactly where the curvature outweighs the multiplier.
+    Elsewhere the error is of second order in the width of a bin.
+    """
+    e = e + TINY
+    keys = np.round(np.log(e) * _BINS_PER_E_FOLD)
+    _, firsts, bins = np.unique(keys, return_index=True, return_inverse=True)
+    members = sp.csr_matrix((np.ones(len(e)), (bins, np.arange(len(e)))))
+    sums = members @ squares
+    weighted = members @ (squares * (e[firsts][bins] / e)[:, None] ** 2)
+    ratios = np.divide(sums, weighted, out=np.ones_like(sums), where=weighted > 0)
+    return sums, e[firsts, None] * np.sqrt(ratios)
+
+
 class _Columns:
     """Minimisers of ``h_j/2 c^T diag(e) c - t_j^T c + multiplier |c|``, one for each column."""
 
     def __init__(self, targets: Array, e: Array, h: Array) -> None:
         self.targets, self.e, self.h = targets, e, h
         squares = targets**2
-        if len(e) > _POOLED_ABOVE:
-            bins = np.unique(np.round(np.log(e + TINY) * _BINS_PER_E_FOLD), return_inverse=True)[1]
-            e = np.bincount(bins, e) / np.bincount(bins)
-            squares = np.column_stack([np.bincount(bins, column) for column in squares.T])
-        self._squares = squares
-        self._curvatures = np.outer(e, h)
+        self._is_pooled = len(e) > _POOLED_ABOVE
+        self._squares, curvatures = (
+            _pooled(squares, e) if self._is_pooled else (squares, e[:, None])
+        )
+        self._curvatures = curvatures * h
         self._pulls = np.sqrt(squares.sum(axis=0))
         self._stiffest = np.maximum(self._curvatures.max(axis=0), TINY)
 
@@ -80,7 +96,10 @@ class _Columns:
             bracketed_newton(room, least, bracket, lambda *_: False, middle=geometric_mean)
         if multiplier > least and not s.any():  # so small a radius that one column gets it all
             s = radius * np.eye(1, len(s), int(self._pulls.argmax()))[0]
-        return self.targets * (s / (np.outer(self.e, self.h * s) + multiplier)), multiplier
+        columns = self.targets * (s / (np.outer(self.e, self.h * s) + multiplier))
+        if self._is_pooled:  # any of the radius left unused would raise the loss at first order
+            columns *= s / np.maximum(np.linalg.norm(columns, axis=0), TINY)
+        return columns, multiplier
 
 
 def model_step(
