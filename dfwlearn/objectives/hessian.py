@@ -57,8 +57,13 @@ class HessianFactor:
         return cls(basis, np.maximum(singular, _WHOLE_FLOOR * singular[0]) ** 2)
 
     @classmethod
-    def sketch(cls, times: Callable[[Array], Array], diagonal: Array, width: int) -> HessianFactor:
-        """Approximate a matrix from its diagonal and two products with `width` columns."""
+    def sketch(
+        cls, times: Callable[[Array], Array], diagonal: Array, width: int, least_gain: float = 0.0
+    ) -> HessianFactor:
+        """Approximate a matrix from its diagonal and two products with `width` columns.
+
+        A direction is kept if its curvature is `least_gain` times what the diagonal alone gives.
+        """
         d = len(diagonal)
         none = np.zeros((d, 0))
         if not width or not diagonal.any():
@@ -71,10 +76,13 @@ class HessianFactor:
         del test, image
         values, vectors = np.linalg.eigh(root.T @ root)
         keep = values > _SKETCH_FLOOR * values.max(initial=0.0)
-        root = root @ vectors[:, keep]
+        root, values = root @ vectors[:, keep], values[keep]
+        if least_gain:
+            keep = values**2 >= least_gain * (diagonal @ root**2)
+            root, values = root[:, keep], values[keep]
         rest = np.maximum(diagonal - np.einsum("ij,ij->i", root, root), _REST_FLOOR * diagonal)
-        root /= np.sqrt(values[keep])
-        return cls(root, np.concatenate([values[keep], rest]))
+        root /= np.sqrt(values)
+        return cls(root, np.concatenate([values, rest]))
 
     @property
     def is_whole(self) -> bool:

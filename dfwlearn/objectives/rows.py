@@ -23,6 +23,8 @@ from dfwlearn.oracles.operator import Dense
 
 _SKETCH_FLOATS = 2**23  # keeps a sketch to 64 MB
 _SKETCH_WIDTHS = 8, 128  # wider ones cost more to apply than they save
+_APPLY_FLOPS = 32  # for each entry of a sketch: 8 products a step, on one core in double precision
+_LEAST_GAIN = 3  # a direction that the diagonal misjudges by less costs L-BFGS hardly a step
 _THINNEST = 16  # a thinner product is limited by memory, not arithmetic
 LOSS_FLOPS = 200  # what the loss of one score costs, in multiplications
 _EIGH_FLOPS = 20  # times d^3
@@ -195,4 +197,6 @@ class RowObjective(Objective):
             return np.hstack([U[:, :0], *parts]) / moments.weight - np.outer(mean, mean @ U)
 
         diagonal = moments.mean_squares(problem.free_intercept) * (problem.mean_squares > 0)
-        return HessianFactor.sketch(times, diagonal, self._sketch_width)
+        (d, m), width = problem.shape, self._sketch_width
+        is_costly = _APPLY_FLOPS * d * width > problem.n_rows * (2 * d * problem.density + 3 * m)
+        return HessianFactor.sketch(times, diagonal, width, _LEAST_GAIN * is_costly)
