@@ -124,4 +124,11 @@ class HessianFactor:
 
     def divide(self, block: Array, by: Array) -> Array:
         """Divide the coordinates of `block` by `by`."""
-        return self.synthesise(self.analyse(block) / by)
+        if self.is_whole or not self.basis.size:
+            return self.synthesise(self.analyse(block) / by)
+        width = self.basis.shape[1]  # the same, without stacking the two parts
+        inside = self.basis.T @ block
+        rest = block - self.basis @ inside
+        rest /= by[width:]
+        rest += self.basis @ (inside / by[:width] - self.basis.T @ rest)
+        return rest

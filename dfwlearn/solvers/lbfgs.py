@@ -18,6 +18,9 @@ _FIRST_SCALE = 0.7  # the preconditioner ignores the coupling of its blocks, so 
 _MAX_BACKTRACKS = 12  # each costs an evaluation, and the step has shrunk 4,000-fold by then
 _SHORTEST = 1e-12  # a step that must be shorter to reach the ball is no step
 _ROUNDED_GRADIENT = 1e-17  # of the noise in the value: a smaller decrease is that of rounding
+_LONG = 2**15  # entries, from which the arithmetic on a vector costs more than its calls
+_SINGLE_RANGE = 1e10  # of N, so that the products of such vectors fit in single precision
+_STALE = 0.05  # of its length, by which the normal may move before it is preconditioned again
 _BACKTRACK = 0.1, 0.5  # the usual safeguards on the parabola's minimiser
 
 
@@ -47,21 +50,19 @@ class _InverseHessian:
         self.sy[:count, slot] = products[::2]
         self.yMy[slot, :count] = self.yMy[:count, slot] = products[1::2]
         self.scale = 1 / self.yMy[slot, slot]
+        self._inverse_sy = np.linalg.inv(self.sy[:count, :count])
 
-    def __call__(self, vectors: Array, preconditioned: Array) -> Array:
-        """Apply the inverse Hessian to each row, given M times it."""
-        result = self.scale * preconditioned
+    def __call__(self, vector: Array, preconditioned: Array) -> Array:
+        """Apply the inverse Hessian to a vector, given M times it."""
+        result = float(self.scale) * preconditioned
         if count := min(self.learned, len(self.sy)):
             pairs = self.pairs[: 2 * count]
-            inverse = np.linalg.inv(self.sy[:count, :count])
-            # BLAS is faster on each vector alone than on so thin a block.
-            weights = np.array([pairs @ v.astype(pairs.dtype, copy=False) for v in vectors], float)
-            p = weights[:, ::2] @ inverse.T
-            middle = p + self.scale * (p @ self.yMy[:count, :count] - weights[:, 1::2])
-            weights[:, ::2] = middle @ inverse
-            weights[:, 1::2] = -self.scale * p
-            for row, mix in zip(result, weights.astype(pairs.dtype), strict=True):
-                row += mix @ pairs
+            weights = (pairs @ vector.astype(pairs.dtype, copy=False)).astype(float)
+            p = self._inverse_sy @ weights[::2]
+            middle = p + self.scale * (p @ self.yMy[:count, :count] - weights[1::2])
+            weights[::2] = middle @ self._inverse_sy
+            weights[1::2] = -self.scale * p
+            result += weights.astype(pairs.dtype) @ pairs
         return result
 
 
@@ -79,9 +80,9 @@ class FactorNormConstraint:
         """Return N."""
         return 0.5 * float(z[: self.size] @ z[: self.size])
 
-    def normal(self, z: Array) -> Array:
+    def normal(self, z: Array, dtype: DTypeLike) -> Array:
         """Return the gradient of N."""
-        normal = z.copy()
+        normal = z.astype(dtype)
         normal[self.size :] = 0
         return normal
 
@@ -90,11 +91,19 @@ class FactorNormConstraint:
         excess = self.measure(z) - self.radius
         if along is None or excess <= 0:
             return z
+        along = along.astype(float, copy=False)
         slope = float(z[: self.size] @ along[: self.size])
         discriminant = slope**2 - 4 * self.measure(along) * excess
         if slope <= 0 or discriminant < 0:
             return None
         return z - 2 * excess / (slope + math.sqrt(discriminant)) * along
+
+    def lagrangian(self, gradient: Array, z: Array, multiplier: float, dtype: DTypeLike) -> Array:
+        """Return `gradient` plus `multiplier` times the gradient of N, rounded after the sum."""
+        total = z * multiplier
+        total[self.size :] = 0
+        total += gradient
+        return total.astype(dtype, copy=False)
 
 
 class _Point(NamedTuple):
@@ -122,8 +131,8 @@ def _search(
     step: _Step,
     ball: FactorNormConstraint,
     noise: float,
-) -> tuple[_Point, Array] | None:
-    """Backtrack to a lower point; return it and the change of the Lagrangian's gradient."""
+) -> tuple[_Point, Array, Array] | None:
+    """Backtrack to a lower point; return it, the move, and the Lagrangian's gradient there."""
     length, backtracks = 1.0, 0
     size = ball.measure(at.z)
     price = step.multiplier - ball.least
@@ -135,16 +144,16 @@ def _search(
             length /= 2
             continue
         new = _Point(trial, *evaluate(trial))
-        moved = trial - at.z
-        change = new.gradient - at.gradient + step.multiplier * ball.normal(moved)
+        moved = (trial - at.z).astype(step.residual.dtype, copy=False)
+        residual = ball.lagrangian(new.gradient, trial, step.multiplier, moved.dtype)
         growth = ball.measure(trial) - size
         rise = new.value - at.value + ball.least * growth
         if abs(rise) <= noise:  # the trapezoid rule on the Lagrangian
-            rise = float(moved @ step.residual) + 0.5 * float(moved @ change)
+            rise = 0.5 * float(moved @ (step.residual + residual))
             if price * abs(growth) > noise:
                 rise -= price * growth
         if rise < 0:
-            return new, change
+            return new, moved, residual
         parabola = length * step.predicted / (2 * (rise + length * step.predicted))
         least, most = _BACKTRACK
         length *= min(max(parabola, least), most) if math.isfinite(rise) else least
@@ -178,25 +187,33 @@ def minimise(
     at = _Point(z, *start)
     inverse = _InverseHessian(len(z), steps, dtype)
     is_bounded = ball.radius < math.inf
-    multiplier = ball.multiplier if is_bounded else ball.least
+    multiplier = float(ball.multiplier if is_bounded else ball.least)
     first_predicted = None
     last: tuple[Array, Array, Array] | None = None  # s, y, and M times the residual before them
+    size = ball.measure(z)
+    working = dtype if len(z) > _LONG and 1 / _SINGLE_RANGE < size < _SINGLE_RANGE else np.float64
+    residual = ball.lagrangian(at.gradient, z, multiplier, working)
+    drift = math.inf  # how far z has moved since the normal was preconditioned
     for _ in range(steps):
-        normal = ball.normal(at.z)
-        room = ball.radius - ball.measure(at.z)
-        vectors = np.array([at.gradient + multiplier * normal, *[normal] * is_bounded])
-        preconditioned = np.array([precondition(vector) for vector in vectors])
+        size = ball.measure(at.z)
+        room = ball.radius - size
+        M_residual = precondition(residual)
         if last is not None:
-            inverse.learn(last[0], last[1], preconditioned[0] - last[2])
-        solved = inverse(vectors, preconditioned)
-        direction = -solved[0]
-        escape = solved[1] if is_bounded else None
-        if escape is not None and (reach := float(normal @ escape)) > 0:
-            change = max((float(normal @ direction) - room) / reach, ball.least - multiplier)
-            multiplier += change
-            direction -= change * escape
-            preconditioned[0] += change * preconditioned[1]
-        residual = at.gradient + multiplier * normal
+            inverse.learn(last[0], last[1], M_residual - last[2])
+        direction = inverse(residual, M_residual)
+        np.negative(direction, out=direction)
+        escape = None
+        if is_bounded:
+            normal = ball.normal(at.z, working)
+            if len(z) <= _LONG or drift > _STALE * math.sqrt(2 * size):
+                M_normal, drift = precondition(normal), 0.0
+            escape = inverse(normal, M_normal)
+            if (reach := float(normal @ escape)) > 0:
+                change = max((float(normal @ direction) - room) / reach, ball.least - multiplier)
+                multiplier += change
+                direction -= change * escape
+                M_residual += change * M_normal
+                residual = residual + change * normal
         predicted = -float(residual @ direction)
         if is_bounded:
             predicted += (multiplier - ball.least) * max(room, 0)
@@ -208,8 +225,9 @@ def minimise(
         found = _search(evaluate, at, step, ball, noise)
         if found is None:
             break
-        last = found[0].z - at.z, found[1], preconditioned[0]
-        at = found[0]
+        at, moved, residual = found
+        last = moved, residual - step.residual, M_residual
+        drift += float(np.linalg.norm(moved))
         if is_done is not None and is_done(*at):
             break
     return at.z

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
@@ -45,9 +46,9 @@ class Factors:
         return Point(P.reshape(self.d, self.rank), Q.reshape(self.m, self.rank), z[self.size :])
 
     @staticmethod
-    def join(P: Array, Q: Array, b: Array) -> Array:
+    def join(P: Array, Q: Array, b: Array, dtype: DTypeLike = np.float64) -> Array:
         """Undo `split`."""
-        return np.concatenate([P.ravel(), Q.ravel(), b])
+        return np.concatenate([P.ravel(), Q.ravel(), b], dtype=dtype)
 
     def _point(self, z: Array) -> Point:
         P, Q, b = self.split(z)
@@ -70,7 +71,8 @@ class Factors:
         grad_P = coordinates(axes, grad_P.astype(P.dtype, copy=False))
         if not self.objective.problem.free_intercept:
             return loss, self.join(grad_P, grad_Q, np.zeros(self.m)), more
-        grad_P = grad_P - np.outer(self.pivot, grad_b @ point.Q)
+        shift = np.outer(self.pivot.astype(grad_P.dtype), (grad_b @ point.Q).astype(grad_P.dtype))
+        grad_P = np.subtract(grad_P, shift, out=shift)
         grad_Q = grad_Q - np.outer(grad_b, self.pivot @ point.P)
         return loss, self.join(grad_P, grad_Q, grad_b), more
 
