@@ -17,6 +17,7 @@ from dfwlearn.solvers.corrective.factors import Factors, coordinates
 from dfwlearn.solvers.corrective.precondition import Preconditioner
 from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.corrective.schedule import ContinuationSchedule
+from dfwlearn.solvers.corrective.smoothing import GapSmoother
 from dfwlearn.solvers.corrective.soft import SoftModes
 from dfwlearn.solvers.regularization import Regularization
 
@@ -72,18 +73,27 @@ class Correction(ABC):
     def refine(self, start: Trial, schedule: ContinuationSchedule) -> Iterate:
         """Run L-BFGS from the last trial, with ``(|P|^2 + |Q|^2) / 2`` for the trace norm."""
         alpha, radius = self.regularization.alpha, self.regularization.radius
+        smoother = self._smoother(schedule)
+        length = schedule.run_length(is_watched=smoother is not None)
         z = lbfgs.minimise(
             self._evaluate,
             start.z,
             (start.loss, start.gradient),
             self._preconditioner(start, schedule.preconditioner_budget),
             lbfgs.FactorNormConstraint(self._n_weights, alpha, radius, start.multiplier),
-            steps=schedule.steps,
-            reduction=schedule.reduction,
+            steps=length.steps,
+            reduction=length.reduction,
             noise=self.objective.rounding(self.point.at),
             dtype=self.objective.dtype,
+            is_done=smoother,
         )
+        if smoother is not None and smoother.result is not None:
+            z = smoother.result
         return self.regularization.project(self._iterate(z))
+
+    def _smoother(self, schedule: ContinuationSchedule) -> GapSmoother | None:
+        """Return what watches the gap during the run, if anything does."""
+        return None
 
     _n_weights: int
     """The entries of the last trial's z that count toward the norm."""
@@ -159,6 +169,11 @@ class GeneralCorrection(Correction):
     def _preconditioner(self, start: Trial, budget: int) -> Callable[[Array], Array]:
         soft = SoftModes(self.factors, start.z, self.V, self.GV, start.multiplier)
         return Preconditioner(self.factors, start.z, self.moments, start.multiplier, budget, soft)
+
+    def _smoother(self, schedule: ContinuationSchedule) -> GapSmoother | None:
+        if not (schedule.may_finish and self.point.at.rank and self.factors.rank):
+            return None
+        return GapSmoother(self.factors, schedule.regularization, schedule.goal)
 
     def _iterate(self, z: Array) -> Iterate:
         return self.factors.iterate(z)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,10 @@ _SLOW = 0.3  # an epoch that leaves more of the gap than this is slow,
 _SETTLED_RANK = 1.1  # unless the rank grew by more than this factor
 _REDUCTION = 1e-2  # of the predicted decrease, for each `_STEPS` steps
 _AIM = 0.25  # of the target, so that a run that stops early still ends well below it
+_NEAR = 300  # times the target: one run gains no more than this
+_LAST_LAP = 100  # times the target, from which a run of
+_LONGER = 2  # this many times the usual steps is likely to be the last
+_GOAL = 0.6  # of the target; the watched gap leaves out the directions outside the model
 
 # Progress.
 _PROGRESS = 0.9  # of the best gap so far
@@ -44,6 +49,13 @@ _COARSE = 1e-4  # of F0: rounding that hides the default tolerance
 _FINE = 3e-6  # of F0: a gap that the rounding in the gradient hides
 
 
+class RunLength(NamedTuple):
+    """The most steps of a run, and the share of its first predicted decrease that may be left."""
+
+    steps: int
+    reduction: float
+
+
 class ContinuationSchedule:
     """Sets the penalty, the L-BFGS steps and the precision of the next epoch."""
 
@@ -54,8 +66,9 @@ class ContinuationSchedule:
         start: Linearization,
         options: Options,
     ) -> None:
-        self._objective, self._regularization = objective, regularization
+        self._objective, self.regularization = objective, regularization
         self._at_zero = objective.problem.loss_at_zero
+        self._is_certified = options.is_certified
         self.target = options.tol * self._at_zero
         self.steps = self._most_steps = _STEPS if options.is_certified else _ROUGH_STEPS
         radius = regularization.radius
@@ -76,7 +89,7 @@ class ContinuationSchedule:
         """
         share = _QUADRATIC_SHARE if self._objective.problem.loss.is_quadratic else _OTHER_SHARE
         self._penalty = max(self._lowest, min(self._penalty, share * proposal.atom.sigma))
-        return dataclasses.replace(self._regularization, alpha=self._penalty)
+        return dataclasses.replace(self.regularization, alpha=self._penalty)
 
     def observe(self, point: Linearization, value: float, gap: float, is_corrected: bool) -> None:
         """Take note of an epoch."""
@@ -89,7 +102,7 @@ class ContinuationSchedule:
         self._best_value = min(self._best_value, value)
 
         is_slow = gap > _SLOW * self._gap
-        is_far_inside = point.at.norm < _FAR_INSIDE * self._regularization.radius
+        is_far_inside = point.at.norm < _FAR_INSIDE * self.regularization.radius
         if is_slow and is_far_inside and gap > _STIFF_GAP * self._at_zero:
             self._penalty /= _WHILE_STIFF
         if not is_corrected:
@@ -116,11 +129,28 @@ class ContinuationSchedule:
             self._gap = gap
 
     @property
-    def reduction(self) -> float:
-        """The share of its predicted decrease, which goes as the gap squared, that may be left."""
-        is_on_course = self.target < self._gap <= self._best_gap and not self._idle_epochs
-        enough = (_AIM * self.target / self._gap) ** 2 if is_on_course else 0.0
-        return max(_REDUCTION ** (self.steps / _STEPS), enough)
+    def may_finish(self) -> bool:
+        """Whether the next run of L-BFGS may reach the target, and so is worth watching."""
+        is_near = self._gap <= _NEAR * self.target or self._gap == math.inf
+        # After an idle epoch, the watched part of the gap may not be the one that holds it up.
+        is_on_course = not self._idle_epochs and not self._objective.rows.sampled
+        return self.target > 0 and is_near and is_on_course
+
+    @property
+    def goal(self) -> float:
+        """The estimated gap at which a watched run ends."""
+        return _GOAL * self.target
+
+    def run_length(self, is_watched: bool) -> RunLength:
+        """Return when the next run of L-BFGS ends at the latest."""
+        # A restart loses what L-BFGS has learned, and a watched run ends as soon as it may.
+        is_last_lap = is_watched and self._is_certified and self._gap <= _LAST_LAP * self.target
+        steps = _LONGER * self.steps if is_last_lap else self.steps
+        reduction = _REDUCTION ** (steps / _STEPS)
+        if not is_watched and self.target < self._gap <= self._best_gap and not self._idle_epochs:
+            # The predicted decrease goes as the gap squared.
+            reduction = max(reduction, (_AIM * self.target / self._gap) ** 2)
+        return RunLength(steps, reduction)
 
     @property
     def preconditioner_budget(self) -> int:
