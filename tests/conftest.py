@@ -1,3 +1,4 @@
+import dask
 import pytest
 from clusters import local_cluster
 from distributed import Client
@@ -30,6 +31,13 @@ def scheduler(request):
 def unmerged(monkeypatch):
     """Keep even tiny chunks as blocks of their own."""
     monkeypatch.setattr("dfwlearn.engine.layout._SMALL_BLOCK_BYTES", 0)
+
+
+@pytest.fixture
+def in_rounds():
+    """Let small problems stand for large ones: do not run a whole fit in one task."""
+    with dask.config.set({"dfwlearn.task-limit": 0}):
+        yield
 
 
 def pytest_collection_modifyitems(items):

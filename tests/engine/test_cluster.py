@@ -24,6 +24,8 @@ from dfwlearn.engine.layout import Chunked
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
 
+pytestmark = pytest.mark.usefixtures("in_rounds")
+
 each_kind = pytest.mark.parametrize("kind", ESTIMATORS)
 
 

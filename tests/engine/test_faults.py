@@ -25,8 +25,13 @@ from dfwlearn import (
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.engine.base import Engine
+from dfwlearn.engine.cluster import ClusterEngine
+from dfwlearn.solvers.corrective.tall import SampledRun
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+pytestmark = [
+    pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals"),
+    pytest.mark.usefixtures("in_rounds"),
+]
 
 OPTIONS = {
     "corrective": {"mu": 2, "tol": 1e-7, "random_state": 0},
@@ -99,6 +104,53 @@ def test_a_killed_worker_changes_nothing(
     assert done
     assert not workers <= set(client.nthreads())
     assert_allclose(model.coef_, expected.coef_, atol=1e-7)
+    assert eventually(lambda: not held(client))
+
+
+def before_call(monkeypatch, owner, name, number, action):
+    """Run `action` just before that call of a method; return the list of its calls."""
+    method, calls = getattr(owner, name), []
+
+    def disturbed(*args):
+        calls.append(action() if len(calls) + 1 == number else None)
+        return method(*args)
+
+    monkeypatch.setattr(owner, name, disturbed)
+    return calls
+
+
+def test_a_fit_in_tasks_survives_the_worker_that_runs_it(client, monkeypatch):
+    X, y = make(Classifier)
+    expected, workers = undisturbed(Classifier, "corrective", X, y), set(client.nthreads())
+    monkeypatch.setattr("dfwlearn.solvers.corrective.remote._TASK_SECONDS", 0)
+    before_call(monkeypatch, ClusterEngine, "in_tasks", 2, lambda: kill_a_worker(client))
+    with dask.config.set({"dfwlearn.task-limit": "1MB"}):
+        model = Classifier(**OPTIONS["corrective"]).fit(da.from_array(X, (30, 8)), y)
+    assert not workers <= set(client.nthreads())
+    assert_allclose(model.coef_, expected.coef_, atol=1e-7)
+
+
+def test_ctrl_c_keeps_the_last_epoch_of_a_fit_in_tasks(client, monkeypatch):
+    X, y = make(Classifier)
+    monkeypatch.setattr("dfwlearn.solvers.corrective.remote._TASK_SECONDS", 0)
+    before_call(
+        monkeypatch, ClusterEngine, "in_tasks", 3, lambda: signal.raise_signal(signal.SIGINT)
+    )
+    model = Classifier(5, tol=0, max_iter=50, warm_start=True, random_state=0)
+    with dask.config.set({"dfwlearn.task-limit": "1MB"}), pytest.raises(KeyboardInterrupt):
+        model.fit(X, y)
+    assert model.n_iter_ == 2
+    assert model.history_["objective"][-1] == pytest.approx(Audit(model, X, y).loss)
+    assert eventually(lambda: not held(client))
+
+
+def test_a_sample_that_is_lost_with_its_worker_is_drawn_again(client, monkeypatch):
+    X, y = make(Classifier, n=60_000)
+    expected, workers = undisturbed(Classifier, "corrective", X, y), set(client.nthreads())
+    before_call(monkeypatch, SampledRun, "_inner_run", 2, lambda: kill_a_worker(client))
+    model = Classifier(**OPTIONS["corrective"]).fit(da.from_array(X, (15_000, 8)), y)
+    assert not workers <= set(client.nthreads())
+    assert_allclose(model.coef_, expected.coef_, atol=1e-4)
     assert eventually(lambda: not held(client))
 
 

@@ -16,6 +16,8 @@ from problems import make
 import dfwlearn as dfw
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 
+pytestmark = pytest.mark.usefixtures("in_rounds")
+
 X, y = make(Classifier, m=2)
 FEW = {"tol": 0, "max_iter": 3, "random_state": 0}
 
