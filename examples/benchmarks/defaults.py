@@ -7,6 +7,7 @@ is standardised unless its columns are all 0 or 1, pixels, word weights or embed
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import data
@@ -25,7 +26,7 @@ from sklearn.metrics import (
 from sklearn.model_selection import train_test_split
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.preprocessing import StandardScaler, scale
-from timing import PeakMemory, row, run_parts
+from timing import CPU_COUNT, PeakMemory, best_time, row, run_parts
 
 import dfwlearn
 
@@ -137,6 +138,28 @@ def delicious() -> None:
     compare("as labels", ours, peer, ranking_precision, [data.delicious()])
 
 
+def cost_of_auto() -> None:
+    """Print the seconds of an automatic fit and of one at the radius it chose, and the ratio."""
+    kinds = {
+        "targets": dfwlearn.TraceNormMultiTaskRegressor,
+        "classes": dfwlearn.TraceNormMultinomialClassifier,
+        "labels": dfwlearn.TraceNormMultiLabelClassifier,
+    }
+    problems = [
+        (name, kinds[kind], next(splits(X, y, kind == "targets")))
+        for kind in kinds
+        for name, (X, y) in data.panel(kind).items()
+    ]
+    for load in (data.omniglot, data.clinc, data.fashion):
+        problems.append((load.__name__, kinds["classes"], load()))
+    for name, estimator, (X, y, *_) in problems:
+        automatic, model = best_time(partial(estimator(random_state=0).fit, X, y), 1, [CPU_COUNT])
+        given, _ = best_time(
+            partial(estimator(model.mu_, random_state=0).fit, X, y), 1, [CPU_COUNT]
+        )
+        row(name, automatic, given, automatic / given)
+
+
 def lasso() -> None:
     """Predict each set's first target."""
     for name, (X, Y) in data.panel("targets").items():
@@ -186,5 +209,5 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")
     run_parts(
         *(targets, targets_cv, classes, classes_cv, labels, labels_cv, large, delicious),
-        *(lasso, sparse_logistic, imputation, many_groups),
+        *(cost_of_auto, lasso, sparse_logistic, imputation, many_groups),
     )

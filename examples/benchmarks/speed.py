@@ -9,7 +9,6 @@ import data
 import numpy as np
 import scipy.sparse as sp
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import label_ranking_average_precision_score
 from sklearn.multiclass import OneVsRestClassifier
 from timing import CPU_COUNT, best_time, row, run_parts
 
@@ -158,6 +157,11 @@ def tuning():
         row(name, *(f"{model.fit(X, y).score(*test):.2%}" for model in ours + peers))
 
 
+def precisions(scores, Y):
+    best = np.take_along_axis(Y, np.argsort(-scores, axis=1)[:, :5], axis=1)
+    return ", ".join(f"{best[:, :k].mean():.1%}" for k in (1, 3, 5))
+
+
 def multilabel():
     X, Y, X_test, Y_test = data.delicious()
     X, Y = sp.csr_matrix(X), Y.astype(int)  # sparse is faster for both sides
@@ -170,11 +174,8 @@ def multilabel():
     ours, model = best_time(
         lambda: MultiLabelClassifier(random_state=0).fit(X, Y), REPEATS, [CPU_COUNT]
     )
-    scores = [
-        label_ranking_average_precision_score(Y_test, side.decision_function(X_test))
-        for side in (model, peer)
-    ]
-    note = f"ranking precision {scores[0]:.3f} against {scores[1]:.3f}; rank {model.rank_}"
+    scores = [precisions(side.decision_function(X_test), Y_test) for side in (model, peer)]
+    note = f"precision of the top 1, 3, 5: {scores[0]} against {scores[1]}; rank {model.rank_}"
     report(f"delicious, multi-label, auto (mu={model.mu_:.0f})", ours, peer_name, theirs, note)
 
 

@@ -1,16 +1,14 @@
-"""The schools and the tags of delicious. Name some parts to run only those."""
+"""Exam scores in 139 schools: one model for each, beside one for all."""
 
 import warnings
 
 import data
 import numpy as np
-from scipy.sparse import csr_matrix
-from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.linear_model import RidgeCV
 from sklearn.metrics import make_scorer
 from sklearn.model_selection import StratifiedKFold, train_test_split
-from sklearn.multiclass import OneVsRestClassifier
 from sklearn.preprocessing import StandardScaler
-from timing import CPU_COUNT, best_time, row, run_parts
+from timing import row
 
 import dfwlearn
 
@@ -45,24 +43,5 @@ def school():
     row("mean of 5 splits", *(f"{error:.2f}" for error in np.mean(errors, axis=0)))
 
 
-def precisions(scores, Y):
-    best = np.take_along_axis(Y, np.argsort(-scores, axis=1)[:, :5], axis=1)
-    return [f"{best[:, :k].mean():.1%}" for k in (1, 3, 5)]
-
-
-def multilabel():
-    X, Y, X_test, Y_test = data.delicious()
-    row("model", "fit (s)", "P@1", "P@3", "P@5")
-    X = csr_matrix(X)  # faster for both sides
-    for tol in (1e-4, 1e-2):
-        model = dfwlearn.TraceNormMultiLabelClassifier(tol=tol, random_state=0)
-        seconds, _ = best_time(lambda model=model: model.fit(X, Y), 2, [CPU_COUNT])
-        row(f"ours, tol={tol:g}", seconds, *precisions(model.decision_function(X_test), Y_test))
-    for C in (0.1, 1):
-        peer = OneVsRestClassifier(LogisticRegression(C=C, max_iter=1000), n_jobs=-1)
-        seconds, _ = best_time(lambda peer=peer: peer.fit(X, Y.astype(int)), 2, [CPU_COUNT])
-        row(f"one-vs-rest, C={C}", seconds, *precisions(peer.decision_function(X_test), Y_test))
-
-
 if __name__ == "__main__":
-    run_parts(school, multilabel)
+    school()
