@@ -1,11 +1,12 @@
 import dask
 import pytest
-from clusters import local_cluster
+from clusters import local_cluster, start_workers_quickly
 from distributed import Client
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+start_workers_quickly()
 
 
 @pytest.fixture(scope="module")

@@ -1,9 +1,32 @@
 """Real clusters of worker processes on loopback."""
 
 import logging
+import multiprocessing
 import time
 
+import dask
 from distributed import LocalCluster
+from distributed.utils import get_mp_context
+
+# What a worker would spend three seconds on importing. The package itself is left out: a fork
+# server looks in the working directory first, and would miss the installed copy that is under test.
+_PRELOADED = [
+    "cvxpy",
+    "dask.dataframe",
+    "distributed",
+    "hypothesis",
+    "pytest",
+    "sklearn.datasets",
+    "sklearn.linear_model",
+    "sklearn.neighbors",
+]
+
+
+def start_workers_quickly():
+    """Have worker processes forked from a server that has already imported the libraries."""
+    if "forkserver" in multiprocessing.get_all_start_methods():
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+        get_mp_context().set_forkserver_preload(_PRELOADED)
 
 
 def local_cluster(n_workers=2, **options):
