@@ -6,22 +6,21 @@ from sklearn.utils import estimator_checks
 
 import dfwlearn
 
-TIGHT = {"tol": 1e-10}
 CHECKED = [
-    dfwlearn.TraceNormMultiTaskRegressor(**TIGHT),
-    dfwlearn.TraceNormMultinomialClassifier(**TIGHT),
-    dfwlearn.TraceNormMultiLabelClassifier(**TIGHT),
-    dfwlearn.TraceNormMultiTaskRegressorCV(3, cv=2, **TIGHT),
-    dfwlearn.TraceNormMultinomialClassifierCV(2, cv=2, **TIGHT),
-    dfwlearn.TraceNormMultiLabelClassifierCV(2, cv=2, **TIGHT),
-    dfwlearn.TraceNormGroupedRegressor(group_column=0, **TIGHT),
+    dfwlearn.TraceNormMultiTaskRegressor(),
+    dfwlearn.TraceNormMultinomialClassifier(),
+    dfwlearn.TraceNormMultiLabelClassifier(),
+    dfwlearn.TraceNormMultiTaskRegressorCV(3, cv=2),
+    dfwlearn.TraceNormMultinomialClassifierCV(2, cv=2),
+    dfwlearn.TraceNormMultiLabelClassifierCV(2, cv=2),
+    dfwlearn.TraceNormGroupedRegressor(group_column=0),
     dfwlearn.TraceNormMatrixCompletion(),
     dfwlearn.TraceNormMetricLearner(),
     dfwlearn.DecentralizedMultiTaskRegressor(),
-    dfwlearn.FrankWolfeLasso(**TIGHT),
-    dfwlearn.FrankWolfeLogisticRegression(**TIGHT),
-    dfwlearn.FrankWolfeKernelSVC(tol=1e-13),
-    dfwlearn.FrankWolfeBoostingClassifier(**TIGHT),
+    dfwlearn.FrankWolfeLasso(),
+    dfwlearn.FrankWolfeLogisticRegression(),
+    dfwlearn.FrankWolfeKernelSVC(),
+    dfwlearn.FrankWolfeBoostingClassifier(),
 ]
 
 
@@ -32,6 +31,10 @@ def test_no_estimator_is_left_out():
 
 @estimator_checks.parametrize_with_checks(CHECKED)
 def test_estimator_checks(estimator, check):
+    if "sample_weight_equivalence" in check.func.__name__:
+        # These compare two fits to seven digits, which the default tolerance does not promise.
+        is_svm = isinstance(estimator, dfwlearn.FrankWolfeKernelSVC)
+        estimator = clone(estimator).set_params(tol=1e-13 if is_svm else 1e-10)
     check(estimator)
 
 
