@@ -167,8 +167,11 @@ def lasso() -> None:
 
 
 def sparse_logistic() -> None:
-    # Above C=100 liblinear takes minutes on separable classes.
-    peer = LogisticRegressionCV(Cs=np.logspace(-2, 2, 9), penalty="l1", solver="liblinear")
+    # Above C=100, or at a tighter tolerance, liblinear takes minutes on separable classes. Scored
+    # by accuracy, the peer would choose an empty model for each rare class.
+    peer = LogisticRegressionCV(
+        Cs=np.logspace(-2, 2, 9), penalty="l1", solver="liblinear", scoring="neg_log_loss", tol=1e-3
+    )
     for name, (X, y) in data.panel("classes").items():
         ours = dfwlearn.FrankWolfeLogisticRegression
         compare(name, ours, OneVsRestClassifier(peer), accuracy, splits(X, y))

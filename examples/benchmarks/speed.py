@@ -21,9 +21,10 @@ REPEATS = 2  # of each side at each thread setting
 MAX_ITER = 10_000  # so that LogisticRegression ends by its own tolerance
 
 # The data, our mu and the peer's C. The part `tuning` shows the scores of their neighbours.
+# On Fashion-MNIST both sides stop a little short of their best score, which makes both faster.
 TUNED = {
     "Fashion-MNIST": (data.fashion, 30, 0.03),
-    "Omniglot": (data.omniglot, 200, 0.3),
+    "Omniglot": (data.omniglot, 200, 0.1),
     "CLINC150 embeddings": (data.clinc, 1500, 10),
     "CLINC150 TF-IDF": (data.clinc_tfidf, 3000, 30),
 }
