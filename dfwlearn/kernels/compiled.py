@@ -15,12 +15,14 @@ from dfwlearn.kernels.matrix import Array
 
 _SPARSE_COST = 3  # of a stored entry's multiplications, beside a dense product's
 _WIDEST_W = 2  # times the rank: W is then no larger than P in double precision
+_SMALL_W = 2**20  # entries, or 4 to 8 MB: too little to matter, whatever the rank
 
 
 def _forms_W(chunk: Chunk, rank: int) -> bool:
     """Return whether ``X (P Q^T)`` is cheaper than ``(X P) Q^T``, and likewise the way back."""
     (n, d), m = chunk.X.shape, chunk.n_outputs
-    if m > _WIDEST_W * rank or type(chunk.loss) is ObservedSquared:
+    is_too_large = m > _WIDEST_W * rank and d * m > _SMALL_W
+    if is_too_large or type(chunk.loss) is ObservedSquared:
         return False
     stored = _SPARSE_COST * chunk.X.nnz if sp.issparse(chunk.X) else n * d
     return 3 * d * m * rank + 2 * stored * m < 3 * n * m * rank + 2 * stored * rank

@@ -56,7 +56,7 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         If given, the first epoch sees about this many random rows, and later ones more until
         they see all. `gap_` always comes from all the rows.
     representation : {"auto", "dense", "low_rank"}, default="auto"
-        "dense" forms the gradient and the second moments of X. "low_rank" never forms an array
+        "dense" forms the gradient and the second moments of X. "low_rank" forms no large array
         of n_features x n_features or n_features x n_outputs. "auto" picks by cost.
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is neither bounded nor penalised.
@@ -247,7 +247,7 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         If given, the first epoch sees about this many random rows, and later ones more until
         they see all. `gap_` always comes from all the rows.
     representation : {"auto", "dense", "low_rank"}, default="auto"
-        "dense" forms the gradient and the second moments of X. "low_rank" never forms an array
+        "dense" forms the gradient and the second moments of X. "low_rank" forms no large array
         of n_features x n_features or n_features x n_outputs. "auto" picks by cost.
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is neither bounded nor penalised.
