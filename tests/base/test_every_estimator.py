@@ -57,6 +57,9 @@ FORMS = {
     "half precision": lambda: (X.astype(np.float16), y.astype(np.float16)),
     "extended precision": lambda: (X.astype(np.longdouble), y.astype(np.uint64)),
     "big-endian": lambda: (X.astype(">f8"), y.astype(">i2")),
+    "byte order spelled out, as by Zarr": lambda: tuple(
+        A.astype(np.dtype(kind).newbyteorder("<")) for A, kind in ((X, float), (y, int))
+    ),
     "decimals": lambda: (table().map(Decimal), [Decimal(int(label)) for label in y]),
     "nothing masked": lambda: (np.ma.masked_less(X, 0), np.ma.masked_less(y, 0)),
     "categories": lambda: (table().astype("category"), pd.Series(y).astype("category")),

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.skipif(not fused.INSTRUCTION_SETS, reason="the extensio
 
 LOSSES = ["softmax", "logistic", "squared", "observed"]
 DENSE = ["plain", "fortran", "strided", "reversed", "read-only", "unaligned", "float32", "uint8"]
+DENSE += ["little-endian", "big-endian"]
 SPARSE = ["csr", "csr 64-bit", "csr unsorted", "csr float32"]
 
 
@@ -38,6 +39,8 @@ def laid_out(A, layout, rng):
         "reversed": lambda: np.flip(np.flip(A).copy()),
         "float32": lambda: A.astype(np.float32),
         "uint8": lambda: A.astype(np.uint8),
+        "little-endian": lambda: A.astype(A.dtype.newbyteorder("<")),
+        "big-endian": lambda: A.astype(A.dtype.newbyteorder(">")),
     }[layout]()
 
 

@@ -23,7 +23,10 @@ static void require(int holds, const char *name, const char *fault)
 
 static int has_type(const Py_buffer *buffer, Kind kind)
 {
-    const char *format = buffer->format + (*buffer->format == '=' || *buffer->format == '@');
+    /* Arrays from Zarr and HDF5 spell out their byte order, even when it is the machine's own. */
+    char mark = *buffer->format;
+    int is_marked_native = mark == '=' || mark == '@' || mark == (PY_LITTLE_ENDIAN ? '<' : '>');
+    const char *format = buffer->format + is_marked_native;
     int is_known = *format && !format[1] && strchr(kind == INDICES ? "ilq" : "fd", *format);
     return is_known && (buffer->itemsize == 4 || buffer->itemsize == 8);
 }
