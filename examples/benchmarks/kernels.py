@@ -56,7 +56,8 @@ def dense_problems():
 def rates():
     """One thread and one chunk. The limits are a large matrix product, and reading X once."""
     A, B = np.ones((2, 1500, 1500), np.float32)
-    row("data", "rank", "NumPy (ms)", "compiled (ms)", "of GEMM rate", "of bandwidth", "2 threads")
+    limits, gains = ("of GEMM rate", "of bandwidth"), ("2 threads", "GEMM on 2 threads")
+    row("data", "rank", "NumPy (ms)", "compiled (ms)", *limits, *gains)
     for name, X, y, rank in dense_problems():
         chunk = chunk_of(X, y)
         slow, fast = both_passes(chunk, rank)
@@ -66,12 +67,14 @@ def rates():
                 fast,
                 lambda fast=fast, pool=pool: list(pool.map(lambda _: fast(), range(2))),
                 lambda: A @ B,
+                lambda pool=pool: list(pool.map(lambda _: A @ B, range(2))),
                 lambda X=X: X @ X[0],
             )
-        by_numpy, taken, twice, gemm, read = times
+        by_numpy, taken, twice, gemm, gemm_twice, read = times
         flops = 2 * len(X) * rank * (2 * X.shape[1] + 3 * chunk.n_outputs)
         shares = f"{flops / taken / (2 * len(A) ** 3 / gemm):.0%}", f"{read / taken:.0%}"
-        row(name, rank, 1e3 * by_numpy, 1e3 * taken, *shares, 2 * taken / twice)
+        gains = 2 * taken / twice, 2 * gemm / gemm_twice
+        row(name, rank, 1e3 * by_numpy, 1e3 * taken, *shares, *gains)
 
 
 def sparse():
