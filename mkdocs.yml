@@ -45,6 +45,7 @@ nav:
       - saving.md
       - solvers.md
   - Measurements:
+      - accuracy.md
       - benchmarks.md
       - scaling.md
       - paper.md
