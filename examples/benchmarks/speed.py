@@ -28,7 +28,6 @@ TUNED = {
     "CLINC150 embeddings": (data.clinc, 1500, 10),
     "CLINC150 TF-IDF": (data.clinc_tfidf, 3000, 30),
 }
-MULTILABEL_MU = 840  # what "auto" chooses on delicious
 
 
 def proximal_gradient(loss, shape, mu, goal, step):
@@ -174,12 +173,17 @@ def multilabel():
     )
     peer_name = _marked("one-vs-rest, C=0.1", [model.n_iter_ for model in peer.estimators_])
     peer_scores = precisions(peer.decision_function(X_test), Y_test)
-    for mu in (MULTILABEL_MU, "auto"):
+
+    def measure(mu):
         fit = partial(MultiLabelClassifier(mu, random_state=0).fit, X, Y)
         ours, model = best_time(fit, REPEATS, [CPU_COUNT])
         scores = precisions(model.decision_function(X_test), Y_test)
         note = f"precision of the top 1, 3, 5: {scores} against {peer_scores}; rank {model.rank_}"
-        report(f"delicious, multi-label, mu={mu} ({model.mu_:.0f})", ours, peer_name, theirs, note)
+        report(f"delicious, multi-label, mu={mu}", ours, peer_name, theirs, note)
+        return model.mu_
+
+    chosen = measure("auto")
+    measure(chosen)  # without the search, since the peer is given its C
 
 
 def paper_regression():
