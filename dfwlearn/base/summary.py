@@ -21,6 +21,10 @@ from dfwlearn.objectives.iterate import Iterate
 
 IMPUTE = " Fill it in first, for example with SimpleImputer, or drop those rows."
 
+_MOSTLY_ZEROS = 0.06  # of the entries: above it, SciPy's X^T X loses what the passes gain
+_MANY_ENTRIES = 2**17  # with fewer, a pass is all overhead
+_COUNTED_ROWS = 512  # of a block, which tell its share of zeros well enough
+
 
 class Fold(Protocol):
     """Says how often each row counts in training, and in testing."""
@@ -45,10 +49,13 @@ class DataSummary:
     """Those of X under the sample weights, without any class weights."""
     of_targets: Any
     """What `Targets.summarise` found."""
+    compresses: bool
+    """Whether dense rows are so nearly all zeros that the kernels get a sparse copy."""
 
     def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
-        bind_chunks(engine, _chunk, self.fold, self.encoding, self.centre)
+        make = _compressed_chunk if self.compresses else _chunk
+        bind_chunks(engine, make, self.fold, self.encoding, self.centre)
 
 
 def _training_weights(fold: Fold | None, start: int, y: Matrix, w: Array | None) -> Array | None:
@@ -63,15 +70,29 @@ def _chunk(
     return encoding.chunk(start, X, y, _training_weights(fold, start, y, w), centre)
 
 
+def _compressed_chunk(start: int, X: Matrix, *rest: Any) -> Chunk:
+    if not sp.issparse(X):
+        X = sp.csr_matrix(X.astype(np.promote_types(X.dtype, np.float32), copy=False))
+    return _chunk(start, X, *rest)
+
+
+def _counts(X: Matrix) -> Array:
+    """Return how many entries are stored, and about how many of them are not zero."""
+    if sp.issparse(X):
+        return np.array([X.nnz, X.nnz], np.float64)
+    some = X[:: max(len(X) // _COUNTED_ROWS, 1)]
+    return np.array([X.size, X.size * np.count_nonzero(some) / max(some.size, 1)])
+
+
 def _measure(
     start: int, X: Matrix, y: Matrix, w: Any, fold: Fold | None, targets: Targets, names: Names
-) -> tuple[Moments, Any, int, int, SampleSize]:
-    """Return the moments of X, the summary of y, the stored entries, 1 for doubles, the size."""
+) -> tuple[Moments, Any, Array, int, SampleSize]:
+    """Return the moments of X, the summary of y, its `_counts`, 1 for doubles, the size."""
     w = _training_weights(fold, start, y, w)
     return (
         checked_moments(X, w, "X", names, IMPUTE),
         targets.summarise(y, w),
-        X.nnz if sp.issparse(X) else X.size,
+        _counts(X),
         int(X.dtype != np.float32),
         SampleSize.of(w, X.shape[0]),
     )
@@ -97,7 +118,7 @@ def summarise(
     standardize: bool = False,
 ) -> DataSummary:
     """Read X, y and the weights. With a `fold`, only its training rows have any weight."""
-    plain, of_targets, stored, doubles, size = engine.scan(_measure, fold, targets, names)
+    plain, of_targets, counts, doubles, size = engine.scan(_measure, fold, targets, names)
     if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
     if fold is None:
@@ -112,6 +133,10 @@ def summarise(
         at_zero = engine.scan(_loss_at_zero, fold, encoding, centre)
     totals = encoding.totals
     dtype = np.float64 if doubles else np.float32
+    stored, filled = counts / (engine.n_rows * len(moments.mean))
+    # Least squares reads the rows once or twice, which a copy would not repay.
+    is_sparse = 0 < filled < _MOSTLY_ZEROS * stored and counts[0] > _MANY_ENTRIES
+    compresses = is_sparse and not encoding.loss.is_quadratic and engine.may_keep(3 * filled)
     problem = Problem(
         loss=encoding.loss,
         n_rows=size.n_rows,
@@ -120,7 +145,7 @@ def summarise(
         intercept=encoding.intercept,
         free_intercept=fit_intercept and totals is not None,
         loss_at_zero=at_zero,
-        density=stored / (engine.n_rows * len(moments.mean)),
+        density=float(filled if compresses else stored),
         totals=totals,
         observed=totals.mean() / moments.weight if encoding.has_gaps and totals is not None else 1,
         observations=size.observations,
@@ -129,6 +154,7 @@ def summarise(
         x_scale=centre.scale,
         y_mean=encoding.offset / encoding.scale,
     )
+    problem = problem.stored_as(dtype)
     return DataSummary(
-        problem.stored_as(dtype), targets, encoding, centre, dtype, names, fold, plain, of_targets
+        problem, targets, encoding, centre, dtype, names, fold, plain, of_targets, bool(compresses)
     )
