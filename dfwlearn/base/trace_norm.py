@@ -7,7 +7,7 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -15,11 +15,13 @@ import numpy as np
 
 from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
 from dfwlearn.engine.base import Call, Engine
-from dfwlearn.engine.process import tuned_for_kernels
+from dfwlearn.engine.cores import lent_to_driver
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
-from dfwlearn.solvers.corrective.remote import solve_in_tasks
+from dfwlearn.solvers.corrective.choice import PenaltySearch
+from dfwlearn.solvers.corrective.correction import Correction
+from dfwlearn.solvers.corrective.remote import finish_in_tasks
 from dfwlearn.solvers.corrective.solver import CorrectiveRun
 from dfwlearn.solvers.corrective.tall import SampledRun, is_tall
 from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
@@ -61,6 +63,7 @@ class TraceNormSolver(ABC):
 
     def __init__(self, engine: Engine, problem: Problem, options: Options) -> None:
         self.engine, self.problem, self.options = engine, problem, options
+        self._correction = Correction()
 
     @abstractmethod
     def _make_objective(self) -> Objective:
@@ -133,15 +136,43 @@ class TraceNormSolver(ABC):
         objective = self.objective
         return not objective.is_on_driver and self.engine.suits_tasks(objective.flops, 1)
 
-    def _run(self, regularization: Regularization, start: Iterate, history: History) -> Outcome:
-        arguments = self.objective, regularization, start, self.options, history
-        if not self.options.is_corrective:
-            return solve_dfw_trace(*arguments)
-        if is_tall(self.objective, self.options, start):
-            return SampledRun(*arguments).finish()
-        if self._is_small:
-            return solve_in_tasks(self.engine, *arguments)
-        return CorrectiveRun(*arguments).finish()
+    def _cores(self) -> AbstractContextManager[None]:
+        """Return the context in which the driver and the rounds take turns on the same cores."""
+        shares_cores = self.engine.is_local and not self.objective.is_on_driver
+        return lent_to_driver(self.engine.threads) if shares_cores else nullcontext()
+
+    def _correct(
+        self,
+        regularization: Regularization,
+        start: Iterate,
+        history: History,
+        search: PenaltySearch | None = None,
+    ) -> tuple[CorrectiveRun, Outcome]:
+        """Finish a corrective run, with what the last one has learned."""
+        objective, options = self.objective, self.options
+        is_sampled = is_tall(objective, options, start)
+        kind = SampledRun if is_sampled else CorrectiveRun
+        run = kind(objective, regularization, start, options, history, self._correction, search)
+        if self._is_small and not is_sampled:
+            run, outcome = finish_in_tasks(self.engine, run)
+        else:
+            outcome = run.finish()
+        self._correction = run.correction
+        return run, outcome
+
+    def choose(self, search: PenaltySearch) -> tuple[float, Iterate]:
+        """Return the radius that a search finds, and the point from which its run can go on."""
+        problem, history = self.problem, History(self.engine)
+        if not (problem.loss_at_zero > 0 and problem.n_varying):
+            return search.unit, problem.zero
+        pilot = self.as_pilot()
+        with pilot._cores():
+            run, _ = pilot._correct(
+                Regularization(alpha=search.alpha), problem.zero, history, search
+            )
+        self._correction = run.correction
+        assert run.search is not None and run.search.radius is not None
+        return run.search.radius, history.iterate
 
     def solve(self, regularization: Regularization, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""
@@ -153,13 +184,15 @@ class TraceNormSolver(ABC):
             history.outcome = Outcome.CONVERGED
             return
         objective, options = self.objective, self.options
-        # Idle BLAS threads spin for a while, on the cores that the next round needs.
-        shares_cores = self.engine.is_local and not objective.is_on_driver
-        with tuned_for_kernels() if shares_cores else nullcontext():
-            outcome = self._run(regularization, regularization.project(start), history)
+        start = regularization.project(start)
+        with self._cores():
+            if options.is_corrective:
+                outcome = self._correct(regularization, start, history)[1]
+            else:
+                outcome = solve_dfw_trace(objective, regularization, start, options, history)
             can_go_on = outcome is Outcome.STALLED and len(history) < options.max_iter
             if can_go_on and (precise := objective.more_precise()):
                 outcome = CorrectiveRun(
-                    precise, regularization, history.iterate, options, history
+                    precise, regularization, history.iterate, options, history, Correction()
                 ).finish()
         history.outcome = outcome

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +60,14 @@ class Chunk:
     def weight(self) -> float:
         """The weight of all the rows."""
         return float(self.X.shape[0] if self.w is None else self.w.sum())
+
+    def take(self, rows: slice | Array) -> Chunk:
+        """Return a chunk of some rows; only a slice keeps their numbers in the whole data."""
+        if isinstance(rows, slice) and rows == slice(0, self.X.shape[0]):
+            return self
+        start = self.start + (rows.start if isinstance(rows, slice) else 0)
+        w = None if self.w is None else self.w[rows]
+        return replace(self, X=self.X[rows], y=self.y[rows], w=w, start=start, cache={})
 
     def weights(self, rows: slice) -> Array | None:
         """Return the weights of these rows; None stands for ones."""

@@ -35,18 +35,27 @@ def _model(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[Array, Array | No
     return at.P.astype(dtype, copy=False) @ at.Q.T.astype(dtype, copy=False), None, at.b
 
 
-def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False) -> tuple[Any, ...]:
+def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
     (d, rank), m = at.P.shape, chunk.n_outputs
-    if not curvature and _forms_W(chunk, rank):
+    if _forms_W(chunk, rank):
         P, Q = at.P.astype(dtype, copy=False), at.Q.astype(dtype, copy=False)
         G, grad_b = np.zeros((d, m), dtype), np.zeros(m)
         value = fused_pass(chunk, P @ Q.T, None, at.b, dtype, first_of_F=m, XS=G, RF=grad_b)
         return value, G @ Q, (G.T @ P).astype(np.float64), grad_b
-    grad_P, grad_Qb = np.zeros((d, rank)), np.zeros((m, rank + 1))
-    moments = {"HF": np.zeros((m, rank + 1)), "FhF": np.zeros((rank + 1,) * 2)} if curvature else {}
-    sums: dict[str, Any] = {"XS": grad_P, "RF": grad_Qb, **moments}
+    grad_P, grad_Qb = np.zeros((d, rank), dtype), np.zeros((m, rank + 1))
+    value = fused_pass(chunk, *at, dtype, V=at.Q, XS=grad_P, RF=grad_Qb)
+    return value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1]
+
+
+def survey(chunk: Chunk, at: Point, dtype: DTypeLike, in_full: bool) -> tuple[Any, ...]:
+    (n, d), (m, rank) = (chunk.X.shape[0], len(at.P)), at.Q.shape
+    back, grad_Qb = np.zeros((d, rank + m * in_full), dtype), np.zeros((m, rank + 1))
+    moments = {"HF": np.zeros((m, rank + 1)), "FhF": np.zeros((rank + 1, rank + 1))}
+    kept = {"Z": np.zeros((n, rank), dtype), "HT": np.zeros((m, n), dtype)} if in_full else {}
+    sums: dict[str, Any] = {"XS": back, "RF": grad_Qb, **moments, **kept}
     value = fused_pass(chunk, *at, dtype, V=at.Q, **sums)
-    return value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1], *moments.values()
+    result = value, back[:, :rank], grad_Qb[:, :-1], grad_Qb[:, -1], *moments.values()
+    return (*result, back[:, rank:], *kept.values()) if in_full else result
 
 
 def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
@@ -56,7 +65,12 @@ def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
 
 
 def linearize(
-    chunk: Chunk, at: Point, V: Array | None, full_hessian: bool, dtype: DTypeLike
+    chunk: Chunk,
+    at: Point,
+    V: Array | None,
+    full_hessian: bool,
+    dtype: DTypeLike,
+    traces: Array | None = None,
 ) -> tuple[float, Array, Array, Array, Array]:
     P, Q, b = _model(chunk, at, dtype)
     m = chunk.n_outputs
@@ -64,6 +78,7 @@ def linearize(
     grad_b, diagonal = np.zeros(m), np.zeros(m)
     coupling = np.zeros((m, m)) if full_hessian else None
     sums: dict[str, Any] = {"XS": back, "RF": grad_b, "HF": diagonal, "coupling": coupling}
+    sums["h"] = traces
     value = fused_pass(chunk, P, Q, b, dtype, V=V, appends_h=True, first_of_F=P.shape[1], **sums)
     if coupling is None:
         return value, back[:, :-1], grad_b, diagonal, back[:, -1]

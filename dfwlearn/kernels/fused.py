@@ -106,7 +106,7 @@ def fused_pass(
     The scores are the last columns of ``X @ P`` times ``Q.T``, plus b; None stands for Q = I.
     """
     assert chunk.instructions is not None
-    centre, XS, h = chunk.x_centre, sums.get("XS"), sums.get("h")
+    centre, XS = chunk.x_centre, sums.get("XS")
     P = centre.scaled(P)
     # A dense X is centred as it is copied into the cache, and a sparse one after the products.
     is_late = sp.issparse(chunk.X) and centre.after.any()
@@ -117,8 +117,10 @@ def fused_pass(
     value = 0.0
     for rows in _panels(chunk):
         arrays = model | sums | _features(chunk, rows, dtype) | _targets(chunk, rows)
-        arrays["w"] = None if chunk.w is None else chunk.w[rows]
-        arrays["h"] = None if h is None else h[rows]
+        arrays["w"] = chunk.w
+        for name, place in (("w", rows), ("h", rows), ("Z", rows), ("HT", np.s_[:, rows])):
+            if (whole := arrays.get(name)) is not None:
+                arrays[name] = whole[place]
         arrays["S_sums"] = S_sums
         value += _fused.run(*settings, rows.stop - rows.start, appends_h, first_of_F, arrays)
     if XS is not None and S_sums is not None:

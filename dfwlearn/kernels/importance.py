@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from dfwlearn.kernels import fused, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.losses import TargetKind
-from dfwlearn.kernels.matrix import TINY, Array, Matrix
+from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
 from dfwlearn.kernels.sample import uniform_numbers
 
 _FLAT_ROWS = 0.1  # of the mean curvature, added to every row's: a sure row can become contested
@@ -54,21 +54,30 @@ def _rarity(chunk: Chunk, totals: Array) -> Array:
     return shares[chunk.y] if chunk.loss.targets is TargetKind.CLASSES else chunk.y @ shares
 
 
-def draw(chunk: Chunk, at: Point, design: Design, dtype: DTypeLike) -> list[Chunk]:
+def _rows(chunk: Chunk, rows: Array, dtype: DTypeLike) -> Matrix:
+    """Return a copy of some rows of X, in the working precision if that reads faster."""
+    X = chunk.X
+    if sp.issparse(X) or X.dtype != np.float64 or chunk.x_centre.before is not None:
+        return X[rows]
+    copy = np.empty((len(rows), X.shape[1]), dtype)
+    for part in tiles(len(rows), tile_rows(4 * X.shape[1])):
+        copy[part] = X[rows[part]]
+    return copy
+
+
+def draw(chunk: Chunk, curvatures: Array, design: Design, dtype: DTypeLike) -> list[Chunk]:
     """Draw rows by curvature times leverage. Each chunk gives its weight's share of the sample."""
     n, weight = chunk.X.shape[0], chunk.weight
     if not weight > 0:
         return []
     w = np.ones(n) if chunk.w is None else chunk.w
-    curvatures = passes.row_curvature(chunk, at, dtype) if at.P.size else w
-    assert curvatures is not None
     scores = curvatures + w * (_FLAT_ROWS * curvatures.sum() / weight + TINY)
     scores *= _leverages(chunk, design.whitener)
     shares = (1 - _FOR_RARE) * (weight / design.weight) * (scores / scores.sum())
     shares += _FOR_RARE * w * _rarity(chunk, design.totals)
     chances = np.minimum(design.size * shares, 1)
     rows = np.flatnonzero(uniform_numbers(design.seed, chunk.start, n) < chances)
-    X, y, w = chunk.X[rows], chunk.y[rows], w[rows] / chances[rows]
+    X, y, w = _rows(chunk, rows, dtype), chunk.y[rows], w[rows] / chances[rows]
     return [dataclasses.replace(chunk, X=X, y=y, w=w, cache={})] if len(rows) else []
 
 
@@ -76,7 +85,9 @@ def linearize_and_draw(
     chunk: Chunk, at: Point, full_hessian: bool, dtype: DTypeLike, design: Design
 ) -> tuple[Any, list[Chunk]]:
     """Return `passes.linearize` and a sample, from one reading of the chunk."""
-    return passes.linearize(chunk, at, None, full_hessian, dtype), draw(chunk, at, design, dtype)
+    curvatures = np.zeros(chunk.X.shape[0])
+    sums = passes.linearize(chunk, at, None, full_hessian, dtype, curvatures)
+    return sums, draw(chunk, curvatures, design, dtype)
 
 
 def _joined(parts: list[Matrix]) -> Matrix:

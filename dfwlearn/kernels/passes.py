@@ -12,11 +12,10 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.linalg import block_diag
 
 from dfwlearn.kernels import compiled
 from dfwlearn.kernels.chunk import Chunk, Point
-from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
+from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -67,29 +66,53 @@ class _Residuals:
 
 
 @_or_compiled
-def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike, curvature: bool = False) -> tuple[Any, ...]:
-    """Return the loss and its gradients with respect to P, Q and b.
-
-    With `curvature`, two moments of ``Z1 = [X P, 1]`` follow: its sum under the curvature of
-    each output, and ``Z1^T Z1`` under that of all outputs together.
-    """
+def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
+    """Return the loss and its gradients with respect to P, Q and b."""
     residuals = _Residuals(chunk, at, dtype)
     Q = at.Q.astype(dtype)
     grad_Qb = np.zeros(residuals.Qb.shape)
-    moments = (np.zeros_like(grad_Qb), np.zeros((Q.shape[1] + 1,) * 2)) if curvature else ()
 
     def visit(Z: Array, rows: slice) -> Array:
         Z1 = residuals.with_ones(Z)
         R = residuals(Z1, rows)
         np.add(grad_Qb, R.T @ Z1, out=grad_Qb)
-        if moments:
-            H, h = residuals.diagonal(rows)
-            np.add(moments[0], H.T @ Z1, out=moments[0])
-            np.add(moments[1], Z1.T @ (Z1 * h[:, None]), out=moments[1])
         return R @ Q
 
     grad_P = chunk.sweep(at.P, visit, dtype)
-    return residuals.value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1], *moments
+    return residuals.value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1]
+
+
+@_or_compiled
+def survey(chunk: Chunk, at: Point, dtype: DTypeLike, in_full: bool) -> tuple[Any, ...]:
+    """Return `evaluate`, and two moments of ``Z1 = [X P, 1]`` under the scores' curvatures H.
+
+    They are ``H^T Z1``, and ``Z1^T Z1`` under the curvature of all the outputs together.
+    `in_full` adds ``X^T H``, ``X P`` and ``H^T`` itself, so the chunk must be short.
+    """
+    residuals = _Residuals(chunk, at, dtype)
+    Q, rank = at.Q.astype(dtype), residuals.rank
+    grad_Qb, sums = np.zeros((2, *residuals.Qb.shape))
+    total = np.zeros((rank + 1, rank + 1))
+    kept = []
+
+    def visit(Z: Array, rows: slice) -> Array:
+        Z1 = residuals.with_ones(Z)
+        R = residuals(Z1, rows)
+        H, h = residuals.diagonal(rows)
+        np.add(grad_Qb, R.T @ Z1, out=grad_Qb)
+        np.add(sums, H.T @ Z1, out=sums)
+        np.add(total, Z1.T @ (Z1 * h[:, None]), out=total)
+        if not in_full:
+            return R @ Q
+        kept.append((Z, to_dense(H)))
+        return np.hstack([R @ Q, kept[-1][1]])
+
+    back = chunk.sweep(at.P, visit, dtype)
+    rest = grad_Qb[:, :-1], grad_Qb[:, -1], sums, total
+    if not in_full:
+        return residuals.value, back, *rest
+    Z, H = map(np.concatenate, zip(*kept, strict=True))
+    return residuals.value, back[:, :rank], *rest, back[:, rank:], Z, np.ascontiguousarray(H.T)
 
 
 @_or_compiled
@@ -107,11 +130,17 @@ def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
 
 @_or_compiled
 def linearize(
-    chunk: Chunk, at: Point, V: Array | None, full_hessian: bool, dtype: DTypeLike
+    chunk: Chunk,
+    at: Point,
+    V: Array | None,
+    full_hessian: bool,
+    dtype: DTypeLike,
+    traces: Array | None = None,
 ) -> tuple[float, Array, Array, Array, Array]:
     """Return the loss, ``G @ V`` (G itself for None), and the intercept's gradient and Hessian.
 
-    The last item is the sum of the rows of X, each weighted by the trace of its Hessian.
+    The last item is the sum of the rows of X, each weighted by the trace of its Hessian. Those
+    traces are also added to `traces`.
     """
     m = chunk.n_outputs
     residuals = _Residuals(chunk, at, dtype)
@@ -122,6 +151,8 @@ def linearize(
     def visit(Z: Array, rows: slice) -> Array:
         R = residuals(residuals.with_ones(Z), rows)
         H, h = residuals.diagonal(rows)
+        if traces is not None:
+            traces[rows] += h
         ones = np.ones(len(Z), R.dtype)
         np.add(grad_b, R.T @ ones, out=grad_b)
         block = H.T @ ones
@@ -192,71 +223,25 @@ def row_curvature(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> Array | N
     return h
 
 
-def factor_hessian(chunk: Chunk, at: Point, axes: Array, pivot: Array) -> Array:
-    """Return the Gauss-Newton Hessian with respect to ``[Q, b]`` and part of P, in that order.
+def left_out_slope(
+    chunk: Chunk, at: Point, V: Array, along_V: Array, by_output: Array, dtype: DTypeLike
+) -> float:
+    """Return the slope of the loss along the scores, once each row is left out of the fit.
 
-    That part lies along some `axes` of the features. `pivot` is the row from which the features
-    are measured. The scores move by ``Z1 d[Q, b]^T + (X axes) dP Q^T``, with ``Z1 = [X P, 1]``.
+    That moves a row's scores by its residual times ``V diag(along_V) V^T + diag(by_output)``.
     """
-    residuals = _Residuals(chunk, at, float)
-    (m, rank) = at.Q.shape
-    k = axes.shape[1]
-    directions = np.hstack([at.P, axes])
-    split = m * (rank + 1)
-    origin = pivot @ directions
-    size = rank + 1 + k
-    upper = np.triu_indices(size)
-    packed = np.zeros((m, len(upper[0])))  # the second moments of [Z1, X axes] for each output
-    hessian = np.zeros((split + k * rank,) * 2)
-
-    def visit(Z: Array, rows: slice) -> None:
-        residuals(residuals.with_ones(Z), rows)
-        H = residuals.diagonal(rows)[0]
-        C = residuals.coupling()
-        features = np.insert(Z - origin, rank, 1.0, axis=1)
-        for part in tiles(len(Z), 4 * tile_rows(max(len(hessian), packed.shape[1]))):
-            F = features[part]
-            curvatures = H[part] if C is None else H[part] + C[part] ** 2
-            if 2 * m < size:  # weighting the rows for each output is then the smaller array
-                for output, h in enumerate(curvatures.T):
-                    packed[output] += (F.T @ (F * h[:, None]))[upper]
-            else:
-                np.add(packed, curvatures.T @ (F[:, upper[0]] * F[:, upper[1]]), out=packed)
-            if C is not None:
-                by_Qb = C[part, :, None] * F[:, None, : rank + 1]
-                by_P = F[:, rank + 1 :, None] * (C[part] @ at.Q)[:, None]
-                B = np.hstack([by_Qb.reshape(len(F), -1), by_P.reshape(len(F), -1)])
-                np.subtract(hessian, B.T @ B, out=hessian)
-
-    chunk.sweep(directions, visit)
-    moments = np.empty((m, size, size))
-    moments[:, upper[0], upper[1]] = moments[:, upper[1], upper[0]] = packed
-    own = slice(rank + 1)
-    stiff = slice(rank + 1, None)
-    cross = moments[:, own, stiff, None] * at.Q[:, None, None]
-    within = np.tensordot(moments[:, stiff, stiff], at.Q[:, :, None] * at.Q[:, None], (0, 0))
-    hessian[:split, :split] += block_diag(*moments[:, own, own])
-    hessian[:split, split:] += cross.reshape(split, -1)
-    hessian[split:, :split] = hessian[:split, split:].T
-    hessian[split:, split:] += within.transpose(0, 2, 1, 3).reshape(k * rank, -1)
-    return hessian
-
-
-def left_out_loss(chunk: Chunk, at: Point, V: Array, along_V: Array, by_output: Array) -> float:
-    """Return the loss after each row's scores have moved by its residual times a leverage.
-
-    That leverage is the matrix ``V diag(along_V) V^T + diag(by_output)``.
-    """
-    residuals, total = _Residuals(chunk, at, float), 0.0
+    total = 0.0
+    Q, V, along_V, by_output, b = (A.astype(dtype) for A in (at.Q, V, along_V, by_output, at.b))
 
     def visit(Z: Array, rows: slice) -> None:
         nonlocal total
-        y = chunk.targets(rows)
-        scores = chunk.scores(residuals.with_ones(Z), residuals.Qb, rows)
-        errors = chunk.loss.residual(scores.copy(), y, None)[1]
+        y, offsets = chunk.targets(rows), chunk.offsets(b, rows)
+        scores = chunk.scores(Z, Q, rows)
+        errors = chunk.loss.residual(scores + offsets, y, None)[1]
         scores += chunk.scores(chunk.spread(errors, rows) @ V * along_V, V, rows)
         scores += errors * chunk.offsets(by_output, rows)
-        total += chunk.loss.residual(scores, y, chunk.weights(rows))[0]
+        errors = chunk.loss.residual(scores + offsets, y, chunk.weights(rows))[1]
+        total += float(np.einsum("ij,ij->i", errors, scores).sum(dtype=np.float64))
 
-    chunk.sweep(at.P, visit)
+    chunk.sweep(at.P, visit, dtype)
     return total

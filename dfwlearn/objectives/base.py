@@ -12,23 +12,23 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.losses import Traits
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.objectives.by_output import Curvature
+from dfwlearn.objectives.hessian import FLAT, HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Operator
 
-FLAT = 1e-9  # of the largest curvature, added so that a flat direction gives no infinite step
-SATURATED = 1e-100  # a total curvature below it means that every row is fitted to the last digit
 ROUND_ROWS = 1024  # the fixed cost of a round is that of about this many rows
 
-_TYPICAL_RANK = 32
+TYPICAL_RANK = 32
 _FLOPS_PER_ENTRY = 16  # and unit of rank: `_entries` counts a quarter of those that are multiplied
-_SINGLE_ENTRIES = 2**18  # below it, an evaluation is all overhead in either precision
+_SINGLE_ENTRIES = 2**16  # below it, an evaluation is all overhead in either precision
 _SINGLE_RANGE = 1e16  # of squares and losses, so that their products fit in single precision
-_LOST_SQUARE = 1e-12  # of the median: the column then moves a score by its last digit at most
+LOST_SQUARE = 1e-12  # of the median: the column then moves a score by its last digit at most
 # The rounding in the loss, as shares of F0 and of the terms that cancel in it.
 _SINGLE_NOISE, _DOUBLE_NOISE = (1e-6, 2e-7), (1e-12, 1e-15)
 
@@ -139,9 +139,6 @@ class Objective(ABC):
     sweeps = 1
     """Products with the gradient and its transpose that make one block iteration."""
 
-    has_factor_hessian = False
-    """Whether the outputs can differ in their curvature over the features."""
-
     def __init__(self, problem: Problem, rows: Batches) -> None:
         self.problem, self.rows = problem, rows
 
@@ -153,7 +150,7 @@ class Objective(ABC):
     @property
     def flops(self) -> float:
         """About what an evaluation costs at a typical rank; infinite if that is unknown."""
-        return _FLOPS_PER_ENTRY * self._entries * min(_TYPICAL_RANK, *self.problem.shape)
+        return _FLOPS_PER_ENTRY * self._entries * min(TYPICAL_RANK, *self.problem.shape)
 
     def adopt(self, other: Objective) -> None:
         """Take over what a copy of this objective has learned in a task."""
@@ -199,13 +196,15 @@ class Objective(ABC):
         by = outputs.values + FLAT * outputs.values.max()
         return self.visible(outputs.divide(self.visible(grad_b)[:, None], by[:, None])[:, 0])
 
-    def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
-        """Return `evaluate`, and the moments that `passes.evaluate` adds if outputs differ."""
-        return self.evaluate(at)
+    def curvature_request(
+        self, linearization: Linearization, at: Point, multiplier: float, evaluations: int
+    ) -> Request | None:
+        """Return what is worth sampling at a point near by, for about that many evaluations."""
+        return None
 
-    def factor_hessian(self, at: Point, axes: Array, pivot: Array) -> Array:
-        """Return `passes.factor_hessian`, if the objective `has_factor_hessian`."""
-        raise NotImplementedError
+    def survey(self, at: Point, request: Request | None) -> tuple[Any, Curvature | None]:
+        """Return `evaluate`, and each output's curvature if the outputs differ in it."""
+        return self.evaluate(at), None
 
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
         """Return the loss and its gradient with respect to b."""
@@ -230,7 +229,7 @@ class Objective(ABC):
         if problem.x_scale is not None:  # the rows are read before they are scaled
             squares = np.append(squares, problem.x_scale**2)
         elif squares.size:  # a column that is lost beside a typical one may as well underflow
-            squares = squares[squares > _LOST_SQUARE * np.median(squares)]
+            squares = squares[squares > LOST_SQUARE * np.median(squares)]
         sizes = np.append(squares, [problem.loss_at_zero, problem.loss_at_zero / problem.weight])
         is_in_range = sizes.min() > 1 / _SINGLE_RANGE and sizes.max() < _SINGLE_RANGE
         if self._entries > _SINGLE_ENTRIES and is_in_range:

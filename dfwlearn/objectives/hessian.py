@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.linalg import eigh
 
+from dfwlearn.engine.cores import product
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.oracles.operator import orthonormal
 
@@ -16,12 +18,21 @@ _WHOLE_FLOOR = 1e-15
 _DIAGONAL_FLOOR = _CORE_FLOOR = 1e-14
 _SKETCH_FLOOR = 1e-13  # after two decompositions
 _REST_FLOOR = 1e-12  # of the diagonal, from which the sketch is subtracted
+FLAT = 1e-9  # of the largest curvature, added so that a flat direction gives no infinite step
+SATURATED = 1e-100  # a total curvature below it means that every row is fitted to the last digit
+_SINGLE_SPREAD = 1e5  # of curvatures, up to which single precision leaves the flattest two digits
 GRADED = 1e8  # a ratio of variances at which the small ones keep only half their digits
 
 
 def rounding_on_diagonal(matrix: Array, dtype: DTypeLike) -> Array:
     """Return what to add to a sum of squares, so that rounding is no direction of low curvature."""
     return 10 * np.finfo(np.dtype(dtype).name).eps * np.abs(np.diag(matrix))
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """Return the rising eigenvalues and the vectors of a semidefinite matrix."""
+    values, basis = np.linalg.eigh(matrix)
+    return np.maximum(values, _WHOLE_FLOOR * values.max(initial=0)), basis
 
 
 @dataclass(frozen=True)
@@ -46,15 +57,37 @@ class HessianFactor:
         diagonal = np.diag(matrix)
         used = diagonal > 0
         if not used.any() or diagonal.max() < GRADED * diagonal[used].min():
-            values, basis = np.linalg.eigh(matrix)
-            return cls(basis, np.maximum(values, _WHOLE_FLOOR * values[-1]))
+            values, basis = eigen(matrix)
+            return cls(basis, values)
         # Columns of very different scales: go through the correlations and a square root, or
         # the small eigenvalues would drown in the rounding of the large ones.
         scale = np.sqrt(np.where(used, diagonal, diagonal[used].min()))
-        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-        root = scale[:, None] * vectors * np.sqrt(np.maximum(values, _WHOLE_FLOOR * values[-1]))
-        basis, singular, _ = np.linalg.svd(root)
-        return cls(basis, np.maximum(singular, _WHOLE_FLOOR * singular[0]) ** 2)
+        values, vectors = eigen(matrix / np.outer(scale, scale))
+        basis, singular, _ = np.linalg.svd(scale[:, None] * vectors * np.sqrt(values))
+        singular = np.maximum(singular, _WHOLE_FLOOR * singular[0])
+        return cls(np.ascontiguousarray(basis[:, ::-1]), singular[::-1] ** 2)
+
+    @classmethod
+    def of_sums(cls, matrix: Array, dtype: DTypeLike) -> HessianFactor:
+        """Decompose a matrix that was summed in `dtype`, in that precision if it is enough."""
+        diagonal = np.diag(matrix)
+        used = diagonal[diagonal > 0]
+        if (
+            dtype != np.float32
+            or not used.size
+            or used.sum() > _SINGLE_SPREAD * np.quantile(used, 0.25)
+        ):
+            return cls.of(matrix)
+        scale = used.max()
+        values, basis = eigh((matrix / scale).astype(np.float32), driver="evd", check_finite=False)
+        values = scale * values.astype(np.float64)
+        return cls(basis, np.maximum(values, np.finfo(np.float32).eps * values[-1]))
+
+    def rounded(self, dtype: DTypeLike) -> HessianFactor:
+        """Return the factor with a basis of this precision, unless its values are too far apart."""
+        used = self.values[self.values > 0]
+        is_mild = not used.size or used.max() < _SINGLE_SPREAD * np.quantile(used, 0.25)
+        return HessianFactor(self.basis.astype(dtype), self.values) if is_mild else self
 
     @classmethod
     def sketch(
@@ -89,19 +122,14 @@ class HessianFactor:
         """Whether the basis spans every direction that matters."""
         return len(self.values) == self.basis.shape[1]
 
-    def diagonalised(self) -> tuple[Array | None, HessianFactor]:
-        """Return the rotation that makes the matrix diagonal, if known, and the matrix after it."""
-        return (
-            (self.basis, HessianFactor(self.basis[:, :0], self.values))
-            if self.is_whole
-            else (None, self)
-        )
+    def _times(self, basis: Array, block: Array) -> Array:
+        return product(basis, block.astype(basis.dtype, copy=False))
 
     def analyse(self, block: Array) -> Array:
         """Return the coordinates of each column."""
         if not self.basis.size:
             return block
-        inside = self.basis.T @ block
+        inside = self._times(self.basis.T, block)
         return inside if self.is_whole else np.vstack([inside, block - self.basis @ inside])
 
     def synthesise(self, coordinates: Array) -> Array:
@@ -109,9 +137,9 @@ class HessianFactor:
         if not self.basis.size:
             return coordinates
         if self.is_whole:
-            return self.basis @ coordinates
+            return self._times(self.basis, coordinates)
         inside, rest = np.split(coordinates, [self.basis.shape[1]])
-        return rest + self.basis @ (inside - self.basis.T @ rest)
+        return rest + self._times(self.basis, inside - self._times(self.basis.T, rest))
 
     def gram(self, block: Array) -> Array:
         """Return ``block^T M block``."""
@@ -120,15 +148,8 @@ class HessianFactor:
 
     def along(self, block: Array) -> Array:
         """Return the diagonal of `gram`: the curvature along each column."""
-        return self.values @ self.analyse(block) ** 2
+        return self.values @ np.square(self.analyse(block), dtype=np.float64)
 
     def divide(self, block: Array, by: Array) -> Array:
         """Divide the coordinates of `block` by `by`."""
-        if self.is_whole or not self.basis.size:
-            return self.synthesise(self.analyse(block) / by)
-        width = self.basis.shape[1]  # the same, without stacking the two parts
-        inside = self.basis.T @ block
-        rest = block - self.basis @ inside
-        rest /= by[width:]
-        rest += self.basis @ (inside / by[:width] - self.basis.T @ rest)
-        return rest
+        return self.synthesise(self.analyse(block) / by)

@@ -9,15 +9,24 @@ from typing import Any, cast
 
 import numpy as np
 
-from dfwlearn.kernels import gram, passes
+from dfwlearn.kernels import curvature, gram, passes
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.importance import Design
 from dfwlearn.kernels.linear_state import worker_state
 from dfwlearn.kernels.losses import Loss
-from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.worker_state import WorkerState
-from dfwlearn.objectives.base import ROUND_ROWS, SATURATED, Linearization, Objective, Problem
+from dfwlearn.objectives.base import (
+    LOST_SQUARE,
+    ROUND_ROWS,
+    TYPICAL_RANK,
+    Linearization,
+    Objective,
+    Problem,
+)
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import HessianFactor, rounding_on_diagonal
+from dfwlearn.objectives.by_output import ROUND_PRODUCTS, Curvature, affordable_request
+from dfwlearn.objectives.hessian import SATURATED, HessianFactor, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Dense
 
@@ -29,8 +38,10 @@ _THINNEST = 16  # a thinner product is limited by memory, not arithmetic
 LOSS_FLOPS = 200  # what the loss of one score costs, in multiplications
 _EIGH_FLOPS = 20  # times d^3
 _MOVED = 0.1  # the change of the logarithm of the total curvature that outdates the model
-_EARNED, _EARNED_AT_REST = 2, 10  # times its cost, which must be spent before it is rebuilt
-_WHOLE_OUTPUTS = 32  # among more classes than this, the coupling of any two is slight
+_EARNED, _EARNED_AT_REST = 10, 20  # times its cost, which must be spent before it is rebuilt
+_PROBES = 16  # random directions, which estimate a row's leverage to within a third
+_RIDGE = 1e-3  # of the mean curvature, so that a feature which one sample missed takes not all
+_FEW_OUTPUTS = 32  # their Hessian is a smaller message than a block of directions
 
 
 class _Products:
@@ -61,7 +72,7 @@ class RowObjective(Objective):
     ) -> None:
         super().__init__(problem, rows)
         self.dense_gradient, self.dense_hessian = dense_gradient, dense_hessian
-        self.has_factor_hessian = not problem.loss.is_uniform
+        self._whitener: Array | None = None
         self._features: HessianFactor | None = None
         self._work = 0.0  # multiplications for each row since the model was built
         self._curvature_then = 0.0
@@ -80,17 +91,48 @@ class RowObjective(Objective):
         d, m = self.problem.shape
         return self.problem.n_rows * (d * self.problem.density + 10 * m) / 4
 
-    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+    def _products(self, rank: int) -> float:
+        """Return the multiplications that an evaluation makes for each row."""
         d, m = self.problem.shape
-        rank = max(at.P.shape[1], _THINNEST)
-        self._work += (2 * d * self.problem.density + 3 * m) * rank + LOSS_FLOPS * m
+        return (2 * d * self.problem.density + 3 * m) * max(rank, _THINNEST) + LOSS_FLOPS * m
+
+    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+        self._work += self._products(at.P.shape[1])
         return self.rows.sum(passes.evaluate, at, self.dtype)
 
-    def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
-        return self.rows.sum(passes.evaluate, at, self.dtype, not self.problem.loss.is_uniform)
+    def curvature_request(
+        self, linearization: Linearization, at: Point, multiplier: float, evaluations: int
+    ) -> curvature.Request | None:
+        problem, rank = self.problem, at.P.shape[1]
+        if problem.loss.is_quadratic or not (self.dense_gradient and rank):
+            return None
+        budget = evaluations * (
+            ROUND_PRODUCTS + max(problem.n_rows, ROUND_ROWS) * self._products(rank)
+        )
+        features = self.features(linearization)
+        least = multiplier / linearization.outputs.along(at.Q).max()
+        sizes = problem.n_rows, problem.weight, problem.loss.is_coupled
+        return affordable_request(features, at, linearization.pivot, least, budget, *sizes)
 
-    def factor_hessian(self, at: Point, axes: Array, pivot: Array) -> Array:
-        return self.rows.sum(passes.factor_hessian, at, axes, pivot)
+    def survey(self, at: Point, request: curvature.Request | None) -> tuple[Any, Curvature | None]:
+        if self.problem.loss.is_uniform:
+            return self.evaluate(at), None
+        if request is None:
+            sums = self.rows.sum(passes.survey, at, self.dtype, False)
+        else:
+            sums = self.rows.sum(curvature.survey, at, self.dtype, request)
+        return sums[:4], Curvature.of(sums[4:], request, self.problem.free_intercept)
+
+    def sampling_design(self, at: Iterate, size: float, rng: np.random.RandomState) -> Design:
+        """Return how to draw about `size` rows by their curvature and their leverage."""
+        problem, features = self.problem, self._features
+        if self._whitener is None and features is not None and at.rank:
+            values = _PROBES * (features.values + _RIDGE * features.values.mean())
+            noise = rng.standard_normal((len(values), _PROBES))
+            self._whitener = features.synthesise(noise / np.sqrt(values + TINY)[:, None])
+        assert problem.totals is not None
+        seed = int(rng.randint(2**31 - 1))
+        return Design(seed, size, problem.weight, problem.totals, self._whitener)
 
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
         return self.rows.sum(passes.evaluate_intercept, at)
@@ -106,7 +148,10 @@ class RowObjective(Objective):
     @property
     def couples_outputs(self) -> bool:
         """Whether a linearization has the whole Hessian over the outputs, or its diagonal."""
-        return self.problem.loss.is_coupled and self.problem.shape[1] <= _WHOLE_OUTPUTS
+        problem, m = self.problem, self.problem.shape[1]
+        cost = m**2 * (1 + _EIGH_FLOPS / 2 * m / max(problem.n_rows, ROUND_ROWS))
+        is_cheap = self.dense_gradient and cost <= self._products(TYPICAL_RANK)
+        return problem.loss.is_coupled and (m <= _FEW_OUTPUTS or is_cheap)
 
     def linearization_of(self, at: Iterate, sums: tuple[Any, ...]) -> Linearization:
         """Return the linearization that the `sums` of `passes.linearize` describe."""
@@ -124,11 +169,6 @@ class RowObjective(Objective):
         GV = G.times(at.V) if is_dense else product
         return Linearization(at, loss, G, GV, grad_b, HessianFactor.of(hessian), pivot, self.dtype)
 
-    @property
-    def known_features(self) -> HessianFactor | None:
-        """The last model that `features` built, if any."""
-        return self._features
-
     def learn_from(self, other: RowObjective) -> None:
         """Take over the model of the curvature from an objective with much the same Hessian."""
         self._features, self._curvature_then = other._features, other._curvature_then
@@ -139,26 +179,28 @@ class RowObjective(Objective):
         problem = self.problem
         d = problem.shape[0]
         n = max(problem.n_rows, ROUND_ROWS)
-        curvature = float(linearization.outputs.values.sum())
+        total = float(linearization.outputs.values.sum())
         if self._features is not None:
             if self.dense_hessian:
                 cost = 0.5 * (d * problem.density) ** 2 + _EIGH_FLOPS * d**3 / n
             else:
-                width = self._sketch_width
+                width = self._sketch_shape()[0]
                 cost = 8 * d * problem.density * width + _EIGH_FLOPS * d * width**2 / n
-            moved = abs(math.log(curvature / self._curvature_then)) > _MOVED
+                cost += self._products(linearization.at.rank)  # for the rows' curvatures
+            moved = abs(math.log(total / self._curvature_then)) > _MOVED
             settled = (
                 problem.loss.is_quadratic
                 or self._work < (_EARNED if moved else _EARNED_AT_REST) * cost
             )
-            if settled and not self._from_batch:
+            is_precise = np.can_cast(self.dtype, self._features.basis.dtype)
+            if settled and is_precise and not self._from_batch:
                 return self._features
         alike = problem.loss.is_uniform or not (linearization.at.rank or problem.loss.is_quadratic)
         at = None if alike else linearization.at.point
         self._from_batch = self.rows.sampled
         self._features = None  # frees the old one first
         self._features = self._whole_factor(at) if self.dense_hessian else self._sketch(at)
-        self._work, self._curvature_then = 0.0, curvature
+        self._work, self._curvature_then = 0.0, total
         return self._features
 
     def _whole_factor(self, at: Point | None) -> HessianFactor:
@@ -169,13 +211,24 @@ class RowObjective(Objective):
         noise = rounding_on_diagonal(xx, self.dtype)
         if self.problem.free_intercept:
             xx -= np.outer(sums / total, sums / total)
-        np.fill_diagonal(xx, np.where(self.problem.mean_squares > 0, np.diag(xx) + noise, 0.0))
-        return HessianFactor.of(xx)
+        np.fill_diagonal(xx, np.where(self._is_seen, np.diag(xx) + noise, 0.0))
+        return HessianFactor.of_sums(xx, self.dtype)
 
     @property
-    def _sketch_width(self) -> int:
-        d = self.problem.shape[0]
-        return min(d // 2, int(np.clip(_SKETCH_FLOATS // d, *_SKETCH_WIDTHS)))
+    def _is_seen(self) -> Array:
+        """Which columns vary enough to move a score at the working precision."""
+        squares = self.problem.mean_squares
+        least = LOST_SQUARE * self.problem.typical_spread**2 if self.dtype == np.float32 else 0.0
+        return squares > least
+
+    def _sketch_shape(self) -> tuple[int, float]:
+        """Return the sketch's width, and the least gain of a direction that is kept."""
+        problem, (d, m) = self.problem, self.problem.shape
+        width = min(d // 2, int(np.clip(_SKETCH_FLOATS // d, *_SKETCH_WIDTHS)))
+        if _APPLY_FLOPS * d * width <= problem.n_rows * (2 * d * problem.density + 3 * m):
+            return width, 0.0
+        # Applying it would cost more than the products with the rows, so few directions are kept.
+        return min(width, _THINNEST), _LEAST_GAIN
 
     def _sketch(self, at: Point | None) -> HessianFactor:
         problem = self.problem
@@ -184,7 +237,7 @@ class RowObjective(Objective):
             return self._sketch(None)
         mean = moments.mean if problem.free_intercept else 0 * moments.mean
         step = (
-            self._sketch_width
+            self._sketch_shape()[0]
             if self.dense_gradient
             else max(_SKETCH_WIDTHS[0], problem.shape[1] // 2)
         )
@@ -197,6 +250,4 @@ class RowObjective(Objective):
             return np.hstack([U[:, :0], *parts]) / moments.weight - np.outer(mean, mean @ U)
 
         diagonal = moments.mean_squares(problem.free_intercept) * (problem.mean_squares > 0)
-        (d, m), width = problem.shape, self._sketch_width
-        is_costly = _APPLY_FLOPS * d * width > problem.n_rows * (2 * d * problem.density + 3 * m)
-        return HessianFactor.sketch(times, diagonal, width, _LEAST_GAIN * is_costly)
+        return HessianFactor.sketch(times, diagonal, *self._sketch_shape()).rounded(self.dtype)

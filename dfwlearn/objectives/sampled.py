@@ -8,14 +8,16 @@ only the curvature, and a model that is optimal for all the rows is optimal for 
 from __future__ import annotations
 
 import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization
-from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.by_output import Curvature
 from dfwlearn.objectives.rows import RowObjective
 from dfwlearn.oracles.operator import Dense
 
@@ -43,39 +45,29 @@ class SampledObjective(RowObjective):
 
     _correction: _Affine | None = None
 
-    def anchor_at(self, whole: Linearization | None, at: Iterate) -> Linearization:
-        """Match the `whole` loss at its iterate `at`, or use no correction; return the point."""
-        self._correction = None
+    last_loss = 0.0
+    """What the last evaluation gave."""
+
+    def anchor_at(self, whole: Linearization) -> Linearization:
+        """Match the `whole` loss at its iterate; return that with the sample's curvature."""
+        at = whole.at
         own = self.linearize(at)
-        if whole is None:
-            return own
         slopes = _Affine(_matrix(whole) - _matrix(own), whole.grad_b - own.grad_b, 0.0)
+        if not at.rank:  # every residual is large, and their sums add more noise than they remove
+            slopes = _Affine(0 * slopes.C, 0 * slopes.c_b, 0.0)
         constant = whole.loss - own.loss - slopes.evaluate(at.point)[0]
         self._correction = slopes._replace(constant=constant)
         return dataclasses.replace(whole, outputs=own.outputs, pivot=own.pivot)
 
     def _corrected(self, at: Point, sums: tuple[Any, ...]) -> Any:
-        if self._correction is None:
-            return sums
-        terms = self._correction.evaluate(at)
-        return *(a + b for a, b in zip(sums, terms, strict=False)), *sums[len(terms) :]
+        if self._correction is not None:
+            sums = tuple(map(operator.add, sums, self._correction.evaluate(at)))
+        self.last_loss = sums[0]
+        return sums
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         return self._corrected(at, super().evaluate(at))
 
-    def evaluate_with_moments(self, at: Point) -> tuple[Any, ...]:
-        return self._corrected(at, super().evaluate_with_moments(at))
-
-    def along(self, at: Point, direction: Array) -> Array:
-        derivatives = super().along(at, direction)
-        if self._correction is not None:
-            value, _, grad_Q, _ = self._correction.evaluate(at)
-            derivatives += value, np.vdot(grad_Q, direction), 0.0
-        return derivatives
-
-    def linearization_of(self, at: Iterate, sums: tuple[Any, ...]) -> Linearization:
-        if (correction := self._correction) is not None:
-            loss, G, grad_b, *rest = sums
-            loss += correction.evaluate(at.point)[0]
-            sums = loss, G + correction.C, grad_b + correction.c_b, *rest
-        return super().linearization_of(at, sums)
+    def survey(self, at: Point, request: Request | None) -> tuple[Any, Curvature | None]:
+        sums, curvature = super().survey(at, request)
+        return self._corrected(at, sums), curvature

@@ -10,11 +10,13 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import FLAT, Linearization, Objective
+from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.hessian import FLAT
 from dfwlearn.oracles.operator import Dense, Domain
 from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.oracles.symmetric import strongest
@@ -87,8 +89,8 @@ def _best_intercept(
     )
     finest = _FINEST_GRADIENT * residual * problem.weight
 
-    def evaluate(b: Array) -> tuple[float, Array]:
-        return objective.evaluate_intercept(at.point._replace(b=b))
+    def evaluate(b: Array) -> lbfgs.Position:
+        return lbfgs.Position(b, *objective.evaluate_intercept(at.point._replace(b=b)))
 
     def is_close(b: Array, loss: float, grad_b: Array) -> bool:
         slack = intercept_slack(problem, loss, b, grad_b)
@@ -108,17 +110,14 @@ def _best_intercept(
     for _ in range(_INTERCEPT_RUNS):
         b = linearization.at.b
         if not is_close(b, linearization.loss, linearization.grad_b):
-            b = lbfgs.minimise(
-                evaluate,
-                b,
-                (linearization.loss, linearization.grad_b),
-                partial(objective.intercept_step, linearization.outputs),
-                lbfgs.FactorNormConstraint(),
-                steps=_INTERCEPT_STEPS,
-                reduction=0.0,
-                noise=noise,
-                is_done=is_close,
-            )
+            newton = partial(objective.intercept_step, linearization.outputs)
+            memory = lbfgs.Memory(len(b), np.float64)
+            descent = lbfgs.Descent(evaluate, newton, memory, lbfgs.Ball(), noise)
+            start = lbfgs.Position(b, linearization.loss, linearization.grad_b)
+            for position in islice(descent.steps(start), _INTERCEPT_STEPS):
+                b = position.z
+                if is_close(*position):
+                    break
         if b is linearization.at.b and linearization.dtype == np.float64:
             break
         linearization = objective.linearize(dataclasses.replace(at, b=b))

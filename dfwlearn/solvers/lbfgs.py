@@ -1,9 +1,9 @@
-"""Preconditioned L-BFGS inside a Euclidean ball."""
+"""Preconditioned L-BFGS inside a Euclidean ball, with a memory that outlives its preconditioner."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,222 +12,214 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.matrix import Array
 
-_MEMORY_FLOATS = 2**25  # 270 MB for the remembered steps, in double precision
-_DEPTHS = 3, 64  # steps remembered: fewer is no quasi-Newton method, and more gains nothing
-_FIRST_SCALE = 0.7  # the preconditioner ignores the coupling of its blocks, so it overshoots
-_MAX_BACKTRACKS = 12  # each costs an evaluation, and the step has shrunk 4,000-fold by then
-_SHORTEST = 1e-12  # a step that must be shorter to reach the ball is no step
-_ROUNDED_GRADIENT = 1e-17  # of the noise in the value: a smaller decrease is that of rounding
-_LONG = 2**15  # entries, from which the arithmetic on a vector costs more than its calls
-_SINGLE_RANGE = 1e10  # of N, so that the products of such vectors fit in single precision
-_STALE = 0.05  # of its length, by which the normal may move before it is preconditioned again
-_BACKTRACK = 0.1, 0.5  # the usual safeguards on the parabola's minimiser
+MAX_TRIALS = 12  # of one step: each costs an evaluation, and it has shrunk 4,000-fold by then
+_MEMORY_FLOATS = 2**21  # of the remembered steps: reading more costs as much as the steps it saves
+_DEPTHS = 5, 40  # steps remembered: fewer is no quasi-Newton method, and more gains nothing
+_CARRIED = 3  # pairs; the older ones describe a curvature that a fresh preconditioner knows better
+_FIRST_SCALE = 0.5  # the preconditioner ignores the coupling of its blocks, so it overshoots
+
+Preconditioner = Callable[[Array], Array]
 
 
-class _InverseHessian:
-    """The compact form of Byrd, Nocedal and Schnabel (1994), on top of a preconditioner M."""
-
-    def __init__(self, size: int, steps: int, dtype: DTypeLike) -> None:
-        self.scale = _FIRST_SCALE
-        depth = min(steps, int(np.clip(_MEMORY_FLOATS // max(2 * size, 1), *_DEPTHS)))
-        self.pairs = np.empty((2 * depth, size), dtype)  # s and M y, in a ring of slots
-        self.sy, self.yMy = np.zeros((depth, depth)), np.zeros((depth, depth))
-        self.learned = 0
-
-    def learn(self, s: Array, y: Array, My: Array) -> None:
-        curvature = float(s @ y)
-        if not (curvature > 0 and float(y @ My) > 0):
-            return
-        slot = self.learned % len(self.sy)
-        factor = 1 / math.sqrt(curvature)
-        self.learned += 1
-        count = min(self.learned, len(self.sy))
-        y = y * factor
-        np.multiply(s, factor, out=self.pairs[2 * slot])
-        np.multiply(My, factor, out=self.pairs[2 * slot + 1])
-        products = self.pairs[: 2 * count] @ y.astype(self.pairs.dtype, copy=False)
-        self.sy[slot] = 0  # only an older s meets a newer y
-        self.sy[:count, slot] = products[::2]
-        self.yMy[slot, :count] = self.yMy[:count, slot] = products[1::2]
-        self.scale = 1 / self.yMy[slot, slot]
-        self._inverse_sy = np.linalg.inv(self.sy[:count, :count])
-
-    def __call__(self, vector: Array, preconditioned: Array) -> Array:
-        """Apply the inverse Hessian to a vector, given M times it."""
-        result = float(self.scale) * preconditioned
-        if count := min(self.learned, len(self.sy)):
-            pairs = self.pairs[: 2 * count]
-            weights = (pairs @ vector.astype(pairs.dtype, copy=False)).astype(float)
-            p = self._inverse_sy @ weights[::2]
-            middle = p + self.scale * (p @ self.yMy[:count, :count] - weights[1::2])
-            weights[::2] = middle @ self._inverse_sy
-            weights[1::2] = -self.scale * p
-            result += weights.astype(pairs.dtype) @ pairs
-        return result
+def memory_depth(size: int) -> int:
+    """Return how many vectors of this size are worth remembering."""
+    return int(np.clip(_MEMORY_FLOATS // max(size, 1), *_DEPTHS))
 
 
-@dataclass(frozen=True)
-class FactorNormConstraint:
-    """Adds ``least * N`` and requires ``N <= radius``, for ``N = |z[:size]|^2 / 2``."""
-
-    size: int = 0
-    least: float = 0.0
-    radius: float = math.inf
-    multiplier: float = 0.0
-    """A first guess of the total coefficient of N in the Lagrangian."""
-
-    def measure(self, z: Array) -> float:
-        """Return N."""
-        return 0.5 * float(z[: self.size] @ z[: self.size])
-
-    def normal(self, z: Array, dtype: DTypeLike) -> Array:
-        """Return the gradient of N."""
-        normal = z.astype(dtype)
-        normal[self.size :] = 0
-        return normal
-
-    def pull_back(self, z: Array, along: Array | None) -> Array | None:
-        """Return `z` moved along `along` into the ball, or None if that line misses it."""
-        excess = self.measure(z) - self.radius
-        if along is None or excess <= 0:
-            return z
-        along = along.astype(float, copy=False)
-        slope = float(z[: self.size] @ along[: self.size])
-        discriminant = slope**2 - 4 * self.measure(along) * excess
-        if slope <= 0 or discriminant < 0:
-            return None
-        return z - 2 * excess / (slope + math.sqrt(discriminant)) * along
-
-    def lagrangian(self, gradient: Array, z: Array, multiplier: float, dtype: DTypeLike) -> Array:
-        """Return `gradient` plus `multiplier` times the gradient of N, rounded after the sum."""
-        total = z * multiplier
-        total[self.size :] = 0
-        total += gradient
-        return total.astype(dtype, copy=False)
+def backtrack(slope: float, rise: float) -> float:
+    """Return the share of a step to try after it rose: a parabola's minimiser, from 0.1 to 0.5."""
+    return max(-slope / (2 * (rise - slope)), 0.1) if math.isfinite(rise) else 0.1
 
 
-class _Point(NamedTuple):
+class Position(NamedTuple):
+    """A point with the value and the gradient there."""
+
     z: Array
     value: float
     gradient: Array
 
 
-class _Step(NamedTuple):
-    """The solution of the quasi-Newton model under the linearised constraint."""
+class Lesson(NamedTuple):
+    """Steps with their changes of the gradient, the oldest first, and a scale to start with."""
 
-    direction: Array
-    escape: Array | None
-    """The direction along which a point is pulled back into the ball, if there is one."""
-    multiplier: float
-    residual: Array
-    """The gradient of the Lagrangian."""
-    predicted: float
-    """The decrease that the model predicts."""
+    pairs: list[tuple[Array, Array]]
+    scale: float
 
 
-def _search(
-    evaluate: Callable[[Array], tuple[float, Array]],
-    at: _Point,
-    step: _Step,
-    ball: FactorNormConstraint,
-    noise: float,
-) -> tuple[_Point, Array, Array] | None:
-    """Backtrack to a lower point; return it, the move, and the Lagrangian's gradient there."""
-    length, backtracks = 1.0, 0
-    size = ball.measure(at.z)
-    price = step.multiplier - ball.least
-    while backtracks < _MAX_BACKTRACKS:
-        trial = ball.pull_back(at.z + length * step.direction, step.escape)
-        if trial is None:
-            if length <= _SHORTEST:
-                return None
-            length /= 2
-            continue
-        new = _Point(trial, *evaluate(trial))
-        moved = (trial - at.z).astype(step.residual.dtype, copy=False)
-        residual = ball.lagrangian(new.gradient, trial, step.multiplier, moved.dtype)
-        growth = ball.measure(trial) - size
-        rise = new.value - at.value + ball.least * growth
-        if abs(rise) <= noise:  # the trapezoid rule on the Lagrangian
-            rise = 0.5 * float(moved @ (step.residual + residual))
-            if price * abs(growth) > noise:
-                rise -= price * growth
-        if rise < 0:
-            return new, moved, residual
-        parabola = length * step.predicted / (2 * (rise + length * step.predicted))
-        least, most = _BACKTRACK
-        length *= min(max(parabola, least), most) if math.isfinite(rise) else least
-        backtracks += 1
-    return None
+class Memory:
+    """The last steps s and changes y of the gradient, scaled so that ``s^T y = 1``."""
+
+    def __init__(self, size: int, dtype: DTypeLike) -> None:
+        depth = memory_depth(size)
+        self._steps, self._changes = np.empty((2, depth, size), dtype)  # rings of slots
+        self._products = np.zeros((depth, depth))  # of each s with the y that are no older
+        self._learned = 0
+        self.scale = _FIRST_SCALE
+        """What the preconditioner is multiplied by."""
+
+    def __len__(self) -> int:
+        return min(self._learned, len(self._steps))
+
+    def clear(self) -> None:
+        """Forget everything."""
+        self._learned, self.scale = 0, _FIRST_SCALE
+
+    def learn(self, step: Array, change: Array) -> float:
+        """Return a pair's curvature; if that is positive, remember it in place of the oldest."""
+        curvature = float(step @ change)
+        if not 0 < curvature < math.inf:
+            return 0.0
+        slot = self._learned % len(self._steps)
+        self._learned += 1
+        np.multiply(step, curvature**-0.5, out=self._steps[slot])
+        np.multiply(change, curvature**-0.5, out=self._changes[slot])
+        self._products[slot] = 0
+        self._products[: len(self), slot] = self._steps[: len(self)] @ self._changes[slot]
+        return curvature
+
+    def latest(self) -> Lesson:
+        """Return what is worth carrying over to another preconditioner."""
+        ages = range(min(len(self), _CARRIED), 0, -1)
+        slots = [(self._learned - age) % len(self._steps) for age in ages]
+        pairs = list(zip(self._steps[slots], self._changes[slots], strict=True))
+        return Lesson(pairs, math.sqrt(self.scale * max(self.scale, _FIRST_SCALE)))
+
+    def solve(self, gradient: Array, precondition: Preconditioner) -> Array:
+        """Apply the inverse Hessian: the two-loop recursion, each loop as a triangular solve."""
+        count = len(self)
+        if not count:
+            return self.scale * precondition(gradient)
+        steps, changes = self._steps[:count], self._changes[:count]
+        inverse = np.linalg.inv(self._products[:count, :count])
+        first = inverse @ (steps @ gradient)
+        result = precondition(gradient - first.astype(steps.dtype) @ changes)
+        result *= self.scale
+        second = (first - changes @ result) @ inverse
+        result += second.astype(steps.dtype) @ steps
+        return result
 
 
-def minimise(
-    evaluate: Callable[[Array], tuple[float, Array]],
-    z: Array,
-    start: tuple[float, Array],
-    precondition: Callable[[Array], Array],
-    ball: FactorNormConstraint,
-    *,
-    steps: int,
-    reduction: float,
-    noise: float,
-    dtype: DTypeLike = np.float64,
-    is_done: Callable[[Array, float, Array], bool] | None = None,
-) -> Array:
-    """Take up to `steps` steps from a feasible `z`, whose value and gradient are `start`.
+@dataclass(frozen=True)
+class Ball:
+    """Adds ``penalty * N`` and requires ``N <= radius``, for ``N = |z[:size]|^2 / 2``."""
 
-    Each step solves the quasi-Newton model under the linearised constraint, which also updates
-    the multiplier, so one code serves the boundary and the interior. A point that ends outside is
-    pulled back along the direction that costs least under the model, not toward the origin.
+    size: int = 0
+    penalty: float = 0.0
+    radius: float = math.inf
 
-    It stops early when the predicted decrease has shrunk by `reduction`, or when
-    ``is_done(z, value, gradient)``. Changes of the value below `noise` mean nothing; such steps
-    are judged by their gradients instead. `dtype` is the precision of the remembered steps.
+    def inner(self, first: Array, second: Array) -> float:
+        """Return the product of the entries that count toward N."""
+        return float(first[: self.size] @ second[: self.size])
+
+    def room(self, z: Array) -> float:
+        """Return how much N may grow."""
+        return self.radius - 0.5 * self.inner(z, z)
+
+    def normal(self, z: Array, factor: float = 1.0) -> Array:
+        """Return a multiple of the gradient of N."""
+        normal = z * factor
+        normal[self.size :] = 0
+        return normal
+
+    def pull_back(self, z: Array, escape: Array | None) -> Array | None:
+        """Return `z` moved along `escape` into the ball, or None if that line misses it."""
+        if escape is None or (excess := -self.room(z)) <= 0:
+            return z
+        slope = self.inner(z, escape)
+        discriminant = slope**2 - 2 * self.inner(escape, escape) * excess
+        if not (slope > 0 and discriminant >= 0):
+            return None
+        return z - 2 * excess / (slope + math.sqrt(discriminant)) * escape
+
+
+class Descent:
+    """Steps from a feasible point, for one preconditioner M.
+
+    A point is moved onto the sphere along `escape`, which is M times the normal: the direction
+    that costs least. What is left is a problem without a constraint. Its gradient is that of the
+    Lagrangian, at the multiplier for which a step by M would use up the room.
+
+    Changes of the value below `noise` mean nothing; such steps are judged by their gradients.
     """
-    at = _Point(z, *start)
-    inverse = _InverseHessian(len(z), steps, dtype)
-    is_bounded = ball.radius < math.inf
-    multiplier = float(ball.multiplier if is_bounded else ball.least)
-    first_predicted = None
-    last: tuple[Array, Array, Array] | None = None  # s, y, and M times the residual before them
-    size = ball.measure(z)
-    working = dtype if len(z) > _LONG and 1 / _SINGLE_RANGE < size < _SINGLE_RANGE else np.float64
-    residual = ball.lagrangian(at.gradient, z, multiplier, working)
-    drift = math.inf  # how far z has moved since the normal was preconditioned
-    for _ in range(steps):
-        size = ball.measure(at.z)
-        room = ball.radius - size
-        M_residual = precondition(residual)
-        if last is not None:
-            inverse.learn(last[0], last[1], M_residual - last[2])
-        direction = inverse(residual, M_residual)
-        np.negative(direction, out=direction)
-        escape = None
-        if is_bounded:
-            normal = ball.normal(at.z, working)
-            if len(z) <= _LONG or drift > _STALE * math.sqrt(2 * size):
-                M_normal, drift = precondition(normal), 0.0
-            escape = inverse(normal, M_normal)
-            if (reach := float(normal @ escape)) > 0:
-                change = max((float(normal @ direction) - room) / reach, ball.least - multiplier)
-                multiplier += change
-                direction -= change * escape
-                M_residual += change * M_normal
-                residual = residual + change * normal
-        predicted = -float(residual @ direction)
-        if is_bounded:
-            predicted += (multiplier - ball.least) * max(room, 0)
-        first_predicted = predicted if first_predicted is None else first_predicted
-        if not predicted > max(reduction * first_predicted, _ROUNDED_GRADIENT * noise):
-            break
 
-        step = _Step(direction, escape, multiplier, residual, predicted)
-        found = _search(evaluate, at, step, ball, noise)
-        if found is None:
-            break
-        at, moved, residual = found
-        last = moved, residual - step.residual, M_residual
-        drift += float(np.linalg.norm(moved))
-        if is_done is not None and is_done(*at):
-            break
-    return at.z
+    def __init__(
+        self,
+        evaluate: Callable[[Array], Position],
+        precondition: Preconditioner,
+        memory: Memory,
+        ball: Ball,
+        noise: float,
+    ) -> None:
+        self._evaluate, self._precondition, self._memory = evaluate, precondition, memory
+        self._ball, self._noise = ball, noise
+        self._escape: Array | None = None
+        self.predicted = math.inf
+        """The decrease that the model predicted for the last step."""
+
+    def _lagrangian(self, at: Position) -> tuple[float, Array]:
+        """Return the multiplier, and the gradient of the Lagrangian."""
+        ball, escape, multiplier = self._ball, self._escape, self._ball.penalty
+        if escape is not None and (reach := ball.inner(at.z, escape)) > 0:
+            multiplier = max(-(float(escape @ at.gradient) + ball.room(at.z)) / reach, multiplier)
+        residual = ball.normal(at.z, multiplier)
+        residual += at.gradient
+        return multiplier, residual
+
+    def _direction(self, z: Array, multiplier: float, residual: Array) -> Array:
+        ball, escape = self._ball, self._escape
+        direction = self._memory.solve(residual, self._precondition)
+        np.negative(direction, out=direction)
+        self.predicted = 0.0
+        if escape is not None and multiplier > ball.penalty:
+            room = ball.room(z)
+            direction += (room - ball.inner(z, direction)) / ball.inner(z, escape) * escape
+            self.predicted = (multiplier - ball.penalty) * max(room, 0)
+        self.predicted -= float(residual @ direction)
+        return direction
+
+    def _rise(self, at: Position, new: Position, moved: Array, multiplier: float) -> float:
+        """Return the change of the penalised value."""
+        ball = self._ball
+        growth = ball.inner(moved, at.z) + 0.5 * ball.inner(moved, moved)
+        rise = new.value - at.value + ball.penalty * growth
+        if not abs(rise) <= self._noise:
+            return rise
+        # The trapezoid rule on the Lagrangian, whose gradient is small.
+        ends = at.gradient + new.gradient + ball.normal(at.z + new.z, multiplier)
+        bought = (multiplier - ball.penalty) * growth
+        return 0.5 * float(moved @ ends) - bought * (abs(bought) > self._noise)
+
+    def _search(
+        self, at: Position, multiplier: float, residual: Array
+    ) -> tuple[Position, Array, float] | None:
+        """Backtrack to a lower point; return it, the move, and its share of the full step."""
+        direction, length = self._direction(at.z, multiplier, residual), 1.0
+        for _ in range(MAX_TRIALS if self.predicted > 0 else 0):
+            rise = math.inf
+            if (z := self._ball.pull_back(at.z + direction, self._escape)) is not None:
+                new, moved = self._evaluate(z), z - at.z
+                if (rise := self._rise(at, new, moved, multiplier)) < 0:
+                    return new, moved, length
+            share = backtrack(-length * self.predicted, rise)
+            direction *= share
+            length *= share
+        return None
+
+    def steps(self, at: Position) -> Iterator[Position]:
+        """Yield ever lower points, until none can be found."""
+        memory = self._memory
+        if self._ball.radius < math.inf:
+            self._escape = self._precondition(self._ball.normal(at.z))
+        multiplier, residual = self._lagrangian(at)
+        while (found := self._search(at, multiplier, residual)) or len(memory):
+            if found is None:
+                memory.clear()
+                continue
+            (at, moved, length), before = found, residual
+            multiplier, residual = self._lagrangian(at)
+            curvature = memory.learn(moved, residual - before)
+            # The usual scale, s^T y / y^T M y, would cost another product with M. So it moves
+            # halfway to where the full step would have ended at the minimum along its line.
+            if curvature > 0 and (slope := float(moved @ before)) < 0:
+                memory.scale *= math.sqrt(np.clip(-length * slope / curvature, 1 / 4, 4))
+            yield at

@@ -147,7 +147,7 @@ def test_ctrl_c_keeps_the_last_epoch_of_a_fit_in_tasks(client, monkeypatch):
 def test_a_sample_that_is_lost_with_its_worker_is_drawn_again(client, monkeypatch):
     X, y = make(Classifier, n=60_000)
     expected, workers = undisturbed(Classifier, "corrective", X, y), set(client.nthreads())
-    before_call(monkeypatch, SampledRun, "_inner_run", 2, lambda: kill_a_worker(client))
+    before_call(monkeypatch, SampledRun, "_sampled_objective", 2, lambda: kill_a_worker(client))
     model = Classifier(**OPTIONS["corrective"]).fit(da.from_array(X, (15_000, 8)), y)
     assert not workers <= set(client.nthreads())
     assert_allclose(model.coef_, expected.coef_, atol=1e-4)

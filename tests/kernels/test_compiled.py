@@ -77,13 +77,14 @@ def make_chunk(loss, layout, n, d, m, rng):
 
 
 def every_result(chunk, at, V, U, dtype):
-    is_coupled = chunk.loss.is_coupled
+    is_coupled, traces = chunk.loss.is_coupled, np.zeros(chunk.X.shape[0])
     return [
         *passes.evaluate(chunk, at, dtype),
-        *passes.evaluate(chunk, at, dtype, True),
+        *passes.survey(chunk, at, dtype, not chunk.loss.is_quadratic),
         *passes.evaluate_intercept(chunk, at),
         *passes.linearize(chunk, at, V, False, dtype),
-        *passes.linearize(chunk, at, None, is_coupled, dtype),
+        *passes.linearize(chunk, at, None, is_coupled, dtype, traces),
+        traces,
         passes.gradient_times(chunk, at, V, dtype),
         passes.gradient_transpose_times(chunk, at, U, dtype),
         passes.row_curvature(chunk, at, dtype),

@@ -1,4 +1,4 @@
-"""The representations of one loss agree, and the factors' Hessian matches finite differences."""
+"""The representations of one loss agree, and its surveyed curvature matches finite differences."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ from dfwlearn.base.targets import RealTargets
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.curvature import Request, contrasts, survey
 from dfwlearn.kernels.losses import Logistic
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
@@ -42,17 +43,19 @@ def test_normal_equations_give_what_the_rows_give():
 @pytest.mark.parametrize(
     ("targets", "y"), [(ClassLabels(), Y.argmax(axis=1)), (Indicators(Logistic()), Y > 0)]
 )
-def test_the_factor_hessian_is_the_curvature_of_the_linearised_scores(targets, y):
-    axes = np.eye(5)[:, [1, 3]]
-    dQb, dP = rng.standard_normal((4, 3)), rng.standard_normal((2, 2))
-    step = np.append(dQb, dP)
+def test_the_surveyed_moments_are_the_curvature_of_the_linearised_scores(targets, y):
+    axes, is_paired = np.eye(5)[:, [1, 3]], isinstance(targets, ClassLabels)
+    change = rng.standard_normal((4, 5))  # of each output's weights on [X axes, X P, 1]
     with open_engine(sources(targets, y)) as engine:
         objective = RowObjective(*bound(engine, targets), True, True)
-        hessian = objective.factor_hessian(AT, axes, np.zeros(5))
+        request = Request(axes, np.eye(2), np.zeros(5), np.inf, is_paired)
+        moments = objective.rows.sum(survey, AT, np.float64, request)[-1]
 
         def loss(t):
-            P, Q = np.hstack([AT.P, axes @ dP]), np.hstack([AT.Q + t * dQb[:, :2], t * AT.Q])
-            return objective.evaluate(Point(P, Q, t * dQb[:, 2]))[0]
+            Q = np.hstack([t * change[:, :2], AT.Q + t * change[:, 2:4]])
+            return objective.evaluate(Point(np.hstack([axes, AT.P]), Q, t * change[:, 4]))[0]
 
         second = (loss(1e-4) - 2 * loss(0) + loss(-1e-4)) / 1e-8
-    assert step @ hessian @ step == pytest.approx(second, rel=1e-5)
+    by_contrast = contrasts(4, is_paired) @ change
+    found = np.einsum("ci,cij,cj", by_contrast, moments, by_contrast)
+    assert found == pytest.approx(second, rel=1e-5)

@@ -40,7 +40,8 @@ typedef struct {
     View y_shift, y_scale, w;
 
     /* The results, each optional. R holds the residuals, H their curvatures, h the row sums of H,
-       and F some adjacent columns of Z. S is R V, or R without V, and then h if `appends_h`. */
+       and F some adjacent columns of Z. S is R V, or R without V, and then h if `appends_h`
+       or H if HT is asked for. */
     View V;
     int appends_h;
     size first_of_F;
@@ -51,6 +52,8 @@ typedef struct {
     View FhF;      /* += F^T diag(h) F */
     View coupling; /* += C^T C, where a row of C is the root of its weight times its softmax */
     View h;        /* += h */
+    View Z;        /* += Z, without its ones */
+    View HT;       /* += H^T */
     double value;  /* += the loss */
 } Job;
 

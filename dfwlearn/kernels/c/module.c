@@ -4,7 +4,7 @@
 
 #include "job.h"
 
-#define MOST_BUFFERS 24 /* more than a job has arrays */
+#define MOST_BUFFERS 32 /* more than a job has arrays */
 #define ANY (-1)        /* a length that is not prescribed */
 
 typedef enum { NUMBERS, INDICES, RESULT } Kind;
@@ -131,7 +131,10 @@ static void read_results(Reader *reader, Job *job)
 {
     const size m = job->m;
     job->V = read_view(reader, "V", NUMBERS, m, ANY);
-    size width = (job->V.data ? job->V.columns : m) + job->appends_h;
+    job->HT = read_view(reader, "HT", RESULT, m, job->n);
+    int has_room = job->loss != OBSERVED && job->V.data && !job->appends_h;
+    require(has_room || !job->HT.data, "HT", "needs V and every score, and excludes h in S");
+    size width = (job->V.data ? job->V.columns : m) + job->appends_h + job->HT.rows;
     job->XS = read_view(reader, "XS", RESULT, job->d, width);
     require(job->XS.data || !(job->V.data || job->appends_h), "XS", "is required");
     job->S_sums = read_view(reader, "S_sums", RESULT, job->XS.columns, 1);
@@ -142,6 +145,7 @@ static void read_results(Reader *reader, Job *job)
     job->HF = read_view(reader, "HF", RESULT, m, f);
     job->FhF = read_view(reader, "FhF", RESULT, f, f);
     job->h = read_view(reader, "h", RESULT, job->n, 1);
+    job->Z = read_view(reader, "Z", RESULT, job->n, job->P.columns);
     if (job->loss == SOFTMAX) job->coupling = read_view(reader, "coupling", RESULT, m, m);
 }
 

@@ -38,9 +38,9 @@ KERNEL void set_sizes(Work *work, Job *job)
     work->rank = job->Q.columns;
     work->is_sparse = job->X.pointers.data != NULL;
     work->width_S = job->XS.columns;
-    work->width_V = work->width_S - job->appends_h;
+    work->width_V = work->width_S - job->appends_h - job->HT.rows;
     work->width_F = job->RF.columns;
-    work->needs_h = job->appends_h || job->HF.data || job->FhF.data || job->h.data;
+    work->needs_h = job->appends_h || job->HF.data || job->FhF.data || job->h.data || job->HT.data;
     size by_dots = work->k * (job->d + LANE_SUM_STEPS * LANES);
     work->uses_dots = !work->is_sparse && by_dots < whole_vectors(work->k) * job->d;
     size row = 1 + (work->is_sparse ? 0 : job->d) + (job->loss == OBSERVED ? 0 : job->m);
@@ -83,8 +83,11 @@ KERNEL void allocate(Work *work, Arena *arena)
     if (is_observed) return;
     work->ZT = new_tile(arena, work->rank + 1, height);
     work->RT = new_tile(arena, m + 1, height); /* h may follow */
-    work->HT = new_tile(arena, work->needs_h ? m : 0, height);
     work->ST = job->V.data ? new_tile(arena, work->width_S, height) : work->RT;
+    if (job->HT.data && work->ST.data)
+        work->HT = (Tile){row_of(work->ST, work->width_V), work->ST.stride};
+    else
+        work->HT = new_tile(arena, work->needs_h ? m : 0, height);
     if (job->loss == SQUARED || job->coupling.data) work->Y = new_tile(arena, height, m);
     if (job->coupling.data) work->coupling = new_tile(arena, m, m);
     if (job->loss == SQUARED) {
@@ -251,6 +254,9 @@ KERNEL void add_curvature(Work *work)
     const Tile F = columns_from(work->Z, job->first_of_F);
     if (job->h.data)
         add_out((Tile){work->h, 1}, rows_of(job->h, work->samples.first, count));
+    if (job->Z.data) add_out(work->Z, rows_of(job->Z, work->samples.first, count));
+    if (job->HT.data)
+        add_out(work->HT, transposed(rows_of(transposed(job->HT), work->samples.first, count)));
     if (!job->FhF.data) return;
     for (size i = 0; i < count; i++)
         for (size j = 0; j < f; j += LANES)

@@ -21,6 +21,7 @@ from dfwlearn.models.completion.offsets import Offsets, Units, in_units
 # The items of a kernel's result that have a row for each row of P.
 _BY_ROW: dict[Callable[..., Any], tuple[int, ...]] = {
     compiled.evaluate: (1,),
+    compiled.survey: (1,),
     compiled.linearize: (1, 4),
 }
 

@@ -6,29 +6,33 @@ import math
 
 import numpy as np
 
-from dfwlearn.base.trace_norm import Estimate, TraceNormSolver
-from dfwlearn.kernels.losses import is_infinite
+from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import TINY, Array
-from dfwlearn.kernels.passes import left_out_loss
+from dfwlearn.kernels.passes import left_out_slope
 from dfwlearn.models.linear.gcv import radius_by_gcv
-from dfwlearn.objectives.base import FLAT, Linearization, Objective
+from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.hessian import FLAT
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+from dfwlearn.oracles.operator import Dense
+from dfwlearn.solvers.corrective.choice import PenaltySearch
 
-_FIRST_LOGITS = 1.4  # by which each direction may move the scores at the first radius
-_FIRST_SHARE = 0.5  # of the targets' spread, which the first radius could explain
+_OUTSIZED = 10  # times the median square: a larger column is fitted at any penalty that matters
 _CONTESTED = 0.08  # p (1 - p) of a typical row that a classifier is not sure of
-_FIXED_POINT_STEPS = 30  # the leverage settles to a few digits in ten
-_SATURATED = 0.9  # of the weights, as degrees of freedom
-_SEPARATED = 3e-3  # of the empty model's loss: a larger radius only sharpens certainties
+_CLEAR = 3  # standard deviations, by which an overlooked gain must exceed what noise would give
+_MUCH = 0.1  # of what the model has gained so far
+_FIXED_POINT_STEPS = 15  # the leverage settles to a few digits in ten
 
 
-def left_out_estimate(objective: Objective, point: Linearization) -> Estimate:
-    """Estimate the leave-one-out loss, giving every row the leverage of a typical one.
+def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
+    """Return the slope that leaving rows out adds along the scores, over the penalty's pull.
 
-    Leaving a row out moves its scores by its residual times ``x^T H^-1 x``. Under the Kronecker
-    model of the Hessian H, direction j of W is a ridge regression on the features with the
-    penalty ``multiplier / s_j``, and each output's loadings are one on the shared features.
+    It is 1 where predictions for left-out rows are calibrated, and more where they are too bold.
+
+    Leaving a row out moves its scores by its residual times ``x^T H^-1 x``, and every row is given
+    the leverage of a typical one. Under the Kronecker model of the Hessian H, direction j of W is
+    a ridge regression on the features with the penalty ``alpha / s_j``, and each output's
+    loadings are one on the shared features.
 
     H should not include the row itself. Without it, and with the other rows as free to move, the
     curvature is lower by the factor ``1 + h k`` for a row's own curvature h and its leverage k.
@@ -37,61 +41,101 @@ def left_out_estimate(objective: Objective, point: Linearization) -> Estimate:
     problem, at = objective.problem, point.at
     features, outputs, loss = objective.features(point), point.outputs, problem.loss
     unit = problem.weight / problem.observations  # the weight of the row that is left out
-    penalties = max(point.multiplier, TINY) / at.s
-    along_V = np.diag(outputs.gram(at.V))
-    along_U = np.diag(features.gram(at.U))
+    penalties = alpha / at.s + TINY
+    along_V, along_U = outputs.along(at.V), features.along(at.U)
     by_output = outputs.basis**2 @ outputs.values if outputs.is_whole else outputs.values
     by_output = by_output + FLAT * by_output.max()
     outside_V = np.maximum(1 - (at.V**2).sum(axis=1), 0)
-    by_intercept = problem.has_intercept / by_output
+    in_features, in_loadings = np.outer(features.values, along_V), np.outer(by_output, along_U)
 
     def leverages(lowering: float) -> tuple[Array, Array]:
-        e = features.values[:, None]
-        in_V = (e / (e * along_V / lowering + penalties + TINY)).sum(axis=0)
-        own = along_U / (np.outer(by_output, along_U) / lowering + penalties + TINY)
-        return unit * in_V, unit * own.sum(axis=1) * outside_V
+        in_V = features.values @ (1 / (in_features / lowering + penalties))
+        own = 1 / (in_loadings / lowering + penalties) @ along_U
+        return unit * in_V, unit * own * outside_V
 
     def mean_leverage(lowering: float) -> float:
         in_V, own = leverages(lowering)
         return float(by_output @ (at.V**2 @ in_V + own) / by_output.sum())
 
-    m = problem.shape[1]
-    freedom = mean_leverage(1.0) * by_output.sum() / unit
-    is_saturated = freedom > _SATURATED * problem.n_varying * (m - loss.is_shift_invariant)
-    is_saturated |= not loss.is_quadratic and point.loss < _SEPARATED * problem.loss_at_zero
-    # A contested row of a softmax moves two scores, in opposite directions.
-    curvature = (
-        1.0 if loss.is_quadratic else _CONTESTED * (2 * m / (m - 1) if loss.is_coupled else 1)
-    )
-    lowering = 1.0
     if loss.is_quadratic and features.is_whole:  # the rows' own spectrum holds each row exactly
         spare = 1 - mean_leverage(1.0)
         if spare <= 0:
-            return Estimate(math.inf, True)
+            return math.inf
         in_V, own = (part / spare for part in leverages(1.0))
     else:
+        # A contested row of a softmax moves two scores, in opposite directions.
+        m = problem.shape[1]
+        contested = _CONTESTED * (2 * m / (m - 1) if loss.is_coupled else 1)
+        curvature, lowering = 1.0 if loss.is_quadratic else contested, 1.0
         for _ in range(_FIXED_POINT_STEPS):
-            lowering = 1 + curvature * mean_leverage(lowering)
+            lowering, before = 1 + curvature * mean_leverage(lowering), lowering
+            if lowering < 1.001 * before:
+                break
         in_V, own = leverages(lowering)
-    error = objective.rows.sum(left_out_loss, at.point, at.V, in_V, own + unit * by_intercept)
-    return Estimate(error, is_saturated)
+    slope = objective.rows.sum(left_out_slope, at.point, at.V, in_V, own, objective.dtype)
+    return (slope - point.inner) / (alpha * at.norm)
+
+
+def overlooked(objective: Objective, point: Linearization, is_proven: bool) -> float:
+    """Return the penalty that would reach a signal in directions too faint for this one, or inf.
+
+    Calibration says nothing of those. Under the Kronecker model, a ridge step from here has a
+    known gain, and Stein's formula takes off what it would gain from noise alone. Until such a
+    signal `is_proven`, the rest must be large, and beyond chance even if all the outputs are alike.
+    """
+    problem, outputs = objective.problem, point.outputs
+    if not isinstance(point.G, Dense):
+        return math.inf
+    features, G = objective.features(point), point.G.matrix
+    is_curved = features.values > FLAT * features.values.max()
+    e, h = features.values[is_curved], outputs.values + FLAT * outputs.values.max()
+    slopes = outputs.analyse(features.analyse(G - np.outer(point.pivot, point.grad_b))[is_curved].T)
+    decrements = (1 / h) @ slopes**2 / e
+    dispersion = 2 * point.loss / h.sum() if problem.loss.is_quadratic else 1.0
+    by_noise = dispersion * problem.weight / problem.observations * len(h)
+
+    ridges = np.geomspace(e.min(), e.max(), 30)
+    fitted = e / (e + ridges[:, None])
+    now = point.multiplier * point.at.rank / (h.mean() * point.at.norm) if point.at.rank else np.inf
+    freedom = fitted @ (1 - e / (e + now))
+    gains = fitted * (1 - fitted / 2) @ decrements - by_noise * freedom
+    best = gains.argmax()
+    by_chance = _CLEAR * by_noise * math.sqrt(freedom[best] / 2)
+    if gains[best] <= (
+        0 if is_proven else max(by_chance, _MUCH * (problem.loss_at_zero - point.loss))
+    ):
+        return math.inf
+    step = slopes / np.outer(h, e + ridges[best])
+    return float(ridges[best] * h @ (step**2).sum(axis=1) / np.linalg.norm(step, "nuc"))
+
+
+def _search(problem: Problem, variance: float, size: float) -> PenaltySearch:
+    """Return a search that knows the gradient's spectral norm if the targets were all noise.
+
+    `variance` is that of a target, and `size` is a typical score.
+    """
+    spread, unit = problem.typical_spread, problem.weight / problem.observations
+    squares = np.minimum(problem.mean_squares, _OUTSIZED * spread**2)
+    sides = math.sqrt(squares.sum()) + math.sqrt(problem.shape[1]) * spread
+    noise = sides * math.sqrt(variance * problem.weight * unit)
+    return PenaltySearch(optimism, overlooked, noise, size / spread)
 
 
 def for_logits(solver: TraceNormSolver) -> tuple[float, Iterate]:
-    """Return the radius with the least estimated leave-one-out loss, and a rough fit near it."""
+    """Return the radius at which left-out predictions are calibrated, and a rough fit near it."""
     problem = solver.problem
-    m = int(np.count_nonzero(~is_infinite(problem.intercept))) - problem.loss.is_shift_invariant
-    first = _FIRST_LOGITS * math.sqrt(max(1, min(problem.n_varying, m))) / problem.typical_spread
-    return solver.walk(left_out_estimate, first)
+    assert problem.totals is not None
+    shares = problem.totals / problem.weight
+    return solver.choose(_search(problem, max(float(np.mean(shares * (1 - shares))), 0), 1.0))
 
 
 def for_least_squares(solver: TraceNormSolver) -> tuple[float, Iterate]:
-    """Return the radius that generalised cross-validation picks, and a rough fit near it."""
+    """Return the same, or what generalised cross-validation picks from the normal equations."""
     problem = solver.problem
     if not (problem.loss_at_zero > 0 and problem.n_varying):
         return 1.0, problem.zero
     objective = solver.as_pilot().objective
     if isinstance(objective, NormalEquationsObjective):
         return radius_by_gcv(objective)
-    spread = math.sqrt(2 * problem.loss_at_zero / (problem.weight * problem.observed))
-    return solver.walk(left_out_estimate, _FIRST_SHARE * spread / problem.typical_spread)
+    variance = 2 * problem.loss_at_zero / (problem.weight * problem.shape[1])
+    return solver.choose(_search(problem, variance, math.sqrt(variance / problem.observed)))

@@ -10,9 +10,8 @@ from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.metric.chunk import GROUP_ROWS, NeighbourChunk
-from dfwlearn.objectives.base import SATURATED
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import HessianFactor, rounding_on_diagonal
+from dfwlearn.objectives.hessian import SATURATED, HessianFactor, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.matrix_loss import MatrixLossObjective
 

@@ -1,118 +1,127 @@
 """The block Frank-Wolfe step: size new directions, resize the old ones, drop the spent ones.
 
-Write ``W = C V^T`` over the current and the new right vectors V. The sum of the lengths of C's
-columns bounds the trace norm, with equality at the current W. Under the Kronecker model of the
-Hessian the columns then separate, given the multiplier, and each has a one-dimensional secular
-equation for its length. For least squares the model is exact.
+W is a sum of atoms ``s u v^T``, whose sizes s add up to its trace norm. Under the Kronecker model
+of the Hessian, atoms with different right vectors hardly interact. So each size takes a Newton
+step of its own, at one multiplier that keeps the sum within the radius.
 """
 
 from __future__ import annotations
 
-import math
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import TINY, Array
-from dfwlearn.objectives.hessian import HessianFactor
-from dfwlearn.solvers.newton import bracketed_newton, geometric_mean
+from dfwlearn.kernels.projection import shrink_to_ball
+from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.oracles.operator import Domain
+from dfwlearn.solvers.corrective.propose import Proposal
+from dfwlearn.solvers.regularization import Regularization
 
-_POOLED_ABOVE = 4096  # features; the secular equations would then cost more than a round
-_BINS_PER_E_FOLD = 200  # curvatures within half a percent are pooled; the lengths barely notice
-_NEWTON_STEPS = 100  # never reached in practice, as the convergence is quadratic
-_LENGTH_TOLERANCE = 1e-9  # of a step; the one after it would be lost in rounding
-_RADIUS_TOLERANCE = 1e-13  # the relative excess at which the radius is met
-
-
-def _pooled(squares: Array, e: Array) -> tuple[Array, Array]:
-    """Return each column's sum of squares and mean curvature, in bins of similar curvature.
-
-    The mean is the one that gives a length exactly where the curvature outweighs the multiplier.
-    Elsewhere the error is of second order in the width of a bin.
-    """
-    e = e + TINY
-    keys = np.round(np.log(e) * _BINS_PER_E_FOLD)
-    _, firsts, bins = np.unique(keys, return_index=True, return_inverse=True)
-    members = sp.csr_matrix((np.ones(len(e)), (bins, np.arange(len(e)))))
-    sums = members @ squares
-    weighted = members @ (squares * (e[firsts][bins] / e)[:, None] ** 2)
-    ratios = np.divide(sums, weighted, out=np.ones_like(sums), where=weighted > 0)
-    return sums, e[firsts, None] * np.sqrt(ratios)
+_TURNS = 3  # of the new left vectors; L-BFGS finishes what these leave
+# Times the loss. No parabola that stays above 0 starts steeper than 2, and a likelihood, whose
+# curvature rises on the way from W = 0, is best served by a little less.
+_STEEPEST = 1.5
 
 
-class _Columns:
-    """Minimisers of ``h_j/2 c^T diag(e) c - t_j^T c + multiplier |c|``, one for each column."""
+def _unit(block: Array) -> Array:
+    return block / (np.sqrt(np.einsum("ij,ij->j", block, block, dtype=np.float64)) + TINY)
 
-    def __init__(self, targets: Array, e: Array, h: Array) -> None:
-        self.targets, self.e, self.h = targets, e, h
-        squares = targets**2
-        self._is_pooled = len(e) > _POOLED_ABOVE
-        self._squares, curvatures = (
-            _pooled(squares, e) if self._is_pooled else (squares, e[:, None])
+
+class Step(NamedTuple):
+    """Where a block step leads."""
+
+    point: Point
+    is_used: Array
+    """Which of the old atoms, followed by the proposed ones, are its columns."""
+    multiplier: float
+
+
+class BlockStep:
+    """Proposes ever more damped steps, until one does not raise the objective."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: Linearization,
+        proposal: Proposal,
+        regularization: Regularization,
+    ) -> None:
+        self._point, self._regularization, self._V = point, regularization, proposal.V
+        self._features = features = objective.features(point)
+        self._height = max(point.loss - objective.problem.floor, objective.rounding(point.at))
+        self._damping = 1.0
+        self._by_outputs = point.outputs.along(proposal.V)
+        self._b_step = objective.intercept_step(point.outputs, point.grad_b)
+        self._old_sizes = np.pad(point.at.s, (0, proposal.V.shape[1] - point.at.rank))
+        # The features are measured from the pivot, so that an atom leaves the intercept alone.
+        descents = np.outer(point.pivot, point.grad_b @ proposal.V) - proposal.GV
+        old, new = np.hsplit(descents, [point.at.rank])
+        self._old_pulls = np.einsum("ij,ij->j", point.at.U, old)
+        # L-BFGS has begun to size the old atoms, so they take half a step.
+        self._old_by_features = 2 * features.along(point.at.U)
+        self._descents = features.analyse(new)  # the new left vectors are coordinates too
+        self._U = _unit(self._descents)
+        if regularization.domain is not Domain.GENERAL:
+            self._U = proposal.V[:, point.at.rank :]
+            if regularization.domain is Domain.SYMMETRIC:
+                self._U = self._U * np.where(np.einsum("ij,ij->j", self._U, new) < 0, -1, 1)
+            self._tied, self._U = self._U, features.analyse(self._U)
+
+    def _size(self) -> None:
+        """Find the best sizes, and the model's first and second derivative along that step."""
+        radius, alpha, U = self._regularization.radius, self._regularization.alpha, self._U
+        pulls = np.append(self._old_pulls, np.einsum("ij,ij->j", U, self._descents))
+        by_features = np.append(self._old_by_features, self._features.values @ U**2)
+        rates = 1 / (self._damping * by_features * self._by_outputs + TINY)
+        wanted = self._old_sizes + pulls * rates
+        self._sizes, self._multiplier = shrink_to_ball(wanted, radius, 1.0, rates, alpha)
+        change = self._sizes - self._old_sizes
+        by_intercept = float(self._point.grad_b @ self._b_step) / self._damping
+        self._slope = -float(pulls @ change) - by_intercept
+        self._curvature = float(change / rates @ change) + by_intercept
+
+    def _turn(self) -> None:
+        """Make each new left vector the best for its size s: a ridge regression of the descent."""
+        if self._regularization.domain is Domain.GENERAL:
+            stiffness = self._damping * self._by_outputs * self._sizes / self._multiplier
+            by = np.outer(self._features.values, stiffness[self._point.at.rank :]) + 1
+            self._U = _unit(self._descents / by)
+            self._size()
+
+    def propose(self) -> Step:
+        """Return the best step under the damped model."""
+        point, V = self._point, self._V
+        self._size()
+        for _ in range(_TURNS):
+            self._turn()
+            if (excess := -self._slope / (_STEEPEST * self._height)) > 1:
+                self._damping *= excess
+                self._size()
+        is_general = self._regularization.domain is Domain.GENERAL
+        new = _unit(self._features.synthesise(self._U)) if is_general else self._tied
+        U, is_used = np.hstack([point.at.U, new]), self._sizes > 0
+        shift = V @ (point.pivot @ U * (self._sizes - self._old_sizes))
+        b = point.at.b - self._b_step / self._damping - shift
+        roots = np.sqrt(self._sizes[is_used])
+        factors = Point(U[:, is_used] * roots, V[:, is_used] * roots, b)
+        return Step(
+            factors,
+            is_used,
+            max(
+                float(self._multiplier),
+                1 * point.multiplier * point.at.norm / self._regularization.radius,
+            ),
         )
-        self._curvatures = curvatures * h
-        self._pulls = np.sqrt(squares.sum(axis=0))
-        self._stiffest = np.maximum(self._curvatures.max(axis=0), TINY)
 
-    def lengths(self, multiplier: float, below: Array) -> tuple[Array, float]:
-        """Return the columns' lengths and the slope of their sum, from lengths known `below`.
-
-        A column of length s is ``t s / (h e s + multiplier)``, so s solves the secular equation
-        ``|t / (h e s + multiplier)| = 1``. The inverse of that norm is concave in s, so Newton's
-        method rises to the root from the left (More and Sorensen, 1983).
-        """
-        # The stiffest curvature gives a lower bound too, which keeps a tiny multiplier in range.
-        s = np.maximum(below, (self._pulls - multiplier) / self._stiffest)
-        for _ in range(_NEWTON_STEPS):
-            inverse = 1 / (self._curvatures * s + multiplier)
-            terms = self._squares * inverse**2
-            total = terms.sum(axis=0)
-            terms *= inverse
-            slope = np.maximum(np.einsum("ij,ij->j", terms, self._curvatures), TINY)
-            step = np.maximum(total * (np.sqrt(total) - 1), 0) / slope
-            s = s + step
-            if (step <= _LENGTH_TOLERANCE * s).all():
-                break
-        active = s > 0
-        return s, -float((terms.sum(axis=0)[active] / slope[active]).sum())
-
-    def solve(self, least: float, radius: float) -> tuple[Array, float]:
-        """Return the columns and the smallest multiplier from `least` that keeps to `radius`."""
-        below = s = np.zeros(len(self.h))
-        multiplier = least
-
-        def room(trial: float) -> tuple[float, float]:
-            nonlocal below, s, multiplier
-            multiplier = trial
-            s, slope = self.lengths(multiplier, below)
-            left = radius - s.sum()
-            below = s if left > 0 else below
-            return (left if abs(left) > _RADIUS_TOLERANCE * radius else 0.0), -slope
-
-        if radius == math.inf:
-            room(least)
-        else:
-            bracket = least, max(least, float(self._pulls.max()))
-            bracketed_newton(room, least, bracket, lambda *_: False, middle=geometric_mean)
-        if multiplier > least and not s.any():  # so small a radius that one column gets it all
-            s = radius * np.eye(1, len(s), int(self._pulls.argmax()))[0]
-        columns = self.targets * (s / (np.outer(self.e, self.h * s) + multiplier))
-        if self._is_pooled:  # any of the radius left unused would raise the loss at first order
-            columns *= s / np.maximum(np.linalg.norm(columns, axis=0), TINY)
-        return columns, multiplier
-
-
-def model_step(
-    C: Array, GV: Array, features: HessianFactor, h: Array, least: float, radius: float
-) -> tuple[Array, float]:
-    """Return the best columns under the model around `C`, and their multiplier.
-
-    `h` is the curvature along each right vector. The multiplier is at least `least`, and the
-    lengths of the columns sum to at most `radius`.
-    """
-    e = features.values
-    targets = features.analyse(C) * np.outer(e, h) - features.analyse(GV)
-    coordinates, multiplier = _Columns(targets, e, h).solve(least, radius)
-    columns = features.synthesise(coordinates)
-    total = float(np.linalg.norm(columns, axis=0).sum())
-    return columns * (radius / total) if total > radius else columns, multiplier
+    def accepts(self, loss: float, noise: float) -> bool:
+        """Return whether the last step's loss will do; if not, take the curvature that it met."""
+        point, value_of = self._point, self._regularization.objective
+        if value_of(loss, self._sizes.sum()) <= value_of(point.loss, point.at.norm) + noise:
+            return True
+        met = 2 * (loss - point.loss - self._slope)
+        is_known = self._curvature > 0 and np.isfinite(met)
+        # At least 2, so that the trials end. A step into saturation overstates the curvature.
+        self._damping *= float(np.clip(met / self._curvature if is_known else np.inf, 2, 1e3))
+        return False

@@ -1,122 +1,142 @@
-"""Approximate inverses of the Hessian with respect to the factors and the intercept."""
+"""An approximate inverse of the Hessian with respect to the factors and the intercept."""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from dfwlearn.kernels.chunk import Point
+from dfwlearn.engine.cores import by_rows, product
+from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import FLAT, SATURATED
+from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.by_output import Curvature
+from dfwlearn.objectives.hessian import HessianFactor, eigen
+from dfwlearn.solvers.corrective.block_step import Step
 from dfwlearn.solvers.corrective.factors import Factors
+from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.corrective.soft import SoftModes
-from dfwlearn.solvers.corrective.stiff import stiff_block
+from dfwlearn.solvers.corrective.stiff import StiffBlock
 
-_RANK_TOLERANCE = 1e-15  # of the largest eigenvalue
-_SPREAD_NOISE = 1e-5  # of a second moment that was summed in single precision
 _NEARLY_DIAGONAL = 0.3  # the spectral norm of correlations that are not worth a rotation
-_SINGLE_SPREAD = 1e5  # of curvatures, up to which single precision leaves the stiffest two digits
 
 
-def _is_nearly_diagonal(gram: Array) -> bool:
+def _diagonalised(gram: Array) -> tuple[Array, Array | None]:
+    """Return the eigenvalues and vectors; or the diagonal and None if that is nearly the same."""
     lengths = np.sqrt(np.diag(gram))
-    if not (lengths > 0).all():
-        return False
-    values = np.linalg.eigvalsh(gram / np.outer(lengths, lengths))
-    return bool(np.abs(values - 1).max(initial=0) < _NEARLY_DIAGONAL)
+    if lengths.all():
+        correlations = np.linalg.eigvalsh(gram / np.outer(lengths, lengths))
+        if np.abs(correlations - 1).max(initial=0) < _NEARLY_DIAGONAL:
+            return np.diag(gram), None
+    return eigen(gram)
 
 
-def _decompose(gram: Array) -> tuple[Array, Array]:
-    values, axes = np.linalg.eigh(gram)
-    return np.maximum(values, _RANK_TOLERANCE * values.max(initial=0)), axes
+class _OutputBlocks:
+    """Inverts ``h_k S_k + l`` for row k of Q, where S_k is the spread of X P under its curvature.
+
+    S_k is the output's own along the axes that were sampled, and pooled over the outputs elsewhere.
+    """
+
+    def __init__(
+        self, spread: Array, outputs: HessianFactor, multiplier: float, turn: Array, own: Array
+    ) -> None:
+        rest = np.linalg.qr(turn, mode="complete")[0][:, turn.shape[1] :]
+        values, axes = eigen(rest.T @ spread @ rest)
+        self._outputs, self._turn, self._rest = outputs, turn, rest @ axes
+        self._by = np.outer(outputs.values, values) + multiplier
+        self._inverses = inverses = np.empty_like(own)
+        ridge = multiplier * np.eye(turn.shape[1])
+
+        def invert(rows: slice) -> None:
+            inverses[rows] = np.linalg.inv(own[rows] + ridge)
+
+        by_rows(invert, len(own), 10 * own.size * len(ridge))  # LAPACK is slow on small blocks
+
+    def solve(self, Q: Array) -> Array:
+        own = (self._inverses @ (Q @ self._turn).astype(self._inverses.dtype)[..., None])[..., 0]
+        return own @ self._turn.T + self._outputs.divide(Q @ self._rest, self._by) @ self._rest.T
 
 
 class Preconditioner:
-    """Inverts a block-diagonal model of the Hessian; l is the multiplier.
+    """Inverts a model of the Hessian in which P, each row of Q, and b have blocks of their own.
 
-    The block of P is ``A (x) Q^T B Q + l``. Output k has a block of its own for its row of Q and
-    its intercept, ``h_k (c_k c_k^T + S) + l``. Here c_k is the mean of ``[X P, 1]`` under that
-    output's curvature, which lies far from the origin for a class, and S is the spread about
-    these means, pooled over the outputs. Using the means halves the evaluations. Without such
-    moments, the block of Q is ``B (x) P^T A P + l``. A `StiffBlock` may cost `budget` evaluations.
+    The block of P is ``A (x) Q^T B Q + l``, for the multiplier l. Each intercept is taken about its
+    output's pivot, the mean row under that output's curvature, which lies far from the origin for
+    a class. There it does not interact with the weights. A `StiffBlock` takes over what it covers.
     """
 
     def __init__(
         self,
+        objective: Objective,
+        point: Linearization,
+        proposal: Proposal,
+        step: Step,
         factors: Factors,
-        z: Array,
-        moments: list[Array],
-        multiplier: float,
-        budget: int,
-        soft: SoftModes,
+        request: Request | None,
+        curvature: Curvature | None,
+        holds_Q: bool,
     ) -> None:
-        self.factors, outputs = factors, factors.linearization.outputs
-        self.soft = soft
-        P, Q, _ = factors.split(z)
-        # Q starts with orthogonal columns, so a loss that treats all outputs alike needs no axes.
-        gram = outputs.gram(Q)
-        alike = factors.objective.problem.loss.is_uniform or _is_nearly_diagonal(gram)
-        self.p_axes: Array | None
-        values, self.p_axes = (np.diag(gram), None) if alike else _decompose(gram)
-        self.p_by = np.outer(factors.features.values, values) + multiplier
-        self.stiff = stiff_block(factors, z, self.p_by.max(axis=1, initial=0), multiplier, budget)
-        self._choose_precision()
-        self.by_output = bool(moments) and moments[0][:, -1].sum() > SATURATED
-        if not self.by_output:
-            values, self.q_axes = _decompose(factors.features.gram(P))
-            self.q_by = np.outer(outputs.values, values) + multiplier
-            return
-        sums = moments[0][:, :-1]
-        h = moments[0][:, -1]
-        total = moments[1][:-1, :-1]
-        self.h = h + FLAT * h.max()
-        means = sums / self.h[:, None]
-        # Rounding must not pass for a direction without spread.
-        spread = (total - means.T @ sums + _SPREAD_NOISE * np.diag(np.diag(total))) / self.h.sum()
-        values, self.q_axes = _decompose(spread)
-        self.q_by = np.outer(self.h, values) + multiplier
-        self.means = (means - factors.pivot @ P) @ self.q_axes
-        self.solved_means = self.means / self.q_by
-        self.stiffness = 1 / self.h + (self.means * self.solved_means).sum(axis=1)
+        (P, Q, _), multiplier = step.point, step.multiplier
+        self._objective, self._factors = objective, factors
+        self._features = features = objective.features(point)
+        outputs = point.outputs
+        if curvature is not None:  # the block step has changed its total
+            change = curvature.by_output.sum() / outputs.values.sum()
+            outputs = replace(outputs, values=change * outputs.values)
+        values, turn = _diagonalised(outputs.gram(Q))
+        self._dtype = dtype = np.promote_types(factors.dtype, features.basis.dtype)
+        self._by = (np.outer(features.values, values) + multiplier).astype(dtype)
+        self._turn = None if turn is None else turn.astype(dtype)
+        self._Q, self._pivots = Q.astype(dtype), point.pivot.astype(dtype)
+        self._centres = np.broadcast_to(point.pivot @ P, Q.shape)
 
-    def _choose_precision(self) -> None:
-        """Solve the block of P, which is the large one, in the objective's precision if it can."""
-        is_mild = self.p_by.max(initial=0) < _SINGLE_SPREAD * self.p_by.min(initial=np.inf)
-        dtype = self.factors.objective.dtype if is_mild else np.float64
-        features = self.factors.features
-        self.features = replace(features, basis=features.basis.astype(dtype, copy=False))
-        self.p_by = self.p_by.astype(dtype, copy=False)
-        if self.p_axes is not None:
-            self.p_axes = self.p_axes.astype(dtype, copy=False)
+        self._stiff, self._holds_Q = None, holds_Q
+        if request is not None and curvature is not None and request.axes.size:
+            self._count = request.axes.shape[1]
+            with suppress(np.linalg.LinAlgError):
+                self._stiff = StiffBlock(objective.problem, request, curvature, proposal, step)
+                return
+        self._soft = SoftModes(features, outputs, proposal, step, dtype)
+        sampled, own = np.zeros((factors.rank, 0)), np.zeros((len(Q), 0, 0))
+        if curvature is None:
+            self._h, spread = outputs.values, features.gram(P)
+        else:
+            self._h, self._centres, spread = curvature[:3]
+            outputs = HessianFactor.of(self._h)
+            if curvature.pivots is not None:
+                self._pivots = curvature.pivots.astype(dtype)
+            if request is not None and curvature.moments is not None and not request.axes.size:
+                sampled, own = request.turn, curvature.moments
+        self._blocks = _OutputBlocks(spread, outputs, multiplier, sampled, own)
 
-    def _solve_features(self, P: Array) -> Array:
-        P = P.astype(self.p_by.dtype, copy=False)
-        if self.p_axes is None:
-            return self.features.divide(P, self.p_by)
-        return self.features.divide(P @ self.p_axes, self.p_by) @ self.p_axes.T
-
-    def _solve_outputs(self, Q: Array, b: Array) -> tuple[Array, Array]:
-        objective, outputs = self.factors.objective, self.factors.linearization.outputs
-        if not self.by_output:
-            return outputs.divide(Q, self.q_by), objective.intercept_step(outputs, b)
-        Q = Q / self.q_by
-        if objective.problem.free_intercept:
-            Q -= self.solved_means * b[:, None]
-            return Q, b / self.h - np.einsum("ij,ij->i", self.means, Q)
-        along = np.einsum("ij,ij->i", self.means, Q) / self.stiffness  # Sherman and Morrison
-        return Q - self.solved_means * along[:, None], b
+    def _solve_features(self, coordinates: Array) -> Array:
+        if self._turn is None:
+            return coordinates / self._by
+        return product(product(coordinates, self._turn) / self._by, self._turn.T)
 
     def __call__(self, vector: Array) -> Array:
-        factors, objective = self.factors, self.factors.objective
-        P, Q, b = factors.split(vector)
+        objective, features, pivots = self._objective, self._features, self._pivots
+        P, Q, b = self._factors.split(vector)
         Q, b = objective.visible(Q.astype(float)), objective.visible(b.astype(float))
-        more_P, more_Q = self.soft(P, Q)
-        step = self._solve_features(P)
-        if self.stiff is None:
-            Q, b = self._solve_outputs(Q @ self.q_axes, b)
-            Q = Q @ self.q_axes.T
+        Q -= self._centres * b[:, None]
+        if pivots.ndim == 1:
+            P = P - np.outer(pivots, b.astype(self._dtype) @ self._Q)
         else:
-            step[self.stiff.rows], Q, b = self.stiff.solve(Point(P, Q, b))
-        step += more_P
-        return factors.join(step, objective.visible(Q + more_Q), objective.visible(b), vector.dtype)
+            P = P - product(pivots, self._Q * b[:, None].astype(self._dtype))
+
+        coordinates = features.analyse(P)
+        step = self._solve_features(coordinates)
+        if self._stiff is not None:
+            step[-self._count :], Q, b = self._stiff.solve(coordinates[-self._count :], Q, b)
+            P = features.synthesise(step)
+        elif self._holds_Q:
+            P, Q = features.synthesise(step), 0 * Q
+        else:
+            more_P, more_Q = self._soft(P, Q)
+            P = np.add(more_P, features.synthesise(step), out=more_P)
+            Q, b = self._blocks.solve(Q) + more_Q, b / self._h if b.any() else b
+
+        moved = pivots @ P if pivots.ndim == 1 else product(pivots.T, P)
+        b = b - (moved * self._Q + self._centres * Q).sum(axis=1)
+        return self._factors.join(P, objective.visible(Q), objective.visible(b))

@@ -13,15 +13,10 @@ from dfwlearn.oracles.operator import Atom, Dense, Domain, orthonormal
 from dfwlearn.oracles.symmetric import best_atom
 from dfwlearn.solvers.options import Options, PowerInit
 
-_WIDTHS = 16, 64  # of a block: a thinner product is limited by memory, and a wider one is wasted
-_BLOCK_FLOATS = 2**22  # keeps a block's messages to 32 MB
-_OVERSAMPLING = 8  # vectors beyond the features, which make up for a poor random start
-_FRESH_SHARE = 4  # one vector in so many is drawn afresh, so that new directions can come in
-_NOT_TAKEN_UP = 0.5  # of an earlier vector's length, which must lie outside the iterate
+_WIDTH = 48  # of the first block, which is about the rank at which a pass stops waiting for memory
+_BLOCK_FLOATS = 2**22  # keeps that block's messages to 32 MB
+_OVERSAMPLING = 8  # vectors that make up for a poor random start, and let new directions come in
 _NULL = 1e-10  # of the largest value: below it, a direction is rounding
-# A few iterations underestimate a singular value, and the block step rejects a direction that is
-# really too weak, so this share of the multiplier is enough to be offered to it.
-_PROMISING = 0.6
 
 
 @dataclass(frozen=True)
@@ -39,10 +34,10 @@ class Proposal:
 
 
 def _width(point: Linearization) -> int:
-    """Return how many directions to look for: at least as many as the iterate has."""
+    """Return how many directions to look for: at least half as many as the iterate has."""
     (d, m), rank = point.G.shape, point.at.rank
-    usual = int(np.clip(_BLOCK_FLOATS // (d + m), *_WIDTHS))
-    width = min(max(usual, rank), min(d + _OVERSAMPLING, m) - rank)
+    first = int(np.clip(_BLOCK_FLOATS // (d + m), 2 * _OVERSAMPLING, _WIDTH))
+    width = min(max(first - rank // 2, rank // 2), min(d + _OVERSAMPLING, m) - rank)
     if isinstance(point.G, Dense):
         return width
     return min(width, max(1, min(d, m) // 2 - rank // 2))  # a block is smaller than the gradient
@@ -63,8 +58,8 @@ class DirectionSearch:
         if self.options.power_init is PowerInit.RANDOM:
             previous = previous[:, :0]
         previous = previous - V @ (V.T @ previous)
-        previous = previous[:, np.linalg.norm(previous, axis=0) > _NOT_TAKEN_UP]
-        kept = previous[:, : max(1, width - max(1, width // _FRESH_SHARE))]
+        previous = previous[:, np.linalg.norm(previous, axis=0) > 0.5]  # not yet taken up
+        kept = previous[:, : max(1, width - _OVERSAMPLING, width // 2)]
         return np.hstack([kept, self.options.rng.standard_normal((len(V), width - kept.shape[1]))])
 
     def _block(self, point: Linearization, iterations: int, previous: Array) -> tuple[Array, Array]:
@@ -91,7 +86,8 @@ class DirectionSearch:
         block = at.V[:, :0]
         if room > 0:
             values, block = self._block(point, iterations, previous)
-            least = max(_PROMISING * point.multiplier, _NULL * values.max(initial=0))
+            # A few iterations underestimate a value, and the block step rejects what is too weak.
+            least = max(point.multiplier / 2, _NULL * values.max(initial=0))
             count = min(room, np.count_nonzero(values > least))
             if count and (new := orthonormal(block[:, :count], V)).size:
                 # Keep the singular vectors themselves, not another basis of their span.

@@ -5,12 +5,8 @@ from __future__ import annotations
 import time
 
 from dfwlearn.engine.base import Call, Engine
-from dfwlearn.objectives.base import Objective
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.corrective.solver import CorrectiveRun
-from dfwlearn.solvers.history import History, Outcome
-from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.history import Outcome
 
 _TASK_SECONDS = 1.0  # beside this a round is cheap, and Ctrl-C or a lost worker costs little
 
@@ -22,17 +18,10 @@ def _advance(run: CorrectiveRun, seconds: float) -> tuple[CorrectiveRun, Outcome
     return run, outcome
 
 
-def solve_in_tasks(
-    engine: Engine,
-    objective: Objective,
-    regularization: Regularization,
-    start: Iterate,
-    options: Options,
-    history: History,
-) -> Outcome:
-    """Finish a `CorrectiveRun` with several epochs a task, or one if they are being observed."""
+def finish_in_tasks(engine: Engine, run: CorrectiveRun) -> tuple[CorrectiveRun, Outcome]:
+    """Run several epochs a task, or one if they are being observed; return the finished copy."""
+    objective, options, history = run.objective, run.options, run.history
     seconds = 0.0 if history.is_observed else _TASK_SECONDS
-    run = CorrectiveRun(objective, regularization, start, options, history)
     while True:
         ((run, outcome),) = engine.in_tasks([Call(_advance, run, seconds)])
         history.adopt(run.history)
@@ -42,4 +31,4 @@ def solve_in_tasks(
         run.history.resume_from(history)
     objective.adopt(run.objective)
     options.rng.set_state(run.options.rng.get_state())
-    return outcome
+    return run, outcome

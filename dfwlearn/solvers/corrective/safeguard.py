@@ -20,27 +20,28 @@ class Safeguard:
     largest curvature that has been seen.
     """
 
-    def __init__(self, objective: Objective, regularization: Regularization) -> None:
-        self._objective, self._regularization = objective, regularization
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
         self._curvature = 0.0
 
     def choose(
-        self, point: Linearization, refined: Iterate | None, proposal: Proposal
+        self,
+        point: Linearization,
+        corrected: Linearization,
+        proposal: Proposal,
+        regularization: Regularization,
     ) -> tuple[Linearization, bool]:
-        """Return the best of `refined`, a Frank-Wolfe step and `point`, and if it is the first."""
-        if not proposal.V.size:
-            return point, False
+        """Return `corrected` and True; or a Frank-Wolfe step or `point`, if that is better."""
         objective = self._objective
         noise = self._objective.rounding(point.at)
 
         def gain(other: Linearization) -> float:
-            before = self._regularization.objective(point.loss, point.at.norm)
-            return before - self._regularization.objective(other.loss, other.at.norm)
+            before = regularization.objective(point.loss, point.at.norm)
+            return before - regularization.objective(other.loss, other.at.norm)
 
-        corrected = point if refined is None else objective.linearize(refined)
         best = corrected if gain(corrected) >= -noise else point
         to_beat = max(gain(best), 0)
-        plain = self._step(point, proposal, to_beat + noise)
+        plain = self._step(point, proposal, regularization, to_beat + noise)
         if plain is not None and gain(rival := objective.linearize(plain)) > to_beat:
             return rival, False
         return best, best is not point
@@ -48,11 +49,13 @@ class Safeguard:
     def _guaranteed_gain(self, slope: float) -> float:
         return slope**2 / (2 * self._curvature) if self._curvature > -slope else -slope / 2
 
-    def _step(self, point: Linearization, proposal: Proposal, gain: float) -> Iterate | None:
+    def _step(
+        self, point: Linearization, proposal: Proposal, regularization: Regularization, gain: float
+    ) -> Iterate | None:
         """Return the step with line search, unless `gain` is as good for the proof."""
-        at, alpha = point.at, self._regularization.alpha
+        at, alpha = point.at, regularization.alpha
         u, sigma, v = proposal.atom
-        radius = self._regularization.reach(point.loss, at.norm) if sigma > alpha else 0.0
+        radius = regularization.reach(point.loss, at.norm) if sigma > alpha else 0.0
         penalty_slope = alpha * (radius - at.norm)
         slope = penalty_slope - point.inner - radius * sigma
         if slope >= 0 or gain >= self._guaranteed_gain(slope):
@@ -72,4 +75,4 @@ class Safeguard:
         step = line_search(derivatives, self._objective.problem.loss.is_quadratic)
         if gain >= self._guaranteed_gain(slope):
             return None
-        return self._regularization.project(Iterate.from_factors(P, Q + step * direction, at.b))
+        return regularization.project(Iterate.from_factors(P, Q + step * direction, at.b))

@@ -11,34 +11,50 @@ takes l for that curvature, so the weak columns converge slowly, and they are wh
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from dfwlearn.engine.cores import product
 from dfwlearn.kernels.matrix import TINY, Array
-from dfwlearn.solvers.corrective.factors import Factors
+from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.solvers.corrective.block_step import Step
+from dfwlearn.solvers.corrective.propose import Proposal
 
-_UNCANCELLED = 0.1  # of the multiplier, which is kept because sigma moves during a run
-_CAUTION = 5  # times the loss's modelled curvature, which is too low along a gradient's vectors
+_UNCANCELLED = 0.02  # of the multiplier, which is kept even at the optimum
+
+
+def uncancelled(proposal: Proposal, multiplier: float) -> float:
+    """Return the share of the multiplier to keep, since sigma has that far still to move."""
+    return float(np.clip(proposal.atom.sigma / multiplier - 1, _UNCANCELLED, 1))
 
 
 class SoftModes:
     """What the inverse Hessian has along those moves, beyond the inverse of its blocks."""
 
-    def __init__(self, factors: Factors, z: Array, V: Array, GV: Array, multiplier: float) -> None:
-        features, outputs = factors.features, factors.linearization.outputs
-        P, Q, _ = factors.split(z)
-        sigmas = np.linalg.norm(GV, axis=0)
-        U = GV / -np.maximum(sigmas, TINY)
+    def __init__(
+        self,
+        features: HessianFactor,
+        outputs: HessianFactor,
+        proposal: Proposal,
+        step: Step,
+        dtype: DTypeLike,
+    ) -> None:
+        (P, Q, _), multiplier = step.point, step.multiplier
+        sigmas = np.sqrt(np.einsum("ij,ij->j", proposal.GV, proposal.GV))
+        is_soft = sigmas > multiplier / 2  # the others gain less than a factor of 2
+        V, sigmas = proposal.V[:, is_soft], sigmas[is_soft]
+        U = proposal.GV[:, is_soft] / -sigmas
         by_loss = np.outer(features.along(U), outputs.along(Q))
         by_loss += np.outer(outputs.along(V), features.along(P))
-        by_loss /= 2
-        left = np.maximum(multiplier - sigmas, _UNCANCELLED * multiplier)
-        extra = 1 / (_CAUTION * by_loss + left[:, None] + TINY) - 1 / (by_loss + multiplier + TINY)
-        dtype = factors.objective.dtype
+        least = uncancelled(proposal, multiplier) * multiplier
+        left = np.maximum(np.abs(multiplier - sigmas), least)[:, None]
+        # The halves of a move add up in the scores, which doubles the curvature that the blocks
+        # give it. The model is too flat along a gradient's vectors, so it is doubled again.
+        extra = 1 / (2 * by_loss + left + TINY) - 1 / (by_loss / 2 + multiplier + TINY)
         self._U, self._V = U.astype(dtype), V.astype(dtype)
         self._extra = (np.maximum(extra, 0) / 2).astype(dtype)
 
     def __call__(self, grad_P: Array, grad_Q: Array) -> tuple[Array, Array]:
         """Return what to add to the steps in P and Q."""
-        dtype = self._U.dtype
-        moves = self._U.T @ grad_P.astype(dtype, copy=False) + self._V.T @ grad_Q.astype(dtype)
+        moves = product(self._U.T, grad_P) + self._V.T @ grad_Q.astype(self._V.dtype)
         moves *= self._extra
-        return self._U @ moves, self._V @ moves
+        return product(self._U, moves), self._V @ moves

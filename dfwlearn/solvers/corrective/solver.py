@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
+from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.oracles.operator import Domain
-from dfwlearn.solvers.corrective.propose import DirectionSearch, Proposal
-from dfwlearn.solvers.corrective.refine import GeneralCorrection
+from dfwlearn.solvers.certificate import certify, conclude
+from dfwlearn.solvers.corrective.choice import PenaltySearch
+from dfwlearn.solvers.corrective.correction import Correction
+from dfwlearn.solvers.corrective.propose import DirectionSearch
 from dfwlearn.solvers.corrective.safeguard import Safeguard
-from dfwlearn.solvers.corrective.schedule import ContinuationSchedule
-from dfwlearn.solvers.corrective.stopping import Stopping
-from dfwlearn.solvers.corrective.symmetric import SymmetricCorrection
+from dfwlearn.solvers.corrective.schedule import Plan, Schedule
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
@@ -19,7 +21,10 @@ _WORSE_THAN_ZERO = 1.5  # times the loss at W = 0; a batch's estimate of that ca
 
 
 class CorrectiveRun:
-    """The state between two epochs. It can be pickled, and so go on where the rows are."""
+    """The state between two epochs. It can be pickled, and so go on where the rows are.
+
+    With a `search`, the penalty moves after each epoch, and the run ends once that has a radius.
+    """
 
     def __init__(
         self,
@@ -28,80 +33,111 @@ class CorrectiveRun:
         start: Iterate,
         options: Options,
         history: History,
+        correction: Correction,
+        search: PenaltySearch | None = None,
     ) -> None:
         self.objective, self.options, self.history = objective, options, history
+        self.correction, self.search = correction, search
         self.is_stopped = False
         """Whether the observer has asked to stop after the last epoch."""
         self._regularization, self._start = regularization, start
+        self._directions = DirectionSearch(objective, options, regularization.domain)
+        self._safeguard = Safeguard(objective)
         self._has_begun = False
-
-    def _first_point(self) -> Linearization:
-        """Linearise the loss at the start, or at zero if that is clearly better.
-
-        A model of other data can saturate the loss, where there is no curvature to go by.
-        """
-        point, problem = self._linearize(self._start), self.objective.problem
-        if point.loss > _WORSE_THAN_ZERO * problem.loss_at_zero:
-            return self._linearize(problem.zero)
-        return point
 
     def _linearize(self, at: Iterate) -> Linearization:
         return self.objective.linearize(at)
 
+    def _propose(self, point: Linearization, epochs_ahead: int, previous: Array) -> None:
+        """Move to `point`, and find new directions there by block power iterations."""
+        self._point = point
+        self._proposal = self._directions.propose(point, len(self.history) + epochs_ahead, previous)
+
     def _begin(self) -> None:
-        objective, regularization, options = self.objective, self._regularization, self.options
-        epoch = len(self.history) + 1
+        objective, options, problem = self.objective, self.options, self.objective.problem
         objective.allow_float32()
-        objective.rows.resample(options.batch(epoch), options.rng)
-        self._point = self._first_point()
-        self._search = DirectionSearch(objective, options, regularization.domain)
-        self._schedule = ContinuationSchedule(objective, regularization, self._point, options)
-        self._safeguard = Safeguard(objective, regularization)
-        self._stopping = Stopping(objective, regularization, options, self._schedule, self.history)
-        # 1. Find new directions by block power iterations.
-        self._proposal = self._search.propose(self._point, epoch, self._start.V[:, :0])
+        objective.rows.resample(options.batch(len(self.history) + 1), options.rng)
+        point = self._linearize(self._start)
+        # A model of other data can saturate the loss, where there is no curvature to go by.
+        if point.loss > _WORSE_THAN_ZERO * problem.loss_at_zero:
+            point = self._linearize(problem.zero)
+        self._schedule = Schedule(objective, options.tol, point)
+        self._propose(point, 1, self._start.V[:, :0])
         self._has_begun = True
 
-    def _step(self, point: Linearization, proposal: Proposal) -> tuple[Linearization, bool]:
+    def _step(self, point: Linearization, plan: Plan) -> tuple[Linearization, bool]:
         """Return the next point, and whether the correction led to it."""
-        objective, schedule = self.objective, self._schedule
-        is_general = self._regularization.domain is Domain.GENERAL
-        make_correction = GeneralCorrection if is_general else SymmetricCorrection
-        refined = None
-        if proposal.V.size:
-            # 2. Size the new directions and resize the old ones, under a model of the Hessian.
-            correction = make_correction(objective, point, proposal, schedule.eased(proposal))
-            sized = correction.size_directions()
-            # 3. Refine all the factors by L-BFGS.
-            refined = sized and correction.refine(sized, schedule)
-        # 4. Take a plain Frank-Wolfe step instead if that gains more.
-        return self._safeguard.choose(point, refined, proposal)
+        refined = self.correction.improve(self.objective, point, self._proposal, plan)
+        corrected = point if refined is None else self._linearize(refined)
+        return self._safeguard.choose(point, corrected, self._proposal, self._regularization)
 
     def _epoch(self) -> None:
-        objective, options, proposal = self.objective, self.options, self._proposal
+        objective, options, history = self.objective, self.options, self.history
+        regularization, proposal, is_corrected = self._regularization, self._proposal, False
         point = self._schedule.at_working_precision(self._point)
-        point, is_corrected = self._step(point, proposal)
-        # Step 1 of the next epoch also estimates the gap of this one.
-        following = len(self.history) + 2
-        is_new_batch = objective.rows.resample(options.batch(following), options.rng)
-        self._point = objective.linearize(point.at) if is_new_batch else point
-        self._proposal = self._search.propose(self._point, following, proposal.block)
-        self.is_stopped = self._stopping.record(
-            self._point, self._proposal, proposal.iterations, is_corrected, is_new_batch
+        if proposal.V.size:
+            plan = self._schedule.plan(regularization, proposal.atom.sigma, self.search is not None)
+            point, is_corrected = self._step(point, plan)
+        is_new_batch = objective.rows.resample(options.batch(len(history) + 2), options.rng)
+        point = objective.linearize(point.at) if is_new_batch else point
+        # The directions of the next epoch also estimate the gap of this one.
+        self._propose(point, 2, proposal.block)
+        at, is_quadratic, sigma = (
+            point.at,
+            objective.problem.loss.is_quadratic,
+            self._proposal.atom.sigma,
         )
+        value = regularization.objective(point.loss, at.norm)
+        gap = regularization.gap(is_quadratic, point.loss, point.inner, at.norm, sigma)
+        history.inner, bound = point.inner, objective.loose_bound(at, value)
+        self.is_stopped = history.record(at, value, gap, at.rank, proposal.iterations, bound=bound)
+        if not is_new_batch:
+            self._schedule.observe(point, value, gap, is_corrected)
+
+    def _move_penalty(self, search: PenaltySearch) -> Outcome | None:
+        sigma, is_settled = self._proposal.atom.sigma, self.correction.is_settled
+        search.observe(self.objective, self._point, sigma, is_settled)
+        self._regularization = Regularization(alpha=search.alpha)
+        self._schedule.restart()
+        return None if search.radius is None else Outcome.CONVERGED
+
+    def _judge(self) -> Outcome | None:
+        """Return why the run ends. A certificate is attempted once the estimated gap is small."""
+        objective, options, point = self.objective, self.options, self._point
+        regularization, target = self._regularization, self._schedule.target
+        is_small = self.history.entry["gap"] <= target
+        is_hopeful = options.tol > 0 and is_small and not objective.rows.sampled
+        if is_hopeful and not options.is_certified:
+            return Outcome.CONVERGED
+        is_stuck = options.tol > 0 and self._schedule.is_stuck
+        is_last = self.is_stopped or is_stuck or len(self.history) >= options.max_iter
+        if not (is_hopeful or is_last):
+            return None
+        if objective.rows.resample(math.inf, options.rng):
+            point = objective.linearize(point.at)
+        proof = certify(
+            objective, regularization, point, target, self._proposal.block, final=is_last
+        )
+        if proof.misses_by_rounding(target):
+            is_stuck = is_last = True
+        if conclude(
+            objective, regularization, proof, target, self.history, final=is_last, stuck=is_stuck
+        ):
+            return Outcome.CONVERGED
+        if not is_last:  # the certificate found stronger directions than the estimate
+            self._schedule.correct_gap(proof.gap)
+            self._propose(proof.linearization, 1, proof.vectors)
+            return None
+        if self.is_stopped:
+            return Outcome.STOPPED
+        return Outcome.STALLED if is_stuck else Outcome.MAX_ITER
 
     def advance(self) -> Outcome | None:
         """Return why the last epoch ends the run; or else run another."""
         if not self._has_begun:
             self._begin()
-        else:
-            verdict = self._stopping.judge(self._point, self._proposal, self.is_stopped)
-            if isinstance(verdict, Outcome):
-                return verdict
-            if verdict is not None:  # the certificate found stronger directions than the estimate
-                self._point = verdict.linearization
-                following = len(self.history) + 1
-                self._proposal = self._search.propose(self._point, following, verdict.vectors)
+        elif outcome := self._move_penalty(self.search) if self.search else self._judge():
+            return outcome
         self._epoch()
         return None
 

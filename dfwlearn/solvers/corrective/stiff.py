@@ -1,75 +1,75 @@
-"""An exact block of the preconditioner, for the features on which the Kronecker model fails.
+"""With few outputs, the whole Hessian in Q, b and the stiff axes of the features.
 
-That model gives every output the same curvature over the features. With large, heavy-tailed
-columns it is far off: a few rows decide the curvature along them, and each of those rows is
-saturated for some outputs and not for others. Only the axes whose curvature exceeds the
-multiplier matter, and these are few enough for their Hessian to be inverted whole.
+The Kronecker model gives every output the same curvature over the features. But each class is
+contested in its own region, and by its own rivals, and along a heavy-tailed column a few rows
+decide the curvature. Only the axes whose curvature is not lost beside the multiplier matter.
 """
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import cho_factor
+from scipy.linalg.blas import dtrsv
 
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.curvature import Request, contrasts
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.solvers.corrective.factors import Factors
+from dfwlearn.objectives.base import Problem
+from dfwlearn.objectives.by_output import Curvature
+from dfwlearn.objectives.hessian import FLAT
+from dfwlearn.solvers.corrective.block_step import Step
+from dfwlearn.solvers.corrective.propose import Proposal
+from dfwlearn.solvers.corrective.soft import uncancelled
 
-_MOST_UNKNOWNS = 1600  # a solve then takes a few milliseconds, like a round on small data
-_ROUND_FLOPS = 3e7  # what the fixed cost of a round would buy
-_RIDGE = 1e-10  # of the diagonal, which covers the rounding in the Hessian
-_STIFF = 2  # an axis whose curvature is less than the multiplier's own is well conditioned
+
+def _kronecker_sum(moments: Array, left: Array, right: Array) -> Array:
+    """Return the sum over c of ``kron(moments[c], outer(left[c], right[c]))``."""
+    products = np.tensordot(moments, left[:, :, None] * right[:, None], (0, 0))
+    return products.transpose(0, 2, 1, 3).reshape(moments.shape[1] * left.shape[1], -1)
 
 
 class StiffBlock:
-    """Solves for Q, b and some `rows` of P together, since those rows can undo a step in Q."""
+    """The unknowns are P's coordinates along the request's axes, then Q by columns, then b."""
 
-    def __init__(self, factors: Factors, z: Array, rows: Array, multiplier: float) -> None:
-        assert factors.axes is not None
-        self.rows, objective = rows, factors.objective
-        hessian = objective.factor_hessian(
-            factors.point(z), factors.axes[:, rows], factors.linearization.pivot
-        )
-        self.split = factors.m * (factors.rank + 1)
-        intercepts = np.arange(factors.rank, self.split, factors.rank + 1)
-        diagonal = np.maximum(np.diag(hessian), 0)
-        if not objective.problem.free_intercept:
-            hessian[intercepts] = hessian[:, intercepts] = 0
-        ridge = np.full(len(diagonal), multiplier)
-        ridge[intercepts] = _RIDGE * objective.problem.weight
-        np.fill_diagonal(hessian, diagonal * (1 + _RIDGE) + ridge)
-        self.factor = cho_factor(hessian.T, lower=True, overwrite_a=True, check_finite=False)
+    def __init__(
+        self,
+        problem: Problem,
+        request: Request,
+        curvature: Curvature,
+        proposal: Proposal,
+        step: Step,
+    ) -> None:
+        assert curvature.moments is not None
+        (m, rank), k, multiplier = step.point.Q.shape, request.axes.shape[1], step.multiplier
+        moments, by_b = curvature.moments, contrasts(m, request.is_paired)
+        by_P = by_b @ step.point.Q
+        self._split = split = k * rank
+        hessian = np.zeros((split + m * (rank + 1),) * 2)  # only its upper triangle is read
+        hessian[:split, :split] = _kronecker_sum(moments[:, :k, :k], by_P, by_P)
+        hessian[split:, split:] = _kronecker_sum(moments[:, k:, k:], by_b, by_b)
 
-    def solve(self, gradient: Point) -> Point:
-        """Return the steps in these rows of P, in Q and in b."""
-        P, Q, b = gradient
-        stacked = np.append(np.column_stack([Q, b]), P[self.rows])
-        step = cho_solve(self.factor, stacked, check_finite=False)
-        outputs = step[: self.split].reshape(len(Q), -1)
-        return Point(
-            step[self.split :].reshape(len(self.rows), -1), outputs[:, :-1], outputs[:, -1]
-        )
+        # The term <G, dP dQ^T> of `soft`, with G cut down so that the sum stays positive definite.
+        left, sigmas, right = np.linalg.svd(request.axes.T @ proposal.GV, full_matrices=False)
+        sigmas = np.minimum(sigmas, multiplier) * (1 - uncancelled(proposal, multiplier))
+        G = (left * sigmas) @ right @ proposal.V.T
+        cross, columns = _kronecker_sum(moments[:, :k, k:], by_P, by_b), np.arange(rank)
+        cross.reshape(k, rank, rank + 1, m)[:, columns, columns] += G[:, None]
+        hessian[:split, split:] = cross
 
+        if problem.loss.is_shift_invariant:  # a common shift of b is flat, and never asked for
+            h = curvature.by_output
+            hessian[-m:, -m:] += np.outer(h, h) / h.sum()
+        # What was cut from G makes a long step in Q unsafe, so Q is damped by as much.
+        dampings = [multiplier, max(multiplier, proposal.atom.sigma)]
+        ridge = np.append(np.repeat(dampings, [split, m * rank]), FLAT * curvature.by_output)
+        diagonal = np.diag(hessian) * (1 + FLAT) + ridge
+        hessian[:, -m:] *= problem.free_intercept
+        np.fill_diagonal(hessian, diagonal)
+        self._lower = cho_factor(hessian.T, lower=True, overwrite_a=True, check_finite=False)[0]
 
-def stiff_block(
-    factors: Factors, z: Array, curvatures: Array, multiplier: float, evaluations: int
-) -> StiffBlock | None:
-    """Return the block of the stiffest axes that costs less than this many evaluations, if any."""
-    problem, rank = factors.objective.problem, factors.rank
-    if factors.axes is None or not rank or not factors.objective.has_factor_hessian:
-        return None
-    n, (d, m) = problem.n_rows, problem.shape
-    budget = evaluations * (_ROUND_FLOPS + n * rank * (4 * d * problem.density + 6 * m))
-    unknowns = min(_MOST_UNKNOWNS, math.cbrt(3 * budget))  # for the Cholesky factor
-    if problem.loss.is_coupled:  # the coupling of the classes takes a product of this width
-        unknowns = min(unknowns, math.sqrt(budget / n))
-    affordable: float = min((unknowns - m * (rank + 1)) / rank, math.sqrt(budget / (n * m)) - rank)
-    count = min(int(affordable), int(np.count_nonzero(curvatures > _STIFF * multiplier)))
-    if count < 1:
-        return None
-    try:
-        return StiffBlock(factors, z, np.argsort(-curvatures)[:count], multiplier)
-    except LinAlgError:
-        return None
+    def solve(self, P: Array, Q: Array, b: Array) -> Point:
+        """Return the step for a gradient, in which P has a row for each axis."""
+        halfway = dtrsv(self._lower, np.concatenate([P.ravel(), Q.T.ravel(), b]), lower=1)
+        step = dtrsv(self._lower, halfway, lower=1, trans=1)
+        outputs = step[self._split :].reshape(-1, len(Q))
+        return Point(step[: self._split].reshape(P.shape), outputs[:-1].T, outputs[-1])

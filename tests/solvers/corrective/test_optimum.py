@@ -225,7 +225,7 @@ def test_max_iter_warns_with_advice(kind, solver, advice):
 @each_kind
 def test_a_failing_correction_falls_back_on_frank_wolfe(kind, monkeypatch):
     monkeypatch.setattr(
-        "dfwlearn.solvers.corrective.refine.Correction.size_directions", lambda _: None
+        "dfwlearn.solvers.corrective.block_step.BlockStep.accepts", lambda *_: False
     )
     X, y = make(kind)
     model = kind(mu=1, tol=1e-2, fit_intercept=False, max_iter=500, random_state=0).fit(X, y)

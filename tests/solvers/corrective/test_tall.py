@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from dfwlearn import TraceNormMultiLabelClassifier as MultiLabelClassifier
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
-from dfwlearn.kernels import importance
+from dfwlearn.kernels import importance, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.losses import Softmax
 from dfwlearn.kernels.matrix import Centre
@@ -24,13 +24,13 @@ N_ROWS = 60_000
 @pytest.fixture
 def sample_sizes(monkeypatch):
     """The rows asked for in each epoch that worked on a sample."""
-    sizes, inner_run = [], tall.SampledRun._inner_run
+    sizes, original = [], tall.SampledRun._sampled_objective
 
-    def watched(self, point):
+    def watched(self):
         sizes.append(self._size)
-        return inner_run(self, point)
+        return original(self)
 
-    monkeypatch.setattr(tall.SampledRun, "_inner_run", watched)
+    monkeypatch.setattr(tall.SampledRun, "_sampled_objective", watched)
     return sizes
 
 
@@ -91,7 +91,7 @@ def test_many_labels(sample_sizes):
 
 def test_a_sample_that_misleads_is_enlarged(sample_sizes, monkeypatch):
     monkeypatch.setattr(tall, "_LEAST_ROWS", 1)
-    monkeypatch.setattr(tall, "_MOST_SURPLUS", 1)
+    monkeypatch.setattr(tall, "_FREE_SHARE", 0)
     X, y, _ = tall_problem("plain")
     model = Classifier(20, random_state=0).fit(X, y)
     assert_optimal(model, X, y)
@@ -112,10 +112,11 @@ def test_a_sample_is_unbiased_and_has_the_rare_class():
     w[-4:] = 1
     chunk = Chunk(X, y, w, Softmax(), 6, Centre(None, np.zeros(8)))
     at = Point(np.eye(8, 6), np.eye(6), np.zeros(6))
+    curvatures = passes.row_curvature(chunk, at, float)
     totals, sums = np.bincount(y, w), []
     for seed in range(40):
         design = importance.Design(seed, 1000, w.sum(), totals, np.eye(8))
-        (drawn,) = importance.draw(chunk, at, design, float)
+        (drawn,) = importance.draw(chunk, curvatures, design, float)
         assert 850 < len(drawn.y) < 1150
         sums.append(np.bincount(drawn.y, drawn.w))
         assert sums[-1][5] == 4

@@ -1,0 +1,97 @@
+"""Each output's own curvature over some features, from one sample of (row, output) entries.
+
+An entry is drawn in proportion to its curvature, and weighted so that the sums are unbiased. A
+row has one random number for all its entries, so the outputs share rows as far as they can.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.special import softmax
+
+from dfwlearn.kernels import passes
+from dfwlearn.kernels.chunk import Chunk, Point
+from dfwlearn.kernels.matrix import Array, tiles
+from dfwlearn.kernels.sample import uniform_numbers
+
+_PANEL_ENTRIES = 2**22  # of the curvatures that are held at a time, or 16 to 32 MB
+_LEAST_PROBABILITY = 1e-15  # so that the product of two is no subnormal number
+
+
+class Request(NamedTuple):
+    """Asks for second moments of ``[X axes, X P turn, 1]``, with X measured from `pivot`."""
+
+    axes: Array
+    turn: Array
+    pivot: Array
+    entries: float
+    """How many to expect for each output, from a unit of the rows' weight."""
+    is_paired: bool
+    """Whether the moments are those of each pair of classes, in the order of `contrasts`."""
+
+
+def contrasts(m: int, is_paired: bool) -> Array:
+    """Return the vectors c over the outputs for which a row's Hessian is a sum of ``h c c^T``.
+
+    For a softmax they are the differences of two classes, and h is their probabilities' product.
+    """
+    first, second = np.triu_indices(m, 1)
+    return np.eye(m)[first] - np.eye(m)[second] if is_paired else np.eye(m)
+
+
+def _features(chunk: Chunk, at: Point, Z: Array, request: Request) -> Array:
+    axes, turn, pivot = request[:3]
+    k = axes.shape[1]
+    F = np.ones((len(Z), k + turn.shape[1] + 1), Z.dtype)
+
+    def store(tile: Array, rows: slice) -> None:
+        F[rows, :k] = tile
+
+    if k:
+        chunk.sweep(axes, store, Z.dtype)
+    F[:, k:-1] = Z @ turn.astype(Z.dtype)
+    F[:, :-1] -= np.append(pivot @ axes, pivot @ at.P @ turn).astype(Z.dtype)
+    return F
+
+
+def _second_moments(F: Array, H: Array, cutoffs: Array, numbers: Array) -> Array:
+    """Return ``F^T diag(h) F`` for each row h of H; an entry below the cutoff needs luck."""
+    moments = np.empty((len(H), F.shape[1], F.shape[1]), F.dtype)
+    for some in tiles(len(H), max(_PANEL_ENTRIES // max(F.size, 1), 1) * 8):
+        places = np.flatnonzero(H[some] > cutoffs[some, None] * numbers)
+        outputs, rows = np.divmod(places, len(F))
+        drawn = F.take(rows, axis=0)
+        drawn *= np.sqrt(np.maximum(H[some].take(places), cutoffs[some][outputs]))[:, None]
+        ends = np.searchsorted(outputs, np.arange(1, some.stop - some.start))
+        for moment, part in zip(moments[some], np.split(drawn, ends), strict=True):
+            np.dot(part.T, part, out=moment)
+    return moments
+
+
+def _survey_panel(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -> tuple[Any, ...]:
+    *sums, Z, H = passes.survey(chunk, at, dtype, True)
+    by_output = sums[4][:, -1]
+    cutoffs = (by_output / (request.entries * (chunk.weight or 1))).astype(dtype)
+    numbers = uniform_numbers(0, chunk.start, len(Z)).astype(dtype)
+    if request.axes.size:  # a product with X costs less on the rows that are drawn
+        rows = np.flatnonzero((cutoffs[:, None] * numbers < H).any(axis=0))
+        chunk, Z, H, numbers = chunk.take(rows), Z[rows], H[:, rows], numbers[rows]
+    if request.is_paired:
+        p = softmax(at.Q @ Z.T + at.b[:, None], axis=0).clip(_LEAST_PROBABILITY).astype(dtype)
+        first, second = np.triu_indices(len(p), 1)
+        H = p[first] * (p if chunk.w is None else p * chunk.w.astype(dtype))[second]
+        cutoffs = np.minimum(cutoffs[first], cutoffs[second])
+    return *sums, _second_moments(_features(chunk, at, Z, request), H, cutoffs, numbers)
+
+
+def survey(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -> tuple[Any, ...]:
+    """Return the sums of `passes.survey`, followed by the second moments of each contrast."""
+    n, d = chunk.X.shape
+    height = max(_PANEL_ENTRIES // chunk.n_outputs, d)  # each panel costs a d x m result
+    panels = (_survey_panel(chunk.take(rows), at, dtype, request) for rows in tiles(n, height))
+    return functools.reduce(lambda *sums: tuple(map(operator.add, *sums)), panels)

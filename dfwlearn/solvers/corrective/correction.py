@@ -1,0 +1,107 @@
+"""Steps 2 and 3 of an epoch: a block step, and then the next stretch of one run of L-BFGS."""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from dfwlearn.engine.cores import product
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.solvers import lbfgs
+from dfwlearn.solvers.corrective.block_step import BlockStep, Step
+from dfwlearn.solvers.corrective.factors import Factors
+from dfwlearn.solvers.corrective.precondition import Preconditioner
+from dfwlearn.solvers.corrective.propose import Proposal
+from dfwlearn.solvers.corrective.schedule import Plan
+from dfwlearn.solvers.corrective.smoothing import GapSmoother
+
+
+def _position(objective: Objective, factors: Factors, z: Array, sums: Any) -> lbfgs.Position:
+    loss, grad_P, grad_Q, grad_b = sums
+    grad_b = grad_b * objective.problem.free_intercept
+    return lbfgs.Position(z, loss, factors.join(grad_P, grad_Q, grad_b))
+
+
+class Correction:
+    """Lowers the regularised loss, with ``(|P|^2 + |Q|^2) / 2`` for the trace norm.
+
+    It keeps what L-BFGS has learned from one epoch to the next, and from one radius to the next.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[Factors, Array, lbfgs.Lesson] | None = None
+        self._earned = 0  # steps since a run last settled, which pay for the next preconditioner
+        self.doublings = 0
+        """How often a sample of the rows has proved too small."""
+        self.is_settled = False
+        """Whether the last epoch ended because little was left to gain."""
+
+    def _memory(self, at: Iterate, step: Step, factors: Factors) -> lbfgs.Memory:
+        """Turn the remembered steps with the columns; cut those that drop, pad those that come."""
+        is_kept = step.is_used[: at.rank]
+        memory = lbfgs.Memory(factors.length, factors.dtype)
+        if self._last is None or not (is_kept.any() and self._last[0].rank):
+            return memory
+        old, Q, (pairs, memory.scale) = self._last
+        # W does not change when P and Q turn alike, so the turn is a Procrustes problem.
+        left, _, right = np.linalg.svd(Q.T @ at.V * np.sqrt(at.s), full_matrices=False)
+        turn = np.zeros((old.rank, factors.rank), old.dtype)
+        turn[:, : is_kept.sum()] = left @ right[:, is_kept]
+
+        def convert(vector: Array) -> Array:
+            P, Q, b = old.split(vector)
+            return factors.join(product(P, turn), Q @ turn, b)
+
+        for pair in pairs:
+            memory.learn(*map(convert, pair))
+        return memory
+
+    def improve(
+        self, objective: Objective, point: Linearization, proposal: Proposal, plan: Plan
+    ) -> Iterate | None:
+        """Return a better iterate, or None if not even the block step found one."""
+        eased, noise = plan.eased, objective.rounding(point.at)
+        self.is_settled = False
+        block_step = BlockStep(objective, point, proposal, eased)
+        for _ in range(lbfgs.MAX_TRIALS):
+            step = block_step.propose()
+            request = objective.curvature_request(point, step.point, step.multiplier, self._earned)
+            sums, curvature = objective.survey(step.point, request)
+            if block_step.accepts(sums[0], noise):
+                break
+        else:
+            return None
+
+        factors = Factors.of(step.point, eased.domain, objective.dtype)
+        self._last = None if plan.holds_Q else self._last
+        memory = self._memory(point.at, step, factors)
+        descent = lbfgs.Descent(
+            lambda z: _position(objective, factors, z, objective.evaluate(factors.split(z))),
+            Preconditioner(
+                objective, point, proposal, step, factors, request, curvature, plan.holds_Q
+            ),
+            memory,
+            lbfgs.Ball(factors.size, eased.alpha, eased.radius),
+            noise,
+        )
+        smoother = GapSmoother(factors, plan.regularization, objective.problem.loss.is_quadratic)
+        start = _position(objective, factors, factors.join(*step.point), sums)
+        z, first, steps, self.is_settled = start.z, 0.0, 0, True
+        for at in islice(descent.steps(start), plan.steps):
+            z, first = at.z, first or descent.predicted
+            steps += 1
+            if plan.goal and (smoothed := smoother.within(at, plan.goal)) is not None:
+                z = smoothed
+                break
+            if descent.predicted < plan.least_gain(first, factors.norm(z)):
+                break
+        else:
+            self.is_settled = steps < plan.steps
+        self._earned = steps + (0 if self.is_settled else self._earned)
+        end = factors.split(z.astype(np.float64))
+        self._last = factors, end.Q.copy(), memory.latest()
+        return eased.project(Iterate.from_factors(*end))
