@@ -174,16 +174,11 @@ def multilabel():
     peer_name = _marked("one-vs-rest, C=0.1", [model.n_iter_ for model in peer.estimators_])
     peer_scores = precisions(peer.decision_function(X_test), Y_test)
 
-    def measure(mu):
-        fit = partial(MultiLabelClassifier(mu, random_state=0).fit, X, Y)
-        ours, model = best_time(fit, REPEATS, [CPU_COUNT])
-        scores = precisions(model.decision_function(X_test), Y_test)
-        note = f"precision of the top 1, 3, 5: {scores} against {peer_scores}; rank {model.rank_}"
-        report(f"delicious, multi-label, mu={mu}", ours, peer_name, theirs, note)
-        return model.mu_
-
-    chosen = measure("auto")
-    measure(chosen)  # without the search, since the peer is given its C
+    fit = partial(MultiLabelClassifier(840, random_state=0).fit, X, Y)
+    ours, model = best_time(fit, REPEATS, [CPU_COUNT])
+    scores = precisions(model.decision_function(X_test), Y_test)
+    note = f"precision of the top 1, 3, 5: {scores} against {peer_scores}; rank {model.rank_}"
+    report("delicious, multi-label, mu=840", ours, peer_name, theirs, note)
 
 
 def paper_regression():

@@ -1,0 +1,100 @@
+"""``Estimator().fit(X, y)`` beside scikit-learn's, with no arguments on either side.
+
+The parts that end in "_cv" time LogisticRegressionCV instead, and give it ten minutes.
+"""
+
+import multiprocessing
+import warnings
+from functools import partial
+
+import data
+import numpy as np
+import scipy.sparse as sp
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
+from sklearn.metrics import log_loss
+from sklearn.multiclass import OneVsRestClassifier
+from timing import CPU_COUNT, best_time, cluster, row, run_parts
+
+from dfwlearn import TraceNormMultiLabelClassifier, TraceNormMultinomialClassifier
+
+CV_SECONDS = 600
+# The data, and how often each side is timed at each thread setting.
+SETS = {
+    "embeddings": (data.clinc, 3),
+    "tfidf": (data.clinc_tfidf, 3),
+    "omniglot": (data.omniglot, 2),
+    "fashion": (data.fashion, 1),
+    "delicious": (data.delicious, 1),
+    "flights": (data.flights, 1),
+}
+
+
+def accuracy(model, X, y):
+    """Return the share of rows whose best class, or best tag, is right."""
+    if y.ndim == 1:
+        return model.score(X, y)
+    return y[np.arange(len(y)), model.decision_function(X).argmax(axis=1)].mean()
+
+
+def time_peer(each, X, y, repeats):
+    if y.ndim == 1:
+        return best_time(partial(each.fit, X, y), repeats)
+    # For tags, sparse rows and a process for each core are the peer's best setting.
+    peer = OneVsRestClassifier(each, n_jobs=-1)
+    return best_time(partial(peer.fit, sp.csr_matrix(X), y.astype(int)), repeats, [CPU_COUNT])
+
+
+def beside_default(name):
+    load, repeats = SETS[name]
+    X, y, *test = load()
+    kind = TraceNormMultinomialClassifier if y.ndim == 1 else TraceNormMultiLabelClassifier
+    ours, model = best_time(partial(kind().fit, X, y), repeats, [CPU_COUNT])
+    theirs, peer = time_peer(LogisticRegression(), X, y, repeats)
+    note = f"mu {model.mu_:.4g}, rank {model.rank_}, {model.history_['passes'][-1]:.0f} passes"
+    if y.ndim == 1:
+        loss = log_loss(test[1], model.predict_proba(test[0]), labels=model.classes_)
+        note += f", test log loss {loss:.3f}"
+    scores = (f"{accuracy(fitted, *test):.1%}" for fitted in (model, peer))
+    row(name, ours, theirs, theirs / ours, *scores, note)
+
+
+def _cross_validated(name):
+    warnings.simplefilter("ignore")
+    X, y, *test = SETS[name][0]()
+    if y.ndim == 1:  # one thread, which is the faster for most of the plain fits
+        seconds, peer = best_time(partial(LogisticRegressionCV().fit, X, y), 1, [1])
+    else:
+        seconds, peer = time_peer(LogisticRegressionCV(), X, y, 1)
+    row(name, "LogisticRegressionCV", seconds, f"{accuracy(peer, *test):.1%}")
+
+
+def peer_cv(name):
+    process = multiprocessing.get_context("spawn").Process(target=_cross_validated, args=[name])
+    process.start()
+    process.join(CV_SECONDS)
+    if process.is_alive():
+        process.kill()
+        row(name, "LogisticRegressionCV", f"stopped after {CV_SECONDS} s")
+
+
+def on_a_cluster():
+    for name in ("embeddings", "omniglot", "fashion"):
+        X, y, *test = SETS[name][0]()
+        with cluster(CPU_COUNT):
+            seconds, model = best_time(partial(TraceNormMultinomialClassifier().fit, X, y), 1, [1])
+        row(name, f"{CPU_COUNT} workers", seconds, f"{accuracy(model, *test):.1%}", model.mu_)
+
+
+def _part(function, name, suffix=""):
+    part = partial(function, name)
+    part.__name__ = name + suffix
+    return part
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="sklearn")
+    run_parts(
+        *(_part(beside_default, name) for name in SETS),
+        on_a_cluster,
+        *(_part(peer_cv, name, "_cv") for name in SETS),
+    )
