@@ -25,7 +25,7 @@ from dfwlearn.models.sparse.boosting import FrankWolfeBoostingClassifier
 from dfwlearn.models.sparse.lasso import FrankWolfeLasso, FrankWolfeLogisticRegression
 from dfwlearn.models.sparse.svc import FrankWolfeKernelSVC
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DecentralizedMultiTaskRegressor",
