@@ -6,17 +6,14 @@ import copy
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import numpy as np
-
-from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
-from dfwlearn.engine.base import Call, Engine
+from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cores import lent_to_driver
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.base import Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.corrective.choice import PenaltySearch
@@ -29,16 +26,7 @@ from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
 
-_ROUGH_TOL = 1e-2  # the loss is second-order in the error, so it has settled at this gap
-_FINEST_SHARE = 1e-2  # of that, which is the default `tol`
-
-
-class Estimate(NamedTuple):
-    """What a criterion makes of a fit."""
-
-    error: float
-    is_saturated: bool
-    """Whether the fit uses nearly all the freedom that the model has."""
+ROUGH_TOL = 1e-2  # the loss is second-order in the error, so it has settled at this gap
 
 
 def is_automatic(parameters: Mapping[str, Any]) -> bool:
@@ -78,7 +66,7 @@ class TraceNormSolver(ABC):
         """Return a rough corrective solver whose results depend on the data alone."""
         objective = self.objective  # refuses what cannot fit, before the pilot's work
         pilot = copy.copy(self)
-        pilot.options = dataclasses.replace(Options.for_pilot(), tol=_ROUGH_TOL, is_certified=False)
+        pilot.options = dataclasses.replace(Options.for_pilot(), tol=ROUGH_TOL, is_certified=False)
         is_shared = self.options.is_corrective and self.options.batch_size is None
         pilot.objective = objective if is_shared else pilot._make_objective()
         return pilot
@@ -94,44 +82,8 @@ class TraceNormSolver(ABC):
         at = history.iterate
         return at, max(history.entry["objective"] - regularization.alpha * at.norm, 0.0)
 
-    def walk(
-        self,
-        estimate: Callable[[Objective, Linearization], Estimate],
-        first: float,
-        domain: Domain = Domain.GENERAL,
-    ) -> tuple[float, Iterate]:
-        """Return the radius at which rough fits have the least `estimate`, and a fit near it."""
-        problem, pilot = self.problem, self.as_pilot()
-        if not (problem.loss_at_zero > 0 and problem.n_varying):
-            return first, problem.zero
-
-        def visit(radius: float, start: Iterate | None) -> Stop[Iterate]:
-            ball = Regularization(radius, 0.0, domain)
-            call = Call(pilot._visit, estimate, ball, start or problem.zero)
-            stop, moved = self.engine.in_tasks([call])[0] if pilot._is_small else call()
-            pilot.objective.adopt(moved.objective)
-            pilot.options = moved.options
-            return stop
-
-        return walk_to_best_radius(visit, first)
-
-    def _visit(
-        self,
-        estimate: Callable[[Objective, Linearization], Estimate],
-        ball: Regularization,
-        start: Iterate,
-    ) -> tuple[Stop[Iterate], Self]:
-        """Fit roughly at one stop of a walk; return it, and this solver with what it learned."""
-        at, _ = self.trial(ball, start)
-        point = self.objective.linearize(at)
-        # With little noise, a gap that is small beside F0 can still dwarf the loss.
-        share = np.clip(2 * point.loss / self.problem.loss_at_zero, _FINEST_SHARE, 1)
-        self.options = dataclasses.replace(self.options, tol=_ROUGH_TOL * float(share))
-        error, is_saturated = estimate(self.objective, point)
-        return Stop(error, is_saturated or at.norm < INSIDE * ball.radius, at), self
-
     @property
-    def _is_small(self) -> bool:
+    def is_small(self) -> bool:
         """Whether a cluster's round would take longer than the work that it shares out."""
         objective = self.objective
         return not objective.is_on_driver and self.engine.suits_tasks(objective.flops, 1)
@@ -153,7 +105,7 @@ class TraceNormSolver(ABC):
         is_sampled = is_tall(objective, options, start)
         kind = SampledRun if is_sampled else CorrectiveRun
         run = kind(objective, regularization, start, options, history, self._correction, search)
-        if self._is_small and not is_sampled:
+        if self.is_small and not is_sampled:
             run, outcome = finish_in_tasks(self.engine, run)
         else:
             outcome = run.finish()

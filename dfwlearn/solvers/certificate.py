@@ -31,7 +31,7 @@ from dfwlearn.solvers.slack import (
     storage_error,
 )
 
-_INTERCEPT_SHARE = 0.05  # of the target, which an intercept short of its optimum may add
+_INTERCEPT_SHARE = 0.02  # of the target, which an intercept short of its optimum may add
 _INTERCEPT_STEPS = 50  # an intercept that heads for infinity gains one digit in two steps
 _INTERCEPT_RUNS = 3  # each starts from a fresh model of the curvature
 _NEWTON_GAIN = 0.1  # a Newton step that leaves more of the gradient is far from the optimum
@@ -98,9 +98,12 @@ def _best_intercept(
         return is_slight or np.abs(grad_b).max() <= finest
 
     # Where the Hessian of the intercept is known exactly, a Newton step or two is all it takes.
+    # The first is free if the pass has to be repeated in double precision anyway.
     is_exact = linearization.outputs.is_whole or not problem.loss.is_coupled
-    while is_exact and not is_close(linearization.at.b, linearization.loss, linearization.grad_b):
+    while is_exact and problem.free_intercept:
         last = linearization
+        if last.dtype == np.float64 and is_close(last.at.b, last.loss, last.grad_b):
+            break
         b = last.at.b - objective.intercept_step(last.outputs, last.grad_b)
         trial = objective.linearize(dataclasses.replace(at, b=b))
         linearization = trial if trial.loss <= last.loss + noise else last

@@ -16,6 +16,7 @@ MAX_TRIALS = 12  # of one step: each costs an evaluation, and it has shrunk 4,00
 _MEMORY_FLOATS = 2**21  # of the remembered steps: reading more costs as much as the steps it saves
 _DEPTHS = 5, 40  # steps remembered: fewer is no quasi-Newton method, and more gains nothing
 _CARRIED = 3  # pairs; the older ones describe a curvature that a fresh preconditioner knows better
+_ROUNDED_GRADIENT = 1e-17  # of the noise in the value: a smaller decrease is that of rounding
 _FIRST_SCALE = 0.5  # the preconditioner ignores the coupling of its blocks, so it overshoots
 
 Preconditioner = Callable[[Array], Array]
@@ -194,7 +195,7 @@ class Descent:
     ) -> tuple[Position, Array, float] | None:
         """Backtrack to a lower point; return it, the move, and its share of the full step."""
         direction, length = self._direction(at.z, multiplier, residual), 1.0
-        for _ in range(MAX_TRIALS if self.predicted > 0 else 0):
+        for _ in range(MAX_TRIALS if self.predicted > _ROUNDED_GRADIENT * self._noise else 0):
             rise = math.inf
             if (z := self._ball.pull_back(at.z + direction, self._escape)) is not None:
                 new, moved = self._evaluate(z), z - at.z

@@ -126,7 +126,9 @@ def for_logits(solver: TraceNormSolver) -> tuple[float, Iterate]:
     problem = solver.problem
     assert problem.totals is not None
     shares = problem.totals / problem.weight
-    return solver.choose(_search(problem, max(float(np.mean(shares * (1 - shares))), 0), 1.0))
+    # Without an intercept, even labels that never vary leave something to learn.
+    variance = max(float(np.mean(shares * (1 - shares))), 1 / problem.observations / len(shares))
+    return solver.choose(_search(problem, variance, 1.0))
 
 
 def for_least_squares(solver: TraceNormSolver) -> tuple[float, Iterate]:

@@ -19,14 +19,15 @@ from dfwlearn.base.predictor import Predictor, is_single, unchanged
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import IMPUTE
 from dfwlearn.base.targets import checked_moments
-from dfwlearn.base.trace_norm import Estimate, fitted_radius, is_automatic, regularization_of
+from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Dealt
-from dfwlearn.kernels.matrix import TINY, Array, Matrix, Moments
+from dfwlearn.kernels.matrix import Array, Matrix, Moments
 from dfwlearn.kernels.matrix_loss import MatrixLossTraits
 from dfwlearn.models.metric.chunk import NeighbourChunk
 from dfwlearn.models.metric.objective import MetricSolver
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.models.metric.radius import automatic_radius
+from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.history import History
@@ -66,18 +67,6 @@ def _problem(engine: Engine, moments: Moments) -> Problem:
         loss_at_zero=at_zero,
         density=1.0,
     )
-
-
-def _akaike_estimate(objective: Objective, point: Linearization) -> Estimate:
-    """Return the loss plus the degrees of freedom, which is Akaike's criterion.
-
-    Under the Kronecker model, each eigenvector of M is a ridge regression with the penalty
-    ``multiplier / eigenvalue``.
-    """
-    at, features = point.at, objective.features(point)
-    curvatures = np.outer(features.values, np.diag(point.outputs.gram(at.V)))
-    freedom = float((curvatures / (curvatures + max(point.multiplier, TINY) / at.s)).sum())
-    return Estimate(point.loss + freedom, is_saturated=False)
 
 
 @public
@@ -254,8 +243,7 @@ class TraceNormMetricLearner(
             solver = MetricSolver(engine, problem, context.options())
             mu, pilot = self.mu, None
             if is_automatic(context.parameters):
-                first = problem.typical_spread**-2  # moves a squared distance by about 1
-                mu, pilot = solver.walk(_akaike_estimate, first, Domain.PSD)
+                mu, pilot = automatic_radius(solver)
             # Solve and store.
             previous = None
             if context.is_warm:

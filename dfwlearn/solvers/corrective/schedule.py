@@ -16,7 +16,7 @@ _FALL = 6  # divides the penalty in each epoch at least, as a few large columns 
 _LEAST_PENALTY = 1e-14  # times F0 over the radius: any less is lost in rounding
 _STEPS = 24  # of an epoch, beside which its linearization and its preconditioner cost little
 _REDUCTION = 1e-3  # of the predicted decrease; the gap is then held up by missing directions
-_GOAL = 0.6  # of the target; the watched gap leaves out the directions outside the model
+GOAL = 0.6  # of the target; an estimated gap leaves out directions outside the model
 _PATIENCE = 10  # idle epochs, after which the solver is stuck
 _FINE, _COARSE = 3e-6, 1e-4  # of F0: a gap that single precision hides, and too much rounding
 
@@ -75,7 +75,7 @@ class Schedule:
         # After an idle epoch, the watched part of the gap may not be the one that holds it up.
         is_near = self._gap * _REDUCTION <= self.target or self._gap == math.inf
         is_watched = is_near and not self._idle_epochs and not self._objective.rows.sampled
-        goal = is_watched * _GOAL * self.target
+        goal = is_watched * GOAL * self.target
         return Plan(regularization, self._eased(regularization, sigma), steps, goal, self._holds_Q)
 
     def observe(self, point: Linearization, value: float, gap: float, is_corrected: bool) -> None:

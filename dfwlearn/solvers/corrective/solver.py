@@ -12,7 +12,7 @@ from dfwlearn.solvers.corrective.choice import PenaltySearch
 from dfwlearn.solvers.corrective.correction import Correction
 from dfwlearn.solvers.corrective.propose import DirectionSearch
 from dfwlearn.solvers.corrective.safeguard import Safeguard
-from dfwlearn.solvers.corrective.schedule import Plan, Schedule
+from dfwlearn.solvers.corrective.schedule import GOAL, Plan, Schedule
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
@@ -105,7 +105,7 @@ class CorrectiveRun:
         """Return why the run ends. A certificate is attempted once the estimated gap is small."""
         objective, options, point = self.objective, self.options, self._point
         regularization, target = self._regularization, self._schedule.target
-        is_small = self.history.entry["gap"] <= target
+        is_small = self.history.entry["gap"] <= (target if options.is_certified else GOAL * target)
         is_hopeful = options.tol > 0 and is_small and not objective.rows.sampled
         if is_hopeful and not options.is_certified:
             return Outcome.CONVERGED

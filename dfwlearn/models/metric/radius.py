@@ -1,0 +1,60 @@
+"""The metric learner's ``mu="auto"``: a walk to the least value of Akaike's criterion."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from dfwlearn.base.trace_norm import ROUGH_TOL
+from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
+from dfwlearn.engine.base import Call
+from dfwlearn.kernels.matrix import TINY
+from dfwlearn.models.metric.objective import MetricSolver
+from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.oracles.operator import Domain
+from dfwlearn.solvers.regularization import Regularization
+
+_FINEST_SHARE = 1e-2  # of the rough tolerance, which makes the default `tol`
+
+
+def _akaike(objective: Objective, point: Linearization) -> float:
+    """Return the loss plus the degrees of freedom.
+
+    Under the Kronecker model, each eigenvector of M is a ridge regression with the penalty
+    ``multiplier / eigenvalue``.
+    """
+    at, features = point.at, objective.features(point)
+    curvatures = np.outer(features.values, np.diag(point.outputs.gram(at.V)))
+    freedom = float((curvatures / (curvatures + max(point.multiplier, TINY) / at.s)).sum())
+    return point.loss + freedom
+
+
+def _visit(
+    pilot: MetricSolver, radius: float, start: Iterate
+) -> tuple[Stop[Iterate], MetricSolver]:
+    """Fit roughly at one stop of the walk; return it, and the solver with what it has learned."""
+    at, _ = pilot.trial(Regularization(radius, 0.0, Domain.PSD), start)
+    point = pilot.objective.linearize(at)
+    # With little noise, a gap that is small beside F0 can still dwarf the loss.
+    share = np.clip(2 * point.loss / pilot.problem.loss_at_zero, _FINEST_SHARE, 1)
+    pilot.options = dataclasses.replace(pilot.options, tol=ROUGH_TOL * float(share))
+    return Stop(_akaike(pilot.objective, point), at.norm < INSIDE * radius, at), pilot
+
+
+def automatic_radius(solver: MetricSolver) -> tuple[float, Iterate]:
+    """Return the best radius, and a rough fit near it."""
+    problem, pilot = solver.problem, solver.as_pilot()
+    first = problem.typical_spread**-2  # moves a squared distance by about 1
+    if not (problem.loss_at_zero > 0 and problem.n_varying):
+        return first, problem.zero
+
+    def visit(radius: float, start: Iterate | None) -> Stop[Iterate]:
+        call = Call(_visit, pilot, radius, start or problem.zero)
+        stop, moved = solver.engine.in_tasks([call])[0] if pilot.is_small else call()
+        pilot.objective.adopt(moved.objective)
+        pilot.options = moved.options
+        return stop
+
+    return walk_to_best_radius(visit, first)
