@@ -1,6 +1,7 @@
 """``Estimator().fit(X, y)`` beside scikit-learn's, with no arguments on either side.
 
-The parts that end in "_cv" time LogisticRegressionCV instead, and give it ten minutes.
+The parts that end in "_cv" time LogisticRegressionCV instead, and give it ten minutes. They stop
+early if one of its five folds takes more than a fifth of that.
 """
 
 import multiprocessing
@@ -9,15 +10,17 @@ from functools import partial
 
 import data
 import numpy as np
+import psutil
 import scipy.sparse as sp
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
+from sklearn.model_selection import KFold
 from sklearn.multiclass import OneVsRestClassifier
 from timing import CPU_COUNT, best_time, cluster, row, run_parts
 
 from dfwlearn import TraceNormMultiLabelClassifier, TraceNormMultinomialClassifier
 
-CV_SECONDS = 600
+CV_SECONDS, N_FOLDS = 600, 5
 # The data, and how often each side is timed at each thread setting.
 SETS = {
     "embeddings": (data.clinc, 3),
@@ -58,22 +61,35 @@ def beside_default(name):
     row(name, ours, theirs, theirs / ours, *scores, note)
 
 
-def _cross_validated(name):
+def _cross_validated(name, is_one_fold):
     warnings.simplefilter("ignore")
     X, y, *test = SETS[name][0]()
+    first = next(KFold(N_FOLDS, shuffle=True, random_state=0).split(X))
+    peer = LogisticRegressionCV(cv=[first], refit=False) if is_one_fold else LogisticRegressionCV()
     if y.ndim == 1:  # one thread, which is the faster for most of the plain fits
-        seconds, peer = best_time(partial(LogisticRegressionCV().fit, X, y), 1, [1])
+        seconds, peer = best_time(partial(peer.fit, X, y), 1, [1])
     else:
-        seconds, peer = time_peer(LogisticRegressionCV(), X, y, 1)
-    row(name, "LogisticRegressionCV", seconds, f"{accuracy(peer, *test):.1%}")
+        seconds, peer = time_peer(peer, X, y, 1)
+    if not is_one_fold:
+        row(name, "LogisticRegressionCV", seconds, f"{accuracy(peer, *test):.1%}")
+
+
+def _finishes(seconds, *arguments):
+    process = multiprocessing.get_context("spawn").Process(target=_cross_validated, args=arguments)
+    process.start()
+    process.join(seconds)
+    if not process.is_alive():
+        return True
+    for child in psutil.Process(process.pid).children(recursive=True):
+        child.kill()
+    process.kill()
+    return False
 
 
 def peer_cv(name):
-    process = multiprocessing.get_context("spawn").Process(target=_cross_validated, args=[name])
-    process.start()
-    process.join(CV_SECONDS)
-    if process.is_alive():
-        process.kill()
+    if not _finishes(CV_SECONDS / N_FOLDS, name, True):
+        row(name, "LogisticRegressionCV", f"one fold stopped after {CV_SECONDS / N_FOLDS} s")
+    elif not _finishes(CV_SECONDS, name, False):
         row(name, "LogisticRegressionCV", f"stopped after {CV_SECONDS} s")
 
 
