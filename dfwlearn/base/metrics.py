@@ -19,16 +19,8 @@ from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, sum_streaming
 from dfwlearn.kernels.losses import Logistic
-from dfwlearn.kernels.matrix import (
-    Array,
-    Matrix,
-    Moments,
-    entries,
-    take_rows,
-    tile_rows,
-    tiles,
-    to_dense,
-)
+from dfwlearn.kernels.matrix import Array, Matrix, entries, take_rows, tile_rows, tiles, to_dense
+from dfwlearn.kernels.moments import Moments
 
 
 class RowMetric(ABC):

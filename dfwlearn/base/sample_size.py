@@ -1,19 +1,26 @@
-"""How many observations some weighted rows amount to, whatever the overall scale of the weights.
+"""How many observations some weighted rows amount to.
 
-Weights that are all whole multiples of the least one are counts of repeated rows. Any others say
-how much a row matters, and each row is then one observation.
+Sample weights that are all whole numbers count repeated rows. Any others, and all class weights,
+say how much a row matters. Their scale then means nothing, and uneven ones leave fewer observations
+than rows: ``sum(w)^2 / sum(w^2)`` (Kish, 1965).
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
 
-_MOST_REPEATS = 1000  # beside a weight that is smaller still, any other would pass for a multiple
-_WHOLE = 1e-6  # the relative rounding of weights that were scaled in single precision
+_MOST_REPEATS = 2**24  # from here on, every number of single precision is whole
+
+
+def _length(values: Array) -> float:
+    """Return the Euclidean norm, even if the squares would underflow."""
+    top = float(values.max(initial=0.0))
+    return top * float(np.linalg.norm(values / top)) if top else 0.0
 
 
 @dataclass(frozen=True)
@@ -23,32 +30,36 @@ class SampleSize:
     n_rows: int
     """The rows that have any weight."""
     weight: float
-    levels: tuple[float, ...] | None
-    """The distinct positive weights in increasing order, or None if they are too many."""
+    are_counts: bool
+    root_by_rows: float
+    root_by_repeats: float
+    """The root of the sum of the squared weights: of each row, and of each repeat of a row."""
 
     @classmethod
-    def of(cls, w: Array | None, n_rows: int) -> SampleSize:
-        """Summarise the weights of `n_rows` rows; None stands for ones."""
-        if w is None:
-            return cls(n_rows, float(n_rows), (1.0,))
-        return cls(int(np.count_nonzero(w)), float(w.sum()), _levels(w))
+    def of(cls, w: Array | None, n_rows: int, by_class: Array | None = None) -> SampleSize:
+        """Summarise each row's sample weight and that of its class; None stands for ones."""
+        w = np.ones(n_rows) if w is None else np.asarray(w, np.float64)
+        by_class = np.ones(n_rows) if by_class is None else by_class
+        are_counts = bool((w == np.round(w)).all() and w.max(initial=0) < _MOST_REPEATS)
+        whole = w * by_class
+        roots = _length(whole), _length(np.sqrt(w) * by_class)
+        return cls(int(np.count_nonzero(whole)), float(whole.sum()), are_counts, *roots)
 
     def __add__(self, other: SampleSize) -> SampleSize:
-        levels = None
-        if self.levels is not None and other.levels is not None:
-            levels = _levels(np.array(self.levels + other.levels))
-        return SampleSize(self.n_rows + other.n_rows, self.weight + other.weight, levels)
+        return SampleSize(
+            self.n_rows + other.n_rows,
+            self.weight + other.weight,
+            self.are_counts and other.are_counts,
+            math.hypot(self.root_by_rows, other.root_by_rows),
+            math.hypot(self.root_by_repeats, other.root_by_repeats),
+        )
 
     @property
     def observations(self) -> float:
-        """The rows, each counted as often as it is repeated."""
-        if self.levels and self.levels[-1] <= _MOST_REPEATS * (1 + _WHOLE) * self.levels[0]:
-            repeats = np.array(self.levels) / self.levels[0]
-            if np.allclose(repeats, np.round(repeats), rtol=_WHOLE, atol=0):
-                return self.weight / self.levels[0]
-        return float(self.n_rows)
+        """The number of equally weighted rows whose mean would be as precise."""
+        return (self.weight / (self.root_by_repeats if self.are_counts else self.root_by_rows)) ** 2
 
 
-def _levels(w: Array) -> tuple[float, ...] | None:
-    levels = np.unique(w[w > 0])
-    return tuple(levels.tolist()) if len(levels) <= _MOST_REPEATS else None
+def repeats_of(w: Array) -> Array:
+    """Return how many observations each of all the rows stands for, given its sample weight."""
+    return w if SampleSize.of(w, len(w)).are_counts else (w > 0).astype(np.float64)

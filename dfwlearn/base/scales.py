@@ -9,7 +9,8 @@ import numpy as np
 
 from dfwlearn.base.convert import describe
 from dfwlearn.base.frames import Names
-from dfwlearn.kernels.matrix import TINY, Moments
+from dfwlearn.kernels.matrix import TINY
+from dfwlearn.kernels.moments import Moments
 
 # A column that is this many times narrower needs weights that many times larger, and the bound
 # then all but switches it off.

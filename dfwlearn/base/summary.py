@@ -14,7 +14,8 @@ from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.base.targets import Encoding, Targets, checked_moments
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.matrix import Array, Centre, Matrix, Moments, column_moments
+from dfwlearn.kernels.matrix import Array, Centre, Matrix
+from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.passes import evaluate_intercept
 from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
@@ -98,9 +99,11 @@ def _measure(
     )
 
 
-def _class_weighted_moments(*block: Any) -> Moments:
-    chunk = _chunk(*block)
-    return column_moments(chunk.X, chunk.w)
+def _class_weighted(
+    start: int, X: Matrix, y: Array, w: Any, fold: Fold | None, encoding: Encoding
+) -> tuple[Moments, SampleSize]:
+    w, by_class = _training_weights(fold, start, y, w), encoding.encode(y, None)[1]
+    return column_moments(X, encoding.encode(y, w)[1]), SampleSize.of(w, len(y), by_class)
 
 
 def _loss_at_zero(*block: Any) -> float:
@@ -126,8 +129,10 @@ def summarise(
     encoding = targets.encoding(of_targets, fit_intercept)
     moments = plain
     if encoding.class_weights is not None:
-        moments = engine.scan(_class_weighted_moments, fold, encoding, plain.centre(False))
+        moments, size = engine.scan(_class_weighted, fold, encoding)
     centre = moments.centre(fit_intercept, plain.scale if standardize else None)
+    if fit_intercept:
+        centre = centre.ignoring(moments.is_only_rounding)
     at_zero = encoding.loss_at_zero
     if at_zero is None:
         at_zero = engine.scan(_loss_at_zero, fold, encoding, centre)
@@ -149,6 +154,7 @@ def summarise(
         totals=totals,
         observed=totals.mean() / moments.weight if encoding.has_gaps and totals is not None else 1,
         observations=size.observations,
+        weights_are_counts=size.are_counts,
         x_mean=centre.scaled(centre.mean),
         has_intercept=fit_intercept,
         x_scale=centre.scale,

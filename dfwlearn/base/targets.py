@@ -17,7 +17,8 @@ from dfwlearn.base.target_names import check_target_names, record_target_names
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses import Loss, ObservedSquared, Squared, TargetKind
-from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, Moments, column_moments
+from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix
+from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.observed import ObservedChunk, observed_moments
 
 LARGEST_SQUARE = 1e150  # such a mean square can itself be squared

@@ -6,14 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Chunk, Point
-from dfwlearn.kernels.matrix import (
-    Array,
-    Moments,
-    column_moments,
-    scale_rows,
-    tiles,
-    to_dense,
-)
+from dfwlearn.kernels.matrix import Array, scale_rows, tiles, to_dense
+from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.passes import row_curvature
 
 _COPIED_ENTRIES = 2**20  # of a panel that must be copied, so that the copy stays small
@@ -100,19 +94,21 @@ def left_out_squares(
     V: Array,
     per_row: float,
     of_intercept: float,
+    are_counts: bool = True,
 ) -> Array:
     """Return the squared residuals of ridge regressions of ``Y V``: as fitted, and left out.
 
     The columns of ``X @ axes`` are orthogonal, and `slopes` are their products with ``Y V``.
-    Ridge k multiplies those by column k of `inverses`. A row's weight times `per_row` is how many
-    rows it counts as, and one of them is left out. The result is 2 x ridges x columns of V.
+    Ridge k multiplies those by column k of `inverses`. Each weight is taken times `per_row`. If
+    they `are_counts`, one repeat of a row is left out. The result is 2 x ridges x columns of V.
     """
     Z, targets = chunk.times(axes), chunk.targets(slice(None)) @ V
-    repeats = per_row * (np.ones(len(Z)) if chunk.w is None else chunk.w)
-    leverages = np.minimum(repeats, 1)[:, None] * (Z**2 @ inverses + of_intercept)
-    inflations = repeats[:, None] / np.maximum(1 - leverages, _LEAST_SPARE) ** 2
+    w = per_row * (np.ones(len(Z)) if chunk.w is None else chunk.w)
+    own = np.minimum(w, 1) if are_counts else w
+    leverages = own[:, None] * (Z**2 @ inverses + of_intercept)
+    inflations = w[:, None] / np.maximum(1 - leverages, _LEAST_SPARE) ** 2
     sums = np.empty((2, inverses.shape[1], V.shape[1]))
     for j in range(V.shape[1]):
         squares = (targets[:, [j]] - Z @ (slopes[:, [j]] * inverses)) ** 2
-        sums[:, :, j] = repeats @ squares, (inflations * squares).sum(axis=0)
+        sums[:, :, j] = w @ squares, (inflations * squares).sum(axis=0)
     return sums

@@ -17,9 +17,7 @@ TINY = 1e-300  # stands in for 0 under a logarithm or in a divisor
 
 _TILE_ENTRIES = 2**18  # 1 to 2 MB, which stays in a core's cache
 _MIN_TILE_ROWS = 64  # BLAS is slow on fewer
-_MOMENT_ENTRIES = 2**15  # the moments make three passes over a tile, in the fastest cache
 _HEAVY_MEAN = 100  # times the variance: subtracting this squared mean late costs two digits
-_CONSTANT = 1e-14  # of the mean: a smaller standard deviation is rounding
 
 
 def tile_rows(width: int) -> int:
@@ -88,6 +86,16 @@ class Centre:
         """The scale of each column, which is 1 if there is none."""
         return np.ones(len(self.after)) if self.scale is None else self.scale
 
+    def ignoring(self, columns: Array) -> Centre:
+        """Return a centre under which the columns of this mask are exactly 0."""
+        if not columns.any():
+            return self
+        return replace(self, scale=np.where(columns, np.inf, self.divisors))
+
+    def unscaled(self, block: Array) -> Array:
+        """Undo `scaled`; a column that is ignored gets zeros."""
+        return (block.T * np.nan_to_num(self.divisors, posinf=0.0)).T
+
     def scaled(self, block: Array) -> Array:
         """Divide a block with a row for each column by the scale."""
         return block if self.scale is None else (block.T / self.scale).T
@@ -104,69 +112,3 @@ def _shift(A: Matrix, by: Array) -> Matrix:
     if not sp.issparse(A):
         return A - by
     return A - sp.csr_matrix(np.ones((A.shape[0], 1))) @ sp.csr_matrix(by[None, :])
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Weighted column means and centred sums of squares; ``+`` pools two sets of rows."""
-
-    weight: Any
-    """The total weight: a number, or one for each column if entries are missing."""
-    mean: Array
-    squares: Array
-
-    def __add__(self, other: Moments) -> Moments:
-        weight = self.weight + other.weight
-        share = other.weight / np.where(weight > 0, weight, 1.0)
-        delta = other.mean - self.mean
-        squares = self.squares + other.squares + delta**2 * (self.weight * share)
-        return Moments(weight, np.where(share < 1, self.mean + share * delta, other.mean), squares)
-
-    @property
-    def variance(self) -> Array:
-        """Weighted variance of each column; zero where the spread is only rounding."""
-        variance = self.squares / np.where(self.weight > 0, self.weight, 1.0)
-        return np.where(variance > (_CONSTANT * self.mean) ** 2, variance, 0.0)
-
-    @property
-    def scale(self) -> Array:
-        """The standard deviation of each column; as in StandardScaler, 1 for a constant one."""
-        return np.sqrt(np.where(self.variance > 0, self.variance, 1.0))
-
-    def centre(self, enabled: bool, scale: Array | None = None) -> Centre:
-        """Return the centring at the mean, or none at all, followed by a division by `scale`."""
-        centre = Centre.at(self.mean, self.variance) if enabled else Centre(None, 0 * self.mean)
-        return replace(centre, scale=scale)
-
-    def mean_squares(self, centred: bool) -> Array:
-        """Return each column's mean square about its mean, or about zero."""
-        return self.variance if centred else self.variance + self.mean**2
-
-
-def column_moments(A: Matrix, w: Array | None) -> Moments:
-    """Return the moments of `A`. A NaN or infinity in a column makes its mean non-finite."""
-    n, d = A.shape
-    weight = float(n if w is None else w.sum())
-    if n == 0:
-        return Moments(0.0, np.zeros(d), np.zeros(d))
-    w = np.ones(n) if w is None else w
-    with np.errstate(invalid="ignore", over="ignore"):
-        # Sums are taken about a row of the data, so that a large offset cancels no digits.
-        pivot = to_dense(A[[int(w.argmax())]])[0].astype(np.float64)
-        if sp.issparse(A):
-            each = np.repeat(w, np.diff(A.indptr))
-            columns = A.indices
-            moved = A.data - pivot[columns]
-            full = np.bincount(columns, each > 0, d) == np.count_nonzero(w)
-            absent = np.where(full, 0.0, weight - np.bincount(columns, each, d))
-            first = np.bincount(columns, each * moved, d) - absent * pivot
-            second = np.bincount(columns, each * moved**2, d) + absent * pivot**2
-        else:
-            first, second = np.zeros(d), np.zeros(d)
-            for rows in tiles(n, max(8, _MOMENT_ENTRIES // d)):
-                moved = A[rows] - pivot
-                first += w[rows] @ moved
-                moved *= moved
-                second += w[rows] @ moved
-        offset = first / (weight or 1.0)
-        return Moments(weight, pivot + offset, np.maximum(second - first * offset, 0.0))

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.matrix import Array, Matrix, Moments, entries, tile_rows, tiles, to_dense
+from dfwlearn.kernels.matrix import Array, Matrix, entries, tile_rows, tiles, to_dense
+from dfwlearn.kernels.moments import Moments, with_precision
 
 # Above these shares of observed entries, BLAS on whole tiles beats picking the entries out.
 _DENSE_SCORES, _DENSE_RESIDUALS = 0.03, 0.2
@@ -33,7 +34,7 @@ def observed_moments(A: Matrix, w: Array | None) -> Moments:
         weight = np.bincount(A.indices, each, m).astype(np.float64)
         mean = np.bincount(A.indices, each * A.data, m) / np.where(weight > 0, weight, 1.0)
         squares = np.bincount(A.indices, each * (A.data - mean[A.indices]) ** 2, m)
-    return Moments(weight, mean, squares.astype(np.float64))
+    return with_precision(Moments(weight, mean, squares.astype(np.float64)), A)
 
 
 def picked_scores(Z: Array, Q: Array, rows: Array, columns: Array) -> Array:

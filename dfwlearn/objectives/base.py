@@ -57,7 +57,9 @@ class Problem:
     observed: float = 1.0
     """The share of the targets that are known."""
     observations: float = 0.0
-    """The rows, each counted as often as its weight says that it is repeated."""
+    """The effective number of rows, under their weights."""
+    weights_are_counts: bool = True
+    """Whether a sample weight says how often a row is repeated, or else how much it matters."""
     x_mean: Array | None = None
     y_mean: Array | float = 0.0
     """What centring took off the features and the targets, in the units of the problem."""
@@ -227,7 +229,7 @@ class Objective(ABC):
         problem = self.problem
         squares = problem.mean_squares[problem.mean_squares > 0]
         if problem.x_scale is not None:  # the rows are read before they are scaled
-            squares = np.append(squares, problem.x_scale**2)
+            squares = np.append(squares, problem.x_scale[np.isfinite(problem.x_scale)] ** 2)
         elif squares.size:  # a column that is lost beside a typical one may as well underflow
             squares = squares[squares > LOST_SQUARE * np.median(squares)]
         sizes = np.append(squares, [problem.loss_at_zero, problem.loss_at_zero / problem.weight])

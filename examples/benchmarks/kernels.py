@@ -15,7 +15,7 @@ from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.datasets import make_low_rank_classification, make_low_rank_regression
 from dfwlearn.kernels import fused, losses, passes
 from dfwlearn.kernels.chunk import Chunk, Point
-from dfwlearn.kernels.matrix import column_moments
+from dfwlearn.kernels.moments import column_moments
 from dfwlearn.models.completion.chunk import EntriesChunk
 from dfwlearn.models.completion.offsets import Offsets
 

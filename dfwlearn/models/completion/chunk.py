@@ -16,7 +16,8 @@ from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.losses import ObservedSquared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, tiles
 from dfwlearn.kernels.observed import ObservedChunk
-from dfwlearn.models.completion.offsets import Offsets, Units, in_units
+from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.completion.units import Units, in_units
 
 # The items of a kernel's result that have a row for each row of P.
 _BY_ROW: dict[Callable[..., Any], tuple[int, ...]] = {

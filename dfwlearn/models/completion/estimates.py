@@ -12,7 +12,7 @@ from dfwlearn.base.ids import codes_of, distinct_ids
 from dfwlearn.base.ranking import largest
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.ids import Axis, computed_together
-from dfwlearn.models.completion.offsets import Units
+from dfwlearn.models.completion.units import Units
 
 
 def _picked(table: Array, places: Array, unknown: Any = 0) -> Array:

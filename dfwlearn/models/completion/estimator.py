@@ -31,9 +31,10 @@ from dfwlearn.models.completion.fold_in import FoldIn
 from dfwlearn.models.completion.ids import Axis
 from dfwlearn.models.completion.listed import Listed, load_listed
 from dfwlearn.models.completion.objective import CompletionSolver
-from dfwlearn.models.completion.offsets import Offsets, Units
+from dfwlearn.models.completion.offsets import Offsets
 from dfwlearn.models.completion.radius import choose_radius
 from dfwlearn.models.completion.summary import EntriesSummary, summarise_entries, to_entries
+from dfwlearn.models.completion.units import Units
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule

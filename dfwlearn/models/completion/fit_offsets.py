@@ -11,8 +11,10 @@ import math
 import numpy as np
 
 from dfwlearn.engine.base import Engine
-from dfwlearn.kernels.matrix import Array, Moments
-from dfwlearn.models.completion.offsets import Offsets, Units, offset_sums
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.moments import Moments
+from dfwlearn.models.completion.offsets import Offsets, offset_sums
+from dfwlearn.models.completion.units import Units
 
 _ROUNDS = 60  # the iteration converges linearly, and has all but settled by then
 _SHRINKAGES = 1e-6, 1e6  # in entries: as good as free offsets, and as good as none

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
-from dfwlearn.models.completion.offsets import Offsets, Units, in_units
+from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.completion.units import Units, in_units
 
 _BATCH_FLOATS = 2**20  # keeps the stacked systems of a batch of rows to 8 MB
 _LEAST_PENALTY = 1e-10  # of the longest row of Q, so that a row with few entries is solvable
@@ -72,6 +73,8 @@ class FoldIn:
             both -= Q @ (solve @ both)
             free = np.maximum(1 - np.einsum("nkr,nrk->nk", Q, solve), TINY)
             errors[stored] = (both[..., 0] - offsets * both[..., 1]) / free
-        errors = errors if self.units is None else errors * self.units.scales[A.indices]
+        if self.units is not None:
+            means, scales = (part[A.indices] for part in self.units)
+            errors = np.where(scales > 0, errors * scales, A.data - means)
         low, high = self.clip
         return np.clip(errors, A.data - high, A.data - low)

@@ -2,33 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.kernels.matrix import Array, Matrix
-
-
-class Units(NamedTuple):
-    """The mean and the standard deviation that each column is standardised by."""
-
-    means: Array
-    scales: Array
-
-    def standardise(self, A: Matrix) -> Matrix:
-        """Return the entries in those units."""
-        values = (A.data - self.means[A.indices]) / self.scales[A.indices]
-        return sp.csr_matrix((values, A.indices, A.indptr), A.shape)
-
-    def restore(self, values: Array, columns: Any = slice(None)) -> Array:
-        """Return standardised values of these columns in the user's units."""
-        return values * self.scales[columns] + self.means[columns]
-
-
-def in_units(A: Matrix, units: Units | None) -> Matrix:
-    """Return the entries standardised, if there are `units`."""
-    return A if units is None else units.standardise(A)
+from dfwlearn.models.completion.units import Units, in_units
 
 
 class Offsets(NamedTuple):

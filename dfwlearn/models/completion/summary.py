@@ -18,10 +18,12 @@ from dfwlearn.base.targets import checked_moments
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.kernels.losses import ObservedSquared
-from dfwlearn.kernels.matrix import Array, Matrix, Moments
+from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.kernels.moments import Moments
 from dfwlearn.models.completion.chunk import EntriesChunk, Slabs
 from dfwlearn.models.completion.fit_offsets import fit_offsets
-from dfwlearn.models.completion.offsets import Offsets, Units, in_units
+from dfwlearn.models.completion.offsets import Offsets
+from dfwlearn.models.completion.units import Units, in_units
 from dfwlearn.objectives.base import Problem
 
 _LIST_COLUMNS = 4  # user, item, rating and time
@@ -146,12 +148,9 @@ def summarise_entries(
         _warn_if_table_of_ids(n, moments.weight, no_ids, names)
     units = None
     if standardize:
-        overall = moments.weight @ moments.mean / moments.weight.sum()  # for an empty column
-        means = np.where(moments.weight > 0, moments.mean, overall) * (kind is not None)
-        units = Units(means, moments.scale)
-        moments = Moments(
-            moments.weight, (moments.mean - means) / units.scales, moments.squares / units.scales**2
-        )
+        units = Units.of(moments, filled, is_centred=kind is not None)
+        means = (moments.mean - units.means) / units.divisors
+        moments = Moments(moments.weight, means, moments.squares / units.divisors**2)
     else:
         warn_of_unequal_scales(Table("X", moments, names, "standardize"))
     mean, columns, shrinkage = fit_offsets(engine, moments, filled, kind, units)

@@ -147,7 +147,7 @@ class TraceNormLinearModel(
         V = V.astype(np.float64)
         b = b + V @ (summary.centre.mean @ P) - summary.encoding.offset
         y_scale = summary.encoding.scale
-        P = P * summary.centre.divisors[:, None]
+        P = summary.centre.unscaled(P)
         V, b = V / y_scale[:, None], b / y_scale
         if problem.loss.is_shift_invariant:
             V = V - V.mean(axis=0)

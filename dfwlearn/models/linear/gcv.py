@@ -1,9 +1,6 @@
 """Generalised cross-validation (Golub, Heath and Wahba, 1979) from the normal equations alone.
 
-Given the right singular vectors V of the solution, the trace-norm problem splits into a ridge
-regression for each column of ``Y V``, whose penalty is alpha over the length of its weights. In
-the eigenvectors of ``X^T X`` those ridges cost nothing, so the whole path can be rated without a
-fit, and a flat stretch of it hides nothing. V comes from the best plain ridge, and is then renewed.
+It rates the approximate path of `ridge_path`.
 
 The criterion gives every row the same leverage. A few outlying rows break that, and it then fits
 far too much. So on small data, one more pass finds the ridges' exact leave-one-out errors, and
@@ -12,18 +9,17 @@ the degrees of freedom are replaced by those at which the criterion would have g
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dfwlearn.kernels.gram import left_out_squares, target_moments
 from dfwlearn.kernels.matrix import TINY, Array
+from dfwlearn.models.linear.ridge_path import MARGIN, RidgePath, best_of, ridge_penalties, turn_of
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 
-_PER_DECADE = 12  # penalties, whose errors differ by far less than their noise
-_MARGIN = 1e3  # beyond the ends of the spectrum, where a ridge is none or all
-_WIDEST = 1e-24  # of the largest eigenvalue: the smallest that can be told from 0
 _LEAST_SPARE = 0.02  # of the rows; nearer to interpolation the criterion is 0 / 0
 _NOISE = 1e-13  # of a sum of squares, from which the fitted part is subtracted
 _RENEWALS = 2  # of V, which hardly moves after that
@@ -32,11 +28,6 @@ _FEW_ROWS = 20_000
 _FEW_ROWS_A_FEATURE = 100
 _EXACT_DIRECTIONS = 8  # the leading columns of Y V; the others take their mean
 _EXACT_EVERY = 4  # penalties; the degrees of freedom are smooth between them
-
-
-def _grid(high: float, low: float) -> Array:
-    count = int(np.ceil(_PER_DECADE * np.log10(high / low))) + 1
-    return high * 10.0 ** (-np.arange(count) / _PER_DECADE)
 
 
 def _inflated(squares: Array, freedom: Array, n: float) -> Array:
@@ -57,8 +48,7 @@ class Spectrum(NamedTuple):
     @property
     def penalties(self) -> Array:
         """Ridge penalties from one that lets nothing in down to one that holds nothing back."""
-        top = self.values.max()
-        return _grid(_MARGIN * top, max(self.values.min(), _WIDEST * top) / _MARGIN)
+        return ridge_penalties(self.values)
 
     def tables(self, squares: Array) -> tuple[Array, Array]:
         """Return each penalty's fitted sums of squares and degrees of freedom.
@@ -73,7 +63,7 @@ class Spectrum(NamedTuple):
         """Return the ridge weights that the criterion picks, given Y's `total` sum of squares."""
         fitted, freedom = self.tables((slopes**2).sum(axis=1))
         errors = _inflated(np.maximum(total - fitted, _NOISE * total), freedom + self.fixed, self.n)
-        return slopes / (self.values + self.penalties[errors.argmin()])[:, None]
+        return slopes / (self.values + best_of(self.penalties, errors))[:, None]
 
 
 def _turning_freedom(shares: Array, pulls: Array, m: int) -> float:
@@ -98,21 +88,14 @@ def _best_on_path(spectrum: Spectrum, slopes: Array, totals: Array, rest: float,
 
     `totals` are those columns' sums of squares, and `rest` is that of Y outside them.
     """
-    e, penalties, squares = spectrum.values, spectrum.penalties, slopes**2
-    inverse_squares = 1 / (e + penalties[:, None]) ** 2
-    lengths = np.sqrt(np.maximum(inverse_squares @ squares, TINY))
+    path, squares = RidgePath(spectrum.values, slopes), slopes**2
     fitted, freedom = spectrum.tables(squares)
     if spectrum.excess is not None:
         freedom = freedom[:, None] + spectrum.excess
-    along = (e * inverse_squares) @ squares / lengths**2  # the curvature along the weights
-    shares = along / (along + penalties[:, None])
-    alphas = penalties[:, None] * lengths  # at which each column has each penalty
-    grid = _grid(alphas.max(), max(alphas[-1].max(), _WIDEST * alphas.max()))
-
-    def on_grid(table: Array, if_dropped: float) -> Array:
-        table = np.broadcast_to(table.reshape(len(penalties), -1), alphas.shape)
-        pairs = zip(np.log(alphas[::-1].T), table[::-1].T, strict=True)
-        return np.array([np.interp(np.log(grid), x, y, right=if_dropped) for x, y in pairs]).T
+    # The curvature along the weights.
+    along = (spectrum.values * path.inverse_squares) @ squares / path.lengths**2
+    shares, grid = along / (along + path.penalties[:, None]), path.alphas
+    on_grid = partial(path.at, grid)
 
     kept, pulls = on_grid(shares, 0.0), np.sqrt(squares.sum(axis=0))
     turning = [
@@ -123,7 +106,7 @@ def _best_on_path(spectrum: Spectrum, slopes: Array, totals: Array, rest: float,
     # Each direction is inflated by its own freedom, as the targets' noise is often correlated.
     errors = _inflated(left, on_grid(freedom, 0.0) + shared[:, None], spectrum.n).sum(axis=1)
     errors += _inflated(np.full(len(grid), rest), shared, spectrum.n)
-    return slopes / (e[:, None] + np.exp(on_grid(np.log(penalties), np.inf)[errors.argmin()]))
+    return path.weights_at(best_of(grid, errors))
 
 
 def _excess_freedom(
@@ -139,9 +122,8 @@ def _excess_freedom(
     axes = factor.basis / np.sqrt(n * factor.values.max())
     per_row = n / problem.weight
     slopes = axes.T @ objective.xy @ leading * per_row
-    fitted, left_out = objective.rows.sum(
-        left_out_squares, axes, slopes, inverses, leading, per_row, spectrum.fixed / n
-    )
+    sizes = per_row, spectrum.fixed / n, problem.weights_are_counts
+    fitted, left_out = objective.rows.sum(left_out_squares, axes, slopes, inverses, leading, *sizes)
     spare = np.sqrt(np.maximum(fitted, TINY) / np.maximum(left_out, TINY))
     excess = n * (1 - spare) - (spectrum.fixed + spectrum.values @ inverses)[:, None]
     excess = np.where(left_out > TINY, excess, 0.0)
@@ -154,7 +136,7 @@ def radius_by_gcv(objective: NormalEquationsObjective) -> tuple[float, Iterate]:
     """Return the trace norm at the best point of the path, and the approximate solution there."""
     problem, factor = objective.problem, objective.spectrum
     n, m = problem.observations, problem.shape[1]
-    per_row = n / problem.weight  # so that a row that is left out has the weight 1
+    per_row = n / problem.weight  # so that a typical row that is left out has the weight 1
     # In these units the targets and the stiffest axis have unit size, and nothing can overflow.
     y_unit, x_unit = np.sqrt(2 * problem.loss_at_zero * per_row), np.sqrt(n * factor.values.max())
     spectrum = Spectrum(n * factor.values / x_unit**2, n, float(problem.has_intercept))
@@ -168,10 +150,8 @@ def radius_by_gcv(objective: NormalEquationsObjective) -> tuple[float, Iterate]:
     rest = max(1 - np.trace(moments), 0.0)
     weights = _best_on_path(spectrum, slopes @ V, np.diag(moments), rest, m)
     for _ in range(_RENEWALS):
-        kept = np.flatnonzero(weights.any(axis=0))
-        turn = np.eye(V.shape[1])
-        turn[np.ix_(kept, kept)] = np.linalg.svd(weights[:, kept], full_matrices=False)[2].T
+        turn = turn_of(weights)
         V, moments = V @ turn, turn.T @ moments @ turn
         weights = _best_on_path(spectrum, slopes @ V, np.diag(moments), rest, m)
     at = Iterate.from_factors(factor.synthesise(weights) * (y_unit / x_unit), V, problem.intercept)
-    return at.norm or y_unit / x_unit / _MARGIN, at
+    return at.norm or y_unit / x_unit / MARGIN, at

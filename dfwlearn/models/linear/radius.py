@@ -9,6 +9,7 @@ import numpy as np
 from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.passes import left_out_slope
+from dfwlearn.models.linear.few_rows import radius_by_folds, suits_folds
 from dfwlearn.models.linear.gcv import radius_by_gcv
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.hessian import FLAT
@@ -21,6 +22,8 @@ _OUTSIZED = 10  # times the median square: a larger column is fitted at any pena
 _CONTESTED = 0.08  # p (1 - p) of a typical row that a classifier is not sure of
 _CLEAR = 3  # standard deviations, by which an overlooked gain must exceed what noise would give
 _MUCH = 0.1  # of what the model has gained so far
+# With more rows than either, finding the directions takes a small share of the freedom.
+_ROWS_PER_TARGET, _ROWS_PER_COLUMN = 10, 1.5
 _FIXED_POINT_STEPS = 15  # the leverage settles to a few digits in ten
 
 
@@ -40,7 +43,7 @@ def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
     """
     problem, at = objective.problem, point.at
     features, outputs, loss = objective.features(point), point.outputs, problem.loss
-    unit = problem.weight / problem.observations  # the weight of the row that is left out
+    unit = problem.weight / problem.observations  # the mean weight of a row that is left out
     penalties = alpha / at.s + TINY
     along_V, along_U = outputs.along(at.V), features.along(at.U)
     by_output = outputs.basis**2 @ outputs.values if outputs.is_whole else outputs.values
@@ -132,12 +135,18 @@ def for_logits(solver: TraceNormSolver) -> tuple[float, Iterate]:
 
 
 def for_least_squares(solver: TraceNormSolver) -> tuple[float, Iterate]:
-    """Return the same, or what generalised cross-validation picks from the normal equations."""
+    """Return the same, or the radius with the least error where that can be found without fits."""
     problem = solver.problem
     if not (problem.loss_at_zero > 0 and problem.n_varying):
         return 1.0, problem.zero
     objective = solver.as_pilot().objective
-    if isinstance(objective, NormalEquationsObjective):
+    n, (d, m) = problem.observations, problem.shape
+    # Generalised cross-validation overrates what it costs to find the directions of many targets.
+    is_wide = n < _ROWS_PER_COLUMN * (d + m)
+    suits_gcv = not is_wide or n >= _ROWS_PER_TARGET * m
+    if isinstance(objective, NormalEquationsObjective) and suits_gcv:
         return radius_by_gcv(objective)
+    if is_wide and suits_folds(solver.engine, problem):
+        return radius_by_folds(solver.engine, problem)
     variance = 2 * problem.loss_at_zero / (problem.weight * problem.shape[1])
     return solver.choose(_search(problem, variance, math.sqrt(variance / problem.observed)))

@@ -22,8 +22,9 @@ from dfwlearn.base.targets import checked_moments
 from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Dealt
-from dfwlearn.kernels.matrix import Array, Matrix, Moments
+from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.kernels.matrix_loss import MatrixLossTraits
+from dfwlearn.kernels.moments import Moments
 from dfwlearn.models.metric.chunk import NeighbourChunk
 from dfwlearn.models.metric.objective import MetricSolver
 from dfwlearn.models.metric.radius import automatic_radius

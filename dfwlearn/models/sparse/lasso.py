@@ -84,7 +84,7 @@ class SparseLinearEstimator(SparseEstimator):
         starts = np.zeros((0, self.n_features_in_))
         if self.mu == "auto":
             squares = moments.mean_squares(self.fit_intercept) / divisors**2
-            self.mu_, pilots = choose_radius(make_runs, squares, wanted_spread)
+            self.mu_, pilots = choose_radius(make_runs, squares, wanted_spread, w)
             starts = _table(pilots, self.n_features_in_) if options.is_corrective else starts
         else:
             self.mu_ = float(self.mu)

@@ -19,7 +19,8 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Aligned, Layout
 from dfwlearn.engine.partition import Source, check_lengths
 from dfwlearn.engine.transpose import transposed
-from dfwlearn.kernels.matrix import Array, Matrix, Moments
+from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.kernels.moments import Moments, with_precision
 
 _CONSTANT = 1e-13  # of a mean square: a smaller variance is the rounding of their difference
 
@@ -62,7 +63,8 @@ def _measure(start: int, A: Matrix, w: Array, names: Sequence[Any]) -> list[tupl
             means = A @ w / w.sum()
             variances = raw - means**2
         if (raw < LARGEST_SQUARE).all():
-            return [(start, np.array([means, variances * (variances > _CONSTANT * raw)]))]
+            moments = Moments(1.0, means, variances * (variances > _CONSTANT * raw))
+            return [(start, np.array([means, with_precision(moments, A.T).variance]))]
     X = A.T.tocsr() if sp.issparse(A) else A.T
     moments = checked_moments(X, w, "X", names[start : start + A.shape[0]], IMPUTE)
     return [(start, np.array([moments.mean, moments.variance]))]

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfwlearn.base.sample_size import SampleSize
+from dfwlearn.base.sample_size import repeats_of
 from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.models.sparse.column_run import ColumnRun, Weights
@@ -25,16 +25,14 @@ _SHORT_STEP = 0.99  # of Newton's, so that the bound still binds
 _MOST_STEPS = 30  # of Newton's; each piece of the path takes one or two
 
 
-def _left_out_loss(run: ColumnRun, observations: float) -> float:
+def _left_out_loss(run: ColumnRun, repeats: Array) -> float:
     """Estimate the leave-one-out loss, giving every row the same leverage k.
 
-    Leaving a row out moves its score by k times its residual. A row with curvature h accounts for
-    ``h k / (1 + h k)`` degrees of freedom, and k makes those add up to the model's. For least
-    squares this is generalised cross-validation.
+    Each row stands for its `repeats`, which share its weight. Leaving one out moves its score by k
+    times its slope. One with curvature h accounts for ``h k / (1 + h k)`` degrees of freedom, and k
+    makes those add up to the model's. For least squares this is generalised cross-validation.
     """
-    w = run.loss.w
-    repeats = w * (observations / w.sum())
-    r, h = (np.divide(x, w, out=np.zeros_like(x), where=w > 0) for x in (run.r, run.h))
+    r, h = (np.divide(x, repeats, out=np.zeros_like(x), where=repeats > 0) for x in (run.r, run.h))
     freedom = run.degrees_of_freedom() + run.loss.has_intercept
     if freedom >= repeats @ (h > 0):
         return math.inf
@@ -43,7 +41,7 @@ def _left_out_loss(run: ColumnRun, observations: float) -> float:
 
     def surplus(k: float) -> tuple[float, float]:
         damped = h / (1 + h * k)
-        return k * (repeats @ damped) - freedom, repeats @ (damped / (1 + h * k))
+        return k * float(repeats @ damped) - freedom, float(repeats @ (damped / (1 + h * k)))
 
     least = freedom / (repeats @ h)
     leverage = bracketed_newton(
@@ -79,6 +77,7 @@ def choose_radius(
     make_runs: Callable[[Options, float], list[ColumnRun]],
     mean_squares: Array,
     wanted_spread: float,
+    sample_weight: Array,
 ) -> tuple[float, list[Weights]]:
     """Return the radius with the least estimated leave-one-out loss, and rough models near it."""
     varying = mean_squares[mean_squares > 0]
@@ -86,8 +85,7 @@ def choose_radius(
     first = (wanted_spread or 1.0) / typical  # one typical feature could explain it all
     options = Options.for_pilot()
     runs = make_runs(options, first)
-    w = runs[0].loss.w
-    observations = SampleSize.of(w, len(w)).observations
+    repeats = repeats_of(sample_weight)
 
     inexact: list[float] = []  # radii at which a Lasso leaves a residual
     exact: list[float] = []
@@ -101,7 +99,7 @@ def choose_radius(
                 if run.gap <= max(_ROUGH_GAP * run.value, run.target):
                     break
                 run.correct()
-        error = sum(_left_out_loss(run, observations) for run in runs)
+        error = sum(_left_out_loss(run, repeats) for run in runs)
         is_free = all(run.norm < INSIDE * radius for run in runs)
         if runs[0].loss.is_quadratic:
             (exact if runs[0].value <= runs[0].target else inexact).append(radius)

@@ -1,0 +1,118 @@
+"""The means and variances of columns, and which of them are constant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.kernels.matrix import Array, Centre, Matrix, tiles, to_dense
+
+_MOMENT_ENTRIES = 2**15  # the moments make three passes over a tile, in the fastest cache
+# Shares of the mean, below which a standard deviation is rounding: some tens of units in the last
+# place of a double, and a few of a narrower float, which has no digits to spare.
+_CONSTANT, _LAST_PLACES = 1e-14, 4
+_CONSTANT_SINGLE = _LAST_PLACES * float(np.finfo(np.float32).eps)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted column means and centred sums of squares; ``+`` pools two sets of rows."""
+
+    weight: Any
+    """The total weight: a number, or one for each column if entries are missing."""
+    mean: Array
+    squares: Array
+    precision: Array | float = _CONSTANT
+    """The share of its mean up to which a column's standard deviation is rounding."""
+
+    def __add__(self, other: Moments) -> Moments:
+        weight = self.weight + other.weight
+        share = other.weight / np.where(weight > 0, weight, 1.0)
+        delta = other.mean - self.mean
+        squares = self.squares + other.squares + delta**2 * (self.weight * share)
+        mean = np.where(share < 1, self.mean + share * delta, other.mean)
+        return Moments(weight, mean, squares, np.maximum(self.precision, other.precision))
+
+    @property
+    def variance(self) -> Array:
+        """Weighted variance of each column; zero where the spread is only rounding."""
+        variance = self.squares / np.where(self.weight > 0, self.weight, 1.0)
+        return np.where(variance > (self.precision * self.mean) ** 2, variance, 0.0)
+
+    @property
+    def is_only_rounding(self) -> Array:
+        """Which columns count as constant, although their values differ."""
+        return (self.squares > 0) & (self.variance == 0)
+
+    @property
+    def scale(self) -> Array:
+        """The standard deviation of each column; as in StandardScaler, 1 for a constant one."""
+        return np.sqrt(np.where(self.variance > 0, self.variance, 1.0))
+
+    def centre(self, enabled: bool, scale: Array | None = None) -> Centre:
+        """Return the centring at the mean, or none at all, followed by a division by `scale`."""
+        centre = Centre.at(self.mean, self.variance) if enabled else Centre(None, 0 * self.mean)
+        return replace(centre, scale=scale)
+
+    def mean_squares(self, centred: bool) -> Array:
+        """Return each column's mean square about its mean, or about zero."""
+        return self.variance if centred else self.variance + self.mean**2
+
+
+def column_moments(A: Matrix, w: Array | None) -> Moments:
+    """Return the moments of `A`. A NaN or infinity in a column makes its mean non-finite."""
+    n, d = A.shape
+    weight = float(n if w is None else w.sum())
+    if n == 0:
+        return Moments(0.0, np.zeros(d), np.zeros(d))
+    w = np.ones(n) if w is None else w
+    with np.errstate(invalid="ignore", over="ignore"):
+        # Sums are taken about a row of the data, so that a large offset cancels no digits.
+        pivot = to_dense(A[[int(w.argmax())]])[0].astype(np.float64)
+        if sp.issparse(A):
+            each = np.repeat(w, np.diff(A.indptr))
+            columns = A.indices
+            moved = A.data - pivot[columns]
+            full = np.bincount(columns, each > 0, d) == np.count_nonzero(w)
+            absent = np.where(full, 0.0, weight - np.bincount(columns, each, d))
+            first = np.bincount(columns, each * moved, d) - absent * pivot
+            second = np.bincount(columns, each * moved**2, d) + absent * pivot**2
+        else:
+            first, second = np.zeros(d), np.zeros(d)
+            for rows in tiles(n, max(8, _MOMENT_ENTRIES // d)):
+                moved = A[rows] - pivot
+                first += w[rows] @ moved
+                moved *= moved
+                second += w[rows] @ moved
+        offset = first / (weight or 1.0)
+        moments = Moments(weight, pivot + offset, np.maximum(second - first * offset, 0.0))
+    return with_precision(moments, A)
+
+
+def _were_singles(values: Array) -> bool:
+    """Return whether doubles are widened singles, as those of a frame with columns of both are.
+
+    They are if they use the last digit of single precision and none beyond, unless they are whole.
+    """
+    with np.errstate(over="ignore"):
+        singles = values.astype(np.float32)
+    is_rounded = (singles.view(np.uint32) & 1 == 1) & (values != np.round(values))
+    return bool((singles == values).all() and is_rounded.any())
+
+
+def with_precision(moments: Moments, A: Matrix) -> Moments:
+    """Return the moments of `A` with the precision of its columns."""
+    if A.dtype in (np.float16, np.float32):
+        return replace(moments, precision=_LAST_PLACES * float(np.finfo(A.dtype).eps))
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_narrow = moments.squares < moments.weight * (_CONSTANT_SINGLE * moments.mean) ** 2
+    if A.dtype.kind != "f" or not is_narrow.any():
+        return moments
+    precision = np.full(len(is_narrow), _CONSTANT)
+    for j in np.flatnonzero(is_narrow):
+        if _were_singles(A[:, [j]].data if sp.issparse(A) else A[:, j]):
+            precision[j] = _CONSTANT_SINGLE
+    return replace(moments, precision=precision)
