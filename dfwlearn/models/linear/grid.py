@@ -15,6 +15,7 @@ _STEPS_BELOW = 5  # from mu="auto" down to a nearly empty model; such fits are c
 _STEPS_PAST = 2  # beyond the best, after which a score that has not fallen is taken as flat
 _REFINED_SHARE = 4  # one radius in so many is kept for the refinement, however long the bracketing
 _STANDARD_ERRORS = 2  # by which a score must be lower over the folds to have clearly fallen
+_TIED = 1e-12  # the rounding in a mean of scores
 _REFINED_STEPS = 2, 1  # below and above the best; the lower side has the cheaper fits
 
 
@@ -26,14 +27,26 @@ class Scored(NamedTuple):
     """Whether the radius held no fold's model back."""
 
 
-def best_index(scores: Array) -> int:
-    """Return the smallest radius with the best mean score, over the folds that have a score."""
+def best_index(found: dict[float, Scored], centre: Callable[[], float]) -> int:
+    """Return the place, among the sorted radii, of the best mean over the folds that have a score.
+
+    Accuracy ties wherever no prediction changes, as it does from the empty model upward when a
+    class is rare. Of radii that tie, the one nearest to the automatic ``centre()`` is taken.
+    """
+    mus = sorted(found)
+    scores = np.array([found[mu].scores for mu in mus])
     is_scored = ~np.isnan(scores).all(axis=0)
     if not is_scored.any():
         raise ValueError(
             "The score is NaN on every fold of cv. Use larger folds or another scoring."
         )
-    return int(np.nan_to_num(scores[:, is_scored].mean(axis=1), nan=-np.inf).argmax())
+    means = np.nan_to_num(scores[:, is_scored].mean(axis=1), nan=-np.inf)
+    tied = np.flatnonzero(np.isclose(means, means.max(), rtol=_TIED, atol=0))
+    # Radii that hold no model back all give the same one.
+    tied = tied[: next((i + 1 for i, place in enumerate(tied) if found[mus[place]].is_free), None)]
+    if len(tied) == 1:
+        return int(tied[0])
+    return int(tied[np.abs(np.log(np.take(mus, tied) / centre())).argmin()])
 
 
 def _has_fallen(best: Array, other: Array) -> bool:
@@ -46,7 +59,7 @@ def _has_fallen(best: Array, other: Array) -> bool:
 def _next_in_bracket(found: dict[float, Scored], centre: float) -> float | None:
     """Return a radius beyond those tried, or None if they bracket the best."""
     mus = sorted(found)
-    best = best_index(np.array([found[mu].scores for mu in mus]))
+    best = best_index(found, lambda: centre)
     top, past = found[mus[-1]], len(mus) - 1 - best
     is_fallen = past > 0 and _has_fallen(found[mus[best]].scores, top.scores)
     if not (top.is_free or is_fallen or past >= _STEPS_PAST):
@@ -72,7 +85,7 @@ def search_grid(
         visit(np.array([following]))
     if len(found) < count:
         mus = sorted(found)
-        best = best_index(np.array([found[mu].scores for mu in mus]))
+        best = best_index(found, lambda: centre)
         window = mus[max(best - _REFINED_STEPS[0], 0) : best + _REFINED_STEPS[1] + 1]
         logs, new = np.log(window), []
         for _ in range(count - len(found)):  # halve the widest gap

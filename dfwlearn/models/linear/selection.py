@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -138,14 +138,20 @@ class CrossValidationMixin(TraceNormLinearModel):
 
             # Choose mu.
             fits = FoldFits(context, solver, whole, folds, score)
+
+            @cache
+            def automatic() -> float:
+                whole.bind_chunks(engine)
+                return self._auto_radius(solver)[0]
+
             if isinstance(self.mus, Integral):
                 context.progress.expect_fits(len(folds) * int(self.mus) + 1)
-                found = search_grid(fits.score, self._auto_radius(solver)[0], int(self.mus))
+                found = search_grid(fits.score, automatic(), int(self.mus))
             else:
                 mus = np.unique(np.asarray(self.mus, np.float64))
                 context.progress.expect_fits(len(folds) * len(mus) + 1)
                 found = dict(zip(mus.tolist(), fits.score(mus, is_last=True), strict=True))
-            best = Regularization(context.draft._choose(found))
+            best = Regularization(context.draft._choose(found, automatic))
 
             # Solve and store. Where the optimum is not unique, a cold start lets no fold decide.
             whole.bind_chunks(engine)
@@ -168,11 +174,11 @@ class CrossValidationMixin(TraceNormLinearModel):
 
         return data.engine.recovering(split)
 
-    def _choose(self, found: dict[float, Scored]) -> float:
+    def _choose(self, found: dict[float, Scored], automatic: Callable[[], float]) -> float:
         """Store the scores, and return the best radius."""
         self.mus_ = np.array(list(found))
         self.cv_scores_ = np.array([scored.scores for scored in found.values()])
-        best = best_index(self.cv_scores_)
+        best = best_index(found, automatic)
         if unscored := np.isnan(self.cv_scores_).all(axis=0).sum():
             warnings.warn(
                 f"{unscored} fold(s) of cv have no score, and are left out.", stacklevel=3
