@@ -19,34 +19,37 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.gram import normal_equations
 from dfwlearn.kernels.losses import ObservedSquared, Squared
-from dfwlearn.kernels.matrix import Array, Centre, Matrix, to_dense
+from dfwlearn.kernels.matrix import Array, Centre, Matrix, scale_rows, to_dense
+from dfwlearn.kernels.moments import Moments
 from dfwlearn.kernels.observed import ObservedChunk
-from dfwlearn.models.linear.gcv import Spectrum
+from dfwlearn.models.linear.mixed_model import GroupSums, MixedModel, fit_mixed_model
 from dfwlearn.objectives.base import Problem
-from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.objectives.iterate import Iterate
 
 _EXPLAINED = 1e-26  # of the targets' squares: what the common model leaves below it is rounding
+_AXES = 8, 64  # in which groups may differ; the sums take that many times the memory of the model
+_SUM_ENTRIES = 2**25  # or 256 MB, up to which the sums may have more than the fewest axes
 
 
 @dataclass(frozen=True)
 class CommonModel:
-    """The ridge regression on all rows, in the units that `centre` makes."""
+    """What all groups share, in the units that `centre` makes."""
 
     groups: Array
     centre: Centre
-    weights: Array
     y_centre: Centre
+    weights: Array
+    shape: Array
+    """Turns a column of the solver's matrix into a group's deviation."""
 
     def chunk(self, start: int, X: Matrix, y: Matrix, w: Array | None, ids: Array) -> Chunk:
         """Return a block as a chunk with one observed target a row: its group's residual."""
         pooled = Chunk(X, y, w, Squared(), 1, self.centre, self.y_centre)
         residuals = pooled.targets(slice(None)) - pooled.times(self.weights[:, None])
-        codes = np.maximum(codes_of(ids, self.groups), 0)  # only a row without weight has no group
-        stored = residuals[:, 0], codes, np.arange(len(ids) + 1)
+        stored = residuals[:, 0], _codes(ids, self.groups), np.arange(len(ids) + 1)
         table = sp.csr_matrix(stored, (len(ids), len(self.groups)))
-        return ObservedChunk(
-            X, table, w, ObservedSquared(), len(self.groups), self.centre, None, start
-        )
+        Z, origin = pooled.times(self.shape), Centre(None, np.zeros(self.shape.shape[1]))
+        return ObservedChunk(Z, table, w, ObservedSquared(), len(self.groups), origin, None, start)
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,17 @@ class GroupSummary:
     problem: Problem
     position: int
     """Of the column of ones."""
+    expected: Iterate
+    """The deviations that the mixed model expects."""
+
+    @property
+    def automatic_radius(self) -> float:
+        """Their trace norm."""
+        return self.expected.norm or 1.0
+
+
+def _codes(ids: Array, groups: Array) -> Array:
+    return np.maximum(codes_of(ids, groups), 0)  # only a row without weight has no group
 
 
 def _measure(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, names: Names) -> tuple[Any, ...]:
@@ -65,7 +79,6 @@ def _measure(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, names: Names)
         checked_moments(y, w, "y", None),
         DistinctIds(distinct_ids(ids if w is None else ids[w > 0])),
         SampleSize.of(w, len(ids)),
-        X.nnz if sp.issparse(X) else X.size,
     )
 
 
@@ -75,63 +88,125 @@ def _pooled(
     return normal_equations(Chunk(X, to_dense(y), w, Squared(), 1, centre, y_centre))
 
 
+def _by_group(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, common: CommonModel) -> Array:
+    """Return ``(X shape)^T [X, residuals]`` of each group."""
+    chunk, centre = common.chunk(start, X, y, w, ids), common.centre
+    X = centre.panel(X, slice(0, len(ids)), np.float64)
+    sums = np.empty((len(common.groups), chunk.X.shape[1], X.shape[1] + 1))
+    for axis, column in enumerate(scale_rows(chunk.X, w).T):
+        members = sp.csr_matrix((column, chunk.y.indices, chunk.y.indptr), chunk.y.shape).T
+        products = to_dense(members @ X) - np.outer(members @ np.ones(len(ids)), centre.after)
+        sums[:, axis] = np.column_stack([products / centre.divisors, members @ chunk.y.data])
+    return sums
+
+
 def _left_over(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, common: CommonModel) -> Any:
-    table = common.chunk(start, X, y, w, ids).y
-    w = np.ones(len(ids)) if w is None else w
-    return 0.5 * float(w @ table.data**2), np.bincount(table.indices, w, table.shape[1])
+    chunk = common.chunk(start, X, y, w, ids)
+    w, table = np.ones(len(ids)) if w is None else w, chunk.y
+    totals = np.bincount(table.indices, w, table.shape[1])
+    return 0.5 * float(w @ table.data**2), totals, w @ chunk.X**2
 
 
-def _ridge(xx: Array, xy: Array, total: float, weight: float, n: float) -> Array:
-    """Return the weights of the ridge regression that generalised cross-validation picks."""
-    if not (total > 0 and np.trace(xx) > 0):
-        return np.zeros(len(xx))
-    factor = HessianFactor.of(xx / weight)
-    x_unit, y_unit = np.sqrt(weight * factor.values.max()), np.sqrt(total)
-    spectrum = Spectrum(factor.values / factor.values.max(), n, 1.0)
-    weights = spectrum.best_ridge(factor.analyse(xy) / x_unit / y_unit, 1.0)
-    return factor.synthesise(weights)[:, 0] * (y_unit / x_unit)
+def _pulls(
+    start: int, X: Matrix, y: Matrix, w: Any, ids: Array, common: CommonModel, levels: Array
+) -> Array:
+    """Return ``X^T residuals`` of each group, once its level is taken off."""
+    chunk = common.chunk(start, X, y, w, ids)
+    table = chunk.y.copy()
+    table.data -= chunk.X[:, 0] * levels[table.indices]
+    table, centre = scale_rows(table, w).T, common.centre
+    products = to_dense(table @ centre.panel(X, slice(0, len(ids)), np.float64))
+    return (products - np.outer(table @ np.ones(len(ids)), centre.after)) / centre.divisors
+
+
+class _MixedFits:
+    """Fits mixed models in units in which a typical feature and the target have variance 1."""
+
+    def __init__(
+        self, engine: Engine, blank: CommonModel, spread: float, targets: Moments, n: float
+    ) -> None:
+        self._engine, self._blank, self._n, self._spread = engine, blank, n, spread
+        self._y_unit = float(targets.scale[0])
+        self._units = np.append(np.full(len(blank.weights), spread), self._y_unit)
+        self._row_weight = targets.weight / n
+        xx, xy = engine.scan(_pooled, blank.centre, blank.y_centre)
+        whole = np.block([[xx, xy], [xy.T, targets.weight * targets.variance]])
+        self._whole = whole / self._row_weight / np.outer(self._units, self._units)
+
+    def along(self, axes: Array) -> MixedModel:
+        """Return the model in which the groups differ along these axes."""
+        by_group = self._engine.scan(_by_group, replace(self._blank, shape=axes))
+        by_group /= self._row_weight * self._spread * self._units
+        common, deviations, shape = fit_mixed_model(GroupSums(self._whole, by_group, axes, self._n))
+        unit = self._y_unit / self._spread
+        return MixedModel(common * unit, deviations * unit, shape)
+
+    def axes(self, position: int, is_varying: Array) -> Array:
+        """Return the column of ones, and the features or else their most promising directions."""
+        d, n_groups = len(is_varying), len(self._blank.groups)
+        level = np.eye(d, 1, -position)
+        most = int(np.clip(_SUM_ENTRIES // (d * n_groups), *_AXES))
+        if is_varying.sum() < most:
+            return np.hstack([level, np.eye(d)[:, is_varying]])
+        levels = self.along(level)
+        common = replace(self._blank, weights=levels.common, shape=level)
+        pulls = self._engine.scan(_pulls, common, levels.deviations[:, 0])[:, is_varying]
+        directions = np.linalg.svd(pulls, full_matrices=False)[2][: most - 1]
+        slopes = np.zeros((d, len(directions)))
+        slopes[is_varying] = directions.T
+        return np.hstack([level, slopes])
+
+
+def _centre(moments: Moments, position: int, standardize: bool) -> tuple[Centre, float]:
+    """Return how to read X, and the spread that a typical feature then has.
+
+    The column of ones keeps its mean, and is scaled to that spread.
+    """
+    d = len(moments.mean)
+    scale = moments.scale if standardize else np.ones(d)
+    squares = moments.variance / scale**2
+    spread = float(np.sqrt(np.median(squares[squares > 0]))) if squares.any() else 1.0
+    scale[moments.variance == 0] = np.inf
+    scale[position] = 1 / spread
+    means = np.where(np.arange(d) == position, 0.0, moments.mean)
+    return replace(Centre.at(means, moments.variance), scale=scale), spread
 
 
 def summarise_groups(
     engine: Engine, position: int, names: Names, standardize: bool
 ) -> GroupSummary:
-    """Find the groups and fit the common model. Column `position` of X is all ones."""
-    moments, targets, found, size, stored = engine.scan(_measure, names)
+    """Find the groups, and what they share. Column `position` of X is all ones."""
+    moments, targets, found, size = engine.scan(_measure, names)
     if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
     d = len(moments.mean)
     check_matrix_fits("The common model", (d, d), smallest_memory(engine), "Use fewer features.")
     if not standardize:
         warn_of_unequal_scales(Table("X", moments, names, "standardize"))
-    scale = moments.scale if standardize else np.ones(d)
-    y_centre = targets.centre(True)
-    xx, xy = engine.scan(_pooled, moments.centre(True, scale), y_centre)
-    total = targets.weight * float(targets.variance[0])
-    weights = _ridge(xx, xy, total, moments.weight, size.observations) * (moments.variance > 0)
+    centre, spread = _centre(moments, position, standardize)
+    blank = CommonModel(found.ids, centre, targets.centre(True), np.zeros(d), np.zeros((d, 0)))
 
-    # The column of ones keeps its mean, and is scaled to the spread of a typical feature, so that
-    # a group's intercept is shrunk like any other of its weights.
-    squares = moments.variance / scale**2
-    squares[position] = np.median(squares[squares > 0]) if squares.any() else 1.0
-    scale[position] = squares[position] ** -0.5
-    means = np.where(np.arange(d) == position, 0.0, moments.mean)
-    centre = replace(Centre.at(means, moments.variance), scale=scale)
-    common = CommonModel(found.ids, centre, weights, y_centre)
-    at_zero, totals = engine.scan(_left_over, common)
+    fits = _MixedFits(engine, blank, spread, targets, size.observations)
+    axes = fits.axes(position, moments.variance > 0)
+    mixed = fits.along(axes)
+    common = replace(blank, weights=mixed.common, shape=axes @ mixed.shape)
+
+    at_zero, totals, squares = engine.scan(_left_over, common)
+    is_explained = at_zero <= _EXPLAINED * targets.weight * float(targets.variance[0])
     problem = Problem(
         loss=ObservedSquared(),
         n_rows=size.n_rows,
         weight=moments.weight,
-        mean_squares=squares,
+        mean_squares=squares / moments.weight,
         intercept=np.zeros(len(totals)),
         free_intercept=False,
-        loss_at_zero=at_zero if at_zero > _EXPLAINED * total else 0.0,
-        density=stored / (engine.n_rows * d),
+        loss_at_zero=0.0 if is_explained or not targets.variance[0] else at_zero,
+        density=1.0,
         totals=totals,
         observed=1 / len(totals),
         observations=size.observations,
-        x_mean=centre.scaled(means),
-        y_mean=y_centre.mean[0],
-        x_scale=scale,
+        x_mean=centre.scaled(centre.mean) @ common.shape,
+        y_mean=blank.y_centre.mean[0],
     )
-    return GroupSummary(common, problem, position)
+    start = Iterate.from_factors(np.linalg.inv(mixed.shape), mixed.deviations, problem.intercept)
+    return GroupSummary(common, problem, position, start)

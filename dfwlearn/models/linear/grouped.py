@@ -24,7 +24,6 @@ from dfwlearn.base.targets import RealTargets
 from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
-from dfwlearn.models.linear import radius
 from dfwlearn.models.linear.group_summary import GroupSummary, summarise_groups
 from dfwlearn.models.linear.group_table import GroupColumn, as_table
 from dfwlearn.models.linear.representation import LinearSolver
@@ -222,7 +221,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             solver = LinearSolver(engine, summary.problem, context.options(), "auto")
             mu, pilot = self.mu, None
             if is_automatic(context.parameters):
-                mu, pilot = radius.for_least_squares(solver)
+                mu, pilot = summary.automatic_radius, summary.expected
             # Solve and store.
             start = solver.start_from(self._previous(summary) if context.is_warm else None, pilot)
             solver.solve(regularization_of(mu, self.alpha), start, context.record(engine, summary))
@@ -241,7 +240,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
 
     def _store(self, history: History, summary: GroupSummary) -> None:
         common, at, position = summary.common, history.iterate, summary.position
-        deviations = np.vstack([np.zeros(len(at.U)), at.V * at.s @ at.U.T])
+        deviations = np.vstack([0 * common.weights, at.V * at.s @ (common.shape @ at.U).T])
         table = (common.weights + deviations) / common.centre.divisors
         intercepts = common.y_centre.mean[0] + table[:, position] - table @ common.centre.mean
         weights = np.delete(table, position, axis=1)
@@ -263,7 +262,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         table, centre = self._table(), summary.common.centre
         deviations = table[1 + codes_of(summary.common.groups, self.groups_)] - table[0]
         deviations[:, self._position] += deviations @ centre.mean
-        W = (deviations * centre.divisors).T
+        W = np.linalg.pinv(summary.common.shape) @ centre.unscaled(deviations.T)
         return Iterate.from_factors(np.eye(len(W)), W.T, summary.problem.intercept)
 
     def _prepare(self, X: Any) -> tuple[Predictor, Source]:
