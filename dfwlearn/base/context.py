@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import time
 import warnings
 from collections.abc import Sequence
@@ -17,6 +16,7 @@ from dfwlearn.base.estimator import FitResult
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.progress import Progress
 from dfwlearn.base.sklearn_callbacks import FitTask, drop_callbacks, has_callbacks, running_state
+from dfwlearn.base.warn import users_stacklevel
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Chunked, Layout, MakeLayout
@@ -27,16 +27,6 @@ from dfwlearn.solvers.history import History, Meter, Outcome
 from dfwlearn.solvers.options import Options
 
 E = TypeVar("E", bound=FitResult)
-
-
-def users_stacklevel() -> int:
-    """Return the `stacklevel` at which the caller's warning names the user's own line."""
-    frame = inspect.currentframe()
-    level = 0
-    while frame and frame.f_globals.get("__name__", "").startswith("dfwlearn."):
-        frame = frame.f_back
-        level = level + 1
-    return level
 
 
 class FitContext(Generic[E]):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, SupportsIndex, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from dfwlearn.solvers.history import History
 
 T = TypeVar("T", bound=type)
 
-FORMAT = 2
+FORMAT = 3
 _FORMAT_KEY = "_dfwlearn_format"
 _FIRST_PROTOCOL = 4  # of pickle, from which it saves the name of a module as an object
 # scikit-learn shows the help of a parameter only on a link, and the manual has no fixed address.
@@ -84,6 +85,9 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
     n_features_in_: int
     feature_names_in_: Array
     target_names_in_: Array
+    _feature_labels: Sequence[Any] | None = None
+    _target_labels: Sequence[Any] | None = None
+    """Column labels that are not text. A model of format 1 or 2 has none, and checks none."""
     _added_in_format_2: ClassVar[dict[str, Any]] = {}
     """What a model that was saved in format 1 lacks, with the values that keep its meaning."""
 

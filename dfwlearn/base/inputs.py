@@ -11,17 +11,23 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from dfwlearn.base.column_labels import check_labels, other_labels
 from dfwlearn.base.convert import check_has_columns, to_matrix, to_weights
 from dfwlearn.base.frames import check_lazy_columns, column_names, in_order
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy, is_lazy_frame
+
+
+def check_collected(name: str, data: Any) -> None:
+    """Refuse a query of polars or Spark, which has no rows yet."""
+    if hasattr(type(data), "collect"):
+        raise ValueError(f"{name} is a {type(data).__name__}; call its collect method first.")
 
 
 def source(name: str, data: Any, convert: Callable[[Any], Any]) -> Source:
     """Convert `data` now if it is in memory, and else piece by piece on the workers."""
     if data is None:
         return Source(name, None, convert)
-    if hasattr(type(data), "collect"):
-        raise ValueError(f"{name} is a {type(data).__name__}; call its collect method first.")
+    check_collected(name, data)
     if not is_lazy(data):
         return Source(name, convert(data), convert, data.index if hasattr(data, "iloc") else None)
     if not hasattr(data, "ndim") or not hasattr(data, "_meta"):
@@ -100,6 +106,10 @@ def check_columns(estimator: BaseEstimator, X: Any, reset: bool) -> None:
         validate_data(estimator, header, reset=reset, skip_check_array=True)
     except ValueError as error:
         raise ValueError(f"{error}{_misplaced(estimator, column_names(X))}") from None
+    if reset:
+        estimator._feature_labels = other_labels(column_names(X))
+    else:
+        check_labels(getattr(estimator, "_feature_labels", None), column_names(X), "X")
 
 
 def require_y(estimator: BaseEstimator, y: Any) -> None:

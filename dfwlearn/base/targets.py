@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 
 from dfwlearn.base import inputs
+from dfwlearn.base.column_labels import check_target_names, record_target_names
 from dfwlearn.base.convert import check_finite, describe, to_matrix, to_observed
 from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.target_names import check_target_names, record_target_names
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses import Loss, ObservedSquared, Squared, TargetKind

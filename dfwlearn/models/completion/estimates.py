@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.ids import codes_of, distinct_ids
+from dfwlearn.base.ids.table import codes_of, distinct_ids
 from dfwlearn.base.ranking import largest
+from dfwlearn.base.warn import warn
+from dfwlearn.engine.partition import is_lazy
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
-from dfwlearn.models.completion.ids import Axis, computed_together
+from dfwlearn.models.completion.axis import Axis, computed_together, warn_if_shuffled
 from dfwlearn.models.completion.units import Units
 
 
@@ -20,6 +22,12 @@ def _picked(table: Array, places: Array, unknown: Any = 0) -> Array:
     rows = table[places]
     rows[places < 0] = unknown
     return rows
+
+
+def _reads_both_ways(exclude: Any) -> bool:
+    """Return whether two items look as much like two (row, col) pairs as like rows and cols."""
+    kinds = tuple if isinstance(exclude, tuple) else (tuple, list)
+    return all(isinstance(item, kinds) and len(item) == 2 for item in exclude)
 
 
 @dataclass(frozen=True)
@@ -48,8 +56,10 @@ class Estimates:
 
     def entries(self, rows: Any, cols: Any) -> Array:
         """Return the estimate at each pair. An unknown id adds neither offset nor factor."""
+        warn_if_shuffled(*(("rows", rows) if is_lazy(rows) else ("cols", cols)))
         rows, cols = self._pairs(rows, cols)
-        rows, cols = np.broadcast_arrays(self.rows.places(rows), self.columns.places(cols))
+        rows, cols = self.rows.places(rows, warns=True), self.columns.places(cols, warns=True)
+        rows, cols = np.broadcast_arrays(rows, cols)
         shape = rows.shape
         rows, cols = rows.ravel(), cols.ravel()
         values = _picked(self.row_offsets, rows) + _picked(self.column_offsets, cols) + self.mean
@@ -69,9 +79,14 @@ class Estimates:
                 "exclude must be None or a pair (rows, cols) of the entries to leave out, such as "
                 f"(ratings['user'], ratings['item']). Got a {type(exclude).__name__} instead."
             )
+        if _reads_both_ways(exclude):
+            warn(
+                f"exclude={exclude!r} is read as (rows, cols), and not as two pairs. For pairs, "
+                "pass their rows and their cols as a tuple of two lists."
+            )
         rows, cols = (side.ravel() for side in np.broadcast_arrays(*self._pairs(*exclude)))
         rows = codes_of(rows, asked)
-        cols = self.columns.places(cols[rows >= 0])
+        cols = self.columns.places(cols[rows >= 0], warns=True)
         places = rows[rows >= 0][cols >= 0], cols[cols >= 0]
         shape = len(asked), self.columns.count
         return sp.csr_matrix((np.ones(len(places[0]), bool), places), shape)
@@ -84,6 +99,7 @@ class Estimates:
 
     def best_columns(self, rows: Any, count: int, exclude: Any) -> Array:
         """Return the ids of the `count` largest estimates in each row, best first."""
+        warn_if_shuffled("rows", rows)
         rows = self.rows.read(rows)
         asked = distinct_ids(rows.ravel())
         excluded = self._excluded(asked, exclude)
@@ -94,7 +110,7 @@ class Estimates:
                 f"{left[short[0]]} columns (such rows: {short.size}). Lower n, or ask for those "
                 "rows apart."
             )
-        places = self.rows.places(asked)
+        places = self.rows.places(asked, warns=True)
         best = np.empty((len(asked), count), np.intp)
         for part in tiles(len(asked), tile_rows(self.columns.count)):
             values = self._whole_rows(places[part])

@@ -15,7 +15,8 @@ from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import check_finite
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.ids import codes_of
+from dfwlearn.base.ids.table import codes_of
+from dfwlearn.base.output import for_set_output
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.predictor import is_single
 from dfwlearn.base.progress import Callback
@@ -26,9 +27,9 @@ from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.session import sum_streaming
 from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.models.completion.axis import Axis
 from dfwlearn.models.completion.estimates import Estimates
 from dfwlearn.models.completion.fold_in import FoldIn
-from dfwlearn.models.completion.ids import Axis
 from dfwlearn.models.completion.listed import Listed, load_listed
 from dfwlearn.models.completion.objective import CompletionSolver
 from dfwlearn.models.completion.offsets import Offsets
@@ -309,6 +310,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             draft.row_ids_, draft.column_ids_ = listed.row_ids, listed.column_ids
             draft.n_features_in_ = len(names)
             draft.__dict__.pop("feature_names_in_", None)
+            draft._feature_labels = None
             return self._solve(context, listed.engine, summary, previous)
 
     def _solve(
@@ -421,7 +423,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         dtype = np.float32 if is_single(X) else np.float64
         complete = partial(_complete, model, dtype, column_names(X))
         if is_lazy(X):
-            return map_rows(complete, features, (self.n_features_in_,), dtype)
+            return for_set_output(self, map_rows(complete, features, (self.n_features_in_,), dtype))
         check_lengths({"X": features.data.shape[0]})
         return complete(features.data)
 

@@ -11,15 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.base import inputs
-from dfwlearn.base.context import FitContext, users_stacklevel
+from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import to_matrix
-from dfwlearn.base.ids import DistinctIds, codes_of, distinct_ids
+from dfwlearn.base.ids.mistakes import fitted_table
+from dfwlearn.base.ids.read import read_ids
+from dfwlearn.base.ids.table import DistinctIds, codes_of, distinct_ids
+from dfwlearn.base.warn import users_stacklevel
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.regroup import regrouped
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
-from dfwlearn.models.completion.ids import to_ids
 from dfwlearn.models.completion.summary import averaged
 
 _NO_ENTRY = "values has no observed entry: it is empty, or all NaN."
@@ -31,8 +33,13 @@ def _not_a_column(name: str, shape: Any) -> ValueError:
     )
 
 
-def _to_id_column(name: str, piece: Any) -> Array:
-    ids = to_ids(name, piece)
+def _called(name: str, column: Any) -> str:
+    label = getattr(column, "name", None)
+    return f"{name} (column {label!r})" if isinstance(label, str) and label else name
+
+
+def _to_id_column(name: str, is_piece: bool, piece: Any) -> Array:
+    ids = read_ids(piece, _called(name, piece), is_piece)
     if ids.ndim != 1:
         raise _not_a_column(name, ids.shape)
     return ids
@@ -53,8 +60,8 @@ def _sources(rows: Any, cols: Any, values: Any) -> list[Source]:
         if column is None:
             raise ValueError(f"{name} is None; expected a column with an item for each entry.")
     sources = [
-        inputs.source("rows", rows, partial(_to_id_column, "rows")),
-        inputs.source("cols", cols, partial(_to_id_column, "cols")),
+        inputs.source("rows", rows, partial(_to_id_column, "rows", is_lazy(rows))),
+        inputs.source("cols", cols, partial(_to_id_column, "cols", is_lazy(cols))),
         inputs.numeric_source("values", values, _to_values),
     ]
     if not is_lazy(values) and not len(sources[-1].data):
@@ -112,7 +119,8 @@ def load_listed(context: FitContext[Any], rows: Any, cols: Any, values: Any) -> 
     if not n_observed:
         raise ValueError(_NO_ENTRY)
 
-    row_ids, column_ids = in_rows.ids, in_columns.ids
+    row_ids = fitted_table(in_rows.ids, n_observed, "rows")
+    column_ids = fitted_table(in_columns.ids, n_observed, "cols")
     if table is None:
         matrix = _means(_placed(0, rows, cols, values, row_ids, column_ids))
     else:

@@ -15,6 +15,7 @@ from dfwlearn.base.frames import Names
 from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.scales import Table, warn_of_unequal_scales
 from dfwlearn.base.targets import checked_moments
+from dfwlearn.base.warn import warn
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.kernels.losses import ObservedSquared
@@ -28,6 +29,7 @@ from dfwlearn.objectives.base import Problem
 
 _LIST_COLUMNS = 4  # user, item, rating and time
 _FEW_ROWS = 20  # a toy matrix of whole numbers is no list of ratings
+_SAME_MEAN = 1e-12  # the rounding in the mean of equal numbers
 _ID_NAME = re.compile(r"^(?i:user|item|movie|product|customer)s?$|(^|[_ ])(?i:id)$|[a-z]I[dD]$")
 
 
@@ -123,6 +125,17 @@ def _warn_if_table_of_ids(n: int, observed: Array, no_ids: Array, names: Names) 
         )
 
 
+def _warn_if_all_equal(columns: Moments) -> None:
+    seen = columns.mean[columns.weight > 0]
+    is_one_value = not columns.variance.any() and np.allclose(seen, seen[0], _SAME_MEAN, 0)
+    if is_one_value and columns.weight.sum() > 1:
+        warn(
+            f"All the observed entries are equal to {seen[0]:g}, so every estimate is too, and no "
+            "column ranks above another. A pair that is not listed counts as unknown, not as 0. "
+            "For clicks or purchases, also list some other pairs with the value 0."
+        )
+
+
 def _rows(
     start: int, A: Matrix, height: int, offsets: Offsets, units: Units | None
 ) -> tuple[float, Slabs]:
@@ -146,6 +159,7 @@ def summarise_entries(
     n = engine.n_rows
     if may_be_list:
         _warn_if_table_of_ids(n, moments.weight, no_ids, names)
+    _warn_if_all_equal(moments)
     units = None
     if standardize:
         units = Units.of(moments, filled, is_centred=kind is not None)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
+from dfwlearn.base.column_labels import check_labels, other_labels, record_target_names
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import Advice, FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
@@ -16,7 +17,6 @@ from dfwlearn.base.parameters import POSITIVE, one_of
 from dfwlearn.base.predictor import Predictor, is_single
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import summarise
-from dfwlearn.base.target_names import record_target_names
 from dfwlearn.base.targets import ObservedTargets, validate_for_fit
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.session import open_engine
@@ -221,6 +221,9 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
                 del context.draft.feature_names_in_
             if names and all(isinstance(name, str) for name in names):
                 context.draft.feature_names_in_ = np.array(names, object)
+            if context.is_warm:
+                check_labels(self._feature_labels, names, "X")
+            context.draft._feature_labels = other_labels(names)
             record_target_names(context.draft, None, reset=not context.is_warm)
             self._solve(context, network, graphs, batches, sizes, False, np.float64)
             return context.store()

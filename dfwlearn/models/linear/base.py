@@ -14,6 +14,7 @@ from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.memory import smallest_memory
+from dfwlearn.base.output import for_set_output
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
 from dfwlearn.base.scales import Table, warn_of_unequal_scales
 from dfwlearn.base.sklearn_callbacks import CallbackSupportMixin
@@ -180,4 +181,4 @@ class TraceNormLinearModel(
         projection = Predictor.projection(
             self.components_.T.astype(predictor.P.dtype), predictor.names
         )
-        return projection.apply(features, unchanged, (len(self.components_),))
+        return for_set_output(self, projection.apply(features, unchanged, (len(self.components_),)))

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.base.frames import Names
-from dfwlearn.base.ids import DistinctIds, codes_of, distinct_ids
+from dfwlearn.base.ids.mistakes import fitted_table
+from dfwlearn.base.ids.table import DistinctIds, codes_of, distinct_ids
 from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.base.scales import Table, warn_of_unequal_scales
@@ -22,6 +23,7 @@ from dfwlearn.kernels.losses import ObservedSquared, Squared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, scale_rows, to_dense
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.kernels.observed import ObservedChunk
+from dfwlearn.models.linear.group_table import GroupColumn
 from dfwlearn.models.linear.mixed_model import GroupSums, MixedModel, fit_mixed_model
 from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
@@ -173,9 +175,10 @@ def _centre(moments: Moments, position: int, standardize: bool) -> tuple[Centre,
 
 
 def summarise_groups(
-    engine: Engine, position: int, names: Names, standardize: bool
+    engine: Engine, column: GroupColumn, names: Names, standardize: bool
 ) -> GroupSummary:
-    """Find the groups, and what they share. Column `position` of X is all ones."""
+    """Find the groups, and what they share. That `column` of X is all ones."""
+    position = column.position
     moments, targets, found, size = engine.scan(_measure, names)
     if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
@@ -184,7 +187,8 @@ def summarise_groups(
     if not standardize:
         warn_of_unequal_scales(Table("X", moments, names, "standardize"))
     centre, spread = _centre(moments, position, standardize)
-    blank = CommonModel(found.ids, centre, targets.centre(True), np.zeros(d), np.zeros((d, 0)))
+    groups = fitted_table(found.ids, size.n_rows, str(column))
+    blank = CommonModel(groups, centre, targets.centre(True), np.zeros(d), np.zeros((d, 0)))
 
     fits = _MixedFits(engine, blank, spread, targets, size.observations)
     axes = fits.axes(position, moments.variance > 0)

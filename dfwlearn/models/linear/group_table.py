@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.cells import is_gap
 from dfwlearn.base.convert import check_has_columns, to_matrix, without_mask
-from dfwlearn.base.frames import check_lazy_columns, column_names, to_array
-from dfwlearn.base.ids import codes_of
+from dfwlearn.base.frames import check_lazy_columns, column_names
+from dfwlearn.base.ids.mistakes import asked_codes
+from dfwlearn.base.ids.read import read_ids
+from dfwlearn.base.inputs import check_collected
+from dfwlearn.base.warn import warn
 from dfwlearn.engine.partition import is_lazy, is_lazy_frame
 from dfwlearn.engine.sparse_input import checked_sparse, is_pydata
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
@@ -25,6 +27,7 @@ def as_table(X: Any) -> Any:
     """Return X as something with columns that can be picked, without converting its cells."""
     if X is None:
         raise ValueError("X is None; expected a 2D array with one row a sample.")
+    check_collected("X", X)
     X = checked_sparse(X, "X")
     if not (is_lazy(X) or column_names(X) is not None or sp.issparse(X)):
         X = np.array(X, object) if isinstance(X, list | tuple) else np.asanyarray(X)
@@ -40,19 +43,35 @@ class GroupColumn:
 
     position: int
     label: Any
-    """What messages call the column."""
+    is_lazy: bool
 
     @classmethod
-    def find(cls, column: Any, names: Any, width: int) -> GroupColumn:
+    def at(cls, position: int, table: Any) -> GroupColumn:
+        """Return the column at a position."""
+        names = column_names(table)
+        return cls(position, position if names is None else names[position], is_lazy(table))
+
+    @classmethod
+    def find(cls, column: Any, table: Any, width: int) -> GroupColumn:
         """Look a name or a position up."""
+        names = column_names(table)
+        labelled = [place for place, name in enumerate(names or ()) if name == column]
         if isinstance(column, Integral) and -width <= int(column) < width:
-            position = int(column) % width
-        elif names is not None and list(names).count(column) == 1:
-            position = list(names).index(column)
-        else:
+            found = cls.at(int(column) % width, table)
+            if labelled and labelled[0] != found.position:
+                warn(
+                    f"group_column={column} is taken as a position, which is the column labelled "
+                    f"{found.label!r}. For the column labelled {column}, pass "
+                    f"{labelled[0] - width}, its position from the end, or give it a name."
+                )
+            return found
+        if len(labelled) != 1:
             has = f"n_features={width} columns" if names is None else f"the columns {list(names)}"
             raise ValueError(f"group_column={column!r} is no column of X, which has {has}.")
-        return cls(position, position if names is None else names[position])
+        return cls.at(labelled[0], table)
+
+    def __str__(self) -> str:
+        return f"Column {self.label!r} of X"
 
     def check_others_are_numeric(self, table: Any) -> None:
         """Refuse at once a Dask frame that has text or dates beside its ids."""
@@ -60,27 +79,16 @@ class GroupColumn:
             check_lazy_columns(table.drop(columns=[self.label]), "X")
 
     def ids(self, table: Any) -> Array:
-        """Return the id of each row of a piece, refusing a missing one."""
+        """Return the id of each row of a piece."""
         if hasattr(table, "iloc"):
-            ids = to_array(table.iloc[:, self.position])
+            ids = table.iloc[:, self.position]
         elif (names := column_names(table)) is not None:
-            ids = to_array(table[names[self.position]])
+            ids = table[names[self.position]]
         else:
             table = checked_sparse(table, "X")
             table = table.tocsr() if sp.issparse(table) else table
             ids = np.asarray(without_mask(to_dense(table[:, [self.position]])))[:, 0]
-        if ids.dtype.kind == "c":
-            raise ValueError("Complex data not supported: X holds complex numbers.")
-        if ids.dtype.kind == "O":
-            has_gap = any(map(is_gap, _distinct(ids, self.label)))
-        else:
-            has_gap = ids.dtype.kind in "fmM" and not np.isfinite(ids).all()
-        if has_gap:
-            raise ValueError(
-                f"Column {self.label!r} of X holds the groups, but has a missing id (NaN, None or "
-                "infinity). Drop those rows, or give them an id of their own."
-            )
-        return ids
+        return read_ids(ids, str(self), self.is_lazy)
 
     def features(self, table: Any) -> Matrix:
         """Return a copy of a piece as numbers, with ones in place of the ids."""
@@ -104,20 +112,10 @@ class GroupColumn:
 
     def with_codes(self, groups: Array, table: Any) -> Matrix:
         """Return `features`, with each id's place in `groups` plus 1 in its column; 0 if none."""
-        codes = 1.0 + codes_of(self.ids(table), groups)
+        codes = 1.0 + asked_codes(self.ids(table), groups, str(self))
         A = self.features(table).astype(np.float64)
         if not sp.issparse(A):
             A[:, self.position] = codes
         else:
             A.data[A.indices == self.position] = codes
         return A
-
-
-def _distinct(ids: Array, label: Any) -> set[Any]:
-    try:
-        return set(ids.tolist())
-    except TypeError as error:
-        raise TypeError(
-            f"In column {label!r} of X, each id argument must be a string, a number or another "
-            f"hashable value: {error}."
-        ) from None

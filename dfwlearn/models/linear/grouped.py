@@ -15,7 +15,7 @@ from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import column_names
-from dfwlearn.base.ids import codes_of
+from dfwlearn.base.ids.table import codes_of
 from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.metrics import MeanR2
 from dfwlearn.base.predictor import Predictor, unchanged
@@ -211,11 +211,11 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             # Validate, load and summarise.
             draft, X = context.draft, as_table(X)
             inputs.check_columns(draft, X, reset=not context.is_warm)
-            column = GroupColumn.find(self.group_column, column_names(X), draft.n_features_in_)
+            column = GroupColumn.find(self.group_column, X, draft.n_features_in_)
             column.check_others_are_numeric(X)
             sources = self._with_targets(inputs.source("X", X, column.features), y, sample_weight)
             engine = context.load([*sources, inputs.source("the groups", X, column.ids)])
-            summary = summarise_groups(engine, column.position, column_names(X), self.standardize)
+            summary = summarise_groups(engine, column, column_names(X), self.standardize)
             bind_chunks(engine, summary.common.chunk)
             # Choose mu.
             solver = LinearSolver(engine, summary.problem, context.options(), "auto")
@@ -269,7 +269,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         check_is_fitted(self)
         X, table = as_table(X), self._table()
         inputs.check_columns(self, X, reset=False)
-        column = GroupColumn.find(self._position, column_names(X), self.n_features_in_)
+        column = GroupColumn.at(self._position, X)
         product = partial(_by_group, self._position, table)
         predictor = Predictor(table[:1].T, None, np.zeros(1), column_names(X), product)
         return predictor, inputs.source("X", X, partial(column.with_codes, self.groups_))

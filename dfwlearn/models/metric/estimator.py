@@ -15,6 +15,7 @@ from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.labels import ClassLabels, ClassTotals
 from dfwlearn.base.memory import check_matrix_fits, smallest_memory
+from dfwlearn.base.output import for_set_output
 from dfwlearn.base.predictor import Predictor, is_single, unchanged
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.summary import IMPUTE
@@ -283,9 +284,8 @@ class TraceNormMetricLearner(
         root = self._root()
         features = inputs.features(self, X, reset=False)
         root = root if is_single(features.data) else root.astype(np.float64)
-        return Predictor.projection(root, column_names(X)).apply(
-            features, unchanged, root.shape[1:]
-        )
+        projection = Predictor.projection(root, column_names(X))
+        return for_set_output(self, projection.apply(features, unchanged, root.shape[1:]))
 
     def get_mahalanobis_matrix(self) -> Array:
         """Return M.

@@ -1,0 +1,1 @@
+"""Ids of groups, users and items: how they are read, matched, and checked for mistakes."""

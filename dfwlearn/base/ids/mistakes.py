@@ -1,0 +1,69 @@
+"""Warns of ids that can be used, but are most likely not what was meant."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dfwlearn.base.ids.table import codes_of, distinct_ids, values_of, without_synonyms
+from dfwlearn.base.warn import warn
+from dfwlearn.kernels.matrix import Array
+
+_FEW_ROWS = 20  # a toy table may well have an id for each
+_OWN_IDS = 0.9  # of the rows: with more ids, hardly any has a second row to learn from
+_QUICK_TABLE = 100_000  # ids, which can be tidied for each prediction without being noticed
+
+
+def _tidied(text: str) -> str:
+    text = text.strip().casefold()
+    return text.lstrip("0") if text.isdigit() else text
+
+
+def _by_tidied_text(table: Array) -> list[tuple[str, str]]:
+    texts = table.tolist() if table.dtype.kind in "OU" else []
+    return [(_tidied(value), value) for value in texts if isinstance(value, str)]
+
+
+def _warn_of_spelling(column: str, first: Any, second: Any) -> None:
+    warn(
+        f"{column} has the id {first!r}, which differs from {second!r} only by padding or case. "
+        "They are taken as different ids. If they are one, tidy the text first, for example with "
+        "str.strip() and str.lower()."
+    )
+
+
+def fitted_table(found: Array, n_rows: int, column: str) -> Array:
+    """Return the table of a fit, given the distinct ids of its rows."""
+    table = without_synonyms(found)
+    if merged := len(found) - len(table):
+        warn(
+            f"{column} has ids of several types. Those that mean the same, as 7 and '7' do, are "
+            f"taken as one id (such ids: {merged:,})."
+        )
+    if n_rows > _FEW_ROWS and len(table) > _OWN_IDS * n_rows:
+        warn(
+            f"{column} has {len(table):,} distinct ids in {n_rows:,} rows, so nearly every row is "
+            "its own group and little can be learned of any. Check that it is the right column."
+        )
+    seen: dict[str, str] = {}
+    for tidied, text in _by_tidied_text(table):
+        if seen.setdefault(tidied, text) != text:
+            _warn_of_spelling(column, text, seen[tidied])
+            break
+    return table
+
+
+def asked_codes(ids: Array, table: Array, column: str) -> Array:
+    """Return `codes_of` the ids that a fitted model is asked about."""
+    codes = codes_of(ids, table)
+    unknown = distinct_ids(ids[codes < 0])
+    if (texts := _by_tidied_text(unknown)) and len(table) <= _QUICK_TABLE:
+        known = dict(_by_tidied_text(table))
+        if pairs := [(text, known[tidied]) for tidied, text in texts if tidied in known]:
+            _warn_of_spelling(column, *pairs[0])
+            return codes
+    if len(ids) and (codes < 0).all():
+        warn(
+            f"{column} has no id that was seen in fit, so all are treated as new. It has "
+            f"{values_of(unknown[:1])[0]!r}, for example, and fit had {values_of(table[:1])[0]!r}."
+        )
+    return codes

@@ -1,0 +1,64 @@
+"""Lazy results for the rows of a Dask frame, which can be put back beside those rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+
+from dfwlearn.engine.alignment import unordered_steps
+from dfwlearn.engine.partition import Source, is_lazy_frame
+
+
+def _labelled(values: Any, index: Any) -> Any:
+    import pandas as pd
+
+    kind = pd.Series if values.ndim == 1 else pd.DataFrame
+    return kind(values, index, dtype=values.dtype)
+
+
+def _of_partition(
+    function: Callable[[Any], Any], convert: Callable[[Any], Any], part: Any, beside: Any = None
+) -> Any:
+    return _labelled(function(convert(part)), (part if beside is None else beside).index)
+
+
+class FrameResults(da.Array):
+    """A Dask array that remembers the frame and the function that it is made of.
+
+    ``frame.assign(name=array)`` fails once Dask's optimiser joins small Parquet files into larger
+    partitions, as it cannot do the same to an array. But ``assign`` first asks whether a value is
+    a function of the frame, and as that these results can be a column of the frame's own kind.
+    """
+
+    def made_of(self, source: Source, function: Callable[[Any], Any]) -> Self:
+        """Note that these are ``function`` of each piece of the source."""
+        self._frame, self._first_name = source.data, self.name
+        self._apply = partial(_of_partition, function, source.convert)
+        return self
+
+    def with_index(self, *beside: Any) -> Any:
+        """Return the results as a lazy series or frame, with the index of their rows."""
+        from dask.dataframe import map_partitions
+
+        empty = np.empty((0, *self.shape[1:]), self.dtype)
+        meta = _labelled(empty, (*beside, self._frame)[0]._meta.index)
+        return map_partitions(self._apply, self._frame, *beside, meta=meta, enforce_metadata=False)
+
+    def __call__(self, frame: Any) -> Any:
+        """Return the results as a column for `frame`, whose rows they stand beside in order."""
+        if not is_lazy_frame(frame):
+            return self.compute()
+        from dask.dataframe import from_dask_array
+        from dask.dataframe.dask_expr._expr import are_co_aligned
+
+        if self.ndim > 1:
+            raise ValueError("These results have several columns. Assign them one at a time.")
+        is_unchanged = self.name == self._first_name
+        is_beside = is_unchanged and are_co_aligned(frame.expr, self._frame.expr)
+        if is_beside and not unordered_steps(self.__dask_graph__()):
+            return self.with_index(frame)
+        return from_dask_array(self, index=frame.index, meta=frame._meta)
