@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +12,18 @@ import numpy as np
 from dfwlearn.kernels.matrix import Array
 
 _ENCODE = "Drop it, or encode it first, for example with OneHotEncoder."
+_FROM_DATES = "Drop it, or turn it into numbers, such as its dt.month or the days since a start."
+_FROM_DURATIONS = "Turn it into numbers first, for example with dt.total_seconds()."
+_FROM_DATE_TEXT = f"Read it as dates, for example with pandas.to_datetime. {_FROM_DATES}"
+_FROM_FORMATTED = (
+    "They look like formatted numbers. Read the file with the right thousands and decimal marks, "
+    "or remove the symbols with str.replace and then call astype(float)."
+)
+_FROM_COLLECTIONS = "Give each of its items a column of its own."
+
+_DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d\d?\1\d\d(\d\d)?([T ].*)?|\d\d?:\d\d(:[\d.]+)?")
+# A number with separators, and with a sign, a currency or a unit around it.
+_FORMATTED = re.compile(r"[-+(]?([^\w\s]|[A-Z]{3} )? ?-?\d[\d\s,.'_]*([^\w\s]| [^\d\s]{1,3})?\)?")
 
 
 def is_gap(value: Any) -> bool:
@@ -40,9 +54,23 @@ def with_nan(cells: Array) -> Array:
     return np.where(gaps, np.nan, cells) if gaps.any() else cells
 
 
+def _advice(cell: Any) -> str:
+    """Return what to do with a column of such cells."""
+    if isinstance(cell, str):
+        if _DATE_TEXT.fullmatch(cell.strip()):
+            return _FROM_DATE_TEXT
+        return _FROM_FORMATTED if _FORMATTED.fullmatch(cell.strip()) else _ENCODE
+    if isinstance(cell, datetime.timedelta):
+        return _FROM_DURATIONS
+    if isinstance(cell, datetime.date | datetime.time) or hasattr(cell, "to_timestamp"):
+        return _FROM_DATES
+    return _FROM_COLLECTIONS if isinstance(cell, list | dict | np.ndarray) else _ENCODE
+
+
 def not_numeric(column: str, dtype: Any) -> ValueError:
     """Return the error for a column whose dtype cannot hold numbers."""
-    return ValueError(f"{column} is not numeric: it has dtype {dtype}. {_ENCODE}")
+    advice = {"M": _FROM_DATES, "m": _FROM_DURATIONS}.get(dtype.kind, _FROM_COLLECTIONS)
+    return ValueError(f"{column} is not numeric: it has dtype {dtype}. {advice}")
 
 
 def not_numbers(column: str, cells: Sequence[Any], rows: Sequence[Any] | None = None) -> ValueError:
@@ -57,11 +85,14 @@ def not_numbers(column: str, cells: Sequence[Any], rows: Sequence[Any] | None = 
     row = places[0] if rows is None else rows[places[0]]
     cell = cell.item() if isinstance(cell, np.generic) else cell
     if 2 * len(places) > sum(not is_gap(cell) for cell in cells):
-        return ValueError(f"{column} is not numeric: it holds values such as {cell!r}. {_ENCODE}")
+        return ValueError(
+            f"{column} is not numeric: it holds values such as {cell!r}. {_advice(cell)}"
+        )
     others = f" (such cells: {len(places)})" if len(places) > 1 else ""
     return ValueError(
         f"{column} is not numeric: row {row} holds {cell!r} among numbers{others}. Correct the "
-        "cell, or check the decimal mark and the missing values that the file was read with."
+        "cell, or check the decimal mark, the thousands mark and the missing values that the file "
+        "was read with."
     )
 
 

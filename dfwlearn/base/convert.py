@@ -8,7 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array, column_or_1d
 
-from dfwlearn.base.cells import is_gap, is_number, not_numbers, reads_as_number, with_nan
+from dfwlearn.base.cells import (
+    is_gap,
+    is_number,
+    not_numbers,
+    not_numeric,
+    reads_as_number,
+    with_nan,
+)
 from dfwlearn.base.frames import (
     Names,
     column_names,
@@ -67,7 +74,7 @@ def _plain(data: Any, name: str) -> Any:
         return data.astype(np.float64) if data.dtype.kind in "iu" else data
     array = to_array(without_mask(data))
     if array.dtype.kind in "mM":
-        raise ValueError(f"{name} is not numeric: it has dtype {array.dtype}.")
+        raise not_numeric(name, array.dtype)
     if array.dtype.kind in "OUST" and array.size:
         _check_cells(array, name)
         return with_nan(array)

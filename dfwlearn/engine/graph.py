@@ -58,8 +58,13 @@ def projected_together(frames: Sequence[Any]) -> list[Any]:
     from dask.dataframe import map_partitions
 
     together = map_partitions(max, *frames, meta=frames[0]._meta).expr
-    for _ in range(2):  # lowering a merge or a sort uncovers more projections
-        together = together.simplify().lower_completely()
+    try:
+        for _ in range(2):  # lowering a merge or a sort uncovers more projections
+            together = together.simplify().lower_completely()
+    except (AttributeError, KeyError, ValueError):
+        # Dask's optimiser fails on several selections of some frames, as after `categorize`. Reading
+        # all the columns is slower, but right.
+        return [frame.expr.lower_completely() for frame in frames]
     return list(together.dependencies())
 
 

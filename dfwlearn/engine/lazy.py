@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
 from dfwlearn.engine.alignment import unordered_steps
+from dfwlearn.engine.frame_results import FrameResults
 from dfwlearn.engine.graph import (
     as_layers,
     piece_tasks,
@@ -57,7 +58,10 @@ def map_rows(
         tasks[(name, i, *(0 for _ in columns))] = (_apply, shared, piece)
     graph = with_tasks(as_layers(data.__dask_graph__()), tasks, name)
     meta = np.empty((0,) * (1 + len(columns)), dtype)
-    return da.Array(graph, name, (lengths, *((width,) for width in columns)), meta=meta)
+    chunks = lengths, *((width,) for width in columns)
+    if not is_lazy_frame(source.data):
+        return da.Array(graph, name, chunks, meta=meta)
+    return FrameResults(graph, name, chunks, meta=meta).made_of(source, function)
 
 
 def whole_rows(data: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,7 @@ class FoldData:
     y: Any
     has_gaps: bool
     """Whether the blocks store only the observed entries of y."""
+    classes: Array | None = None
 
     def _gathered(self, fold: Fold | None, which: int) -> Any:
         return stack(_in_order(self.engine.scan(_listed, fold, which)), 0)
@@ -82,7 +84,7 @@ class FoldData:
 
     def targets(self, fold: Fold | None = None) -> Any:
         """Return a fold's test rows of y, or all, in memory."""
-        if not is_lazy(self.y) and not self.has_gaps:
+        if not (is_lazy(self.y) or self.has_gaps or self._were_objects):
             return self.y if fold is None else _take(self.y, self._row_numbers(fold))
         values = self._gathered(fold, _Y)
         values = _with_nan(values) if self.has_gaps else values
@@ -94,6 +96,23 @@ class FoldData:
         if like.ndim == 1:
             return type(like)(values, name=like.name)
         return type(like)(values.reshape(len(values), -1), columns=like.columns)
+
+    @cached_property
+    def _were_objects(self) -> bool:
+        """Whether the labels are numbers that came as objects, which scikit-learn would refuse."""
+        if self.classes is None or self.has_other_labels or sp.issparse(self.y):
+            return False
+        return np.asarray(self.y).dtype.kind == "O"
+
+    @property
+    def has_other_labels(self) -> bool:
+        """Whether the classes are text, dates or anything else but numbers."""
+        return self.classes is not None and self.classes.dtype.kind not in "biuf"
+
+    def codes(self, fold: Fold | None = None) -> Array:
+        """Return the place of each of those rows' labels among the classes."""
+        assert self.classes is not None
+        return np.searchsorted(self.classes, self._gathered(fold, _Y))
 
     def weights(self, fold: Fold) -> Array:
         """Return the sample weights of a fold's test rows."""

@@ -57,6 +57,14 @@ def is_own_metric_of_scikit_learn(scorer: Any) -> bool:
     return getattr(metric, "__module__", "").startswith("sklearn.")
 
 
+def names_no_label(scorer: Any) -> bool:
+    """Return whether a scorer can be given the classes' numbers in place of their labels.
+
+    scikit-learn's metrics refuse dates, bytes and most objects, and take 1 for the positive class.
+    """
+    return is_own_metric_of_scikit_learn(scorer) and not {"labels", "pos_label"} & {*scorer._kwargs}
+
+
 def fold_scorer(scoring: Any, classes: Array | None, has_gaps: bool) -> Any:
     """Return the scorer that `scoring` names, made to cope with what a fold can hold.
 

@@ -30,7 +30,7 @@ from dfwlearn.models.linear.fold_fits import FoldFits
 from dfwlearn.models.linear.folds import counted_folds, listed_folds
 from dfwlearn.models.linear.grid import Scored, best_index, search_grid, warn_if_at_an_end
 from dfwlearn.models.linear.routing import Routed, make_router, route
-from dfwlearn.models.linear.scorers import fold_scorer, takes_weights
+from dfwlearn.models.linear.scorers import fold_scorer, names_no_label, takes_weights
 from dfwlearn.solvers.regularization import Regularization
 
 _TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
@@ -76,10 +76,13 @@ def _take_collected(routed: Routed, collected: dict[str, Any], n_rows: int) -> N
             check_lengths({"X": n_rows, name: len(values[name])})
 
 
+def _is_scikit_learns(splitter: Any) -> bool:
+    return type(splitter).__module__.startswith("sklearn.")
+
+
 def _reads_data(splitter: Any) -> bool:
     """Return whether a splitter may look at X or y; most of scikit-learn's only count rows."""
-    kind = type(splitter)
-    return not kind.__module__.startswith("sklearn.") or "Stratified" in kind.__name__
+    return not _is_scikit_learns(splitter) or "Stratified" in type(splitter).__name__
 
 
 class CrossValidationMixin(TraceNormLinearModel):
@@ -132,7 +135,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             engine = solver.engine
             _take_collected(routed, engine.collected, engine.n_rows)
             X, y = checked_sparse(X, "X"), checked_sparse(y, "y", allows_gaps=True)
-            data = FoldData(engine, X, y, whole.encoding.has_gaps)
+            data = FoldData(engine, X, y, whole.encoding.has_gaps, whole.encoding.classes)
             folds = self._folds(data, whole.encoding.classes, routed.splitter)
             score = self._fold_scoring(data, whole, routed)
 
@@ -165,11 +168,10 @@ class CrossValidationMixin(TraceNormLinearModel):
         n = data.engine.n_rows
 
         def split() -> list[Fold]:
-            X, y = (
-                (data.features(), data.targets())
-                if _reads_data(splitter)
-                else (np.empty((n, 0)), None)
-            )
+            X, y = np.empty((n, 0)), None
+            if _reads_data(splitter):
+                is_coded = data.has_other_labels and _is_scikit_learns(splitter)
+                X, y = data.features(), data.codes() if is_coded else data.targets()
             return listed_folds(splitter.split(X, y, **metadata), n)
 
         return data.engine.recovering(split)
@@ -199,8 +201,11 @@ class CrossValidationMixin(TraceNormLinearModel):
             return partial(_own_scores, data, whole)
         is_weighted = routed.sample_weight is not None and routed.weighs_scores
         is_weighted = is_weighted and takes_weights(get_scorer(self.scoring))
-        scorer = fold_scorer(self.scoring, whole.encoding.classes, data.has_gaps)
-        return partial(_scorers_scores, data, scorer, routed.scorer, is_weighted)
+        is_coded = data.has_other_labels and names_no_label(get_scorer(self.scoring))
+        classes = data.classes
+        classes = np.arange(len(classes)) if is_coded and classes is not None else classes
+        scorer = fold_scorer(self.scoring, classes, data.has_gaps)
+        return partial(_scorers_scores, data, scorer, routed.scorer, is_weighted, is_coded)
 
 
 def _own_scores(data: FoldData, whole: DataSummary, fold: Fold, models: list[Any]) -> list[float]:
@@ -214,10 +219,13 @@ def _scorers_scores(
     scorer: Any,
     metadata: dict[str, Any],
     is_weighted: bool,
+    is_coded: bool,
     fold: Fold,
     models: list[Any],
 ) -> list[float]:
-    y = data.targets(fold)
+    y = data.codes(fold) if is_coded else data.targets(fold)
+    for model in models if is_coded else ():  # they serve only to be scored
+        model.classes_ = np.arange(len(model.classes_))
     options = data.metadata(fold, metadata)
     if is_weighted:
         options["sample_weight"] = data.weights(fold)

@@ -63,6 +63,11 @@ class Kernel:
             X, Z = np.array(to_dense(X)), np.array(to_dense(Z))
         if self.kind == "rbf" and not (sp.issparse(X) or sp.issparse(Z)):
             X, Z = X - Z[0], Z - Z[0]  # an offset would cancel digits
+        if self.kind == "laplacian":  # scikit-learn wants 32-bit indices, which csr_matrix picks
+            X, Z = (
+                sp.csr_matrix((A.data, A.indices, A.indptr), A.shape) if sp.issparse(A) else A
+                for A in (X, Z)
+            )
         options = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
         return pairwise_kernels(X, Z, self.kind, filter_params=True, **options)
 
