@@ -24,11 +24,11 @@ def _only_count(names: Sequence[Any]) -> bool:
     return list(names) == list(range(len(names)))
 
 
-def other_labels(names: Names) -> Names:
-    """Return the labels that a model must keep for itself: those that are not all text."""
-    if not names or _are_text(names):
-        return None
-    return range(len(names)) if _only_count(names) else list(names)
+def record_labels(estimator: Any, attribute: str, names: Names) -> None:
+    """Keep labels that are not all text in this attribute, whose default is None."""
+    vars(estimator).pop(attribute, None)
+    if names and not _are_text(names):
+        setattr(estimator, attribute, range(len(names)) if _only_count(names) else list(names))
 
 
 def check_labels(fitted: Names, given: Names, table: str) -> None:
@@ -61,11 +61,10 @@ def record_target_names(estimator: Any, names: Names, reset: bool) -> None:
     """Note the labels of y. Without `reset`, a y that has none keeps those of the fit."""
     if reset:
         vars(estimator).pop("target_names_in_", None)
-        estimator._target_labels = None
     if names and _are_text(names):
         estimator.target_names_in_ = np.array(names, object)
-    elif not estimator._target_labels:
-        estimator._target_labels = other_labels(names)
+    if reset or not estimator._target_labels:
+        record_labels(estimator, "_target_labels", names)
 
 
 def check_target_names(estimator: Any, names: Names) -> None:

@@ -76,7 +76,7 @@ class FitContext(Generic[E]):
     def _after_epoch(self, history: History) -> bool:
         stop = self.progress.epoch(history, self._checkpoint)
         if self._task is not None and self._is_final:
-            stop |= self._task.epoch(partial(self._checkpoint, history.snapshot()))
+            stop |= self._task.epoch(self.draft, partial(self._checkpoint, history.snapshot()))
         return stop
 
     def load(self, sources: Sequence[Source], layout: MakeLayout = Layout) -> Engine:
@@ -86,9 +86,9 @@ class FitContext(Generic[E]):
             layout = Chunked
         return self._resources.enter_context(open_engine(sources, layout))
 
-    def open_network(self, is_remote: bool = False) -> Network:
+    def open_network(self, futures: Sequence[Any] = ()) -> Network:
         """Return an empty network of agents."""
-        return self._resources.enter_context(open_network(is_remote))
+        return self._resources.enter_context(open_network(futures))
 
     def record(self, meter: Meter, facts: Any, is_final: bool = True) -> History:
         """Begin the history of a run. The estimator's `_store` will be given these `facts`."""

@@ -38,6 +38,16 @@ class _PublicModule(str):
         return str, ("dfwlearn",)
 
 
+class _Blank:
+    """Unpickles as an instance of a class, without any state."""
+
+    def __init__(self, kind: type) -> None:
+        self._kind = kind
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (self._kind,)
+
+
 def public(cls: T) -> T:
     """Mark a class that `dfwlearn` exports, and that pickles name as ``dfwlearn.<class>``."""
     first_line = vars(cls).get("__firstlineno__")  # Python 3.13 drops it with the old module
@@ -74,9 +84,11 @@ class FitResult:
         return Advice("a higher alpha") if parameters.get("alpha") else Advice()
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        if int(protocol) < _FIRST_PROTOCOL:
-            return pickle.loads, (pickle.dumps(self, _FIRST_PROTOCOL),)
-        return super().__reduce_ex__(protocol)
+        reduced = super().__reduce_ex__(max(int(protocol), _FIRST_PROTOCOL))
+        if int(protocol) >= _FIRST_PROTOCOL:
+            return reduced
+        # Only the class goes in the later protocol. The state stays open to `joblib.hash`.
+        return pickle.loads, (pickle.dumps(_Blank(type(self)), _FIRST_PROTOCOL),), *reduced[2:]
 
 
 class FrankWolfeEstimator(FitResult, BaseEstimator):

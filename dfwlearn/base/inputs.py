@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from dfwlearn.base.column_labels import check_labels, other_labels
+from dfwlearn.base.column_labels import check_labels, record_labels
 from dfwlearn.base.convert import check_has_columns, to_matrix, to_weights
 from dfwlearn.base.frames import check_lazy_columns, column_names, in_order
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy, is_lazy_frame
@@ -107,7 +107,7 @@ def check_columns(estimator: BaseEstimator, X: Any, reset: bool) -> None:
     except ValueError as error:
         raise ValueError(f"{error}{_misplaced(estimator, column_names(X))}") from None
     if reset:
-        estimator._feature_labels = other_labels(column_names(X))
+        record_labels(estimator, "_feature_labels", column_names(X))
     else:
         check_labels(getattr(estimator, "_feature_labels", None), column_names(X), "X")
 

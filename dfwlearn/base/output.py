@@ -12,14 +12,15 @@ from dfwlearn.engine.partition import is_lazy
 
 
 def for_set_output(transformer: Any, result: Any) -> Any:
-    """Return what scikit-learn can put in the container that was asked for, with the rows' index."""
+    """Return what scikit-learn can put in the container that was asked for, with its index."""
     own = getattr(transformer, "_sklearn_output_config", {})
     container = own.get("transform", sklearn.get_config()["transform_output"])
     if container == "default" or not is_lazy(result):
         return result
     warn(
-        f"The output of transform is set to {container!r}, so the result for Dask input is computed "
-        "and held in this process. To keep it lazy, call set_output(transform='default')."
+        f"The output of transform is set to {container!r}, so the result for Dask input is "
+        "computed and held in this process. To keep it lazy, call "
+        "set_output(transform='default')."
     )
     has_index = container == "pandas" and isinstance(result, FrameResults)
     return (result.with_index() if has_index else result).compute()

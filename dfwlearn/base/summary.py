@@ -157,7 +157,7 @@ def summarise(
         weights_are_counts=size.are_counts,
         x_mean=centre.scaled(centre.mean),
         has_intercept=fit_intercept,
-        x_scale=centre.scale,
+        divisors=np.append(centre.divisors, encoding.scale),
         y_mean=encoding.offset / encoding.scale,
     )
     problem = problem.stored_as(dtype)

@@ -13,6 +13,7 @@ from typing import Any, Self
 
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cores import lent_to_driver
+from dfwlearn.engine.parcel import can_travel
 from dfwlearn.objectives.base import Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
@@ -86,7 +87,12 @@ class TraceNormSolver(ABC):
     def is_small(self) -> bool:
         """Whether a cluster's round would take longer than the work that it shares out."""
         objective = self.objective
-        return not objective.is_on_driver and self.engine.suits_tasks(objective.flops, 1)
+        return not objective.is_on_driver and self.suits_tasks(1)
+
+    def suits_tasks(self, count: int) -> bool:
+        """Return whether so many runs should each go to a task that has all the rows."""
+        may_go = self.engine.is_local or can_travel(self.options.power_iter)
+        return may_go and self.engine.suits_tasks(self.objective.flops, count)
 
     def _cores(self) -> AbstractContextManager[None]:
         """Return the context in which the driver and the rounds take turns on the same cores."""

@@ -24,7 +24,7 @@ def _kernels() -> str:
         return "numpy, as dfwlearn.kernels asks"
     if fused.INSTRUCTION_SETS:
         return f"compiled ({fused.INSTRUCTION_SETS[0]})"
-    return f"{'numpy' if kind == 'auto' else 'none'}, because the C extension was not built"
+    return f"{'numpy' if kind == 'auto' else 'none'}, because {fused.ABSENCE}"
 
 
 def show_versions() -> None:

@@ -193,6 +193,10 @@ class Engine(ABC):
         """Return the sum over blocks of ``function(first row, *inputs, *args)``: one round."""
         return self.sum(_Scan(function), *args)
 
+    def check_wanted(self) -> None:
+        """Raise CancelledError if this runs in a task whose fit has failed or was interrupted."""
+        return
+
     def recovering(self, action: Callable[[], T]) -> T:
         """Return ``action()``, which is called again if blocks were lost meanwhile."""
         return action()

@@ -62,8 +62,8 @@ def projected_together(frames: Sequence[Any]) -> list[Any]:
         for _ in range(2):  # lowering a merge or a sort uncovers more projections
             together = together.simplify().lower_completely()
     except (AttributeError, KeyError, ValueError):
-        # Dask's optimiser fails on several selections of some frames, as after `categorize`. Reading
-        # all the columns is slower, but right.
+        # Dask's optimiser fails on several selections of some frames, as after `categorize`.
+        # Reading all the columns is slower, but right.
         return [frame.expr.lower_completely() for frame in frames]
     return list(together.dependencies())
 

@@ -241,10 +241,13 @@ class LocalEngine(Engine):
             block = blocks[index]
             yield block if isinstance(block, Block) else _read(*block)
 
+    def check_wanted(self) -> None:
+        if not self._blocks:  # another thread has closed this engine
+            raise CancelledError
+
     def _sum(self, call: Call) -> tuple[Any, int, int]:
+        self.check_wanted()
         if self._lane.blocks is not None:
-            if not self._blocks:  # the fit has failed or was interrupted in another thread
-                raise CancelledError
             return run_blocks(call, self._lane.binding, self._lane.blocks), 1, 1
         groups = map(self._read_group, self._groups)
         tasks = [partial(run_blocks, call, self._binding, blocks) for blocks in groups]

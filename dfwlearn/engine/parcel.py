@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import pickle
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
+import cloudpickle
+from distributed import get_worker
 from distributed.protocol.pickle import dumps
 
 from dfwlearn.engine.base import HOST, Block, Call, Engine, Pool
@@ -49,7 +52,17 @@ class Site(NamedTuple):
     passes: float
 
 
-class _Guest(LocalEngine):
+class _InTask(LocalEngine):
+    """An engine within a worker's task, which Dask cannot stop: it only marks it as cancelled."""
+
+    def check_wanted(self) -> None:
+        worker = get_worker()
+        task = worker.state.tasks.get(worker.get_current_task())
+        if task is None or task.state == "cancelled":
+            raise CancelledError
+
+
+class _Guest(_InTask):
     """Continues the counts of a cluster's engine, to which a sum within a task is no round."""
 
     def _count(self, rounds: int, floats: int, passes: float) -> None:
@@ -72,10 +85,19 @@ def run_on_kept(parcel: Call, site: Call, pool: Pool, *parts: list[Any]) -> Call
     """Run a packed call on an engine of the kept chunks."""
     sender: Site = site()
     chunks = pool([chunk for part in parts for chunk in part], 1)
-    engine = LocalEngine.of_chunks(chunks, sender.memory)
+    engine = _InTask.of_chunks(chunks, sender.memory)
     with tuned_for_kernels():
         result = parcel().unpack(engine)(engine)
     return wrapped(Parcel.of(result, engine.passes * engine.n_rows / sender.n_rows))
+
+
+def can_travel(value: Any) -> bool:
+    """Return whether a value can be sent to a worker."""
+    try:
+        cloudpickle.dumps(value)
+    except Exception:  # an object's own __reduce__ can raise anything
+        return False
+    return True
 
 
 def _same(value: Any) -> Any:

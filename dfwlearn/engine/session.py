@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import itertools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 import dask.base
 import dask.local
-from distributed import Client, get_worker, worker_client
+from distributed import Client, Worker, futures_of, get_worker, worker_client
+from distributed.worker import WORKER_ANY_RUNNING
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Call, Engine, is_nothing
@@ -32,14 +34,23 @@ def _in_dask_task() -> bool:
     return True
 
 
+def _may_be_started_by_a_task() -> bool:
+    """Return whether this is a side thread of a process that has a worker."""
+    has_worker = any(worker.status in WORKER_ANY_RUNNING for worker in list(Worker._instances))
+    return has_worker and threading.current_thread() is not threading.main_thread()
+
+
 @contextmanager
-def _scheduler(is_remote: bool) -> Iterator[tuple[Connection | None, int]]:
-    """Yield the cluster to use, or else the number of threads; remote data is on a cluster."""
+def _scheduler(lazy: Sequence[Any]) -> Iterator[tuple[Connection | None, int]]:
+    """Yield the cluster to use, or else the number of threads, given the inputs that are lazy."""
     with ExitStack() as stack:
         if _in_dask_task():
             # A task has one thread to itself, and must give that up while it waits for others.
-            client = stack.enter_context(worker_client()) if is_remote else None
+            client = stack.enter_context(worker_client()) if lazy else None
             threads = 1
+        elif _may_be_started_by_a_task() and not futures_of(list(lazy)):
+            # This thread cannot give up its task's place, so it might wait for it for ever.
+            client, threads = None, 1
         else:
             get = dask.base.get_scheduler()
             client = getattr(get, "__self__", None)
@@ -50,10 +61,14 @@ def _scheduler(is_remote: bool) -> Iterator[tuple[Connection | None, int]]:
         yield connection, threads
 
 
+def _lazy(sources: Sequence[Source]) -> list[Any]:
+    return [source.data for source in sources if is_lazy(source.data)]
+
+
 @contextmanager
 def open_engine(sources: Sequence[Source], layout: MakeLayout = Layout) -> Iterator[Engine]:
     """Load `sources`, the first of which sets the blocks, and yield the engine that holds them."""
-    with _scheduler(any(is_lazy(source.data) for source in sources)) as (connection, threads):
+    with _scheduler(_lazy(sources)) as (connection, threads):
         engine: Engine
         if connection is None:
             engine = LocalEngine(sources, threads, layout)
@@ -66,14 +81,14 @@ def open_engine(sources: Sequence[Source], layout: MakeLayout = Layout) -> Itera
 
 
 @contextmanager
-def open_network(is_remote: bool = False) -> Iterator[Network]:
-    """Yield an empty network of agents."""
-    with _scheduler(is_remote) as scheduler, closing(Network(*scheduler)) as network:
+def open_network(futures: Sequence[Any] = ()) -> Iterator[Network]:
+    """Yield an empty network of agents, on the cluster of any `futures`."""
+    with _scheduler(futures) as scheduler, closing(Network(*scheduler)) as network:
         yield network
 
 
-def _compute(graph: Any, keys: list[Any]) -> Sequence[Any]:
-    with _scheduler(is_remote=True) as (connection, threads):
+def _compute(sources: Sequence[Source], graph: Any, keys: list[Any]) -> Sequence[Any]:
+    with _scheduler(_lazy(sources)) as (connection, threads):
         if connection is None:
             return compute_inputs(graph, keys, threads)
         connection.running_workers()
@@ -87,7 +102,7 @@ def collect(sources: Sequence[Source]) -> list[Any]:
     """Compute lazy sources in one graph, and return the whole of each."""
     planned = PieceGraph.of(sources)
     keys = [*itertools.chain(*planned.pieces.values()), *planned.digests.values()]
-    found = dict(zip(keys, _compute(planned.graph, keys), strict=True))
+    found = dict(zip(keys, _compute(sources, planned.graph, keys), strict=True))
     check_indexes(sources, {name: found[key] for name, key in planned.digests.items()})
     wholes = []
     for own in planned.pieces.values():
@@ -106,7 +121,7 @@ def sum_streaming(sources: Sequence[Source], function: Callable[..., Any], *args
         return None
     planned, root = found
     keys = [root, *planned.digests.values()]
-    total, *digests = _compute(planned.graph, keys)
+    total, *digests = _compute(sources, planned.graph, keys)
     if total is not None:
         check_lengths({"X": 0 if is_nothing(total) else 1})
         check_indexes(sources, dict(zip(planned.digests, digests, strict=True)))

@@ -8,6 +8,8 @@ With ``Z = [X P, 1]``, the residuals R and their curvatures H, one pass can add 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,13 +20,25 @@ from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses import Logistic, ObservedSquared, Softmax, Squared
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
 
+
+def _absence(error: ImportError) -> str:
+    if find_spec("dfwlearn.kernels._fused") is not None:
+        return f"the C extension cannot be loaded: {error}"
+    if other := next(Path(__file__).parent.glob("_fused.*.so"), None):
+        return f"the C extension cannot be loaded: {other.name} was built for another Python"
+    return "the C extension was not built"
+
+
 try:
     from dfwlearn.kernels import _fused
 
     INSTRUCTION_SETS = _fused.instruction_sets()
     """Those that the extension can use on this processor, the fastest first."""
-except ImportError:
+    ABSENCE = None
+    """Why there are none."""
+except ImportError as error:
     INSTRUCTION_SETS = ()
+    ABSENCE = _absence(error)
 
 LOSSES = {Softmax: 0, Logistic: 1, Squared: 2, ObservedSquared: 3}
 """The losses that are compiled, with their numbers in c/job.h. A subclass is not."""

@@ -65,8 +65,8 @@ class Problem:
     """What centring took off the features and the targets, in the units of the problem."""
     has_intercept: bool = False
     """Whether there is one, be it free or settled by centring."""
-    x_scale: Array | None = None
-    """What the features were divided by."""
+    divisors: Array | None = None
+    """What the features and the targets were divided by."""
     stored_eps: float = float(np.finfo(np.float64).eps)
     """The precision of the fitted attributes."""
 
@@ -228,10 +228,10 @@ class Objective(ABC):
         """Work in single precision from now on, if that is faster and the data's range allows."""
         problem = self.problem
         squares = problem.mean_squares[problem.mean_squares > 0]
-        if problem.x_scale is not None:  # the rows are read before they are scaled
-            squares = np.append(squares, problem.x_scale[np.isfinite(problem.x_scale)] ** 2)
-        elif squares.size:  # a column that is lost beside a typical one may as well underflow
+        if squares.size:  # a column that is lost beside a typical one may as well underflow
             squares = squares[squares > LOST_SQUARE * np.median(squares)]
+        if problem.divisors is not None:  # the rows are read before they are scaled
+            squares = np.append(squares, problem.divisors[np.isfinite(problem.divisors)] ** 2)
         sizes = np.append(squares, [problem.loss_at_zero, problem.loss_at_zero / problem.weight])
         is_in_range = sizes.min() > 1 / _SINGLE_RANGE and sizes.max() < _SINGLE_RANGE
         if self._entries > _SINGLE_ENTRIES and is_in_range:

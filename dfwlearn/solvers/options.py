@@ -46,6 +46,12 @@ def power_iterations(schedule: Schedule, epoch: int) -> int:
     return int(count)
 
 
+def _generator(random_state: Any) -> np.random.RandomState:
+    """Return the generator of a fit. NumPy's global one only seeds it; threads share that."""
+    rng = check_random_state(random_state)
+    return np.random.RandomState(rng.randint(2**31 - 1)) if rng is check_random_state(None) else rng
+
+
 class Solver(Enum):
     """The Frank-Wolfe variants."""
 
@@ -99,7 +105,7 @@ class Options:
         """Read an estimator's checked parameters; those that it lacks get their defaults."""
         step = parameters.get("step", "line_search")
         return cls(
-            rng=check_random_state(parameters.get("random_state")),
+            rng=_generator(parameters.get("random_state")),
             max_iter=parameters["max_iter"],
             tol=parameters["tol"],
             solver=Solver(parameters["solver"]),

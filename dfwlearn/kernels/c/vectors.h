@@ -2,6 +2,11 @@
 
 #include <math.h>
 
+/* `exponential` rounds by adding and subtracting a constant, and a NaN must reach the loss. */
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
+#error "The kernels need IEEE arithmetic. Build them without -ffast-math, -Ofast and the like."
+#endif
+
 #ifdef INSTRUCTIONS
 #define TARGET __attribute__((target(INSTRUCTIONS)))
 #else

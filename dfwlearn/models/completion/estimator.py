@@ -310,7 +310,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             draft.row_ids_, draft.column_ids_ = listed.row_ids, listed.column_ids
             draft.n_features_in_ = len(names)
             draft.__dict__.pop("feature_names_in_", None)
-            draft._feature_labels = None
+            draft.__dict__.pop("_feature_labels", None)
             return self._solve(context, listed.engine, summary, previous)
 
     def _solve(

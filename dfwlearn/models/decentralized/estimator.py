@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
-from dfwlearn.base.column_labels import check_labels, other_labels, record_target_names
+from dfwlearn.base.column_labels import check_labels, record_labels, record_target_names
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import Advice, FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
@@ -205,8 +205,8 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
             raise ValueError("pairs must be a non-empty list with an (X, y) for each agent.")
         with FitContext(self) as context:
             graphs = read_graphs(self.graph, len(pairs))
-            is_remote = any(futures_in(placement.parts_of(pair)) for pair in pairs)
-            network = context.open_network(is_remote)
+            futures = [found for pair in pairs for found in futures_in(placement.parts_of(pair))]
+            network = context.open_network(futures)
             fitted = list(getattr(self, "feature_names_in_", ())) if context.is_warm else None
             batches, sizes, names = placement.place_pairs(
                 network, pairs, self.fit_intercept, fitted
@@ -223,7 +223,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
                 context.draft.feature_names_in_ = np.array(names, object)
             if context.is_warm:
                 check_labels(self._feature_labels, names, "X")
-            context.draft._feature_labels = other_labels(names)
+            record_labels(context.draft, "_feature_labels", names)
             record_target_names(context.draft, None, reset=not context.is_warm)
             self._solve(context, network, graphs, batches, sizes, False, np.float64)
             return context.store()

@@ -108,7 +108,7 @@ class FoldFits:
         """Return each fold's runs, which become the context's current one as they are read."""
         solver, paths = self._solver, self._paths
         is_free_to_go = solver.options.is_corrective and not self._context.progress.needs_epochs
-        if not (is_free_to_go and solver.engine.suits_tasks(solver.objective.flops, len(paths))):
+        if not (is_free_to_go and solver.suits_tasks(len(paths))):
             return [path.fits(mus, self._begin) for path in paths]
         results = solver.engine.in_tasks([Call(path.in_task, mus, is_last) for path in paths])
         self._paths = [path for path, _ in results]

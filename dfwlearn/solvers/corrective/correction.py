@@ -94,6 +94,7 @@ class Correction:
         for at in islice(descent.steps(start), plan.steps):
             z, first = at.z, first or descent.predicted
             steps += 1
+            objective.rows.engine.check_wanted()
             if plan.goal and (smoothed := smoother.within(at, plan.goal)) is not None:
                 z = smoothed
                 break

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import time
 
+import numpy as np
+
 from dfwlearn.engine.base import Call, Engine
 from dfwlearn.solvers.corrective.solver import CorrectiveRun
 from dfwlearn.solvers.history import Outcome
@@ -22,6 +24,7 @@ def finish_in_tasks(engine: Engine, run: CorrectiveRun) -> tuple[CorrectiveRun, 
     """Run several epochs a task, or one if they are being observed; return the finished copy."""
     objective, options, history = run.objective, run.options, run.history
     seconds = 0.0 if history.is_observed else _TASK_SECONDS
+    sent = options.rng.get_state()
     while True:
         ((run, outcome),) = engine.in_tasks([Call(_advance, run, seconds)])
         history.adopt(run.history)
@@ -30,5 +33,7 @@ def finish_in_tasks(engine: Engine, run: CorrectiveRun) -> tuple[CorrectiveRun, 
         run.is_stopped = history.notify()
         run.history.resume_from(history)
     objective.adopt(run.objective)
-    options.rng.set_state(run.options.rng.get_state())
+    # A generator that was passed as `random_state` may have served someone else meanwhile.
+    if all(map(np.array_equal, sent, options.rng.get_state())):
+        options.rng.set_state(run.options.rng.get_state())
     return run, outcome

@@ -134,6 +134,7 @@ class CorrectiveRun:
 
     def advance(self) -> Outcome | None:
         """Return why the last epoch ends the run; or else run another."""
+        self.objective.rows.engine.check_wanted()
         if not self._has_begun:
             self._begin()
         elif outcome := self._move_penalty(self.search) if self.search else self._judge():
