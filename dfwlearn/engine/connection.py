@@ -113,7 +113,10 @@ class Connection:
 
     def gather(self, futures: Sequence[Any], watch: Watch | None = None) -> list[Any]:
         """Return the results; see `wait` for `watch`."""
-        return list(self.wait(self.client.gather, list(futures), watch=watch))
+        # Cancelled halfway, Dask's gather would log an error for each future. Left alone, it ends
+        # quietly once they are released.
+        gather = self.client.gather
+        return list(self.wait(lambda: asyncio.shield(gather(list(futures))), watch=watch))
 
     def holders(self, futures: Sequence[Future]) -> list[list[str]]:
         """Return the workers that hold each result."""

@@ -11,10 +11,12 @@ from enum import Enum, auto
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.special import log_expit, log_softmax
 
 from dfwlearn.kernels.matrix import TINY, Array, scale_rows
 
+_LEAST_SINGLE_WEIGHT = 1e-37  # as LEAST_WEIGHT in c/vectors.h
 LEAST_SHARE = 1e-30  # stands for an output without weight, whose best intercept is infinite
 _LONGEST_SCALING = 1e-12  # bounds one step of iterative scaling where a prediction underflows
 _LOG_PRODUCT = 80  # a product with this logarithm still fits in single precision
@@ -54,8 +56,10 @@ def _total(per_row: Array, w: Array | None) -> float:
     return float(per_row.sum(dtype=np.float64) if w is None else w @ per_row)
 
 
-def _inverse(w: Array | None) -> Array | None:
-    return None if w is None else np.divide(1, w, out=np.zeros_like(w), where=w > TINY)
+def _inverse(w: Array | None, dtype: DTypeLike) -> Array | None:
+    """Return ``1 / w``, or 0 where that would overflow in `dtype`."""
+    least = _LEAST_SINGLE_WEIGHT if dtype == np.float32 else TINY
+    return None if w is None else np.divide(1, w, out=np.zeros_like(w), where=w > least)
 
 
 def _row_dots(A: Array, B: Array) -> Array:
@@ -151,7 +155,7 @@ def _log_share(shares: Array) -> Array:
 def _bernoulli_variances(residual: Array, w: Array | None) -> Array:
     """Return ``w p (1 - p)``; the residual's size is ``w p`` off a label, ``w (1 - p)`` on it."""
     size = np.abs(residual)
-    variances = 1 - scale_rows(size, _inverse(w))
+    variances = 1 - scale_rows(size, _inverse(w, residual.dtype))
     variances *= size
     return np.maximum(variances, 0, out=variances)
 
@@ -225,7 +229,7 @@ class Softmax(Loss):
         return _bernoulli_variances(residual, w)
 
     def coupling(self, residual: Array, y: Array, w: Array | None) -> Array:
-        p = np.array(scale_rows(residual, _inverse(w)))
+        p = np.array(scale_rows(residual, _inverse(w, residual.dtype)))
         p[np.arange(len(y)), y] += 1
         return scale_rows(p, None if w is None else np.sqrt(w))
 

@@ -175,7 +175,7 @@ def test_no_columns_are_reported_as_such(kind):
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1 / 40, 1e9])
-@pytest.mark.parametrize("weights", [np.ones(40), 1 + np.arange(40) % 3, X[:, 2] ** 0.5])
+@pytest.mark.parametrize("weights", [np.ones(40), 1.3 + np.arange(40) % 3, X[:, 2] ** 0.5])
 def test_the_scale_of_the_weights_does_not_move_an_automatic_mu(kind, weights, factor):
     if new(kind).get_params().get("mu") != "auto" or not has_fit_parameter(kind, "sample_weight"):
         pytest.skip("no weights, or no mu='auto'")

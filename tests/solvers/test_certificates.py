@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import witnesses
 from everyone import new
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from reference import Audit
 from sklearn.base import clone
@@ -99,7 +99,10 @@ def check_bound(name, seed, spread, offset, exponent, warm, dtype):
             value, least = model.history_["objective"][-1], rival.history_["objective"][-1]
         else:
             problem = objective(model, X, y)
-            value, least = problem.of(model), problem.witness()
+            try:
+                value, least = problem.of(model), problem.witness()
+            except NoWitnessError:
+                reject()  # another example is drawn, and too many rejections fail the test
     smoothing = model.alpha * 4 * model.epsilon_**0.5 if name == "agents" else 0.0
     assert 0 <= model.gap_ < np.inf
     assert value - least <= model.gap_ + smoothing + 1e-12 * abs(value)

@@ -14,16 +14,30 @@ from scipy.special import logsumexp
 LONG = np.longdouble
 
 
+class NoWitnessError(Exception):
+    """The reference has failed, so nothing can be said of the gap."""
+
+
 def solved(objective, constraints=()):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            cp.Problem(cp.Minimize(objective), constraints).solve(solver=cp.CLARABEL)
-        except BaseException as error:  # Clarabel's panics are no Exception
-            if type(error).__name__ not in ("SolverError", "PanicException"):
-                raise
-            return False
-    return all(variable.value is not None for variable in objective.variables())
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    for options in {"solver": cp.CLARABEL}, {"solver": cp.SCS, "max_iters": 2000}:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                problem.solve(**options)
+            except BaseException as error:  # Clarabel's panics are no Exception
+                if type(error).__name__ not in ("SolverError", "PanicException"):
+                    raise
+                continue
+        if all(variable.value is not None for variable in objective.variables()):
+            return True
+    return False
+
+
+def finite(value):
+    if not np.isfinite(value):
+        raise NoWitnessError
+    return value
 
 
 class Linear:
@@ -72,7 +86,7 @@ class Linear:
             if solved(loss + self.alpha * norm if self.alpha else loss, constraints):
                 found = W.value * min(1, self.mu / (self.norm(W.value) or 1))
                 least = min(least, self.objective(found, b.value[0] - mean @ found))
-        return least
+        return finite(least)
 
 
 class Completion:
@@ -115,8 +129,8 @@ class Boosting:
         a = cp.Variable(stumps.shape[1])
         loss = cp.log_sum_exp(-cp.multiply(self.signs, stumps @ a))
         if not solved(loss, [cp.norm1(a) / self.mu <= 1]):
-            return np.inf
-        return self.objective(stumps @ a.value * min(1, self.mu / np.abs(a.value).sum()))
+            raise NoWitnessError
+        return finite(self.objective(stumps @ a.value * min(1, self.mu / np.abs(a.value).sum())))
 
 
 class LinearSVM:
@@ -142,4 +156,4 @@ class LinearSVM:
         system = np.vstack([self.A.T.astype(float), np.eye(n) / root])
         target = np.append(np.zeros(self.A.shape[1]), np.full(n, root))
         a = nnls(system, target, maxiter=100 * n)[0]
-        return self.dual(a) if a.any() else np.inf
+        return finite(self.dual(a) if a.any() else np.inf)
