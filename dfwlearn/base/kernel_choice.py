@@ -17,8 +17,8 @@ def instruction_set(kind: str) -> str | None:
     kind = settings.kernels() if kind == "auto" else kind
     if kind == "compiled" and not fused.INSTRUCTION_SETS:
         raise RuntimeError(
-            "dfwlearn.kernels is 'compiled' in Dask's configuration, but dfwlearn was installed "
-            "without its C extension in a process that holds rows. Install GCC or Clang there and "
+            "dfwlearn.kernels is 'compiled' in Dask's configuration, but a process that holds "
+            f"rows is without its C extension: {fused.ABSENCE}. Install GCC or Clang there and "
             "reinstall dfwlearn, or set dfwlearn.kernels to 'auto'."
         )
     return None if kind == "numpy" else next(iter(fused.INSTRUCTION_SETS), None)

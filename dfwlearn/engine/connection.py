@@ -113,10 +113,15 @@ class Connection:
 
     def gather(self, futures: Sequence[Any], watch: Watch | None = None) -> list[Any]:
         """Return the results; see `wait` for `watch`."""
-        # Cancelled halfway, Dask's gather would log an error for each future. Left alone, it ends
-        # quietly once they are released.
-        gather = self.client.gather
-        return list(self.wait(lambda: asyncio.shield(gather(list(futures))), watch=watch))
+
+        async def gathered() -> Any:
+            # Cancelled halfway, Dask's gather would log an error for each future. Left alone, it
+            # ends once they are released, with an error that nobody needs any more.
+            task = asyncio.ensure_future(self.client.gather(list(futures)))
+            task.add_done_callback(lambda done: done.cancelled() or done.exception())
+            return await asyncio.shield(task)
+
+        return list(self.wait(gathered, watch=watch))
 
     def holders(self, futures: Sequence[Future]) -> list[list[str]]:
         """Return the workers that hold each result."""

@@ -20,13 +20,16 @@ from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses import Logistic, ObservedSquared, Softmax, Squared
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
 
+ABSENCE = "the C extension was not built"
+"""Why there is no instruction set, if there is none."""
+
 
 def _absence(error: ImportError) -> str:
     if find_spec("dfwlearn.kernels._fused") is not None:
         return f"the C extension cannot be loaded: {error}"
     if other := next(Path(__file__).parent.glob("_fused.*.so"), None):
         return f"the C extension cannot be loaded: {other.name} was built for another Python"
-    return "the C extension was not built"
+    return ABSENCE
 
 
 try:
@@ -34,8 +37,6 @@ try:
 
     INSTRUCTION_SETS = _fused.instruction_sets()
     """Those that the extension can use on this processor, the fastest first."""
-    ABSENCE = None
-    """Why there are none."""
 except ImportError as error:
     INSTRUCTION_SETS = ()
     ABSENCE = _absence(error)

@@ -92,15 +92,18 @@ def column_moments(A: Matrix, w: Array | None) -> Moments:
     return with_precision(moments, A)
 
 
-def _were_singles(values: Array) -> bool:
-    """Return whether doubles are widened singles, as those of a frame with columns of both are.
+def _were_singles(A: Matrix) -> Array:
+    """Return which columns of doubles are widened singles, as in a frame with columns of both.
 
-    They are if they use the last digit of single precision and none beyond, unless they are whole.
+    They use the last digit of single precision and none beyond, and are not whole numbers.
     """
+    stored = sp.coo_matrix(A)
+    values, columns, width = stored.data, stored.col, A.shape[1]
     with np.errstate(over="ignore"):
         singles = values.astype(np.float32)
     is_rounded = (singles.view(np.uint32) & 1 == 1) & (values != np.round(values))
-    return bool((singles == values).all() and is_rounded.any())
+    has_more_digits = np.bincount(columns, singles != values, width) > 0
+    return (np.bincount(columns, is_rounded, width) > 0) & ~has_more_digits
 
 
 def with_precision(moments: Moments, A: Matrix) -> Moments:
@@ -111,8 +114,6 @@ def with_precision(moments: Moments, A: Matrix) -> Moments:
         is_narrow = moments.squares < moments.weight * (_CONSTANT_SINGLE * moments.mean) ** 2
     if A.dtype.kind != "f" or not is_narrow.any():
         return moments
-    precision = np.full(len(is_narrow), _CONSTANT)
-    for j in np.flatnonzero(is_narrow):
-        if _were_singles(A[:, [j]].data if sp.issparse(A) else A[:, j]):
-            precision[j] = _CONSTANT_SINGLE
+    precision, narrow = np.full(len(is_narrow), _CONSTANT), np.flatnonzero(is_narrow)
+    precision[narrow[_were_singles(A[:, narrow])]] = _CONSTANT_SINGLE
     return replace(moments, precision=precision)

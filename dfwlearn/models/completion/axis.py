@@ -9,9 +9,9 @@ import numpy as np
 
 from dfwlearn.base import inputs
 from dfwlearn.base.frames import to_array
-from dfwlearn.base.ids.mistakes import asked_codes
-from dfwlearn.base.ids.read import read_ids
-from dfwlearn.base.ids.table import codes_of, sort_of
+from dfwlearn.base.id_reader import read_ids
+from dfwlearn.base.id_warnings import asked_codes
+from dfwlearn.base.ids import codes_of, sort_of
 from dfwlearn.base.warn import warn
 from dfwlearn.engine.alignment import unordered_steps
 from dfwlearn.engine.partition import is_lazy

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.ids.table import codes_of, distinct_ids
+from dfwlearn.base.ids import codes_of, distinct_ids
 from dfwlearn.base.ranking import largest
 from dfwlearn.base.warn import warn
 from dfwlearn.engine.partition import is_lazy

@@ -15,7 +15,7 @@ from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import check_finite
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.ids.table import codes_of
+from dfwlearn.base.ids import codes_of
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.predictor import is_single
@@ -78,7 +78,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     ----------
     mu : float or "auto", default="auto"
         The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
-        picks the one with the least estimated error on new rows.
+        picks one by an estimate of how well it would predict new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
     offsets : {"both", "rows", "columns"} or None, default="both"

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.convert import to_matrix
-from dfwlearn.base.ids.mistakes import fitted_table
-from dfwlearn.base.ids.read import read_ids
-from dfwlearn.base.ids.table import DistinctIds, codes_of, distinct_ids
+from dfwlearn.base.id_reader import read_ids
+from dfwlearn.base.id_warnings import fitted_table
+from dfwlearn.base.ids import DistinctIds, codes_of, distinct_ids
 from dfwlearn.base.warn import users_stacklevel
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.graph import check_indexes
@@ -33,13 +33,8 @@ def _not_a_column(name: str, shape: Any) -> ValueError:
     )
 
 
-def _called(name: str, column: Any) -> str:
-    label = getattr(column, "name", None)
-    return f"{name} (column {label!r})" if isinstance(label, str) and label else name
-
-
 def _to_id_column(name: str, is_piece: bool, piece: Any) -> Array:
-    ids = read_ids(piece, _called(name, piece), is_piece)
+    ids = read_ids(piece, name, is_piece)
     if ids.ndim != 1:
         raise _not_a_column(name, ids.shape)
     return ids

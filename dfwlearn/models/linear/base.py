@@ -124,7 +124,7 @@ class TraceNormLinearModel(
         at = history.iterate.with_fixed_signs()
         y_scale = summary.encoding.scale
         parts = summary.centre.scaled(at.U).T, at.s, at.V * y_scale[:, None]
-        U, s, V = (np.ascontiguousarray(part, summary.dtype) for part in parts)
+        U, s, V = (np.array(part, summary.dtype, order="C") for part in parts)
         # From the rounded factors, or a large column mean would magnify their rounding.
         b = at.b * y_scale + summary.encoding.offset - V @ (U @ summary.centre.mean * s)
         if summary.problem.loss.is_shift_invariant:

@@ -21,6 +21,8 @@ from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
 
+_MOST_SLACK = 1000  # times tol, so that whoever asks for a very tight fit gets tight scores too
+
 
 @dataclass
 class _FoldPath:
@@ -74,7 +76,7 @@ class FoldFits:
         draft = context.draft
         # The gap is first-order in the distance to the optimum, and the loss second-order. So a
         # score has settled long before the gap reaches the tolerance of the final model.
-        self._tol = max(draft.tol, draft.tol**0.5)
+        self._tol = max(draft.tol, min(draft.tol**0.5, _MOST_SLACK * draft.tol))
         loose = replace(context.options(), tol=self._tol, is_certified=False)
         of_fold = partial(
             summarise,

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.base.frames import Names
-from dfwlearn.base.ids.mistakes import fitted_table
-from dfwlearn.base.ids.table import DistinctIds, codes_of, distinct_ids
+from dfwlearn.base.id_warnings import fitted_table
+from dfwlearn.base.ids import DistinctIds, codes_of, distinct_ids
 from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.base.scales import Table, warn_of_unequal_scales

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 
 from dfwlearn.base.convert import check_has_columns, to_matrix, without_mask
 from dfwlearn.base.frames import check_lazy_columns, column_names
-from dfwlearn.base.ids.mistakes import asked_codes
-from dfwlearn.base.ids.read import read_ids
+from dfwlearn.base.id_reader import read_ids
+from dfwlearn.base.id_warnings import asked_codes
 from dfwlearn.base.inputs import check_collected
 from dfwlearn.base.warn import warn
 from dfwlearn.engine.partition import is_lazy, is_lazy_frame

@@ -15,7 +15,7 @@ from dfwlearn.base import inputs
 from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.frames import column_names
-from dfwlearn.base.ids.table import codes_of
+from dfwlearn.base.ids import codes_of
 from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.metrics import MeanR2
 from dfwlearn.base.predictor import Predictor, unchanged
@@ -56,7 +56,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
     ----------
     mu : float or "auto", default="auto"
         The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
-        picks the one with the least estimated error on new rows.
+        picks one by an estimate of how well it would predict new rows.
     group_column : str or int
         The name or the position of the column of X that holds each row's group, in any type.
     alpha : float, default=None

@@ -27,7 +27,7 @@ _IMAGINED = 2
 _STEP_ENTRIES = 2**20  # of the groups' matrices in a step: a thousand groups at 32 axes
 _SLACK = 0.1  # of the expected scatter, so that a direction with next to no deviations drops out
 _LEAST_SCATTER = 1e-4  # beside that of the widest direction: only an axis that no row has is below
-_NOISE = 1e-13  # of the targets' squares, from which the fitted part is subtracted
+_NOISE = 1e-13  # of a sum of squares, from which the groups' part is subtracted
 
 
 class GroupSums(NamedTuple):
@@ -50,7 +50,7 @@ class MixedModel(NamedTuple):
     shape: Array
     """The matrix A for which those means also solve least squares under a bound on the trace norm
     of ``deviations @ inverse(A)``. It whitens the pulls, which is that problem's condition for an
-    optimum. It is about 1 along the direction in which the groups differ most, and else less.
+    optimum. It keeps lengths along the direction in which the groups differ most.
     """
 
 
@@ -133,7 +133,7 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
     some = slice(None, None, -(-n_groups * rank**2 // _STEP_ENTRIES))
     for rounds_left in reversed(range(_ROUNDS + 1)):
         common, squares = _common(sums, _posteriors(grams, covariance))
-        noise = np.sqrt(max(squares, _NOISE * sums.whole[-1, -1], TINY) / sums.n)
+        noise = np.sqrt(max(squares, sums.whole[-1, -1] / _MOST_RATIO, TINY) / sums.n)
         slopes = sums.by_group @ np.append(-common, 1.0) / noise
         for _ in range(_STEPS if rounds_left else 0):
             covariance = _improved(covariance, grams[some], slopes[some])
@@ -143,4 +143,6 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
     scatter = (pulls.T @ pulls + _SLACK * expected) / n_groups
     widest = np.linalg.eigvalsh(covariance)[-1] + 1 / rows
     shape = power_of(scatter * widest, -0.5, least=_LEAST_SCATTER)
+    leading = np.linalg.eigh(deviations.T @ deviations)[1][:, -1]
+    shape *= np.linalg.norm(np.linalg.solve(shape, leading))
     return MixedModel(common, noise * deviations, shape)

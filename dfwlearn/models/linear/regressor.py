@@ -33,7 +33,7 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
     ----------
     mu : float or "auto", default="auto"
         The bound on the trace norm of the solution; a smaller one gives a lower rank. "auto"
-        picks the one with the least estimated error on new rows.
+        picks one by an estimate of how well it would predict new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
     power_iter : int, "log", "linear" or callable, default="log"

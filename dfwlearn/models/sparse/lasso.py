@@ -120,7 +120,7 @@ class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
     ----------
     mu : float or "auto", default="auto"
         The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" picks
-        the one with the least estimated error on new rows.
+        one by an estimate of how well it would predict new rows.
     groups : list, default=None
         Lists of column numbers or names that cover each column once, or a label for each column.
         The bound is then on the sum of the groups' Euclidean norms.
@@ -242,7 +242,7 @@ class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
     ----------
     mu : float or "auto", default="auto"
         The bound on the l1 norm of the weights; a smaller one uses fewer features. "auto" picks
-        the one with the least estimated error on new rows.
+        one by an estimate of how well it would predict new rows.
     groups : list, default=None
         Lists of column numbers or names that cover each column once, or a label for each column.
         The bound is then on the sum of the groups' Euclidean norms.

@@ -32,7 +32,7 @@ def values_of(ids: Array) -> list[Any]:
 
 def sort_of(kind: type) -> type:
     """Return the widest type within which ids mean the same only if they are equal."""
-    if kind in (np.float16, np.float32, np.timedelta64):
+    if kind in (np.float16, np.float32, np.timedelta64, Decimal):
         return kind
     if issubclass(kind, Number | np.bool_):
         return Number

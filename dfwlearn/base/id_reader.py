@@ -23,9 +23,11 @@ def _refuse_missing(is_missing: Array, column: str, data: Any, is_piece: bool) -
         row = f"the row labelled {data.index[[place]].tolist()[0]!r}"
     else:
         row = f"row {place}" + " of one of its chunks" * is_piece
+    label = getattr(data, "name", None)
+    of = f" of column {label!r}" if isinstance(label, str) and repr(label) not in column else ""
     raise ValueError(
-        f"{column} has a missing id (NaN, None or infinity) in {row}. Drop such rows, or give "
-        "them an id of their own."
+        f"{column} has a missing id (NaN, None or infinity) in {row}{of}. Drop such rows, or "
+        "give them an id of their own."
     )
 
 
@@ -51,8 +53,8 @@ def _of_objects(ids: Array, column: str, data: Any, is_piece: bool) -> Array:
         distinct = set(values)
     except TypeError as error:
         raise UnhashableIdError(
-            f"{column} holds ids, and each id argument must be a string, a number or another "
-            f"hashable value: {error}."
+            f"{column} holds ids, and each id argument must be a string or a number, or at least "
+            f"hashable: {error}."
         ) from None
     if any(map(_is_missing, distinct)):
         _refuse_missing(np.array([_is_missing(value) for value in values]), column, data, is_piece)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from dfwlearn.base.ids.table import codes_of, distinct_ids, values_of, without_synonyms
+from dfwlearn.base.ids import codes_of, distinct_ids, values_of, without_synonyms
 from dfwlearn.base.warn import warn
 from dfwlearn.kernels.matrix import Array
 
