@@ -8,9 +8,11 @@ import pytest
 import scipy.sparse as sp
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LassoCV, LogisticRegression, RidgeCV
+from sklearn.metrics import log_loss
 from sklearn.preprocessing import scale
 
 import dfwlearn
+from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.gram import left_out_squares
 from dfwlearn.kernels.losses import Squared
@@ -121,3 +123,98 @@ def test_the_multilabel_search_scores_by_the_logistic_loss():
         margins = np.where(labels[150:], 1, -1) * single.decision_function(X[150:])
         assert scores[0] == pytest.approx(-np.logaddexp(0, -margins).sum() / 50, rel=1e-2)
     assert model.mu_ == 10
+
+
+def wide(rank, noise, n=60):
+    """Return n rows to learn from and 500 to test on, of 150 features and 100 targets."""
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((n + 500, rank)) / np.arange(1, rank + 1) ** 0.7
+    table = factors @ rng.standard_normal((rank, 250)) + rng.normal(0, noise, (n + 500, 250))
+    return table[:n, :150], table[:n, 150:], table[n:, :150], table[n:, 150:]
+
+
+@pytest.mark.parametrize(("rank", "noise"), [(40, 0.8), (3, 2), (10, 0.05), (1, 100)])
+def test_with_more_features_and_targets_than_rows_no_other_mu_is_much_better(rank, noise):
+    X, Y, *test = wide(rank, noise)
+    model = Regressor(random_state=0).fit(X, Y)
+    others = [Regressor(model.mu_ * factor, tol=1e-3).fit(X, Y) for factor in (0.3, 3, 10)]
+    best = max(other.score(*test) for other in [*others, RIDGE.fit(X, Y)])
+    assert model.score(*test) > best - 0.01
+
+
+def test_on_wide_data_the_choice_does_not_hang_on_the_form_of_the_rows():
+    X, Y, *_ = wide(40, 0.8)
+    counts, order = 1 + np.arange(60) % 3, np.random.default_rng(0).permutation(60)
+    expected = Regressor(tol=1e-2).fit(X.repeat(counts, axis=0), Y.repeat(counts, axis=0)).mu_
+    for form in np.asarray, sp.csr_array, lambda A: da.from_array(A, (17, -1)):
+        model = Regressor(tol=1e-2).fit(form(X[order] + 50), Y[order], counts[order])
+        assert model.mu_ == pytest.approx(expected, rel=1e-6)
+
+
+def noisy(kind):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((2200, 60))
+    Y = X[:, :8] @ rng.standard_normal((8, 2)) @ rng.standard_normal((2, 4)) / 3
+    Y += rng.normal(0, 1.5, Y.shape)
+    y = {
+        Regressor: Y,
+        dfwlearn.FrankWolfeLasso: Y[:, 0],
+        dfwlearn.TraceNormMultiLabelClassifier: Y > 0,
+    }.get(kind, Y[:, 0] > 0)
+    return X[:200], y[:200], X[200:], y[200:]
+
+
+CLASSIFIERS = [dfwlearn.TraceNormMultinomialClassifier, dfwlearn.FrankWolfeLogisticRegression]
+WEIGHTED = [Regressor, dfwlearn.FrankWolfeLasso, dfwlearn.TraceNormMultiLabelClassifier]
+
+
+@pytest.mark.parametrize("kind", WEIGHTED + CLASSIFIERS)
+def test_the_choice_is_continuous_in_weights_that_are_no_counts(kind):
+    X, y, *_ = noisy(kind)
+    plain = kind(random_state=0).fit(X, y).mu_
+    for first in 1.001, 0.5, 0.01, 1e-6:
+        weighted = kind(random_state=0).fit(X, y, np.r_[first, np.ones(199)])
+        assert weighted.mu_ == pytest.approx(plain, rel=0.15)
+
+
+@pytest.mark.parametrize("kind", WEIGHTED + CLASSIFIERS)
+def test_rows_that_hardly_matter_are_as_good_as_absent(kind):
+    X, y, X_more, y_more = noisy(kind)
+    both = np.vstack([X, X_more]), np.concatenate([y, y_more])
+    weighted = kind(random_state=0).fit(*both, np.r_[np.ones(200), np.full(2000, 1e-7)])
+    assert weighted.mu_ == pytest.approx(kind(random_state=0).fit(X, y).mu_, rel=0.15)
+
+
+@pytest.mark.parametrize("kind", CLASSIFIERS)
+def test_class_weights_are_never_counts(kind):
+    X, y, *_ = noisy(kind)
+    whole = kind(class_weight={False: 10, True: 30}, random_state=0).fit(X, y)
+    by_row = kind(random_state=0).fit(X, y, np.where(y, 0.3, 0.1))
+    assert whole.mu_ == pytest.approx(by_row.mu_, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("w", "by_class", "observations"),
+    [
+        ([2, 0, 3], None, 5),
+        ([0.5, 0, 0.5], None, 2),
+        ([1.5, 0.5], None, 1.6),
+        ([4, 1], [1, 2], 4.5),
+    ],
+)
+def test_the_effective_number_of_rows(w, by_class, observations):
+    by_class = np.ones(len(w)) if by_class is None else np.array(by_class, float)
+    first, *rest = (SampleSize.of(np.array([w[i]]), 1, by_class[[i]]) for i in range(len(w)))
+    assert sum(rest, first).observations == pytest.approx(observations)
+
+
+@pytest.mark.parametrize("options", [{"mus": 8}, {"mus": [1e-4, 0.01, 1.0], "scoring": "accuracy"}])
+def test_accuracies_that_tie_do_not_leave_an_empty_model(options):
+    rng = np.random.default_rng(0)
+    y = rng.random(6000) < 0.03
+    X = rng.standard_normal((6000, 10)) + 0.3 * y[:, None]
+    model = dfwlearn.TraceNormMultinomialClassifierCV(cv=3, **options).fit(X[:2000], y[:2000])
+    assert model.cv_scores_[0].mean() == model.cv_scores_.mean(axis=1).max()
+    peer = LogisticRegression().fit(X[:2000], y[:2000])
+    ours, theirs = (log_loss(y[2000:], fit.predict_proba(X[2000:])) for fit in (model, peer))
+    assert ours < 1.03 * theirs

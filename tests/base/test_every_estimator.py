@@ -11,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
-from everyone import KINDS, answer, each, make, new
+from everyone import KINDS, answer, each, make, new, required
 from sklearn.base import is_classifier
 from sklearn.utils.validation import has_fit_parameter
 
@@ -100,6 +100,8 @@ def test_each_form_of_the_data_gives_the_same_answers(kind, form):
     ids=["zeros", "constant", "one column", "tiny", "huge", "two distinct rows"],
 )
 def test_degenerate_features_give_a_finite_model(kind, data):
+    if required(kind) and data.max() > 2**53:  # too large for ids
+        data = np.column_stack([y, data])
     model = make(kind).fit(data, y)
     assert np.isfinite(answer(model, data)).all()
     assert 0 <= model.gap_ < np.inf

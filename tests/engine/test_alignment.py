@@ -42,6 +42,7 @@ def check_fit_after(how, kind):
         wanted = make(kind).fit(TABLE[COLUMNS], TABLE.y, *[TABLE.w] * weighted)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
+        warnings.filterwarnings("ignore", ".* its own group")  # column "a" stands in for the ids
         model = make(kind).fit(frame[COLUMNS], frame.y, *[frame.w] * weighted)
         if weighted:
             score = wanted.score(TABLE[COLUMNS], TABLE.y, TABLE.w)

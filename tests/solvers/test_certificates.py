@@ -101,7 +101,7 @@ def check_bound(name, seed, spread, offset, exponent, warm, dtype):
             problem = objective(model, X, y)
             try:
                 value, least = problem.of(model), problem.witness()
-            except NoWitnessError:
+            except witnesses.NoWitnessError:
                 reject()  # another example is drawn, and too many rejections fail the test
     smoothing = model.alpha * 4 * model.epsilon_**0.5 if name == "agents" else 0.0
     assert 0 <= model.gap_ < np.inf

@@ -37,10 +37,9 @@ def last_epoch(monkeypatch, model, X, y):
 
 
 @pytest.mark.parametrize("kind", [Classifier, MultiLabelClassifier])
-@pytest.mark.parametrize(("unknowns", "spread"), [(4000, 3), (0, 60)], ids=["whole", "blocks"])
-def test_it_is_positive_and_evens_out_the_hessian(monkeypatch, kind, unknowns, spread):
-    monkeypatch.setattr(by_output, "_MOST_UNKNOWNS", unknowns)
-    monkeypatch.setattr(by_output, "_ENTRY_PRODUCTS", 0)
+@pytest.mark.parametrize(("axes", "spread"), [(7, 3), (0, 60)], ids=["whole", "blocks"])
+def test_it_is_positive_and_evens_out_the_hessian(monkeypatch, kind, axes, spread):
+    monkeypatch.setattr(by_output, "_stiff_axes", lambda *_: axes)
     rng = np.random.default_rng(0)
     Z = rng.standard_normal((400, 7))
     scores = Z @ rng.standard_normal((7, 2)) @ rng.standard_normal((2, 5))
