@@ -5,19 +5,23 @@ A file of `saved/` holds X, y, and pairs of a model that was fitted on them and 
 """
 
 import io
+import json
 import pickle
 from pathlib import Path
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
+from everyone import KINDS, answer, make
 from sklearn.base import clone
 
 import dfwlearn
 from dfwlearn.base.estimator import FORMAT
 
 FILES = sorted((Path(__file__).parents[1] / "saved").glob("*.pickle"))
-NAMES = {"target_names_in_", "row_ids_", "column_ids_"}  # which a fit of arrays does not have
+NAMES = {"target_names_in_", "row_ids_", "column_ids_", "_feature_labels", "_target_labels"}
+"""What a fit of arrays does not have."""
 
 
 class PublicOnly(pickle.Unpickler):
@@ -30,9 +34,9 @@ class PublicOnly(pickle.Unpickler):
 def test_saved_models_answer_as_they_did(path):
     X, y, saved = PublicOnly(io.BytesIO(path.read_bytes())).load()
     for model, answers in saved:
-        for method, answer in answers.items():
+        for method, expected in answers.items():
             arguments = ("user 1", [0, 10, 5]) if method == "predict_entries" else (X,)
-            np.testing.assert_allclose(getattr(model, method)(*arguments), answer, atol=1e-9)
+            np.testing.assert_allclose(getattr(model, method)(*arguments), expected, atol=1e-9)
         assert len(model.history_["gap"]) == model.n_iter_
         fresh = PublicOnly(io.BytesIO(pickle.dumps(clone(model).fit(X, y)))).load()
         assert vars(fresh).keys() == vars(model).keys() - NAMES
@@ -71,3 +75,22 @@ def test_a_model_of_format_1_gains_the_later_parameters_at_their_defaults():
         assert parameters.get("clip") is None
         assert np.isnan(model.history_["passes"]).tolist() == [True] * model.n_iter_
         assert parameters.keys() == type(model)().get_params().keys()
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+def test_joblib_hashes_by_value(kind):
+    X, y = np.random.default_rng(0).integers(4, size=(30, 3)) / 2, np.arange(30) % 2
+    model = make(kind)
+    from_file = kind(**json.loads(json.dumps(model.get_params())))
+    assert joblib.hash(from_file) == joblib.hash(model)
+    assert joblib.hash(from_file.set_params(tol=0.1)) != joblib.hash(model)
+    assert joblib.hash(pickle.loads(pickle.dumps(model.fit(X, y)))) == joblib.hash(model)
+
+
+@pytest.mark.parametrize("path", FILES[:2], ids=lambda path: path.name)
+def test_a_model_from_before_format_3_checks_no_numbered_columns(path):
+    X, _, saved = pickle.loads(path.read_bytes())
+    for model, _ in saved:
+        numbered = pd.DataFrame(X, columns=np.arange(X.shape[1])[::-1])
+        if not hasattr(model, "column_ids_"):
+            np.testing.assert_allclose(answer(model, numbered), answer(model, X), atol=1e-12)

@@ -48,6 +48,10 @@ def main():
     named = dfwlearn.TraceNormMultiTaskRegressor(1, random_state=0)
     saved.append(with_answers(named.fit(X, pd.DataFrame({"up": y, "down": -y})), X))
 
+    numbered = dfwlearn.TraceNormMultiTaskRegressor(1, random_state=0)
+    numbered.fit(pd.DataFrame(X, columns=[4, 3, 2, 1]), pd.DataFrame({7: y, 5: -y}))
+    saved.append(with_answers(numbered, X))
+
     rows, cols = np.nonzero(rng.random(X.shape) < 0.8)
     users = np.char.add("user ", rows.astype(str))
     listed = dfwlearn.TraceNormMatrixCompletion(3, random_state=0)

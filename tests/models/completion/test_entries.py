@@ -130,10 +130,11 @@ def test_an_unknown_id_gets_the_offsets_alone(model):
     assert model.predict_entries([], []).shape == (0,)
 
 
-def test_ids_of_several_types_stay_apart():
-    fitted = new().fit_entries([1, "1", 1, "1"], [0.5, 0.5, 2, 2], [1, 5, 2, 6])
-    assert fitted.row_ids_.tolist() == [1, "1"]
-    assert_allclose(fitted.predict_entries([1, "1"], 2), [2, 6], atol=1e-3)
+def test_ids_of_several_types_stay_apart_unless_they_mean_the_same():
+    with pytest.warns(UserWarning, match="several types"):
+        fitted = new().fit_entries([1, "a", "1", "a"], [0.5, 0.5, 2, 2], [1, 5, 2, 6])
+    assert fitted.row_ids_.tolist() == [1, "a"]
+    assert_allclose(fitted.predict_entries([1, "1", "a"], 2), [2, 2, 6], atol=1e-3)
 
 
 @pytest.mark.parametrize("standardize", [False, True])
