@@ -4,7 +4,9 @@ import html
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn
 from everyone import KINDS, each, make
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
@@ -122,3 +124,21 @@ def test_callbacks_reach_the_model_from_a_search():
     assert recorder.events.count("end epoch") == 3 * 2
     assert recorder.events.count("setup") == recorder.events.count("teardown") == 1
     assert b"Recorder" not in pickle.dumps(search.best_estimator_[-1])
+
+
+@needs_callbacks
+def test_a_callbacks_model_has_nothing_of_an_earlier_fit():
+    recorder, named = Recorder(), pd.DataFrame(X).rename(columns=str)
+    make(Classifier).fit(named, y).set_callbacks(recorder).fit(X[:, :2], y)
+    assert recorder.models
+    assert not any(hasattr(model, "feature_names_in_") for model in recorder.models)
+
+
+@needs_callbacks
+@each([Regressor, Classifier, dfwlearn.TraceNormMultinomialClassifierCV])
+def test_callbacks_work_with_weights_under_metadata_routing(kind):
+    recorder, w = Recorder(), np.arange(len(y)) / 7
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = make(kind).set_callbacks(recorder).fit(X, y, sample_weight=w)
+    assert recorder.events[-2:] == ["end fit", "teardown"]
+    np.testing.assert_allclose(model.coef_, make(kind).fit(X, y, w).coef_)

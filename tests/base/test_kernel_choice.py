@@ -1,6 +1,10 @@
 """Which kernels run: the `dfwlearn.kernels` setting, with and without the extension."""
 
+import re
+import shutil
+import subprocess
 import sys
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -121,3 +125,50 @@ def test_a_worker_without_the_extension_works_beside_one_with_it(unmerged):
         assert sorted(client.run(has_extension).values()) == [False, True]
         with using("compiled"), pytest.raises(RuntimeError, match="without its C extension"):
             classify(rows)
+
+
+@pytest.mark.parametrize(
+    ("file", "shown"),
+    [
+        (None, "was not built"),
+        ("_fused.so", "cannot be loaded: .*_fused"),
+        ("_fused.cpython-27-other.so", "cannot be loaded: .* was built for another Python"),
+    ],
+)
+def test_an_absent_extension_is_told_from_a_broken_one(file, shown, tmp_path):
+    package = Path(dfwlearn.__file__).parent
+    shutil.copytree(package, tmp_path / "dfwlearn", ignore=shutil.ignore_patterns("*.so", "c"))
+    if file:
+        (tmp_path / "dfwlearn" / "kernels" / file).write_text("no library")
+    command = [sys.executable, "-c", "import dfwlearn; dfwlearn.show_versions()"]
+    output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert re.search(f"numpy, because the C extension {shown}", output.stdout)
+
+
+@pytest.mark.parametrize("unit", [1e-40, 1e40])
+@pytest.mark.parametrize("kind", ["auto", "numpy"])
+def test_the_unit_of_standardised_targets_matters_to_neither_kernel(kind, unit):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 60))
+    Y = X[:, :5] @ rng.standard_normal((5, 12))
+    options = {"standardize_targets": True, "representation": "low_rank", "random_state": 0}
+    model = dfwlearn.TraceNormMultiTaskRegressor(2, **options)
+    with using(kind):
+        scaled = model.fit(X, unit * Y).coef_ / unit
+        np.testing.assert_allclose(scaled, model.fit(X, Y).coef_, atol=0.05)
+
+
+@pytest.mark.parametrize("is_multilabel", [False, True])
+def test_both_kernels_agree_on_weights_below_the_range_of_singles(is_multilabel):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 60))
+    scores, w = X[:, :12] + rng.standard_normal((3000, 12)), np.geomspace(1e-60, 1, 3000)
+    model = dfwlearn.TraceNormMultiLabelClassifier(5)
+    if not is_multilabel:
+        model = dfwlearn.TraceNormMultinomialClassifier(5)
+    objectives = []
+    for kind in "auto", "numpy":
+        with using(kind):
+            model.fit(X, scores > 0 if is_multilabel else scores.argmax(axis=1), w)
+        objectives.append(model.history_["objective"][-1])
+    np.testing.assert_allclose(*objectives, rtol=1e-3)

@@ -3,6 +3,8 @@
 import os
 import shlex
 import shutil
+import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 
@@ -28,3 +30,18 @@ def test_the_files_for_type_checkers_are_installed():
     package = Path(dfwlearn.__file__).parent
     assert (package / "py.typed").exists()
     assert (package / "kernels/_fused.pyi").exists()
+
+
+@pytest.mark.skipif(not can_compile(), reason="no compiler")
+@pytest.mark.parametrize("flag", ["-O2", "-ffast-math", "-Ofast", "-ffinite-math-only"])
+def test_the_c_refuses_to_compile_under_fast_math(flag):
+    source = Path(__file__).parents[2] / "dfwlearn" / "kernels" / "c" / "baseline_single.c"
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+    run = subprocess.run([*compiler, flag, "-E", source], capture_output=True, text=True)
+    assert ("need IEEE arithmetic" in run.stderr) == bool(run.returncode) == (flag != "-O2")
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="Python has a GIL")
+def test_the_extension_leaves_the_gil_off():
+    code = "import sys, dfwlearn; sys.exit(sys._is_gil_enabled())"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
