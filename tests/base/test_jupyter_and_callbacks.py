@@ -1,6 +1,8 @@
 """What newer versions of scikit-learn offer: help in the HTML view, and `set_callbacks`."""
 
 import html
+import importlib
+import inspect
 import pickle
 
 import numpy as np
@@ -24,6 +26,8 @@ y = X[:, :3].argmax(axis=1)
 HAS_HELP = "Inverse of regularization strength" in estimator_html_repr(LogisticRegression())
 HAS_CALLBACKS = hasattr(LogisticRegression, "set_callbacks")
 needs_callbacks = pytest.mark.skipif(not HAS_CALLBACKS, reason="scikit-learn has no callbacks")
+callback = importlib.import_module("sklearn.callback") if HAS_CALLBACKS else None
+FitCallback = getattr(callback, "FitCallback", object)
 
 
 @each(KINDS)
@@ -43,7 +47,7 @@ def test_set_callbacks_is_there_if_scikit_learn_has_it():
     assert hasattr(Regressor, "set_callbacks") == HAS_CALLBACKS
 
 
-class Recorder:
+class Recorder(FitCallback):
     def __init__(self, after_epoch=lambda number: False):
         self.events, self.models, self.after_epoch = [], [], after_epoch
 
@@ -104,20 +108,24 @@ def test_callbacks_are_torn_down_when_a_fit_ends_early(error):
 
 @needs_callbacks
 def test_scikit_learns_own_monitor_and_a_checkpoint_without_it():
-    from sklearn.callback import ScoringMonitor
-
-    monitor, checkpoints = ScoringMonitor(scoring="accuracy"), []
+    # Version 1.10 scores the training rows and validation rows apart.
+    is_split = "scoring_train" in inspect.signature(callback.ScoringMonitor).parameters
+    monitor = callback.ScoringMonitor(**{"scoring_train" if is_split else "scoring": "accuracy"})
+    checkpoints = []
     model = Classifier(5, callback=lambda epoch: checkpoints.append(pickle.dumps(epoch.model())))
     model.set_callbacks(monitor).fit(X, y)
-    scores = [row["accuracy"] for row in monitor.get_logs().data if row["task_name"] == "epoch"]
+    rows = monitor.get_logs().train_scores if is_split else monitor.get_logs().data
+    scores = [row["accuracy"] for row in rows if row["task_name"] == "epoch"]
     assert scores == [pickle.loads(saved).score(X, y) for saved in checkpoints]
     assert b"sklearn.callback" not in checkpoints[0]
 
 
 @needs_callbacks
 def test_callbacks_reach_the_model_from_a_search():
-    recorder = Recorder()
-    recorder.max_propagation_depth = None
+    class Propagated(Recorder, getattr(callback, "AutoPropagatedCallbackMixin", object)):
+        max_propagation_depth = None
+
+    recorder = Propagated()
     pipeline = make_pipeline(StandardScaler(), Classifier(max_iter=2, tol=0))
     search = GridSearchCV(pipeline, {"tracenormmultinomialclassifier__mu": [5]}, cv=2)
     search.set_callbacks(recorder).fit(X, y)

@@ -20,7 +20,7 @@ class NoWitnessError(Exception):
 
 def solved(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    for options in {"solver": cp.CLARABEL}, {"solver": cp.SCS, "max_iters": 2000}:
+    for options in {"solver": cp.CLARABEL}, {"solver": cp.SCS, "max_iters": 300}:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
