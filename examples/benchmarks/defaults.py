@@ -89,6 +89,40 @@ def targets_cv() -> None:
         compare(name, dfwlearn.TraceNormMultiTaskRegressorCV, RIDGE, r2, splits(X, Y, True))
 
 
+def _wide_sets() -> Iterator[tuple[str, np.ndarray, int, int]]:
+    """Yield tables, with how many of their columns are features and of their rows are seen."""
+    rng = np.random.default_rng(0)
+    for name, load, d, sizes in [
+        ("Omniglot", data.omniglot, 392, (60, 200)),
+        ("Fashion-MNIST", data.fashion, 392, (100,)),
+        ("CLINC150 embeddings", data.clinc, 230, (50, 150)),
+    ]:
+        table = rng.permutation(load().X)[:2000].astype(float)
+        table = rng.permutation(table, axis=1)
+        yield from ((name, table, d, n) for n in sizes)
+    factors = rng.standard_normal((1130, 60)) / np.arange(1, 61) ** 0.7
+    table = factors @ rng.standard_normal((60, 500)) + rng.normal(0, 0.8, (1130, 500))
+    yield "Generated", table, 300, 130
+
+
+def wide() -> None:
+    """Predict some columns from the others, with fewer rows than either."""
+    row("data", "rows", "features", "targets", "ours", "our CV form", "by squares", "RidgeCV")
+    for name, table, d, n in _wide_sets():
+        X, Y = table[:, :d], table[:, d:]
+        Y = Y[:, Y[:n].std(axis=0) > Y.std(axis=0).mean() / 2]  # R^2 is wild on a blank pixel
+        models = [
+            dfwlearn.TraceNormMultiTaskRegressor(random_state=0),
+            dfwlearn.TraceNormMultiTaskRegressorCV(random_state=0),
+            dfwlearn.TraceNormMultiTaskRegressorCV(
+                scoring="neg_mean_squared_error", random_state=0
+            ),
+            RIDGE,
+        ]
+        scores = (r2(model.fit(X[:n], Y[:n]), X[n:], Y[n:]) for model in models)
+        row(name, n, d, Y.shape[1], *(f"{score:.3f}" for score in scores))
+
+
 def classes() -> None:
     ours, peer = dfwlearn.TraceNormMultinomialClassifier, LogisticRegression()
     for name, (X, y) in data.panel("classes").items():
@@ -211,6 +245,6 @@ def many_groups() -> None:
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")
     run_parts(
-        *(targets, targets_cv, classes, classes_cv, labels, labels_cv, large, delicious),
+        *(targets, targets_cv, wide, classes, classes_cv, labels, labels_cv, large, delicious),
         *(cost_of_auto, lasso, sparse_logistic, imputation, many_groups),
     )
