@@ -47,10 +47,10 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
     """A linear model for each school, shop or patient of one long table.
 
     A group's model is a common model plus its own deviation, intercept included. The common model
-    is a ridge regression on all rows, whose penalty is chosen by generalised cross-validation.
-    The deviations then minimise half the squared error, subject to a bound on the trace norm of
-    their matrix, so that the groups differ in a few shared ways. A group that `fit` has not seen
-    gets the common model.
+    is that of a linear mixed model, with a ridge penalty. The deviations then minimise half the
+    squared error, subject to a bound on the trace norm of their matrix, so that the groups differ
+    in a few shared ways. That norm charges more for directions in which the mixed model finds that
+    they hardly differ. A group that `fit` has not seen gets the common model.
 
     Parameters
     ----------

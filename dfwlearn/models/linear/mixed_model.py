@@ -141,6 +141,10 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
 
     deviations, pulls, expected = _evidence(covariance, grams, slopes)
     scatter = (pulls.T @ pulls + _SLACK * expected) / n_groups
+    # The singular values of the whitened deviations are the shares of their pulls that they follow.
+    left, shares, _ = np.linalg.svd(deviations @ power_of(scatter / n_groups, 0.5), False)
+    left = left[:, shares > _SLACK / 2]
+    deviations = left @ (left.T @ deviations)
     widest = np.linalg.eigvalsh(covariance)[-1] + 1 / rows
     shape = power_of(scatter * widest, -0.5, least=_LEAST_SCATTER)
     leading = np.linalg.eigh(deviations.T @ deviations)[1][:, -1]
