@@ -39,7 +39,10 @@ class Step(NamedTuple):
 
 
 class BlockStep:
-    """Proposes ever more damped steps, until one does not raise the objective."""
+    """Proposes ever more damped steps, until one does not raise the objective.
+
+    If the model of the Hessian `is_exact`, the old atoms turn too, and no step is damped.
+    """
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class BlockStep:
         point: Linearization,
         proposal: Proposal,
         regularization: Regularization,
+        is_exact: bool = False,
     ) -> None:
         self._point, self._regularization, self._V = point, regularization, proposal.V
         self._features = features = objective.features(point)
@@ -63,11 +67,24 @@ class BlockStep:
         self._old_by_features = 2 * features.along(point.at.U)
         self._descents = features.analyse(new)  # the new left vectors are coordinates too
         self._U = _unit(self._descents)
+        self._held = point.at.rank
+        if is_exact and regularization.domain is Domain.GENERAL:
+            self._release(features.analyse(point.at.U), features.analyse(old))
         if regularization.domain is not Domain.GENERAL:
             self._U = proposal.V[:, point.at.rank :]
             if regularization.domain is Domain.SYMMETRIC:
                 self._U = self._U * np.where(np.einsum("ij,ij->j", self._U, new) < 0, -1, 1)
             self._tied, self._U = self._U, features.analyse(self._U)
+
+    def _release(self, U: Array, descents: Array) -> None:
+        """Fit the old atoms afresh, left vectors and all, as if the step began at W = 0."""
+        at = self._point.at
+        fitted = self._features.values[:, None] * U * (at.s * self._by_outputs[: at.rank])
+        self._descents = np.hstack([descents + fitted, self._descents])
+        self._U = np.hstack([U, self._U])
+        self._old_sizes = np.zeros_like(self._old_sizes)
+        self._old_pulls = self._old_by_features = np.zeros(0)
+        self._held, self._height = 0, np.inf
 
     def _size(self) -> None:
         """Find the best sizes, and the model's first and second derivative along that step."""
@@ -86,7 +103,7 @@ class BlockStep:
         """Make each new left vector the best for its size s: a ridge regression of the descent."""
         if self._regularization.domain is Domain.GENERAL:
             stiffness = self._damping * self._by_outputs * self._sizes / self._multiplier
-            by = np.outer(self._features.values, stiffness[self._point.at.rank :]) + 1
+            by = np.outer(self._features.values, stiffness[self._held :]) + 1
             self._U = _unit(self._descents / by)
             self._size()
 
@@ -101,19 +118,13 @@ class BlockStep:
                 self._size()
         is_general = self._regularization.domain is Domain.GENERAL
         new = _unit(self._features.synthesise(self._U)) if is_general else self._tied
-        U, is_used = np.hstack([point.at.U, new]), self._sizes > 0
+        U, is_used = np.hstack([point.at.U[:, : self._held], new]), self._sizes > 0
         shift = V @ (point.pivot @ U * (self._sizes - self._old_sizes))
         b = point.at.b - self._b_step / self._damping - shift
         roots = np.sqrt(self._sizes[is_used])
         factors = Point(U[:, is_used] * roots, V[:, is_used] * roots, b)
-        return Step(
-            factors,
-            is_used,
-            max(
-                float(self._multiplier),
-                1 * point.multiplier * point.at.norm / self._regularization.radius,
-            ),
-        )
+        least = point.multiplier * point.at.norm / self._regularization.radius
+        return Step(factors, is_used, max(float(self._multiplier), least))
 
     def accepts(self, loss: float, noise: float) -> bool:
         """Return whether the last step's loss will do; if not, take the curvature that it met."""

@@ -66,13 +66,16 @@ class Correction:
         """Return a better iterate, or None if not even the block step found one."""
         eased, noise = plan.eased, objective.rounding(point.at)
         self.is_settled = False
-        block_step = BlockStep(objective, point, proposal, eased)
+        is_exact = objective.is_on_driver  # the normal equations are their own Kronecker model
+        block_step = BlockStep(objective, point, proposal, eased, is_exact)
         for _ in range(lbfgs.MAX_TRIALS):
             step = block_step.propose()
             request = objective.curvature_request(point, step.point, step.multiplier, self._earned)
             sums, curvature = objective.survey(step.point, request)
             if block_step.accepts(sums[0], noise):
                 break
+            if is_exact:  # only a step from the current point can be damped
+                is_exact, block_step = False, BlockStep(objective, point, proposal, eased)
         else:
             return None
 

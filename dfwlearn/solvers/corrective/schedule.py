@@ -70,6 +70,10 @@ class Schedule:
         """Return the plan of the next epoch, given the gradient's largest singular value."""
         # While directions are missing, more steps would only polish the wrong model.
         steps = _STEPS // 3 if self._is_growing or self._holds_Q else self._steps
+        # The block step of the normal equations is nearly exact. From a start near by, it often
+        # meets a loose target at once, and steps of L-BFGS would only stir the gap up again.
+        if self._objective.is_on_driver and self._rank and self._gap == math.inf:
+            steps = 1
         if is_rough:
             return Plan(regularization, regularization, steps, 0.0, is_rough=True)
         # After an idle epoch, the watched part of the gap may not be the one that holds it up.
