@@ -62,7 +62,8 @@ class Schedule:
         any other: the gap there is about the penalty times the radius.
         """
         least = max(self._slight, _LEAST_PENALTY * self._at_zero) / regularization.radius
-        self._penalty = min(self._penalty / _FALL, _PENALTY_SHARE * sigma)
+        share = _PENALTY_SHARE ** (1 + self._objective.is_on_driver)  # an exact step goes farther
+        self._penalty = min(self._penalty / _FALL, share * sigma)
         penalty = max(self._penalty, regularization.alpha, least)
         return dataclasses.replace(regularization, alpha=penalty)
 
