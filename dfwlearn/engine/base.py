@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
 from dfwlearn.engine.fingerprint import Fingerprint
+from dfwlearn.engine.mapped import Mapped, pages_of, reading, spills_by_reference
 from dfwlearn.engine.process import tuned_for_kernels
 
 T = TypeVar("T")
@@ -93,36 +94,43 @@ class Block:
     """The same rows of every input, with the chunk that the bound function made of them."""
 
     def __init__(self, start: int, *inputs: Any) -> None:
-        self.start, self.inputs = start, inputs
+        self.start, self._given, self._pages = start, inputs, pages_of(inputs)
+        self.inputs = tuple(np.asarray(A) if isinstance(A, Mapped) else A for A in inputs)
         self._lock = threading.Lock()
         self._chunk: tuple[int, Any] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A block that is moved or spilled leaves its chunk behind.
-        return Block, (self.start, *self.inputs)
+        return Block, (self.start, *self._given)
 
     def __sizeof__(self) -> int:
-        return sum(map(sizeof, self.inputs))
+        return sum(map(sizeof, self._given))
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
         """What tells these rows from others, or from the same in another order."""
-        return Fingerprint.of(self.inputs)
+        with reading(self._pages):
+            return Fingerprint.of(self.inputs)
 
     def scan(self, call: Call) -> Any:
         """Run `call` on the number of the first row and the inputs."""
-        return call(self.start, *self.inputs)
+        with reading(self._pages):
+            return call(self.start, *self.inputs)
 
     def run(self, call: Call, binding: tuple[int, Call] | None) -> Any:
         """Run `call` on the bound chunk, or on the inputs themselves."""
         if isinstance(call.function, _Scan):
             return self.scan(call)
         if binding is None:
-            return call(*self.inputs)
-        with self._lock:  # a repeated round can overtake the one it replaces
+            with reading(self._pages):
+                return call(*self.inputs)
+        with self._lock, reading(self._pages):  # a repeated round can overtake the one it replaces
             if self._chunk is None or self._chunk[0] != binding[0]:
                 self._chunk = binding[0], binding[1](self.start, *self.inputs)
             return call(self._chunk[1])
+
+
+spills_by_reference(Block, lambda block: block._pages)
 
 
 def run_blocks(call: Call, binding: tuple[int, Call] | None, blocks: Iterable[Block]) -> Any:
@@ -146,6 +154,16 @@ class Kept(Protocol):
         """Return ``function(engine, *args)`` from one task, for an engine of these chunks."""
 
 
+class Watcher(Protocol):
+    """Is told how the work goes, perhaps from several threads."""
+
+    def loaded(self, done: int, total: int) -> None:
+        """Take note of how many pieces of the lazy inputs have been computed."""
+
+    def passed(self, passes: float) -> None:
+        """Take note of the passes so far."""
+
+
 class Engine(ABC):
     """Holds the rows of one fit and sums functions over them.
 
@@ -164,6 +182,7 @@ class Engine(ABC):
     """
 
     collected: dict[str, Any]
+    watcher: Watcher | None = None
     kernels = "auto"
     rounds = floats_sent = n_rows = n_blocks = 0
     passes = 0.0
@@ -188,6 +207,8 @@ class Engine(ABC):
         self.rounds += rounds
         self.floats_sent += floats
         self.passes += passes
+        if self.watcher is not None:
+            self.watcher.passed(self.passes)
 
     def scan(self, function: Callable[..., Any], *args: Any) -> Any:
         """Return the sum over blocks of ``function(first row, *inputs, *args)``: one round."""

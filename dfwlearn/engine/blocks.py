@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from distributed import Future
+from distributed import Future, futures_of
 
-from dfwlearn.engine.base import Block
+from dfwlearn.engine.base import Block, Watcher
 from dfwlearn.engine.connection import Connection
 from dfwlearn.engine.fingerprint import Fingerprint
 from dfwlearn.engine.graph import PieceGraph, check_indexes, unique_name, with_tasks
 from dfwlearn.engine.layout import Layout, MakeLayout
+from dfwlearn.engine.mapped import LEAST_BYTES, give_back_memory, within_memory
 from dfwlearn.engine.partition import Source, Span, assemble, is_lazy, join, size_of, stack
 
 _SMALL_BLOCK_BYTES = 2**22  # a smaller block costs more to schedule than to read
@@ -26,7 +29,20 @@ _ADAPTIVE_BLOCKS = 64  # an adaptive cluster starts no more threads than there a
 def _verified(block: Block, expected: Fingerprint) -> Block:
     """Return the block. Dask repeats this task, and so the check, whenever it recomputes one."""
     expected.check(block.fingerprint)
+    give_back_memory()
     return block
+
+
+def _converted(convert: Callable[[Any], Any], owner: str, chunk: Any) -> Any:
+    return within_memory(convert(chunk), owner)
+
+
+def _held_within_memory(source: Source, owner: str) -> Source:
+    """Return a source whose pieces go to disk if need be, unless the cluster holds them anyway."""
+    is_own = is_lazy(source.data) and not (source.to_driver or source.transpose)
+    if not is_own or futures_of(source.data):
+        return source
+    return replace(source, convert=partial(_converted, source.convert, owner))
 
 
 class ClusterBlocks:
@@ -39,7 +55,10 @@ class ClusterBlocks:
     ) -> None:
         self._sources, self._connection, self._make_layout = sources, connection, make_layout
         self._in_blocks = [source for source in sources if not source.to_driver]
-        self._planned = PieceGraph.of(sources)
+        self.name = unique_name("rows")
+        self._planned = PieceGraph.of(
+            [_held_within_memory(source, self.name) for source in sources]
+        )
         self._pieces: dict[Any, Future] = {}
         self._fingerprints: dict[int, Fingerprint] = {}
         self.ranges: list[tuple[int, int]] = []
@@ -51,7 +70,13 @@ class ClusterBlocks:
         self._connection.release(self.futures.values())
         self.futures, self._pieces = {}, {}
 
-    def load(self) -> None:
+    @property
+    def may_be_in_files(self) -> bool:
+        """Whether some pieces can have been large enough to be written to a worker's disk."""
+        is_small = hasattr(self, "layout") and self.layout.n_bytes < LEAST_BYTES
+        return bool(self._planned.pieces) and not is_small
+
+    def load(self, watcher: Watcher | None = None) -> None:
         """Compute the inputs for the first time, and cut them into blocks."""
         # If a worker dies now, Dask may recompute rows of X and keep those of y. There is no
         # fingerprint yet to tell, so the load starts over. It does so once, or a large cluster
@@ -61,13 +86,13 @@ class ClusterBlocks:
             self._connection.release()
             self._fingerprints = {}
             workers = self._connection.running_workers()
-            self._measure(sum(info.threads for info in workers.values()))
+            self._measure(sum(info.threads for info in workers.values()), watcher)
             self.restore()
             is_single = len(self._planned.pieces) < 2
             if is_retry or is_single or self._connection.workers().keys() >= workers.keys():
                 return
 
-    def _measure(self, threads: int) -> None:
+    def _measure(self, threads: int, watcher: Watcher | None) -> None:
         """Compute the pieces, and set the layout from their sizes."""
         planned = self._planned
         connection = self._connection
@@ -78,7 +103,13 @@ class ClusterBlocks:
         small = [*measures.values(), *planned.digests.values()]
         futures = connection.compute(graph, keys + small)
         self._pieces = dict(zip(keys, futures, strict=False))
-        found = dict(zip(small, connection.gather(futures[len(keys) :]), strict=True))
+
+        def report(_: Any = None) -> None:
+            if watcher is not None and keys:
+                watcher.loaded(sum(piece.done() for piece in self._pieces.values()), len(keys))
+
+        found = dict(zip(small, connection.gather(futures[len(keys) :], report), strict=True))
+        report()
         check_indexes(self._sources, {name: found[key] for name, key in planned.digests.items()})
 
         sizes = {}
@@ -111,12 +142,12 @@ class ClusterBlocks:
         connection.release([self.futures.pop(index) for index, holders in held if not holders])
         spans = {i: self._spans(i) for i in range(len(self.ranges)) if i not in self.futures}
         try:
-            blocks = self._assemble(spans)
+            blocks, homes = self._assemble(spans)
         finally:
             connection.release(self._pieces.values())
             self._pieces = {}
         if any(is_lazy(source.data) for source in self._in_blocks):
-            blocks = self._verify(blocks)
+            blocks = self._verify(blocks, homes)
         connection.detach(blocks.values())
         self.futures |= blocks
         connection.release()
@@ -131,14 +162,15 @@ class ClusterBlocks:
             spans.append(self.layout.spans(source.name, pieces, *rows) if is_given else [])
         return spans
 
-    def _assemble(self, spans: dict[int, list[list[Span]]]) -> dict[int, Future]:
+    def _assemble(self, spans: dict[int, list[list[Span]]]) -> tuple[dict[int, Future], Any]:
+        """Return the blocks, and the worker that each should stay on."""
         connection = self._connection
         lazy = [i for i, source in enumerate(self._in_blocks) if is_lazy(source.data)]
         slots = [w for w, info in connection.running_workers().items() for _ in range(info.threads)]
         homes = {index: slots[index % len(slots)] for index in spans}
         if not lazy:
             blocks = ((i, assemble(self.ranges[i][0], *inputs)) for i, inputs in spans.items())
-            return {index: connection.scatter([block], homes[index])[0] for index, block in blocks}
+            return {i: connection.scatter([block], homes[i])[0] for i, block in blocks}, homes
 
         needed = {span[0] for inputs in spans.values() for i in lazy for span in inputs[i]}
         missing = list(needed - self._pieces.keys())
@@ -150,10 +182,10 @@ class ClusterBlocks:
             for index, holders in zip(spans, firsts, strict=True):
                 homes[index] = next((w for w in holders if w in slots), homes[index])
         self._scatter_spans(spans, homes)
-        return {
-            index: connection.submit("block", assemble, self.ranges[index][0], *inputs)
-            for index, inputs in spans.items()
-        }
+        # Left to itself, Dask would move rows about to even out these very short tasks.
+        places = homes if 0 in lazy else dict.fromkeys(spans)
+        submit = partial(connection.submit, "block", assemble)
+        return {i: submit(self.ranges[i][0], *spans[i], worker=places[i]) for i in spans}, places
 
     def _remote_span(self, key: Any, start: int, stop: int) -> Span:
         span = self._pieces[key], start, stop
@@ -179,17 +211,21 @@ class ClusterBlocks:
             for (index, position), future, part in zip(places, futures, rows, strict=True):
                 spans[index][position] = [(future, 0, part.shape[0])]
 
-    def _verify(self, blocks: dict[int, Future]) -> dict[int, Future]:
+    def _verify(self, blocks: dict[int, Future], homes: dict[int, str | None]) -> dict[int, Future]:
         """Return futures of the same blocks that fail if their rows are not the first ones."""
         connection = self._connection
+
+        def at_home(index: int, *task: Any) -> Future:
+            return connection.submit(*task, worker=homes[index])
+
         read = attrgetter("fingerprint")
-        taken = [connection.submit("fingerprint", read, block) for block in blocks.values()]
+        taken = [at_home(index, "fingerprint", read, block) for index, block in blocks.items()]
         for index, fingerprint in zip(blocks, connection.gather(taken), strict=True):
             self._fingerprints.setdefault(index, fingerprint)
         verified = {
-            index: connection.submit("block", _verified, block, self._fingerprints[index])
+            index: at_home(index, "block", _verified, block, self._fingerprints[index])
             for index, block in blocks.items()
         }
         connection.release(blocks.values())
-        connection.gather([connection.submit("ready", bool, block) for block in verified.values()])
+        connection.gather([at_home(i, "ready", bool, block) for i, block in verified.items()])
         return verified

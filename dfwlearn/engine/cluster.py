@@ -27,6 +27,7 @@ from dfwlearn.engine.connection import (
     require_alive,
 )
 from dfwlearn.engine.layout import MakeLayout
+from dfwlearn.engine.mapped import forget
 from dfwlearn.engine.parcel import Parcel, Site, run_on_blocks, run_on_kept, wrapped
 from dfwlearn.engine.partition import Source, share_out
 
@@ -132,6 +133,7 @@ class ClusterEngine(Engine):
         self._connection.release()
         self._unbind()
         self._blocks.release()
+        owner = self._blocks.name if self._blocks.may_be_in_files else None
         del self._blocks  # with the sources, which must not outlive the fit
         self._plan = {}
         self._binding = None
@@ -141,6 +143,8 @@ class ClusterEngine(Engine):
             deadline = time.monotonic() + _RELEASE_SECONDS
             while time.monotonic() < deadline and any(self._connection.holders(futures)):
                 time.sleep(_RELEASE_SECONDS / 500)
+            if owner is not None:
+                self._connection.tell_workers(forget, owner)
 
     def delayed(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
         scan = dask.delayed(Block.scan, pure=False)
@@ -151,7 +155,7 @@ class ClusterEngine(Engine):
         for attempt in range(_ATTEMPTS):
             try:
                 if not self.n_blocks:
-                    self._blocks.load()
+                    self._blocks.load(self.watcher)
                 elif attempt:
                     self._blocks.restore()
                 return action()

@@ -1,0 +1,93 @@
+"""Pieces that a worker has no room for are written once, and leave no file behind."""
+
+import errno
+import gc
+import os
+import pickle
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+from clusters import eventually, local_cluster
+from dask.sizeof import sizeof
+from distributed import Client
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dfwlearn import TraceNormMultinomialClassifier as Classifier
+from dfwlearn.engine import mapped
+from dfwlearn.engine.base import Block, Call
+
+pytestmark = pytest.mark.skipif(not mapped._IS_POSSIBLE, reason="files cannot be mapped here")
+PIECE = np.asfortranarray(np.random.default_rng(0).standard_normal((5000, 60)))
+
+
+def open_files(folder):
+    links = (f"/proc/self/fd/{number}" for number in os.listdir("/proc/self/fd"))
+    return [link for link in links if os.path.realpath(link).startswith(f"{folder}/#")]
+
+
+def test_a_piece_reads_back_by_rows_and_takes_no_memory(tmp_path):
+    first, second = (
+        mapped.to_file(piece, str(tmp_path), tmp_path.name) for piece in (PIECE, -PIECE[:7, 0])
+    )
+    assert_array_equal(first, PIECE)
+    assert_array_equal(second, -PIECE[:7, 0])
+    assert first.flags.c_contiguous
+    assert sizeof(first) == sizeof(first[10:20]) == 0 < sizeof(first[[1, 2]])
+    block = Block(0, first[10:], None)
+    assert block.run(Call(lambda X, _: (type(X), X[0, 0])), None) == (np.ndarray, PIECE[10, 0])
+    assert sizeof(block) < 1000
+    assert_array_equal(pickle.loads(pickle.dumps(block)).inputs[0], PIECE[10:])
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="it reads /proc")
+def test_the_file_has_no_name_and_goes_with_its_last_piece(tmp_path):
+    piece = mapped.to_file(PIECE, str(tmp_path), tmp_path.name)[5:]
+    assert open_files(tmp_path)
+    assert not list(tmp_path.iterdir())
+    del piece
+    gc.collect()
+    assert not open_files(tmp_path)
+
+
+def test_a_full_disk_is_named(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "pwrite", full)
+    with pytest.raises(OSError, match=r"No space left.*larger disk"):
+        mapped.to_file(PIECE, str(tmp_path), tmp_path.name)
+
+
+@pytest.mark.cluster
+def test_workers_without_room_write_each_piece_once_and_give_the_same_model():
+    X = da.random.default_rng(0).standard_normal((20_000, 60), chunks=(10_000, 60))
+    rows = X.compute()
+    y = rows[:, :3].argmax(axis=1)
+    options = {"mu": 3, "tol": 1e-8, "random_state": 0}
+    expected, seen = Classifier(**options).fit(rows, y), []
+
+    def leave_no_room():
+        mapped._RESIDENT_SHARE = 0
+
+    size = rows.nbytes
+
+    def written(dask_worker):
+        while dask_worker.data.fast:  # as a worker does near its limit
+            dask_worker.data.evict()
+        gc.collect()
+        assert dask_worker.data.spilled_total.disk < size / 10
+        return sum(file.used for file in mapped._files.values())
+
+    with local_cluster(memory_limit="2GB") as cluster, Client(cluster) as client:
+        client.run(leave_no_room)
+        model = Classifier(callback=lambda _: seen.append(client.run(written)), **options)
+        with dask.config.set({"dfwlearn.task-limit": 0}):
+            model.fit(X, y)
+        assert eventually(lambda: not any(client.run(written).values()))
+    assert sum(seen[0].values()) >= rows.nbytes
+    assert len(seen) > 1
+    assert seen[-1] == seen[0]
+    assert_allclose(model.coef_, expected.coef_, atol=1e-4)
