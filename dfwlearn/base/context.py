@@ -84,7 +84,8 @@ class FitContext(Generic[E]):
         # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
         if layout is Layout and is_lazy(sources[0].data) and self.options().averages:
             layout = Chunked
-        return self._resources.enter_context(open_engine(sources, layout))
+        watcher = self.progress if self.parameters.get("verbose") else None
+        return self._resources.enter_context(open_engine(sources, layout, watcher))
 
     def open_network(self, futures: Sequence[Any] = ()) -> Network:
         """Return an empty network of agents."""
@@ -92,6 +93,7 @@ class FitContext(Generic[E]):
 
     def record(self, meter: Meter, facts: Any, is_final: bool = True) -> History:
         """Begin the history of a run. The estimator's `_store` will be given these `facts`."""
+        self.progress.begin_solving()
         is_observed = self.progress.needs_epochs or (is_final and self._task is not None)
         self._history = History(meter, self._started, self._after_epoch if is_observed else None)
         self._history.facts = facts

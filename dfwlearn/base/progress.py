@@ -15,6 +15,8 @@ from dfwlearn.solvers.history import History
 
 # The figures must fit in 80 columns.
 _BAR = "{l_bar}{bar}| {unit} {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
+_LOADING = "loading: {percentage:3.0f}%|{bar}| part {n_fmt}/{total_fmt} [{elapsed}]"
+_PREPARING = "{desc}: {n:.0f} passes over the rows [{elapsed}]"  # of which no total is known
 
 
 @dataclass(frozen=True)
@@ -49,19 +51,42 @@ Callback: TypeAlias = Callable[[Epoch], Any] | None
 
 
 class Progress:
-    """Counts the epochs of one fit, or else the fits of a path."""
+    """Counts the parts that are loaded, then passes, and then epochs or the fits of a path."""
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self._callback = parameters["callback"]
         self._bar = None
         self._by_fit = False
+        self._is_preparing, self._total = True, parameters["max_iter"]
+        is_chosen = parameters.get("mu") == "auto" and parameters.get("alpha") is None
+        self._task = "choosing mu" if is_chosen or "mus" in parameters else "summarising"
         if parameters["verbose"]:
             with warnings.catch_warnings():  # without ipywidgets, a notebook gets the text bar
                 warnings.filterwarnings("ignore", "IProgress not found")
                 from tqdm.auto import tqdm
-            self._bar = tqdm(
-                total=parameters["max_iter"], unit="epoch", miniters=0, bar_format=_BAR
-            )
+            self._bar = tqdm(total=1, unit="epoch", miniters=0, bar_format=_LOADING)
+
+    def loaded(self, done: int, total: int) -> None:
+        """Show how many parts of a lazy input have been computed."""
+        if self._bar is not None and self._is_preparing:
+            self._bar.total = total
+            self._bar.update(done - self._bar.n)
+
+    def passed(self, passes: float) -> None:
+        """Show the passes so far, unless the solving has begun."""
+        if self._bar is not None and self._is_preparing:
+            is_first = self._bar.bar_format != _PREPARING
+            self._bar.bar_format, self._bar.desc, self._bar.total = _PREPARING, self._task, None
+            self._bar.update(passes - self._bar.n)
+            if is_first:
+                self._bar.refresh()
+
+    def begin_solving(self) -> None:
+        """Count epochs or fits from now on."""
+        if self._bar is not None and self._is_preparing:
+            self._bar.bar_format, self._bar.desc = _BAR, ""
+            self._bar.reset(self._total)
+        self._is_preparing = False
 
     @property
     def needs_epochs(self) -> bool:
@@ -69,11 +94,10 @@ class Progress:
         return self._callback is not None or (self._bar is not None and not self._by_fit)
 
     def expect_fits(self, count: int) -> None:
-        """Count fits from now on."""
-        self._by_fit = True
+        """Count fits, and not epochs, once the solving begins."""
+        self._by_fit, self._total = True, count
         if self._bar is not None:
             self._bar.unit = "fit"
-            self._bar.reset(count)
 
     def _show(self, history: History, steps: int) -> None:
         if self._bar is not None:

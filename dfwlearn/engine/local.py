@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -145,11 +146,18 @@ class LocalEngine(Engine):
         stored = {s.name: [_kept(s.data)] for s in self._in_memory()}
         planned = PieceGraph.of(self._sources)
         tasks = dict(planned.graph)
+        total, done = sum(map(len, planned.pieces.values())), itertools.count(1)
+
+        def counted(kept: T) -> T:
+            if self.watcher is not None:
+                self.watcher.loaded(next(done), total)
+            return kept
+
         for source in self._sources:
             if source.name in planned.pieces:
                 is_free = source.transpose is None and _is_in_memory(source.data)
                 keep = _kept if is_free or source.to_driver else self._store.put
-                tasks |= {key: (keep, tasks[key]) for key in planned.pieces[source.name]}
+                tasks |= {key: (counted, (keep, tasks[key])) for key in planned.pieces[source.name]}
         keys = [*planned.pieces.values(), *planned.digests.values()]
         results = iter(compute_inputs(tasks, keys, self._threads))
         stored |= {name: list(next(results)) for name in planned.pieces}

@@ -14,7 +14,7 @@ from distributed import Client, Worker, futures_of, get_worker, worker_client
 from distributed.worker import WORKER_ANY_RUNNING
 
 from dfwlearn.engine import settings
-from dfwlearn.engine.base import Call, Engine, is_nothing
+from dfwlearn.engine.base import Call, Engine, Watcher, is_nothing
 from dfwlearn.engine.cluster import ClusterEngine
 from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection
 from dfwlearn.engine.graph import PieceGraph, check_indexes
@@ -66,7 +66,9 @@ def _lazy(sources: Sequence[Source]) -> list[Any]:
 
 
 @contextmanager
-def open_engine(sources: Sequence[Source], layout: MakeLayout = Layout) -> Iterator[Engine]:
+def open_engine(
+    sources: Sequence[Source], layout: MakeLayout = Layout, watcher: Watcher | None = None
+) -> Iterator[Engine]:
     """Load `sources`, the first of which sets the blocks, and yield the engine that holds them."""
     with _scheduler(_lazy(sources)) as (connection, threads):
         engine: Engine
@@ -74,7 +76,7 @@ def open_engine(sources: Sequence[Source], layout: MakeLayout = Layout) -> Itera
             engine = LocalEngine(sources, threads, layout)
         else:
             engine = ClusterEngine(sources, connection, layout)
-        engine.kernels = settings.kernels()
+        engine.kernels, engine.watcher = settings.kernels(), watcher
         with closing(engine):
             engine.load()
             yield engine

@@ -1,14 +1,19 @@
 """Callbacks, the progress bar, and the shared features."""
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import pytest
+import tqdm
+import tqdm.auto
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import ESTIMATORS, make
 from reference import Audit
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 
+import dfwlearn
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn import TraceNormMultiTaskRegressorCV
@@ -65,3 +70,15 @@ def test_a_supervised_reducer_in_a_pipeline():
     plain = KNeighborsClassifier().fit(X[:400], y[:400]).score(X[400:], y[400:])
     assert pipeline.fit(X[:400], y[:400]).score(X[400:], y[400:]) > plain + 0.05
     assert pipeline[0].transform(X).columns[0] == "tracenormmultinomialclassifier0"
+
+
+@pytest.mark.parametrize(("mu", "task"), [("auto", "choosing mu"), (2.0, "summarising")])
+def test_loading_choosing_and_solving_each_show_progress(scheduler, monkeypatch, capsys, mu, task):
+    monkeypatch.setattr("tqdm.auto.tqdm", partial(tqdm.tqdm, mininterval=0))
+    X = np.random.default_rng(0).standard_normal((120, 5))
+    model = dfwlearn.TraceNormMultinomialClassifier(mu, verbose=True)
+    model.fit(da.from_array(X, (30, 5)), X[:, :3].argmax(axis=1))
+    shown = capsys.readouterr().err
+    stages = "part 4/4", f"{task}: 1 passes", f"epoch {model.n_iter_}/{model.n_iter_}"
+    places = [shown.index(stage) for stage in stages]
+    assert places == sorted(places)
