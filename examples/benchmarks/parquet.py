@@ -1,0 +1,60 @@
+"""Default fits of Parquet files that are twice the size of the workers' memory."""
+
+import tempfile
+import time
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from timing import cluster, row, run_parts
+
+from dfwlearn import TraceNormMultinomialClassifier, TraceNormMultiTaskRegressor
+
+N_FILES, ROWS, D, M, RANK = 96, 62_500, 128, 30, 8
+WORKER_BYTES = 750e6
+FEATURES, TARGETS = [f"x{j}" for j in range(D)], [f"y{k}" for k in range(M)]
+
+
+def part(seed):
+    """Return one file's rows: a falling spectrum, and a class and targets from a low-rank model."""
+    shared, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
+    W = shared.standard_normal((D, RANK)) @ shared.standard_normal((RANK, M)) / 3
+    X = rng.standard_normal((ROWS, D), np.float32) / np.arange(1, D + 1, dtype=np.float32) ** 0.5
+    scores = X @ W.astype(np.float32)
+    Y = scores + rng.standard_normal(scores.shape, np.float32)
+    table = pd.DataFrame(np.hstack([X, Y]), columns=FEATURES + TARGETS)
+    return table.assign(label=(scores + rng.gumbel(size=scores.shape)).argmax(axis=1))
+
+
+def write(folder):
+    for seed in range(N_FILES):
+        part(seed).to_parquet(f"{folder}/{seed:03}.parquet", index=False, use_dictionary=False)
+
+
+def fit(folder, model, target):
+    columns = FEATURES + (target if isinstance(target, list) else [target])
+    with cluster(2, memory_limit=WORKER_BYTES) as client:
+        frame, workers = dd.read_parquet(folder), set(client.nthreads())
+        readings = []
+        for _ in range(2):  # the first also imports pyarrow
+            started = time.perf_counter()
+            dd.read_parquet(folder, columns=columns).map_partitions(lambda p: p.sum()).compute()
+            readings.append(time.perf_counter() - started)
+        started = time.perf_counter()
+        model.fit(frame[FEATURES], frame[target])
+        seconds, killed = time.perf_counter() - started, len(workers - set(client.nthreads()))
+    test, history = part(N_FILES), model.history_
+    row("one reading (s)", "fit (s)", "ratio", "rounds", "passes", "workers killed", "test score")
+    figures = seconds / min(readings), history["rounds"][-1], history["passes"][-1], killed
+    row(min(readings), seconds, *figures, model.score(test[FEATURES], test[target]))
+
+
+def defaults():
+    with tempfile.TemporaryDirectory() as folder:
+        write(folder)
+        fit(folder, TraceNormMultiTaskRegressor(random_state=0), TARGETS)
+        fit(folder, TraceNormMultinomialClassifier(random_state=0), "label")
+
+
+if __name__ == "__main__":
+    run_parts(defaults)
