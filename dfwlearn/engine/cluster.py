@@ -74,7 +74,11 @@ class _KeptOnWorkers:
                 engine._round(self.call, patience, self)
                 engine._count(1, 0, 1.0)
                 parts, self.parts = self.parts, []
-            results = engine._tasks(run_on_kept, [parcel], [self._pool, *parts], patience)
+            try:
+                results = engine._tasks(run_on_kept, [parcel], [self._pool, *parts], patience)
+            except BaseException:  # whose traceback would hold them until a garbage collection
+                engine._connection.release(parts)
+                raise
             self.parts = parts
             return results
 

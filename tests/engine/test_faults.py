@@ -1,5 +1,6 @@
 """Workers that die, join and retire, and Ctrl-C: all with real processes and signals."""
 
+import gc
 import os
 import signal
 import threading
@@ -144,7 +145,9 @@ def test_ctrl_c_keeps_the_last_epoch_of_a_fit_in_tasks(client, monkeypatch):
     assert eventually(lambda: not held(client))
 
 
-def test_a_sample_that_is_lost_with_its_worker_is_drawn_again(client, monkeypatch):
+def test_a_sample_that_is_lost_with_its_worker_is_drawn_again(client, monkeypatch, request):
+    gc.disable()  # the old sample must be freed without its help
+    request.addfinalizer(gc.enable)
     X, y = make(Classifier, n=60_000)
     expected, workers = undisturbed(Classifier, "corrective", X, y), set(client.nthreads())
     before_call(monkeypatch, SampledRun, "_sampled_objective", 2, lambda: kill_a_worker(client))
