@@ -24,9 +24,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 from dask.sizeof import sizeof
-from distributed import Worker, get_worker
 from distributed.protocol import dask_deserialize, dask_serialize
-from distributed.worker import WORKER_ANY_RUNNING
+
+from dfwlearn.engine.whereabouts import in_dask_task, workers_here
 
 _RESIDENT_SHARE = 0.45  # of a worker's memory; Dask spills from 0.6, and a fit needs room to work
 LEAST_BYTES = 2**20  # a smaller piece may be joined to others, which would copy it back
@@ -116,11 +116,7 @@ def _held_bytes(array: Mapped) -> int:
     It asks twice. Within the task, the answer is for the scheduler, which must know what moving the
     array would cost. Outside it, the answer decides what is spilled, and a file needs no spilling.
     """
-    try:
-        get_worker()
-    except ValueError:
-        return 0 if array.pages else array.nbytes
-    return array.nbytes
+    return 0 if array.pages and not in_dask_task() else array.nbytes
 
 
 def _reserve(folder: str, owner: str, size: int) -> tuple[_File, int]:
@@ -164,9 +160,8 @@ def within_memory(piece: Any, owner: str) -> Any:
     is_numeric = type(piece) is np.ndarray and piece.dtype.kind in "biuf"
     if not (_IS_POSSIBLE and is_numeric and piece.nbytes >= LEAST_BYTES):
         return piece
-    for worker in list(Worker._instances):  # a piece can arrive outside any task
-        limit = worker.memory_manager.memory_limit
-        if worker.status in WORKER_ANY_RUNNING and limit:
+    for worker in workers_here():  # a piece can arrive outside any task
+        if limit := worker.memory_manager.memory_limit:
             if worker.monitor.get_process_memory() <= _RESIDENT_SHARE * limit:
                 return piece
             give_back_memory()

@@ -10,8 +10,7 @@ from typing import Any
 
 import dask.base
 import dask.local
-from distributed import Client, Worker, futures_of, get_worker, worker_client
-from distributed.worker import WORKER_ANY_RUNNING
+from distributed import Client, futures_of, worker_client
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Call, Engine, Watcher, is_nothing
@@ -24,27 +23,19 @@ from dfwlearn.engine.network import Network
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy, stack
 from dfwlearn.engine.stream import sum_graph
 from dfwlearn.engine.threads import compute_inputs
-
-
-def _in_dask_task() -> bool:
-    try:
-        get_worker()
-    except ValueError:
-        return False
-    return True
+from dfwlearn.engine.whereabouts import in_dask_task, workers_here
 
 
 def _may_be_started_by_a_task() -> bool:
     """Return whether this is a side thread of a process that has a worker."""
-    has_worker = any(worker.status in WORKER_ANY_RUNNING for worker in list(Worker._instances))
-    return has_worker and threading.current_thread() is not threading.main_thread()
+    return bool(workers_here()) and threading.current_thread() is not threading.main_thread()
 
 
 @contextmanager
 def _scheduler(lazy: Sequence[Any]) -> Iterator[tuple[Connection | None, int]]:
     """Yield the cluster to use, or else the number of threads, given the inputs that are lazy."""
     with ExitStack() as stack:
-        if _in_dask_task():
+        if in_dask_task():
             # A task has one thread to itself, and must give that up while it waits for others.
             client = stack.enter_context(worker_client()) if lazy else None
             threads = 1
