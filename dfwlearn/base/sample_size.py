@@ -38,6 +38,8 @@ class SampleSize:
     @classmethod
     def of(cls, w: Array | None, n_rows: int, by_class: Array | None = None) -> SampleSize:
         """Summarise each row's sample weight and that of its class; None stands for ones."""
+        if w is None and by_class is None:
+            return cls(n_rows, float(n_rows), True, math.sqrt(n_rows), math.sqrt(n_rows))
         w = np.ones(n_rows) if w is None else np.asarray(w, np.float64)
         by_class = np.ones(n_rows) if by_class is None else by_class
         are_counts = bool((w == np.round(w)).all() and w.max(initial=0) < _MOST_REPEATS)
