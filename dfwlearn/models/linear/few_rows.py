@@ -22,7 +22,7 @@ from dfwlearn.models.linear.ridge_path import (
     MARGIN,
     RidgePath,
     best_of,
-    falling_grid,
+    ridge_penalties,
     turn_of,
 )
 from dfwlearn.objectives.base import Problem
@@ -131,7 +131,7 @@ def suits_folds(engine: Engine, problem: Problem) -> bool:
 
 def _best_alpha(fits: list[_Fit], whole: _Fit) -> float:
     """Return the alpha with the least error over the folds, with every V turned to suit it."""
-    penalties = falling_grid(MARGIN * whole.values[-1], whole.values[0] / MARGIN)[::_STRIDE]
+    penalties = ridge_penalties(whole.values)[::_STRIDE]
     errors = [sum(fit.error(fit.ridge(penalty)) for fit in fits) for penalty in penalties]
     for fit in (*fits, whole):
         fit.turn_to(fit.ridge(penalties[np.argmin(errors)]))

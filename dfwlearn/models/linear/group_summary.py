@@ -90,6 +90,12 @@ def _pooled(
     return normal_equations(Chunk(X, to_dense(y), w, Squared(), 1, centre, y_centre))
 
 
+def _centred_product(A: Matrix, panel: Matrix, centre: Centre) -> Array:
+    """Return ``A @ X`` for the centred and scaled X, given its `Centre.panel`."""
+    products = to_dense(A @ panel) - np.outer(A @ np.ones(A.shape[1]), centre.after)
+    return products / centre.divisors
+
+
 def _by_group(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, common: CommonModel) -> Array:
     """Return ``(X shape)^T [X, residuals]`` of each group."""
     chunk, centre = common.chunk(start, X, y, w, ids), common.centre
@@ -97,8 +103,8 @@ def _by_group(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, common: Comm
     sums = np.empty((len(common.groups), chunk.X.shape[1], X.shape[1] + 1))
     for axis, column in enumerate(scale_rows(chunk.X, w).T):
         members = sp.csr_matrix((column, chunk.y.indices, chunk.y.indptr), chunk.y.shape).T
-        products = to_dense(members @ X) - np.outer(members @ np.ones(len(ids)), centre.after)
-        sums[:, axis] = np.column_stack([products / centre.divisors, members @ chunk.y.data])
+        products = _centred_product(members, X, centre)
+        sums[:, axis] = np.column_stack([products, members @ chunk.y.data])
     return sums
 
 
@@ -116,9 +122,8 @@ def _pulls(
     chunk = common.chunk(start, X, y, w, ids)
     table = chunk.y.copy()
     table.data -= chunk.X[:, 0] * levels[table.indices]
-    table, centre = scale_rows(table, w).T, common.centre
-    products = to_dense(table @ centre.panel(X, slice(0, len(ids)), np.float64))
-    return (products - np.outer(table @ np.ones(len(ids)), centre.after)) / centre.divisors
+    panel = common.centre.panel(X, slice(0, len(ids)), np.float64)
+    return _centred_product(scale_rows(table, w).T, panel, common.centre)
 
 
 class _MixedFits:

@@ -136,7 +136,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             _take_collected(routed, engine.collected, engine.n_rows)
             X, y = checked_sparse(X, "X"), checked_sparse(y, "y", allows_gaps=True)
             data = FoldData(engine, X, y, whole.encoding.has_gaps, whole.encoding.classes)
-            folds = self._folds(data, whole.encoding.classes, routed.splitter)
+            folds = self._folds(data, routed.splitter)
             score = self._fold_scoring(data, whole, routed)
 
             # Choose mu.
@@ -161,9 +161,9 @@ class CrossValidationMixin(TraceNormLinearModel):
             solver.solve(best, whole.problem.zero, context.record(engine, whole))
             return context.store()
 
-    def _folds(self, data: FoldData, classes: Array | None, metadata: dict[str, Any]) -> list[Fold]:
+    def _folds(self, data: FoldData, metadata: dict[str, Any]) -> list[Fold]:
         if self.cv is None or isinstance(self.cv, Integral):
-            return counted_folds(data.engine, int(self.cv or _DEFAULT_FOLDS), classes)
+            return counted_folds(data.engine, int(self.cv or _DEFAULT_FOLDS), data.classes)
         splitter = check_cv(self.cv)
         n = data.engine.n_rows
 
