@@ -118,3 +118,11 @@ def wide() -> tuple[sp.csc_matrix, np.ndarray]:
     rng = np.random.default_rng(0)
     X = sp.random(1150, 100_000, 10 / 1150, "csc", random_state=rng, data_rvs=np.ones)
     return X, X[:, :100] @ rng.standard_normal(100) + 0.1 * rng.standard_normal(1150)
+
+
+def wordnet():
+    """Return TF-IDF rows of the definitions of nouns, in 841 classes."""
+    stored = np.load(find("wordnet.npz"))
+    words = TfidfVectorizer(min_df=3).fit(stored["text_train"])
+    X, X_test = (words.transform(stored[f"text_{part}"]) for part in ("train", "test"))
+    return X, stored["y_train"], X_test, stored["y_test"]
