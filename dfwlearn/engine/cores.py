@@ -57,3 +57,14 @@ def product(A: Any, B: Any) -> Any:
     result = np.empty((len(A), B.shape[1]), np.result_type(A, B))
     by_rows(lambda rows: np.matmul(A[rows], B, out=result[rows]), len(A), products)
     return result
+
+
+def gram(A: Any) -> Any:
+    """Return ``A.T @ A``."""
+    parts = {}
+
+    def square(rows: slice) -> None:
+        parts[rows.start] = A[rows].T @ A[rows]
+
+    by_rows(square, len(A), A.size * A.shape[1] / 2)
+    return sum(parts[start] for start in sorted(parts))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import eigh
 
-from dfwlearn.engine.cores import product
+from dfwlearn.engine.cores import gram, product
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.oracles.operator import orthonormal
 
@@ -18,6 +18,7 @@ _WHOLE_FLOOR = 1e-15
 _DIAGONAL_FLOOR = _CORE_FLOOR = 1e-14
 _SKETCH_FLOOR = 1e-13  # after two decompositions
 _REST_FLOOR = 1e-12  # of the diagonal, from which the sketch is subtracted
+EIGH_FLOPS = 10  # times d^3: the multiplications of a product that takes as long as `eigh`
 FLAT = 1e-9  # of the largest curvature, added so that a flat direction gives no infinite step
 SATURATED = 1e-100  # a total curvature below it means that every row is fitted to the last digit
 _SINGLE_SPREAD = 1e5  # of curvatures, up to which single precision leaves the flattest two digits
@@ -143,8 +144,7 @@ class HessianFactor:
 
     def gram(self, block: Array) -> Array:
         """Return ``block^T M block``."""
-        scaled = self.analyse(block) * np.sqrt(self.values)[:, None]
-        return scaled.T @ scaled
+        return gram(self.analyse(block) * np.sqrt(self.values)[:, None])
 
     def along(self, block: Array) -> Array:
         """Return the diagonal of `gram`: the curvature along each column."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dfwlearn.engine.cores import gram
 from dfwlearn.oracles.lanczos import converged_pair
 from dfwlearn.oracles.operator import Array, Dense, unit
 
@@ -18,7 +19,7 @@ def leading(G: Array, count: int) -> tuple[Array, Array]:
     spectrum, at a fraction of the cost of an SVD.
     """
     tall = G.shape[0] >= G.shape[1]
-    squares, vectors = np.linalg.eigh(G.T @ G if tall else G @ G.T)
+    squares, vectors = np.linalg.eigh(gram(G if tall else G.T).astype(np.float64))
     squares = squares[::-1][:count]
     vectors = vectors[:, ::-1][:, :count]
     keep = squares > _NULL * squares[0]

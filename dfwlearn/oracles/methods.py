@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dfwlearn.engine.cores import product
 from dfwlearn.oracles.average import averaged_atom
 from dfwlearn.oracles.exact import leading, top_pair
 from dfwlearn.oracles.lanczos import block_lanczos, lanczos
@@ -96,8 +97,11 @@ class ExactOracle(Oracle):
     def block(
         self, G: Any, start: Start, iterations: int, U: Array, V: Array, width: int
     ) -> tuple[Array, Array]:
-        outside = G.whole() - G.times(V) @ V.T
-        return leading(outside - U @ (U.T @ outside), width)
+        whole = G.whole()
+        U, V = U.astype(whole.dtype, copy=False), V.astype(whole.dtype, copy=False)
+        outside = whole - product(product(whole, V), V.T)
+        outside -= product(U, product(U.T, outside))
+        return leading(outside, width)
 
     def symmetric_block(
         self, G: Any, start: Start, iterations: int, V: Array, width: int, is_psd: bool

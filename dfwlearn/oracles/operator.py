@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from dfwlearn.engine.cores import product
+
 Array: TypeAlias = NDArray[Any]
 
 
@@ -55,7 +57,7 @@ class Dense:
         self.shape = matrix.shape[0], matrix.shape[1]
 
     def times(self, V: Array) -> Array:
-        return self.matrix @ V
+        return product(self.matrix, V) if V.ndim == 2 else self.matrix @ V
 
     def transpose_times(self, U: Array) -> Array:
         return self.matrix.T @ U
