@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from dfwlearn.kernels.matrix import Array
+from dfwlearn.engine.cores import gram
+from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.hessian import EIGH_FLOPS
 from dfwlearn.oracles.exact import top_pair
+from dfwlearn.oracles.methods import ExactOracle
 from dfwlearn.oracles.operator import Atom, Dense, Domain, orthonormal
 from dfwlearn.oracles.symmetric import best_atom
 from dfwlearn.solvers.options import Options, PowerInit
@@ -16,6 +20,7 @@ from dfwlearn.solvers.options import Options, PowerInit
 _WIDTH = 48  # of the first block, which is about the rank at which a pass stops waiting for memory
 _BLOCK_FLOATS = 2**22  # keeps that block's messages to 32 MB
 _OVERSAMPLING = 8  # vectors that make up for a poor random start, and let new directions come in
+_NEAR = 1.3  # times the multiplier, below which the top singular value is near its final one
 _NULL = 1e-10  # of the largest value: below it, a direction is rounding
 
 
@@ -62,6 +67,20 @@ class DirectionSearch:
         kept = previous[:, : max(1, width - _OVERSAMPLING, width // 2)]
         return np.hstack([kept, self.options.rng.standard_normal((len(V), width - kept.shape[1]))])
 
+    def _wants_whole_block(self, point: Linearization) -> bool:
+        """Return whether to take a block as wide as the gradient, which is exact at once.
+
+        Near an optimum of high rank, most singular values lie within a few percent of the largest.
+        A narrow block cannot tell which of them exceed the multiplier. Farther off, its mixtures
+        serve more of the outputs than the leading vectors would.
+        """
+        short, long = sorted(point.G.shape)
+        cost = short**2 * (long + EIGH_FLOPS * short)
+        if not (isinstance(point.G, Dense) and cost <= self.objective.flops < math.inf):
+            return False
+        top = np.linalg.eigvalsh(gram(point.GV)).max(initial=0)
+        return self.domain is Domain.GENERAL and 0 < top < (_NEAR * point.multiplier) ** 2
+
     def _block(self, point: Linearization, iterations: int, previous: Array) -> tuple[Array, Array]:
         oracle = self.options.oracle
         at = point.at
@@ -71,6 +90,12 @@ class DirectionSearch:
         def start() -> Array:
             return self._start(point, previous)
 
+        if self._wants_whole_block(point):
+            assert isinstance(point.G, Dense)
+            size = np.abs(point.G.matrix).max() + TINY  # so that no square overflows
+            scaled = Dense((point.G.matrix / size).astype(point.dtype, copy=False))
+            values, block = ExactOracle().block(scaled, start, products, at.U, at.V, width)
+            return size * values, block
         if self.domain is Domain.GENERAL:
             return oracle.block(point.G, start, products, at.U, at.V, width)
         is_psd = self.domain is Domain.PSD
