@@ -10,7 +10,7 @@ import numpy as np
 from dfwlearn.engine.cores import by_rows, product
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.by_output import Curvature
 from dfwlearn.objectives.hessian import HessianFactor, eigen
 from dfwlearn.solvers.corrective.block_step import Step
@@ -19,6 +19,7 @@ from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.corrective.soft import SoftModes
 from dfwlearn.solvers.corrective.stiff import StiffBlock
 
+_PIVOTS_SHARE = 1 / 32  # of the multiplications of an evaluation
 _NEARLY_DIAGONAL = 0.3  # the spectral norm of correlations that are not worth a rotation
 
 
@@ -58,6 +59,35 @@ class _OutputBlocks:
         return own @ self._turn.T + self._outputs.divide(Q @ self._rest, self._by) @ self._rest.T
 
 
+class _Pivots:
+    """The mean row under each output's curvature, or one for them all, as columns.
+
+    With wide sparse rows, products with all of it would cost a good part of an evaluation. So only
+    the features that stand out most in some output are kept, which are the frequent ones.
+    """
+
+    def __init__(self, problem: Problem, pivots: Array) -> None:
+        d, m = problem.shape
+        self._kept: slice | Array = np.s_[:]
+        count = int(_PIVOTS_SHARE * problem.n_rows * (2 * d * problem.density + 3 * m) / (2 * m))
+        if problem.density < 1 and pivots.shape[1] > 1 and count < d:
+            lengths = np.einsum("ij,ij->i", pivots, pivots)
+            self._kept = np.sort(np.argpartition(-lengths, count)[:count])
+        self._pivots = pivots[self._kept]
+
+    def without(self, P: Array, by_output: Array) -> Array:
+        """Return P less the sum of each pivot's outer product with that row of `by_output`."""
+        if self._pivots.shape[1] == 1:
+            return P - self._pivots * by_output.sum(axis=0)
+        P = P.astype(self._pivots.dtype)
+        P[self._kept] -= product(self._pivots, by_output)
+        return P
+
+    def times(self, P: Array) -> Array:
+        """Return a row for each pivot."""
+        return product(self._pivots.T, P[self._kept])
+
+
 class Preconditioner:
     """Inverts a model of the Hessian in which P, each row of Q, and b have blocks of their own.
 
@@ -88,7 +118,8 @@ class Preconditioner:
         self._dtype = dtype = np.promote_types(factors.dtype, features.basis.dtype)
         self._by = (np.outer(features.values, values) + multiplier).astype(dtype)
         self._turn = None if turn is None else turn.astype(dtype)
-        self._Q, self._pivots = Q.astype(dtype), point.pivot.astype(dtype)
+        self._Q = Q.astype(dtype)
+        self._pivots = _Pivots(objective.problem, point.pivot[:, None].astype(dtype))
         self._centres = np.broadcast_to(point.pivot @ P, Q.shape)
 
         self._stiff, self._holds_Q = None, holds_Q
@@ -97,15 +128,18 @@ class Preconditioner:
             with suppress(np.linalg.LinAlgError):
                 self._stiff = StiffBlock(objective.problem, request, curvature, proposal, step)
                 return
-        self._soft = SoftModes(features, outputs, proposal, step, dtype)
+        spread = features.gram(P) if curvature is None else curvature.spread
+        self._soft = SoftModes(features, outputs, proposal, step, spread, dtype)
         sampled, own = np.zeros((factors.rank, 0)), np.zeros((len(Q), 0, 0))
         if curvature is None:
-            self._h, spread = outputs.values, features.gram(P)
+            self._h = outputs.values
         else:
-            self._h, self._centres, spread = curvature[:3]
+            self._h, self._centres = curvature.by_output, curvature.centres
             outputs = HessianFactor.of(self._h)
             if curvature.pivots is not None:
-                self._pivots = curvature.pivots.astype(dtype)
+                self._pivots = _Pivots(
+                    objective.problem, curvature.pivots.astype(dtype, copy=False)
+                )
             if request is not None and curvature.moments is not None and not request.axes.size:
                 sampled, own = request.turn, curvature.moments
         self._blocks = _OutputBlocks(spread, outputs, multiplier, sampled, own)
@@ -120,10 +154,7 @@ class Preconditioner:
         P, Q, b = self._factors.split(vector)
         Q, b = objective.visible(Q.astype(float)), objective.visible(b.astype(float))
         Q -= self._centres * b[:, None]
-        if pivots.ndim == 1:
-            P = P - np.outer(pivots, b.astype(self._dtype) @ self._Q)
-        else:
-            P = P - product(pivots, self._Q * b[:, None].astype(self._dtype))
+        P = pivots.without(P, self._Q * b[:, None].astype(self._dtype))
 
         coordinates = features.analyse(P)
         step = self._solve_features(coordinates)
@@ -137,6 +168,5 @@ class Preconditioner:
             P = np.add(more_P, features.synthesise(step), out=more_P)
             Q, b = self._blocks.solve(Q) + more_Q, b / self._h if b.any() else b
 
-        moved = pivots @ P if pivots.ndim == 1 else product(pivots.T, P)
-        b = b - (moved * self._Q + self._centres * Q).sum(axis=1)
+        b = b - (pivots.times(P) * self._Q + self._centres * Q).sum(axis=1)
         return self._factors.join(P, objective.visible(Q), objective.visible(b))

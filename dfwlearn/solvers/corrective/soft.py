@@ -13,22 +13,26 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dfwlearn.engine.cores import product
+from dfwlearn.engine.cores import gram, product
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.solvers.corrective.block_step import Step
 from dfwlearn.solvers.corrective.propose import Proposal
 
-_UNCANCELLED = 0.02  # of the multiplier, which is kept even at the optimum
+UNCANCELLED = 0.02  # of the multiplier, which is kept even at the optimum
 
 
-def uncancelled(proposal: Proposal, multiplier: float) -> float:
-    """Return the share of the multiplier to keep, since sigma has that far still to move."""
-    return float(np.clip(proposal.atom.sigma / multiplier - 1, _UNCANCELLED, 1))
+def _along(matrix: Array, axes: Array) -> Array:
+    return np.einsum("ij,ij->j", axes, matrix @ axes)
 
 
 class SoftModes:
-    """What the inverse Hessian has along those moves, beyond the inverse of its blocks."""
+    """What the inverse Hessian has along those moves, beyond the inverse of its blocks.
+
+    The loss curves them by a sum of two Kronecker products, one for the move of P and one for that
+    of Q. Singular vectors with nearly equal values are arbitrary mixtures, of large classes with
+    small ones for instance. So they are first turned to the axes of that curvature.
+    """
 
     def __init__(
         self,
@@ -36,25 +40,34 @@ class SoftModes:
         outputs: HessianFactor,
         proposal: Proposal,
         step: Step,
+        spread: Array,
         dtype: DTypeLike,
     ) -> None:
-        (P, Q, _), multiplier = step.point, step.multiplier
-        sigmas = np.sqrt(np.einsum("ij,ij->j", proposal.GV, proposal.GV))
-        is_soft = sigmas > multiplier / 2  # the others gain less than a factor of 2
-        V, sigmas = proposal.V[:, is_soft], sigmas[is_soft]
-        U = proposal.GV[:, is_soft] / -sigmas
-        by_loss = np.outer(features.along(U), outputs.along(Q))
-        by_loss += np.outer(outputs.along(V), features.along(P))
-        least = uncancelled(proposal, multiplier) * multiplier
-        left = np.maximum(np.abs(multiplier - sigmas), least)[:, None]
-        # The halves of a move add up in the scores, which doubles the curvature that the blocks
-        # give it. The model is too flat along a gradient's vectors, so it is doubled again.
-        extra = 1 / (2 * by_loss + left + TINY) - 1 / (by_loss / 2 + multiplier + TINY)
-        self._U, self._V = U.astype(dtype), V.astype(dtype)
-        self._extra = (np.maximum(extra, 0) / 2).astype(dtype)
+        multiplier = step.multiplier
+        squares, axes = np.linalg.eigh(gram(proposal.GV))
+        is_soft = squares > multiplier**2 / 4  # the others gain less than a factor of 2
+        sigmas, axes = np.sqrt(squares[is_soft]), axes[:, is_soft]
+        U, V = product(proposal.GV, axes / -sigmas).astype(dtype), proposal.V @ axes
+        left = np.clip(np.abs(1 - sigmas / multiplier), UNCANCELLED, 1)
+        terms = (features.gram(U), outputs.gram(step.point.Q)), (outputs.gram(V), spread)
+
+        by_vectors = sum(first * np.trace(second) for first, second in terms)
+        root = np.sqrt(left)[:, None]
+        mix = np.linalg.eigh(by_vectors / root / root.T)[1] / root
+        mix /= np.linalg.norm(mix, axis=0)
+        turn = np.linalg.eigh(sum(second * np.trace(first) for first, second in terms))[1]
+        by_loss = sum(np.outer(_along(first, mix), _along(second, turn)) for first, second in terms)
+
+        # The halves of a move add up in the scores, which doubles the curvature that they have.
+        by_loss = 2 * np.maximum(by_loss, 0) + TINY
+        remaining = multiplier * (left @ mix**2)[:, None]
+        extra = 1 / (by_loss + 2 * remaining) - 1 / (by_loss + 2 * multiplier)
+        self._U, self._V = U, V.astype(dtype)
+        self._mix, self._turn = mix.astype(dtype), turn.astype(dtype)
+        self._extra = np.maximum(extra, 0).astype(dtype)
 
     def __call__(self, grad_P: Array, grad_Q: Array) -> tuple[Array, Array]:
         """Return what to add to the steps in P and Q."""
-        moves = product(self._U.T, grad_P) + self._V.T @ grad_Q.astype(self._V.dtype)
-        moves *= self._extra
+        slopes = product(self._U.T, grad_P) + self._V.T @ grad_Q.astype(self._V.dtype)
+        moves = self._mix @ (self._mix.T @ slopes @ self._turn * self._extra) @ self._turn.T
         return product(self._U, moves), self._V @ moves

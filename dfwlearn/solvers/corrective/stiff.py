@@ -19,7 +19,7 @@ from dfwlearn.objectives.by_output import Curvature
 from dfwlearn.objectives.hessian import FLAT
 from dfwlearn.solvers.corrective.block_step import Step
 from dfwlearn.solvers.corrective.propose import Proposal
-from dfwlearn.solvers.corrective.soft import uncancelled
+from dfwlearn.solvers.corrective.soft import UNCANCELLED
 
 
 def _kronecker_sum(moments: Array, left: Array, right: Array) -> Array:
@@ -50,7 +50,8 @@ class StiffBlock:
 
         # The term <G, dP dQ^T> of `soft`, with G cut down so that the sum stays positive definite.
         left, sigmas, right = np.linalg.svd(request.axes.T @ proposal.GV, full_matrices=False)
-        sigmas = np.minimum(sigmas, multiplier) * (1 - uncancelled(proposal, multiplier))
+        still_to_move = np.clip(proposal.atom.sigma / multiplier - 1, UNCANCELLED, 1)
+        sigmas = np.minimum(sigmas, multiplier) * (1 - still_to_move)
         G = (left * sigmas) @ right @ proposal.V.T
         cross, columns = _kronecker_sum(moments[:, :k, k:], by_P, by_b), np.arange(rank)
         cross.reshape(k, rank, rank + 1, m)[:, columns, columns] += G[:, None]

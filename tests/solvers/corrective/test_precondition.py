@@ -1,5 +1,7 @@
 """The preconditioner at an optimum, against the Hessian from finite differences."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,6 +15,7 @@ from dfwlearn.kernels.losses import Softmax
 from dfwlearn.kernels.matrix import Centre
 from dfwlearn.objectives import by_output
 from dfwlearn.solvers import lbfgs
+from dfwlearn.solvers.corrective.precondition import _Pivots
 
 
 def last_epoch(monkeypatch, model, X, y):
@@ -74,3 +77,15 @@ def test_sampled_moments_are_unbiased_from_few_entries(is_paired):
     errors = np.std(draws, axis=0) / np.sqrt(len(draws))
     assert errors.min() > 0
     assert (np.abs(np.mean(draws, axis=0) - expected) <= 4 * errors).all()
+
+
+def test_wide_sparse_rows_keep_the_pivots_of_the_features_that_stand_out():
+    rng = np.random.default_rng(0)
+    pivots = 1e-6 * rng.standard_normal((500, 20))
+    pivots[::50] = rng.standard_normal((10, 20))
+    problem = SimpleNamespace(shape=pivots.shape, n_rows=300, density=0.01)
+    kept, P, Q = _Pivots(problem, pivots), rng.standard_normal((500, 3)), rng.random((20, 3))
+    assert 10 <= np.count_nonzero(kept.without(0 * P, Q).any(axis=1)) < 20
+    assert_allclose(kept.times(P), pivots.T @ P, atol=1e-3)
+    assert_allclose(kept.without(P, Q), P - pivots @ Q, atol=1e-3)
+    assert np.vdot(kept.times(P), Q) == pytest.approx(-np.vdot(P, kept.without(0 * P, Q)))
