@@ -130,7 +130,7 @@ class TraceNormSolver(ABC):
             )
         self._correction = run.correction
         assert run.search is not None and run.search.radius is not None
-        return run.search.radius, history.iterate
+        return run.search.radius, run.iterate
 
     def solve(self, regularization: Regularization, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""

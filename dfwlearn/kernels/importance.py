@@ -13,6 +13,7 @@ from dfwlearn.kernels import fused, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.losses import TargetKind
 from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
+from dfwlearn.kernels.observed import ObservedChunk
 from dfwlearn.kernels.sample import uniform_numbers
 
 _FLAT_ROWS = 0.1  # of the mean curvature, added to every row's: a sure row can become contested
@@ -26,8 +27,8 @@ class Design(NamedTuple):
     size: float
     """The rows to expect from all the chunks together."""
     weight: float
-    totals: Array
-    """The weight of all the rows, and that of each output's."""
+    totals: Array | None
+    """The weight of all the rows, and that of each output's if they differ."""
     whitener: Array | None
     """Random directions, along which a row's squared length estimates its leverage."""
 
@@ -47,11 +48,18 @@ def _leverages(chunk: Chunk, whitener: Array | None) -> Array | float:
     return kept[1]
 
 
-def _rarity(chunk: Chunk, totals: Array) -> Array:
+def _rarity(chunk: Chunk, design: Design) -> Array | float:
     """Return each row's share, for a unit of weight, if all the outputs had equal shares."""
+    totals, y = design.totals, chunk.y
+    if totals is None:
+        return 1 / design.weight
     is_present = totals > 0
     shares = is_present / np.where(is_present, totals, 1) / max(is_present.sum(), 1)
-    return shares[chunk.y] if chunk.loss.targets is TargetKind.CLASSES else chunk.y @ shares
+    if chunk.loss.targets is TargetKind.CLASSES:
+        return shares[y]
+    if isinstance(chunk, ObservedChunk):  # a row counts for the targets that it has
+        y = sp.csr_matrix((np.ones(y.nnz), y.indices, y.indptr), y.shape)
+    return y @ shares
 
 
 def _rows(chunk: Chunk, rows: Array, dtype: DTypeLike) -> Matrix:
@@ -74,7 +82,7 @@ def draw(chunk: Chunk, curvatures: Array, design: Design, dtype: DTypeLike) -> l
     scores = curvatures + w * (_FLAT_ROWS * curvatures.sum() / weight + TINY)
     scores *= _leverages(chunk, design.whitener)
     shares = (1 - _FOR_RARE) * (weight / design.weight) * (scores / scores.sum())
-    shares += _FOR_RARE * w * _rarity(chunk, design.totals)
+    shares += _FOR_RARE * w * _rarity(chunk, design)
     chances = np.minimum(design.size * shares, 1)
     rows = np.flatnonzero(uniform_numbers(design.seed, chunk.start, n) < chances)
     X, y, w = _rows(chunk, rows, dtype), chunk.y[rows], w[rows] / chances[rows]

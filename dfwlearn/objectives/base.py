@@ -15,6 +15,7 @@ from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.losses import Traits
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.passes import left_out_slope
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.by_output import Curvature
@@ -212,6 +213,10 @@ class Objective(ABC):
         """Return the loss and its gradient with respect to b."""
         loss, _, _, grad_b = self.evaluate(at)
         return loss, grad_b
+
+    def left_out_slope(self, at: Iterate, along_V: Array, by_output: Array) -> float:
+        """Return `passes.left_out_slope` over all the rows."""
+        return self.rows.sum(left_out_slope, at.point, at.V, along_V, by_output, self.dtype)
 
     def excess(self, linearization: Linearization, radius: float) -> float:
         """Bound how far the loss is above its least value in the ball, without the gap."""

@@ -130,7 +130,6 @@ class RowObjective(Objective):
             values = _PROBES * (features.values + _RIDGE * features.values.mean())
             noise = rng.standard_normal((len(values), _PROBES))
             self._whitener = features.synthesise(noise / np.sqrt(values + TINY)[:, None])
-        assert problem.totals is not None
         seed = int(rng.randint(2**31 - 1))
         return Design(seed, size, problem.weight, problem.totals, self._whitener)
 

@@ -3,10 +3,14 @@
 import logging
 import multiprocessing
 import time
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import dask
 from distributed import LocalCluster
 from distributed.utils import get_mp_context
+
+from dfwlearn.engine.local import LocalEngine
 
 # What a worker would spend three seconds on importing. The package itself is left out: a fork
 # server looks in the working directory first, and would miss the installed copy that is under test.
@@ -54,3 +58,17 @@ def eventually(condition, seconds=20):
     while not (result := condition()) and time.monotonic() < deadline:
         time.sleep(0.02)
     return result
+
+
+@contextmanager
+def full_passes(n_rows):
+    """Yield the names of the kernels that threads then run over all of so many rows."""
+    names, original = [], LocalEngine._sum
+
+    def watched(engine, call):
+        if engine.n_rows == n_rows:
+            names.append(getattr(call.function, "function", call.function).__name__)
+        return original(engine, call)
+
+    with patch.object(LocalEngine, "_sum", watched):
+        yield names

@@ -8,7 +8,6 @@ import numpy as np
 
 from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import TINY, Array
-from dfwlearn.kernels.passes import left_out_slope
 from dfwlearn.models.linear.few_rows import radius_by_folds, suits_folds
 from dfwlearn.models.linear.gcv import radius_by_gcv
 from dfwlearn.objectives.base import Linearization, Objective, Problem
@@ -75,7 +74,7 @@ def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
             if lowering < 1.001 * before:
                 break
         in_V, own = leverages(lowering)
-    slope = objective.rows.sum(left_out_slope, at.point, at.V, in_V, own, objective.dtype)
+    slope = objective.left_out_slope(at, in_V, own)
     return (slope - point.inner) / (alpha * at.norm)
 
 

@@ -10,9 +10,9 @@ from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.certificate import certify, conclude
 from dfwlearn.solvers.corrective.choice import PenaltySearch
 from dfwlearn.solvers.corrective.correction import Correction
-from dfwlearn.solvers.corrective.propose import DirectionSearch
+from dfwlearn.solvers.corrective.propose import DirectionSearch, Proposal
 from dfwlearn.solvers.corrective.safeguard import Safeguard
-from dfwlearn.solvers.corrective.schedule import GOAL, Plan, Schedule
+from dfwlearn.solvers.corrective.schedule import GOAL, Schedule
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
@@ -40,10 +40,15 @@ class CorrectiveRun:
         self.correction, self.search = correction, search
         self.is_stopped = False
         """Whether the observer has asked to stop after the last epoch."""
-        self._regularization, self._start = regularization, start
+        self.regularization, self._start = regularization, start
         self._directions = DirectionSearch(objective, options, regularization.domain)
         self._safeguard = Safeguard(objective)
         self._has_begun = False
+
+    @property
+    def iterate(self) -> Iterate:
+        """The best model so far."""
+        return self.history.iterate
 
     def _linearize(self, at: Iterate) -> Linearization:
         return self.objective.linearize(at)
@@ -65,30 +70,31 @@ class CorrectiveRun:
         self._propose(point, 1, self._start.V[:, :0])
         self._has_begun = True
 
-    def _step(self, point: Linearization, plan: Plan) -> tuple[Linearization, bool]:
+    def _step(self, point: Linearization) -> tuple[Linearization, bool]:
         """Return the next point, and whether the correction led to it."""
+        is_rough = self.search is not None and self.search.radius is None
+        plan = self._schedule.plan(self.regularization, self._proposal.atom.sigma, is_rough)
         refined = self.correction.improve(self.objective, point, self._proposal, plan)
         corrected = point if refined is None else self._linearize(refined)
-        return self._safeguard.choose(point, corrected, self._proposal, self._regularization)
+        return self._safeguard.choose(point, corrected, self._proposal, self.regularization)
+
+    def _gap(self, point: Linearization, proposal: Proposal) -> float:
+        """Return the estimate of the gap that the directions found at `point` give."""
+        is_quadratic, sigma = self.objective.problem.loss.is_quadratic, proposal.atom.sigma
+        return self.regularization.gap(is_quadratic, point.loss, point.inner, point.at.norm, sigma)
 
     def _epoch(self) -> None:
         objective, options, history = self.objective, self.options, self.history
-        regularization, proposal, is_corrected = self._regularization, self._proposal, False
+        proposal, is_corrected = self._proposal, False
         point = self._schedule.at_working_precision(self._point)
         if proposal.V.size:
-            plan = self._schedule.plan(regularization, proposal.atom.sigma, self.search is not None)
-            point, is_corrected = self._step(point, plan)
+            point, is_corrected = self._step(point)
         is_new_batch = objective.rows.resample(options.batch(len(history) + 2), options.rng)
         point = objective.linearize(point.at) if is_new_batch else point
         # The directions of the next epoch also estimate the gap of this one.
         self._propose(point, 2, proposal.block)
-        at, is_quadratic, sigma = (
-            point.at,
-            objective.problem.loss.is_quadratic,
-            self._proposal.atom.sigma,
-        )
-        value = regularization.objective(point.loss, at.norm)
-        gap = regularization.gap(is_quadratic, point.loss, point.inner, at.norm, sigma)
+        at, gap = point.at, self._gap(point, self._proposal)
+        value = self.regularization.objective(point.loss, at.norm)
         history.inner, bound = point.inner, objective.loose_bound(at, value)
         self.is_stopped = history.record(at, value, gap, at.rank, proposal.iterations, bound=bound)
         if not is_new_batch:
@@ -97,14 +103,14 @@ class CorrectiveRun:
     def _move_penalty(self, search: PenaltySearch) -> Outcome | None:
         sigma, is_settled = self._proposal.atom.sigma, self.correction.is_settled
         search.observe(self.objective, self._point, sigma, is_settled)
-        self._regularization = Regularization(alpha=search.alpha)
+        self.regularization = Regularization(alpha=search.alpha)
         self._schedule.restart()
         return None if search.radius is None else Outcome.CONVERGED
 
     def _judge(self) -> Outcome | None:
         """Return why the run ends. A certificate is attempted once the estimated gap is small."""
         objective, options, point = self.objective, self.options, self._point
-        regularization, target = self._regularization, self._schedule.target
+        regularization, target = self.regularization, self._schedule.target
         is_small = self.history.entry["gap"] <= (target if options.is_certified else GOAL * target)
         is_hopeful = options.tol > 0 and is_small and not objective.rows.sampled
         if is_hopeful and not options.is_certified:

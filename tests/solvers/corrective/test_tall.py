@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from clusters import eventually, held
+from clusters import eventually, full_passes, held
 from numpy.testing import assert_allclose
 from problems import make
 from reference import Audit
@@ -12,11 +12,14 @@ from scipy.special import expit
 
 from dfwlearn import TraceNormMultiLabelClassifier as MultiLabelClassifier
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
+from dfwlearn import TraceNormMultiTaskRegressor as Regressor
+from dfwlearn.base import trace_norm
 from dfwlearn.kernels import importance, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.losses import Softmax
 from dfwlearn.kernels.matrix import Centre
-from dfwlearn.solvers.corrective import tall
+from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.objectives import sampled
 
 N_ROWS = 60_000
 
@@ -24,13 +27,13 @@ N_ROWS = 60_000
 @pytest.fixture
 def sample_sizes(monkeypatch):
     """The rows asked for in each epoch that worked on a sample."""
-    sizes, original = [], tall.SampledRun._sampled_objective
+    sizes, original = [], sampled.SampledObjective.of
 
-    def watched(self):
-        sizes.append(self._size)
-        return original(self)
+    def watched(whole, size):
+        sizes.append(size)
+        return original(whole, size)
 
-    monkeypatch.setattr(tall.SampledRun, "_sampled_objective", watched)
+    monkeypatch.setattr(sampled.SampledObjective, "of", watched)
     return sizes
 
 
@@ -89,9 +92,41 @@ def test_many_labels(sample_sizes):
     assert sample_sizes
 
 
+def default_fit(name):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((150_000, 8), np.float32)
+    scores = X @ rng.standard_normal((8, 2)) @ rng.standard_normal((2, 5))
+    noisy = scores * (0.01 if name == "faint" else 0.5) + rng.gumbel(size=scores.shape)
+    if name == "gaps":
+        noisy[rng.random(noisy.shape) < [0.1, 0.5, 0.5, 0.9, 0.999]] = np.nan
+        return Regressor(missing_targets="ignore", random_state=0), X, noisy
+    if name == "tags":
+        return MultiLabelClassifier(random_state=0), X, noisy > 2
+    return Classifier(random_state=0), X, noisy[:, : 2 if name == "binary" else 5].argmax(axis=1)
+
+
+@pytest.mark.parametrize("name", ["classes", "binary", "faint", "tags", "gaps"])
+def test_a_default_fit_reads_the_rows_eight_times_and_chooses_as_they_all_would(monkeypatch, name):
+    model, X, y = default_fit(name)
+    with full_passes(len(X)) as made:
+        chosen = model.fit(X, y).mu_
+    assert 3 <= len(made) <= 8, made
+    if name in ("classes", "faint", "gaps"):
+        assert_optimal(model, X, y)
+    monkeypatch.setattr(trace_norm, "is_tall", lambda *_: False)
+    assert model.fit(X, y).mu_ == pytest.approx(chosen, rel=0.2 if name == "faint" else 0.03)
+
+
+def test_wide_least_squares_is_sampled_too(sample_sizes, monkeypatch):
+    monkeypatch.setattr(LinearSolver, "_for_corrective", lambda _: (True, False))
+    X, Y = make(Regressor, n=N_ROWS)
+    assert_optimal(Regressor(1, random_state=0).fit(X, Y), X, Y)
+    assert sample_sizes
+
+
 def test_a_sample_that_misleads_is_enlarged(sample_sizes, monkeypatch):
-    monkeypatch.setattr(tall, "_LEAST_ROWS", 1)
-    monkeypatch.setattr(tall, "_FREE_SHARE", 0)
+    monkeypatch.setattr(sampled, "_LEAST_ROWS", 1)
+    monkeypatch.setattr(sampled, "_FREE_SHARE", 0)
     X, y, _ = tall_problem("plain")
     model = Classifier(20, random_state=0).fit(X, y)
     assert_optimal(model, X, y)
