@@ -68,8 +68,7 @@ class TraceNormSolver(ABC):
         objective = self.objective  # refuses what cannot fit, before the pilot's work
         pilot = copy.copy(self)
         pilot.options = dataclasses.replace(Options.for_pilot(), tol=ROUGH_TOL, is_certified=False)
-        is_shared = self.options.is_corrective and self.options.batch_size is None
-        pilot.objective = objective if is_shared else pilot._make_objective()
+        pilot.objective = objective if self.options.sees_all_rows else pilot._make_objective()
         return pilot
 
     def start_from(self, previous: Iterate | None, pilot: Iterate | None = None) -> Iterate:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import cast
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Chunk, Point
-from dfwlearn.kernels.matrix import Array, scale_rows, tiles, to_dense
+from dfwlearn.kernels.matrix import Array, Centre, scale_rows, tiles, to_dense
 from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.passes import row_curvature
 
@@ -17,50 +20,44 @@ _LEAST_SPARE = 1e-8  # of 1 - leverage: a row that is nearer to fitting itself i
 
 
 def _cross_products(
-    chunk: Chunk, w: Array | None, dtype: DTypeLike, with_targets: bool
-) -> tuple[Array, Array, Array, float]:
-    """Return the centred ``X^T w X``, ``X^T w Y``, ``X^T w`` and the total weight."""
+    chunk: Chunk, w: Array | None, dtype: DTypeLike, pairs: Sequence[str]
+) -> tuple[list[Array], Array, float]:
+    """Return centred products such as ``X^T w Y`` for "XY", ``X^T w``, and the total weight."""
     n, d = chunk.X.shape
-    y_centre = chunk.y_centre if with_targets else None
-    m = chunk.n_outputs if with_targets else 0
-    xx = np.zeros((d, d))
-    xy = np.zeros((d, m))
-    x_sum = np.zeros(d)
-    y_sum = np.zeros(m)
-    used = [(chunk.X, chunk.x_centre)] + ([] if y_centre is None else [(chunk.y, y_centre)])
-    viewed = w is None and all(A.dtype == dtype and c.before is None for A, c in used)
+    tables = {"X": (chunk.X, chunk.x_centre), "Y": (chunk.y, cast(Centre, chunk.y_centre))}
+    tables = {name: table for name, table in tables.items() if name in "".join(pairs)}
+    sums = {name: np.zeros(A.shape[1]) for name, (A, _) in tables.items()}
+    products = [np.zeros((len(sums[left]), len(sums[right]))) for left, right in map(tuple, pairs)]
+    viewed = w is None and all(A.dtype == dtype and c.before is None for A, c in tables.values())
     entries = _VIEWED_ENTRIES if viewed else _COPIED_ENTRIES
-    for rows in tiles(n, max(_FEWEST_ROWS, 2 * d, entries // (d + m))):
+    for rows in tiles(n, max(_FEWEST_ROWS, 2 * d, entries // sum(map(len, sums.values())))):
         root = None if w is None else np.sqrt(w[rows])
         ones = np.ones(rows.stop - rows.start, dtype) if root is None else root.astype(dtype)
-        X = scale_rows(chunk.x_centre.panel(chunk.X, rows, dtype), root)
-        xx += to_dense(X.T @ X)
-        x_sum += X.T @ ones
-        if y_centre is not None:
-            Y = scale_rows(y_centre.panel(chunk.y, rows, dtype), root)
-            xy += to_dense(X.T @ Y)
-            y_sum += Y.T @ ones
+        panels = {k: scale_rows(c.panel(A, rows, dtype), root) for k, (A, c) in tables.items()}
+        for name, panel in panels.items():
+            sums[name] += panel.T @ ones
+        for product, pair in zip(products, pairs, strict=True):
+            product += to_dense(panels[pair[0]].T @ panels[pair[1]])
     total = float(n if w is None else w.sum())
-    x_mean = chunk.x_centre.after
-    centred_sum = x_sum - total * x_mean
-    xx -= np.outer(x_mean, x_sum)
-    xx -= np.outer(centred_sum, x_mean)
-    if y_centre is not None:
-        xy -= np.outer(x_mean, y_sum)
-        xy -= np.outer(centred_sum, y_centre.after)
-        xy = y_centre.scaled(xy.T).T
-    scaled = chunk.x_centre.scaled
-    return scaled(scaled(xx).T), scaled(xy), scaled(centred_sum), total
+    centred = {name: sums[name] - total * centre.after for name, (_, centre) in tables.items()}
+    for index, pair in enumerate(pairs):
+        left, right = tables[pair[0]][1], tables[pair[1]][1]
+        products[index] -= np.outer(left.after, sums[pair[1]])
+        products[index] -= np.outer(centred[pair[0]], right.after)
+        products[index] = left.scaled(right.scaled(products[index].T).T)
+    return products, chunk.x_centre.scaled(centred["X"]), total
 
 
-def normal_equations(chunk: Chunk) -> tuple[Array, Array]:
-    """Return ``X^T X`` and ``X^T Y``, weighted and centred."""
-    return _cross_products(chunk, chunk.w, np.float64, with_targets=True)[:2]
+def normal_equations(chunk: Chunk, with_squares: bool) -> tuple[Array, Array, Array | None]:
+    """Return ``X^T X``, ``X^T Y`` and perhaps ``Y^T Y``, weighted and centred."""
+    pairs = ["XX", "XY", "YY"] if with_squares else ["XX", "XY"]
+    xx, xy, *yy = _cross_products(chunk, chunk.w, np.float64, pairs)[0]
+    return xx, xy, yy[0] if yy else None
 
 
 def weighted_gram(chunk: Chunk, at: Point | None, dtype: DTypeLike) -> tuple[Array, Array, float]:
     """Return ``X^T h X``, ``X^T h`` and the sum of h, the rows' curvature at `at`."""
-    xx, _, sums, total = _cross_products(chunk, row_curvature(chunk, at, dtype), dtype, False)
+    (xx,), sums, total = _cross_products(chunk, row_curvature(chunk, at, dtype), dtype, ["XX"])
     return xx, sums, total
 
 

@@ -20,7 +20,7 @@ class GramState(WorkerState):
 
     def __init__(self, chunk: Chunk) -> None:
         super().__init__((chunk.X.shape[1], chunk.n_outputs), chunk.X.shape[0])
-        self.xx, self.xy = normal_equations(chunk)
+        self.xx, self.xy = normal_equations(chunk, with_squares=False)[:2]
         self.at_zero = 0.0
         for rows in tiles(self.n_rows, chunk.tile_height):
             Y = chunk.targets(rows)

@@ -139,6 +139,9 @@ class Objective(ABC):
     dtype: DTypeLike = np.float64
     """The precision of `evaluate` and `linearization`."""
 
+    has_exact_model = False
+    """Whether the Hessian is the Kronecker product that the solver takes it for."""
+
     sweeps = 1
     """Products with the gradient and its transpose that make one block iteration."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +18,13 @@ from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.rows import RowObjective
 from dfwlearn.oracles.operator import Dense
 
+FEW_TARGETS = 512  # whose products cost less than another reading of the rows
 _NULL = 1e-14  # of the largest eigenvalue of X^T X: a smaller one may be all rounding
 _CLEAR = 1e-12  # of the terms that a figure is summed from: above it, the figure is no rounding
 
 
-class NormalEquationsObjective(Objective):
-    """Least squares from ``X^T X`` and ``X^T Y``: one round, then only local work."""
-
-    def __init__(self, problem: Problem, rows: Batches) -> None:
-        super().__init__(problem, rows)
-        self.xx, self.xy = rows.sum(gram.normal_equations)
-        self._outputs = HessianFactor.of(np.full(problem.shape[1], problem.weight))
+class SummedObjective(Objective):
+    """Least squares from sums over the rows, which the driver holds."""
 
     @property
     def is_on_driver(self) -> bool:
@@ -36,6 +33,40 @@ class NormalEquationsObjective(Objective):
     def more_precise(self) -> Objective:
         # The normal equations square the condition number; the rows themselves do not.
         return RowObjective(self.problem, self.rows, dense_gradient=True, dense_hessian=True)
+
+    def magnitude(self, at: Iterate) -> float:
+        return self.problem.loss_at_zero + self.uncancelled(at)
+
+    def gradient_magnitude(self, at: Iterate) -> float:
+        return self.problem.frobenius * math.sqrt(self.magnitude(at))
+
+
+class NormalEquations(NamedTuple):
+    """Weighted products of the centred and scaled columns."""
+
+    xx: Array
+    xy: Array
+    yy: Array | None = None
+    """Left out where it would be larger than the others."""
+
+
+class NormalEquationsObjective(SummedObjective):
+    """Least squares from ``X^T X`` and ``X^T Y``: at most one round, then only local work."""
+
+    has_exact_model = True
+
+    def __init__(
+        self, problem: Problem, rows: Batches, sums: NormalEquations | None = None
+    ) -> None:
+        super().__init__(problem, rows)
+        d, m = problem.shape
+        sums = sums or NormalEquations(*rows.sum(gram.normal_equations, m <= max(d, FEW_TARGETS)))
+        self.xx, self.xy, self._yy = sums.xx, sums.xy, sums.yy
+        self._outputs = HessianFactor.of(np.full(problem.shape[1], problem.weight))
+
+    def target_moments(self, V: Array) -> Array:
+        """Return ``(Y V)^T (Y V)``."""
+        return self.rows.sum(gram.target_moments, V) if self._yy is None else V.T @ self._yy @ V
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         xx, xy = self._singles if self.dtype == np.float32 else (self.xx, self.xy)
@@ -52,12 +83,6 @@ class NormalEquationsObjective(Objective):
     @property
     def _entries(self) -> float:
         return self.xx.size + self.xy.size
-
-    def magnitude(self, at: Iterate) -> float:
-        return self.problem.loss_at_zero + self.uncancelled(at)
-
-    def gradient_magnitude(self, at: Iterate) -> float:
-        return self.problem.frobenius * math.sqrt(self.magnitude(at))
 
     def linearize(self, at: Iterate) -> Linearization:
         P = at.U * at.s

@@ -128,6 +128,11 @@ class Options:
         return self.solver is Solver.CORRECTIVE
 
     @property
+    def sees_all_rows(self) -> bool:
+        """Whether the solver needs nothing of the rows but sums over them all."""
+        return self.is_corrective and self.batch_size is None
+
+    @property
     def averages(self) -> bool:
         """Whether the result depends on how the rows are grouped into chunks."""
         return isinstance(self.oracle, AveragingOracle) or self.power_init is PowerInit.AVERAGE

@@ -12,7 +12,10 @@ from dfwlearn.engine.session import open_engine
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request, contrasts, survey
 from dfwlearn.kernels.losses import Logistic
+from dfwlearn.models.linear.group_summary import summarise_groups
+from dfwlearn.models.linear.group_table import GroupColumn
 from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.group_equations import GroupEquationsObjective
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 from dfwlearn.objectives.rows import RowObjective
 
@@ -59,3 +62,17 @@ def test_the_surveyed_moments_are_the_curvature_of_the_linearised_scores(targets
     by_contrast = contrasts(4, is_paired) @ change
     found = np.einsum("ci,cij,cj", by_contrast, moments, by_contrast)
     assert found == pytest.approx(second, rel=1e-5)
+
+
+def test_each_groups_normal_equations_give_what_the_rows_give():
+    groups, table = np.arange(50) % 4, np.column_stack([X, np.ones(50)])
+    inputs = {"X": table, "y": Y[:, :1], "w": w, "groups": groups}
+    with open_engine([Source(name, A, np.asarray) for name, A in inputs.items()]) as engine:
+        summary = summarise_groups(engine, GroupColumn(5, 5, False), None, False)
+        engine.bind(summary.common.chunk)
+        problem, at = summary.problem, AT._replace(P=rng.standard_normal((6, 2)))
+        rows = RowObjective(problem, Batches(engine), True, True)
+        sums = GroupEquationsObjective(problem, rows.rows, summary.grams, summary.slopes)
+        for first, second in zip(rows.evaluate(at)[:3], sums.evaluate(at), strict=False):
+            assert_allclose(first, second, rtol=1e-9)
+        assert_allclose(rows.along(at, at.Q[::-1]), sums.along(at, at.Q[::-1]), rtol=1e-9)

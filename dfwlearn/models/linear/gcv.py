@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfwlearn.kernels.gram import left_out_squares, target_moments
+from dfwlearn.kernels.gram import left_out_squares
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.models.linear.ridge_path import MARGIN, RidgePath, best_of, ridge_penalties, turn_of
 from dfwlearn.objectives.iterate import Iterate
@@ -146,7 +146,7 @@ def radius_by_gcv(objective: NormalEquationsObjective) -> tuple[float, Iterate]:
 
     V = np.linalg.svd(spectrum.best_ridge(slopes, 1.0), full_matrices=False)[2].T
     spectrum = spectrum._replace(excess=_excess_freedom(objective, spectrum, V))
-    moments = objective.rows.sum(target_moments, V) * (per_row / y_unit**2)
+    moments = objective.target_moments(V) * (per_row / y_unit**2)
     rest = max(1 - np.trace(moments), 0.0)
     weights = _best_on_path(spectrum, slopes @ V, np.diag(moments), rest, m)
     for _ in range(_RENEWALS):

@@ -47,10 +47,11 @@ class CommonModel:
     def chunk(self, start: int, X: Matrix, y: Matrix, w: Array | None, ids: Array) -> Chunk:
         """Return a block as a chunk with one observed target a row: its group's residual."""
         pooled = Chunk(X, y, w, Squared(), 1, self.centre, self.y_centre)
-        residuals = pooled.targets(slice(None)) - pooled.times(self.weights[:, None])
-        stored = residuals[:, 0], _codes(ids, self.groups), np.arange(len(ids) + 1)
+        projected = pooled.times(np.column_stack([self.shape, self.weights]))
+        residuals = pooled.targets(slice(None))[:, 0] - projected[:, -1]
+        stored = residuals, _codes(ids, self.groups), np.arange(len(ids) + 1)
         table = sp.csr_matrix(stored, (len(ids), len(self.groups)))
-        Z, origin = pooled.times(self.shape), Centre(None, np.zeros(self.shape.shape[1]))
+        Z, origin = projected[:, :-1], Centre(None, np.zeros(self.shape.shape[1]))
         return ObservedChunk(Z, table, w, ObservedSquared(), len(self.groups), origin, None, start)
 
 
@@ -64,6 +65,9 @@ class GroupSummary:
     """Of the column of ones."""
     expected: Iterate
     """The deviations that the mixed model expects."""
+    grams: Array
+    slopes: Array
+    """Each group's normal equations in that problem."""
 
     @property
     def automatic_radius(self) -> float:
@@ -87,7 +91,7 @@ def _measure(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, names: Names)
 def _pooled(
     start: int, X: Matrix, y: Matrix, w: Any, ids: Array, centre: Centre, y_centre: Centre
 ) -> Any:
-    return normal_equations(Chunk(X, to_dense(y), w, Squared(), 1, centre, y_centre))
+    return normal_equations(Chunk(X, to_dense(y), w, Squared(), 1, centre, y_centre), False)[:2]
 
 
 def _centred_product(A: Matrix, panel: Matrix, centre: Centre) -> Array:
@@ -112,7 +116,7 @@ def _left_over(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, common: Com
     chunk = common.chunk(start, X, y, w, ids)
     w, table = np.ones(len(ids)) if w is None else w, chunk.y
     totals = np.bincount(table.indices, w, table.shape[1])
-    return 0.5 * float(w @ table.data**2), totals, w @ chunk.X**2
+    return 0.5 * float(w @ table.data**2), totals, scale_rows(table, w).T @ chunk.X
 
 
 def _pulls(
@@ -140,13 +144,14 @@ class _MixedFits:
         whole = np.block([[xx, xy], [xy.T, targets.weight * targets.variance]])
         self._whole = whole / self._row_weight / np.outer(self._units, self._units)
 
-    def along(self, axes: Array) -> MixedModel:
-        """Return the model in which the groups differ along these axes."""
+    def along(self, axes: Array) -> tuple[MixedModel, Array]:
+        """Return the model in which the groups differ along these axes, and their Gram matrices."""
         by_group = self._engine.scan(_by_group, replace(self._blank, shape=axes))
+        grams = by_group[..., :-1] @ axes
         by_group /= self._row_weight * self._spread * self._units
         common, deviations, shape = fit_mixed_model(GroupSums(self._whole, by_group, axes, self._n))
         unit = self._y_unit / self._spread
-        return MixedModel(common * unit, deviations * unit, shape)
+        return MixedModel(common * unit, deviations * unit, shape), grams
 
     def axes(self, position: int, is_varying: Array) -> Array:
         """Return the column of ones, and the features or else their most promising directions."""
@@ -155,7 +160,7 @@ class _MixedFits:
         most = int(np.clip(_SUM_ENTRIES // (d * n_groups), *_AXES))
         if is_varying.sum() < most:
             return np.hstack([level, np.eye(d)[:, is_varying]])
-        levels = self.along(level)
+        levels = self.along(level)[0]
         common = replace(self._blank, weights=levels.common, shape=level)
         pulls = self._engine.scan(_pulls, common, levels.deviations[:, 0])[:, is_varying]
         directions = np.linalg.svd(pulls, full_matrices=False)[2][: most - 1]
@@ -197,16 +202,17 @@ def summarise_groups(
 
     fits = _MixedFits(engine, blank, spread, targets, size.observations)
     axes = fits.axes(position, moments.variance > 0)
-    mixed = fits.along(axes)
+    mixed, grams = fits.along(axes)
+    grams = mixed.shape.T @ grams @ mixed.shape
     common = replace(blank, weights=mixed.common, shape=axes @ mixed.shape)
 
-    at_zero, totals, squares = engine.scan(_left_over, common)
+    at_zero, totals, slopes = engine.scan(_left_over, common)
     is_explained = at_zero <= _EXPLAINED * targets.weight * float(targets.variance[0])
     problem = Problem(
         loss=ObservedSquared(),
         n_rows=size.n_rows,
         weight=moments.weight,
-        mean_squares=squares / moments.weight,
+        mean_squares=np.maximum(np.einsum("gii->i", grams), 0) / moments.weight,
         intercept=np.zeros(len(totals)),
         free_intercept=False,
         loss_at_zero=0.0 if is_explained or not targets.variance[0] else at_zero,
@@ -218,4 +224,4 @@ def summarise_groups(
         y_mean=blank.y_centre.mean[0],
     )
     start = Iterate.from_factors(np.linalg.inv(mixed.shape), mixed.deviations, problem.intercept)
-    return GroupSummary(common, problem, position, start)
+    return GroupSummary(common, problem, position, start, grams, slopes)

@@ -22,14 +22,18 @@ from dfwlearn.base.predictor import Predictor, unchanged
 from dfwlearn.base.progress import Callback
 from dfwlearn.base.targets import RealTargets
 from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.linear.group_summary import GroupSummary, summarise_groups
 from dfwlearn.models.linear.group_table import GroupColumn, as_table
 from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.objectives.base import Objective
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.group_equations import GroupEquationsObjective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.options import Schedule
+from dfwlearn.solvers.options import Options, Schedule
 
 
 def _by_group(position: int, table: Array, X: Matrix, _: Array) -> Array:
@@ -40,6 +44,19 @@ def _by_group(position: int, table: Array, X: Matrix, _: Array) -> Array:
     weights[:, position] = 0
     products = X.multiply(weights) if sp.issparse(X) else X * weights
     return (products @ np.ones(X.shape[1]) + intercepts)[:, None]
+
+
+class _GroupSolver(LinearSolver):
+    """Gives the corrective solver each group's normal equations, so that it reads no row."""
+
+    def __init__(self, engine: Engine, summary: GroupSummary, options: Options) -> None:
+        super().__init__(engine, summary.problem, options, "auto")
+        self._sums = summary.grams, summary.slopes
+
+    def _make_objective(self) -> Objective:
+        if not self.options.sees_all_rows:
+            return super()._make_objective()
+        return GroupEquationsObjective(self.problem, Batches(self.engine), *self._sums)
 
 
 @public
@@ -218,7 +235,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             summary = summarise_groups(engine, column, column_names(X), self.standardize)
             bind_chunks(engine, summary.common.chunk)
             # Choose mu.
-            solver = LinearSolver(engine, summary.problem, context.options(), "auto")
+            solver = _GroupSolver(engine, summary, context.options())
             mu, pilot = self.mu, None
             if is_automatic(context.parameters):
                 mu, pilot = summary.automatic_radius, summary.expected

@@ -69,8 +69,7 @@ class LinearSolver(TraceNormSolver):
         if not options.is_corrective:
             self._check_workers_hold(gradient and problem.loss.is_uniform)
         rows = Batches(self.engine, problem.n_rows, batch_of)
-        sees_all_rows = options.is_corrective and options.batch_size is None
-        if sees_all_rows and problem.loss.is_uniform and gradient and hessian:
+        if options.sees_all_rows and problem.loss.is_uniform and gradient and hessian:
             return NormalEquationsObjective(problem, rows)
         return RowObjective(problem, rows, gradient, hessian)
 

@@ -66,7 +66,7 @@ class Correction:
         """Return a better iterate, or None if not even the block step found one."""
         eased, noise = plan.eased, objective.rounding(point.at)
         self.is_settled = False
-        is_exact = objective.is_on_driver  # the normal equations are their own Kronecker model
+        is_exact = objective.has_exact_model
         block_step = BlockStep(objective, point, proposal, eased, is_exact)
         for _ in range(lbfgs.MAX_TRIALS):
             step = block_step.propose()

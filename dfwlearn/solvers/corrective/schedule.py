@@ -62,7 +62,9 @@ class Schedule:
         any other: the gap there is about the penalty times the radius.
         """
         least = max(self._slight, _LEAST_PENALTY * self._at_zero) / regularization.radius
-        share = _PENALTY_SHARE ** (1 + self._objective.is_on_driver)  # an exact step goes farther
+        share = _PENALTY_SHARE ** (
+            1 + self._objective.has_exact_model
+        )  # an exact step goes farther
         self._penalty = min(self._penalty / _FALL, share * sigma)
         penalty = max(self._penalty, regularization.alpha, least)
         return dataclasses.replace(regularization, alpha=penalty)
@@ -73,7 +75,7 @@ class Schedule:
         steps = _STEPS // 3 if self._is_growing or self._holds_Q else self._steps
         # The block step of the normal equations is nearly exact. From a start near by, it often
         # meets a loose target at once, and steps of L-BFGS would only stir the gap up again.
-        if self._objective.is_on_driver and self._rank and self._gap == math.inf:
+        if self._objective.has_exact_model and self._rank and self._gap == math.inf:
             steps = 1
         if is_rough:
             return Plan(regularization, regularization, steps, 0.0, is_rough=True)

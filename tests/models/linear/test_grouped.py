@@ -18,6 +18,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+import dfwlearn
 from dfwlearn import TraceNormGroupedRegressor as Grouped
 from dfwlearn.models.linear import grouped
 from dfwlearn.models.linear.group_summary import summarise_groups
@@ -209,3 +210,13 @@ def test_a_warm_start_follows_the_ids_when_the_groups_change():
     model.fit(table[table.shop > 1], y[table.shop > 1]).fit(table, y)
     expected = Grouped(2.0, group_column="shop", **TIGHT).fit(table, y)
     assert_allclose(model.coef_, expected.coef_, atol=1e-3)
+
+
+@pytest.mark.parametrize(("mu", "d"), [("auto", 5), (1.0, 5), ("auto", 70)])
+def test_the_solver_reads_no_rows(mu, d):
+    rng = np.random.default_rng(0)
+    X, groups = rng.standard_normal((3000, d)), rng.integers(20, size=3000)
+    y = X[:, 0] * np.sin(groups) + rng.standard_normal(3000)
+    model = dfwlearn.TraceNormGroupedRegressor(mu, group_column=0)
+    assert model.fit(np.column_stack([groups, X]), y).history_["passes"][-1] <= 6
+    assert model.gap_ <= model.tol * 0.5 * np.sum((y - y.mean()) ** 2)

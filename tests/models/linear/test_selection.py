@@ -101,7 +101,7 @@ def test_selection_on_a_cluster_reads_the_data_once(client, kind, selecting, tmp
 
 def test_each_folds_statistics_are_computed_once(monkeypatch):
     calls, compute = [], gram.normal_equations
-    monkeypatch.setattr(gram, "normal_equations", lambda chunk: calls.append(1) or compute(chunk))
+    monkeypatch.setattr(gram, "normal_equations", lambda *args: calls.append(1) or compute(*args))
     RegressorCV(10, cv=4).fit(*make(Regressor))
     assert len(calls) == 4 + 1
 

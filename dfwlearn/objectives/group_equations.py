@@ -1,0 +1,67 @@
+"""Least squares in which each output has rows of its own, from each one's normal equations."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.objectives.base import Linearization, Problem
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.normal_equations import SummedObjective
+from dfwlearn.oracles.operator import Dense
+
+
+class GroupEquationsObjective(SummedObjective):
+    """`grams` and `slopes` hold ``X^T X`` and ``X^T y`` of each output. There is no intercept."""
+
+    def __init__(self, problem: Problem, rows: Batches, grams: Array, slopes: Array) -> None:
+        super().__init__(problem, rows)
+        self._grams, self._slopes = grams, slopes
+        assert problem.totals is not None
+        self._outputs = HessianFactor.of(problem.totals)
+
+    @property
+    def _entries(self) -> float:
+        return self._grams.size
+
+    @cached_property
+    def _singles(self) -> Array:
+        return self._grams.astype(np.float32)
+
+    def _times(self, weights: Array, dtype: Any) -> Array:
+        """Return each output's Gram matrix times its row of `weights`."""
+        grams = self._singles if dtype == np.float32 else self._grams
+        return (grams @ weights.astype(dtype, copy=False)[..., None])[..., 0]
+
+    def _gradient(self, at: Point, dtype: Any) -> tuple[float, Array]:
+        """Return the loss and the transpose of its gradient."""
+        weights = at.Q @ at.P.T
+        pulls = self._times(weights, dtype) - self._slopes
+        return self.problem.loss_at_zero + 0.5 * np.vdot(weights, pulls - self._slopes), pulls
+
+    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+        loss, pulls = self._gradient(at, self.dtype)
+        return loss, pulls.T @ at.Q, pulls @ at.P, np.zeros_like(at.b)
+
+    def linearize(self, at: Iterate) -> Linearization:
+        loss, pulls = self._gradient(at.point, np.float64)
+        G, pivot = np.ascontiguousarray(pulls.T), np.zeros(pulls.shape[1])
+        return Linearization(at, max(loss, 0.0), Dense(G), G @ at.V, 0 * at.b, self._outputs, pivot)
+
+    def along(self, at: Point, direction: Array) -> Array:
+        (loss, pulls), change = self._gradient(at, np.float64), direction @ at.P.T
+        curvature = np.vdot(self._times(change, np.float64), change)
+        return np.array([loss, np.vdot(pulls, change), curvature])
+
+    @cached_property
+    def _features(self) -> HessianFactor:
+        return HessianFactor.of(self._grams.sum(axis=0) / self.problem.weight)
+
+    def features(self, linearization: Linearization) -> HessianFactor:
+        return self._features
