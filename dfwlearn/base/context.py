@@ -67,6 +67,11 @@ class FitContext(Generic[E]):
         """The bar and the callback; the bar appears when the work begins."""
         return self._resources.enter_context(closing(Progress(self.parameters)))
 
+    @property
+    def watcher(self) -> Progress | None:
+        """What the engine is to report to."""
+        return self.progress if self.parameters.get("verbose") else None
+
     def tell_callbacks(self, X: Any, y: Any, sample_weight: Any) -> None:
         """Report this fit, and the epochs of its final run, to what `set_callbacks` was given."""
         if has_callbacks(self._estimator):
@@ -84,8 +89,7 @@ class FitContext(Generic[E]):
         # Averaging depends on how the rows are grouped, so each Dask chunk is a worker of its own.
         if layout is Layout and is_lazy(sources[0].data) and self.options().averages:
             layout = Chunked
-        watcher = self.progress if self.parameters.get("verbose") else None
-        return self._resources.enter_context(open_engine(sources, layout, watcher))
+        return self._resources.enter_context(open_engine(sources, layout, self.watcher))
 
     def open_network(self, futures: Sequence[Any] = ()) -> Network:
         """Return an empty network of agents."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +26,10 @@ IMPUTE = " Fill it in first, for example with SimpleImputer, or drop those rows.
 _MOSTLY_ZEROS = 0.06  # of the entries: above it, SciPy's X^T X loses what the passes gain
 _MANY_ENTRIES = 2**17  # with fewer, a pass is all overhead
 _COUNTED_ROWS = 512  # of a block, which tell its share of zeros well enough
+
+
+Measures: TypeAlias = tuple[Moments, Any, Array, int, SampleSize]
+"""The moments of X, the summary of y, the `_counts` of X, 1 for doubles, and the size."""
 
 
 class Fold(Protocol):
@@ -85,11 +90,8 @@ def _counts(X: Matrix) -> Array:
     return np.array([X.size, X.size * np.count_nonzero(some) / max(some.size, 1)])
 
 
-def _measure(
-    start: int, X: Matrix, y: Matrix, w: Any, fold: Fold | None, targets: Targets, names: Names
-) -> tuple[Moments, Any, Array, int, SampleSize]:
-    """Return the moments of X, the summary of y, its `_counts`, 1 for doubles, the size."""
-    w = _training_weights(fold, start, y, w)
+def measure(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Names) -> Measures:
+    """Check some rows, and return what `summarise` needs of them."""
     return (
         checked_moments(X, w, "X", names, IMPUTE),
         targets.summarise(y, w),
@@ -97,6 +99,19 @@ def _measure(
         int(X.dtype != np.float32),
         SampleSize.of(w, X.shape[0]),
     )
+
+
+def _measure_folds(
+    start: int, X: Matrix, y: Matrix, w: Any, folds: Sequence[Fold | None], *args: Any
+) -> tuple[Measures, ...]:
+    return tuple(measure(X, y, _training_weights(fold, start, y, w), *args) for fold in folds)
+
+
+def measure_folds(
+    engine: Engine, targets: Targets, names: Names, folds: Sequence[Fold | None]
+) -> tuple[Measures, ...]:
+    """Measure the training rows of each fold, all in one pass; None stands for all the rows."""
+    return engine.scan(_measure_folds, folds, targets, names)
 
 
 def _class_weighted(
@@ -119,9 +134,14 @@ def summarise(
     names: Names,
     fold: Fold | None = None,
     standardize: bool = False,
+    measures: Measures | None = None,
 ) -> DataSummary:
-    """Read X, y and the weights. With a `fold`, only its training rows have any weight."""
-    plain, of_targets, counts, doubles, size = engine.scan(_measure, fold, targets, names)
+    """Set the problem up, from the rows' `measures` if they have been taken.
+
+    With a `fold`, only its training rows have any weight.
+    """
+    measures = measures or measure_folds(engine, targets, names, [fold])[0]
+    plain, of_targets, counts, doubles, size = measures
     if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
     if fold is None:

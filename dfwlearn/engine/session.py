@@ -15,13 +15,13 @@ from distributed import Client, futures_of, worker_client
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Call, Engine, Watcher, is_nothing
 from dfwlearn.engine.cluster import ClusterEngine
-from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection
+from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection, Watch
 from dfwlearn.engine.graph import PieceGraph, check_indexes
 from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.local import LocalEngine
 from dfwlearn.engine.network import Network
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy, stack
-from dfwlearn.engine.stream import sum_graph
+from dfwlearn.engine.stream import StreamedSum
 from dfwlearn.engine.threads import compute_inputs
 from dfwlearn.engine.whereabouts import in_dask_task, workers_here
 
@@ -80,15 +80,21 @@ def open_network(futures: Sequence[Any] = ()) -> Iterator[Network]:
         yield network
 
 
+def _gathered(
+    connection: Connection, futures: Sequence[Any], watch: Watch | None = None
+) -> list[Any]:
+    try:
+        return connection.gather(futures, watch)
+    except LOST_ERRORS as error:
+        raise RuntimeError(LOST_DATA) from error
+
+
 def _compute(sources: Sequence[Source], graph: Any, keys: list[Any]) -> Sequence[Any]:
     with _scheduler(_lazy(sources)) as (connection, threads):
         if connection is None:
             return compute_inputs(graph, keys, threads)
         connection.running_workers()
-        try:
-            return connection.gather(connection.compute(graph, keys))
-        except LOST_ERRORS as error:
-            raise RuntimeError(LOST_DATA) from error
+        return _gathered(connection, connection.compute(graph, keys))
 
 
 def collect(sources: Sequence[Source]) -> list[Any]:
@@ -104,18 +110,31 @@ def collect(sources: Sequence[Source]) -> list[Any]:
     return wholes
 
 
-def sum_streaming(sources: Sequence[Source], function: Callable[..., Any], *args: Any) -> Any:
+def sum_streaming(
+    sources: Sequence[Source],
+    function: Callable[..., Any],
+    *args: Any,
+    watcher: Watcher | None = None,
+) -> Any:
     """Return the sum of ``function(*pieces, *args)``, dropping each piece once it is used.
 
-    Return None if the sources are not all lazy and cut at the same rows.
+    Return None unless the sources are all lazy and cut at the same rows. Return None too if a
+    worker was lost, as Dask may then have computed rows of X anew in another order than y's.
     """
-    found = sum_graph(sources, Call(function, *args))
-    if found is None:
+    plan = StreamedSum.of(sources, Call(function, *args))
+    if plan is None:
         return None
-    planned, root = found
-    keys = [root, *planned.digests.values()]
-    total, *digests = _compute(sources, planned.graph, keys)
+    with _scheduler(_lazy(sources)) as (connection, threads):
+        if connection is None:
+            total, *digests = plan.on_threads(threads, watcher)
+        else:
+            workers = connection.running_workers()
+            futures, report = plan.on_cluster(connection, watcher)
+            total, *digests = _gathered(connection, futures, report)[: len(plan.keys)]
+            report({})
+            if len(_lazy(sources)) > 1 and not connection.workers().keys() >= workers.keys():
+                return None
     if total is not None:
         check_lengths({"X": 0 if is_nothing(total) else 1})
-        check_indexes(sources, dict(zip(planned.digests, digests, strict=True)))
+        check_indexes(sources, dict(zip(plan.planned.digests, digests, strict=True)))
     return total

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -21,12 +22,17 @@ from dfwlearn.base.sklearn_callbacks import CallbackSupportMixin
 from dfwlearn.base.summary import DataSummary, summarise
 from dfwlearn.base.targets import RealTargets, Targets, validate_for_fit
 from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.engine.base import Engine
+from dfwlearn.engine.no_rows import NoRows, RowsNeededError
 from dfwlearn.engine.partition import Source
 from dfwlearn.kernels.losses import is_infinite
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.linear.one_reading import Reading, read_once, suits_one_reading
 from dfwlearn.models.linear.representation import FORCED, LinearSolver, check_dense_fits
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.normal_equations import NormalEquations
 from dfwlearn.solvers.history import History
+from dfwlearn.solvers.options import Options
 
 E = TypeVar("E", bound="TraceNormLinearModel")
 
@@ -35,44 +41,74 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
     """Fit a linear model at one radius or penalty."""
     with FitContext(estimator) as context:
         context.tell_callbacks(X, y, sample_weight)
-        # Validate, load and summarise.
-        summary, solver = set_up(context, X, y, sample_weight)
-        previous = estimator._previous(summary) if context.is_warm else None
-        # Choose mu.
-        mu, pilot = estimator.mu, None
-        if is_automatic(context.parameters):
-            mu, pilot = estimator._auto_radius(solver)
-        # Solve and store.
-        history = context.record(solver.engine, summary)
-        solver.solve(
-            regularization_of(mu, estimator.alpha), solver.start_from(previous, pilot), history
-        )
-        return context.store()
+        options, names = context.options(), column_names(X)
+        targets, sources = _validate(context, options, X, y, sample_weight)
+        may_sum = options.sees_all_rows and FORCED[estimator.representation] is not False
+        if may_sum and suits_one_reading(sources[0].data, targets):
+            reading, sources = read_once(sources, targets, names, context.watcher)
+            if reading is not None:
+                with suppress(RowsNeededError):
+                    engine = NoRows(reading.n_rows)
+                    return _solve(
+                        context, *_solver(context, options, engine, targets, names, reading)
+                    )
+        return _solve(context, *_solver(context, options, context.load(sources), targets, names))
+
+
+def _solve(context: FitContext[E], summary: DataSummary, solver: LinearSolver) -> E:
+    """Choose mu, solve and store."""
+    draft = context.draft
+    previous = draft._previous(summary) if context.is_warm else None
+    mu, pilot = draft.mu, None
+    if is_automatic(context.parameters):
+        mu, pilot = draft._auto_radius(solver)
+    history = context.record(solver.engine, summary)
+    solver.solve(regularization_of(mu, draft.alpha), solver.start_from(previous, pilot), history)
+    return context.store()
 
 
 def set_up(
     context: FitContext[E], X: Any, y: Any, sample_weight: Any, metadata: Sequence[Source] = ()
 ) -> tuple[DataSummary, LinearSolver]:
     """Validate the inputs, load them and summarise them; return a solver for all the rows."""
-    draft = context.draft
     options = context.options()
+    targets, sources = _validate(context, options, X, y, sample_weight)
+    return _solver(context, options, context.load([*sources, *metadata]), targets, column_names(X))
+
+
+def _validate(
+    context: FitContext[E], options: Options, X: Any, y: Any, sample_weight: Any
+) -> tuple[Targets, Sequence[Source]]:
+    draft = context.draft
     targets = draft._targets(y)
     sources = validate_for_fit(draft, X, y, sample_weight, targets, context.is_warm)
     shape = draft.n_features_in_, targets.n_outputs
     check_dense_fits(FORCED[draft.representation], options, *shape, smallest_memory())
+    return targets, sources
 
-    engine = context.load([*sources, *metadata])
+
+def _solver(
+    context: FitContext[E],
+    options: Options,
+    engine: Engine,
+    targets: Targets,
+    names: Names,
+    reading: Reading | None = None,
+) -> tuple[DataSummary, LinearSolver]:
+    """Summarise the rows that `engine` holds, or else a `reading` of them."""
+    draft, sums = context.draft, None
+    measures = None if reading is None else reading.measures
     summary = summarise(
-        engine, targets, draft.fit_intercept, column_names(X), standardize=draft.standardize
+        engine, targets, draft.fit_intercept, names, None, draft.standardize, measures
     )
-    tables = (
-        [] if draft.standardize else [Table("X", summary.moments, summary.names, "standardize")]
-    )
+    tables = [] if draft.standardize else [Table("X", summary.moments, names, "standardize")]
     if isinstance(targets, RealTargets) and not targets.standardize:
         tables.append(Table("y", summary.of_targets, targets.names, "standardize_targets"))
     warn_of_unequal_scales(*tables)
     summary.bind_chunks(engine)
-    return summary, LinearSolver(engine, summary.problem, options, draft.representation)
+    if reading is not None and summary.encoding.centre is not None:
+        sums = NormalEquations(*reading.comoments.about(summary.centre, summary.encoding.centre))
+    return summary, LinearSolver(engine, summary.problem, options, draft.representation, sums)
 
 
 class TraceNormLinearModel(

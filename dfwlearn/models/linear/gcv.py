@@ -24,7 +24,7 @@ _LEAST_SPARE = 0.02  # of the rows; nearer to interpolation the criterion is 0 /
 _NOISE = 1e-13  # of a sum of squares, from which the fitted part is subtracted
 _RENEWALS = 2  # of V, which hardly moves after that
 # With more rows than either limit, no few of them can decide the criterion.
-_FEW_ROWS = 20_000
+FEW_ROWS = 20_000
 _FEW_ROWS_A_FEATURE = 100
 _EXACT_DIRECTIONS = 8  # the leading columns of Y V; the others take their mean
 _EXACT_EVERY = 4  # penalties; the degrees of freedom are smooth between them
@@ -114,7 +114,7 @@ def _excess_freedom(
 ) -> Array | None:
     """Return `Spectrum.excess` from one pass over the rows, or None if they are many."""
     problem, factor, n = objective.problem, objective.spectrum, spectrum.n
-    if problem.n_rows > min(_FEW_ROWS, _FEW_ROWS_A_FEATURE * problem.shape[0]):
+    if problem.n_rows > min(FEW_ROWS, _FEW_ROWS_A_FEATURE * problem.shape[0]):
         return None
     leading, penalties = V[:, :_EXACT_DIRECTIONS], spectrum.penalties
     chosen = penalties[::_EXACT_EVERY]

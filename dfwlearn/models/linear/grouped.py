@@ -51,12 +51,12 @@ class _GroupSolver(LinearSolver):
 
     def __init__(self, engine: Engine, summary: GroupSummary, options: Options) -> None:
         super().__init__(engine, summary.problem, options, "auto")
-        self._sums = summary.grams, summary.slopes
+        self._equations = summary.grams, summary.slopes
 
     def _make_objective(self) -> Objective:
         if not self.options.sees_all_rows:
             return super()._make_objective()
-        return GroupEquationsObjective(self.problem, Batches(self.engine), *self._sums)
+        return GroupEquationsObjective(self.problem, Batches(self.engine), *self._equations)
 
 
 @public

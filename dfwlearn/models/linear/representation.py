@@ -10,7 +10,7 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.sample import batch_of
 from dfwlearn.objectives.base import Objective, Problem
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquationsObjective
 from dfwlearn.objectives.rows import LOSS_FLOPS, RowObjective
 from dfwlearn.solvers.options import Options
 
@@ -18,7 +18,7 @@ FORCED = {"auto": None, "dense": True, "low_rank": False}
 """What each value of `representation` says about forming the dense arrays."""
 
 _BYTES_PER_ENTRY = 32 * COPIES  # an array formed by choice may take a quarter of the memory
-_CHEAP_SIDE = 512  # a d x d matrix up to this size is decomposed in a few rounds' time
+CHEAP_SIDE = 512  # a d x d matrix up to this size is decomposed in a few rounds' time
 _LARGEST_MESSAGE = 2**22  # floats; on a cluster a larger gradient costs more than it saves
 _SMALL_GRADIENT = 2**24  # entries, which may be formed even if the data has fewer
 _SPARSE_SLOWDOWN = 10  # of SciPy's sparse products, beside BLAS
@@ -51,13 +51,21 @@ class LinearSolver(TraceNormSolver):
     """Solves for a linear model, with or without a formed gradient and feature curvature."""
 
     def __init__(
-        self, engine: Engine, problem: Problem, options: Options, representation: str
+        self,
+        engine: Engine,
+        problem: Problem,
+        options: Options,
+        representation: str,
+        sums: NormalEquations | None = None,
     ) -> None:
         super().__init__(engine, problem, options)
         self._is_forced = FORCED[representation]
+        self._sums = sums
 
     def _make_objective(self) -> Objective:
         problem, options = self.problem, self.options
+        if self._sums is not None:
+            return NormalEquationsObjective(problem, Batches(self.engine), self._sums)
         check_dense_fits(self._is_forced, options, *problem.shape, smallest_memory(self.engine))
         if self._is_forced is not None:
             gradient = hessian = self._is_forced
@@ -86,7 +94,7 @@ class LinearSolver(TraceNormSolver):
         gram = 0.5 * n * stored**2 + _EIGH_FLOPS * d**3
 
         def gram_pays(evaluations: int) -> bool:
-            is_cheap = d <= _CHEAP_SIDE or gram < evaluations * evaluation
+            is_cheap = d <= CHEAP_SIDE or gram < evaluations * evaluation
             return is_cheap and _BYTES_PER_ENTRY * d * d < memory
 
         gradient_fits = (

@@ -1,0 +1,76 @@
+"""Least squares on a large lazy input from one reading, which neither holds nor writes the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from dfwlearn.base.frames import Names
+from dfwlearn.base.inputs import width
+from dfwlearn.base.summary import Measures, measure
+from dfwlearn.base.targets import RealTargets, Targets
+from dfwlearn.engine.base import Watcher
+from dfwlearn.engine.partition import Source, is_lazy, is_lazy_frame, stack
+from dfwlearn.engine.session import sum_streaming
+from dfwlearn.kernels.comoments import Comoments
+from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.models.linear.gcv import FEW_ROWS
+from dfwlearn.models.linear.representation import CHEAP_SIDE
+from dfwlearn.objectives.normal_equations import FEW_TARGETS
+
+_FEWEST_PIECES = 8  # fewer fit in memory, where holding them costs nothing
+
+
+class _FewRows:
+    """The rows themselves for as long as they are few, since the choice of mu then reads them."""
+
+    def __init__(self, pieces: list[tuple[Any, ...]] | None) -> None:
+        is_few = pieces is not None and sum(piece[0].shape[0] for piece in pieces) <= FEW_ROWS
+        self.pieces = pieces if is_few else None
+
+    def __add__(self, other: _FewRows) -> _FewRows:
+        return _FewRows(self.pieces and other.pieces and self.pieces + other.pieces)
+
+
+class Reading(NamedTuple):
+    """All that least squares needs of some rows."""
+
+    measures: Measures
+    comoments: Comoments
+    n_rows: int
+
+
+def read(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Names) -> Reading:
+    """Check some rows, and sum them up."""
+    measures = measure(X, y, w, targets, names)
+    return Reading(measures, Comoments.of(X, y, w, *measures[:2]), X.shape[0])
+
+
+def _read_piece(X: Matrix, y: Matrix, w: Array | None, *args: Any) -> tuple[Any, ...]:
+    return *read(X, y, w, *args), _FewRows([(X, y, w)])
+
+
+def suits_one_reading(X: Any, targets: Targets) -> bool:
+    """Return whether X may be large, and the normal equations are small."""
+    if not (is_lazy(X) and type(targets) is RealTargets and targets.loss.is_uniform):
+        return False
+    is_small = not is_lazy_frame(X) and X.shape[0] <= FEW_ROWS
+    is_narrow = width(X) <= CHEAP_SIDE and targets.n_outputs <= FEW_TARGETS
+    return is_narrow and not is_small and len(X.__dask_keys__()) >= _FEWEST_PIECES
+
+
+def read_once(
+    sources: Sequence[Source], targets: Targets, names: Names, watcher: Watcher | None
+) -> tuple[Reading | None, Sequence[Source]]:
+    """Return the sums of X, y and the weights if they will do, and the sources to go on with."""
+    found = sum_streaming(sources, _read_piece, targets, names, watcher=watcher)
+    if found is None:
+        return None, sources
+    *reading, few = found
+    if few.pieces is None:
+        return Reading(*reading), sources
+    return None, [
+        replace(source, data=None if source.data is None else stack(pieces, 0))
+        for source, pieces in zip(sources, zip(*few.pieces, strict=True), strict=True)
+    ]
