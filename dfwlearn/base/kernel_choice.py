@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from dfwlearn.engine import settings
-from dfwlearn.engine.base import Engine
+from dfwlearn.engine.base import Call, Engine
 from dfwlearn.kernels import fused
 from dfwlearn.kernels.chunk import Chunk
 
@@ -31,6 +31,11 @@ def _chunk(kind: str, make: Callable[..., Chunk], *arguments: Any) -> Chunk:
     return chunk
 
 
+def chunk_maker(engine: Engine, make: Callable[..., Chunk], *args: Any) -> Call:
+    """Return what turns a block's first row and inputs into ``make(those, *args)``."""
+    return Call(partial(_chunk, engine.kernels, make), *args)
+
+
 def bind_chunks(engine: Engine, make: Callable[..., Chunk], *args: Any) -> None:
     """Make the engine hand kernels ``make(first row, *inputs, *args)``."""
-    engine.bind(partial(_chunk, engine.kernels, make), *args)
+    engine.bind(chunk_maker(engine, make, *args))

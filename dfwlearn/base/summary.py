@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.base.frames import Names
-from dfwlearn.base.kernel_choice import bind_chunks
+from dfwlearn.base.kernel_choice import chunk_maker
 from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.base.targets import Encoding, Targets, checked_moments
-from dfwlearn.engine.base import Engine
+from dfwlearn.engine.base import Call, Engine
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, column_moments
@@ -58,10 +58,29 @@ class DataSummary:
     compresses: bool
     """Whether dense rows are so nearly all zeros that the kernels get a sparse copy."""
 
+    def chunk_maker(self, engine: Engine) -> Call:
+        """Return what makes this problem's chunk of a block."""
+        make = _compressed_chunk if self.compresses else _chunk
+        return chunk_maker(engine, make, self.fold, self.encoding, self.centre)
+
     def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
-        make = _compressed_chunk if self.compresses else _chunk
-        bind_chunks(engine, make, self.fold, self.encoding, self.centre)
+        engine.bind(self.chunk_maker(engine))
+
+    def iterate_of(self, P: Array, V: Array, b: Array) -> Iterate:
+        """Return the iterate whose scores are those of ``X @ P @ V.T + b`` on the raw data."""
+        problem, y_scale = self.problem, self.encoding.scale
+        b = b + V @ (self.centre.mean @ P) - self.encoding.offset
+        P, V, b = self.centre.unscaled(P), V / y_scale[:, None], b / y_scale
+        if problem.loss.is_shift_invariant:
+            V = V - V.mean(axis=0)
+        return Iterate.from_factors(P, V, b if problem.free_intercept else problem.intercept)
+
+    def raw_model(self, at: Iterate) -> tuple[Array, Array, Array]:
+        """Undo `iterate_of`."""
+        y_scale = self.encoding.scale
+        P, V = self.centre.scaled(at.U * at.s), at.V * y_scale[:, None]
+        return P, V, at.b * y_scale + self.encoding.offset - V @ (self.centre.mean @ P)
 
 
 def _training_weights(fold: Fold | None, start: int, y: Matrix, w: Array | None) -> Array | None:

@@ -63,6 +63,11 @@ class TraceNormSolver(ABC):
         """The loss, with whatever it has learned of its curvature."""
         return self._make_objective()
 
+    def forget(self) -> None:
+        """Free what has been learned of the loss."""
+        vars(self).pop("objective", None)
+        self._correction = Correction()
+
     def as_pilot(self) -> Self:
         """Return a rough corrective solver whose results depend on the data alone."""
         objective = self.objective  # refuses what cannot fit, before the pilot's work
@@ -81,6 +86,11 @@ class TraceNormSolver(ABC):
         self.solve(regularization, start, history)
         at = history.iterate
         return at, max(history.entry["objective"] - regularization.alpha * at.norm, 0.0)
+
+    @property
+    def has_trusty_samples(self) -> bool:
+        """Whether no sample of the rows has misled a run so far."""
+        return not self._correction.doublings
 
     @property
     def is_small(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,8 +74,17 @@ def _rows(chunk: Chunk, rows: Array, dtype: DTypeLike) -> Matrix:
     return copy
 
 
-def draw(chunk: Chunk, curvatures: Array, design: Design, dtype: DTypeLike) -> list[Chunk]:
-    """Draw rows by curvature times leverage. Each chunk gives its weight's share of the sample."""
+def draw(
+    chunk: Chunk,
+    curvatures: Array,
+    design: Design,
+    dtype: DTypeLike,
+    weightings: Sequence[Array] = (),
+) -> list[Chunk]:
+    """Draw rows by curvature times leverage. Each chunk gives its weight's share of the sample.
+
+    With other `weightings` of the same rows, the sample has a column of weights for each.
+    """
     n, weight = chunk.X.shape[0], chunk.weight
     if not weight > 0:
         return []
@@ -85,7 +95,8 @@ def draw(chunk: Chunk, curvatures: Array, design: Design, dtype: DTypeLike) -> l
     shares += _FOR_RARE * w * _rarity(chunk, design)
     chances = np.minimum(design.size * shares, 1)
     rows = np.flatnonzero(uniform_numbers(design.seed, chunk.start, n) < chances)
-    X, y, w = _rows(chunk, rows, dtype), chunk.y[rows], w[rows] / chances[rows]
+    w = np.array([each[rows] for each in weightings]) if weightings else w[rows]
+    X, y, w = _rows(chunk, rows, dtype), chunk.y[rows], (w / chances[rows]).T
     return [dataclasses.replace(chunk, X=X, y=y, w=w, cache={})] if len(rows) else []
 
 

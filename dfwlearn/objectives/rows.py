@@ -154,12 +154,11 @@ class RowObjective(Objective):
 
     def linearization_of(self, at: Iterate, sums: tuple[Any, ...]) -> Linearization:
         """Return the linearization that the `sums` of `passes.linearize` describe."""
-        problem, whole = self.problem, self.couples_outputs
-        d, m = problem.shape
+        problem, (d, m) = self.problem, self.problem.shape
         loss, product, grad_b, hessian, row_sum = sums
         is_dense = self.dense_gradient
         G = Dense(np.ascontiguousarray(product)) if is_dense else _Products(self, at.point)
-        total = float(np.trace(hessian) if whole else hessian.sum())
+        total = float(np.trace(hessian) if hessian.ndim == 2 else hessian.sum())
         if not total > SATURATED * problem.weight:
             hessian = np.full(m, SATURATED * problem.weight)
             total = math.inf

@@ -117,6 +117,9 @@ class SampledObjective(RowObjective):
         sums, curvature = super().survey(at, request)
         return self._corrected(at, sums), curvature
 
+    def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
+        return Objective.evaluate_intercept(self, at)
+
     def linearization_of(self, at: Iterate, sums: tuple[Any, ...]) -> Linearization:
         if (correction := self._correction) is not None:
             change = correction.evaluate(at.point)[0], correction.C, correction.c_b

@@ -181,14 +181,7 @@ class TraceNormLinearModel(
                 f"{problem.shape[1]}. Set warm_start=False to start afresh."
             )
         P = self.components_.T.astype(np.float64) * self.singular_values_
-        V = V.astype(np.float64)
-        b = b + V @ (summary.centre.mean @ P) - summary.encoding.offset
-        y_scale = summary.encoding.scale
-        P = summary.centre.unscaled(P)
-        V, b = V / y_scale[:, None], b / y_scale
-        if problem.loss.is_shift_invariant:
-            V = V - V.mean(axis=0)
-        return Iterate.from_factors(P, V, b if problem.free_intercept else problem.intercept)
+        return summary.iterate_of(P, V.astype(np.float64), b)
 
     def _predictor(self, is_single: bool, names: Names) -> Predictor:
         dtype = self.components_.dtype if is_single else np.float64

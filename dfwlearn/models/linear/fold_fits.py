@@ -2,50 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dfwlearn.base.context import FitContext
-from dfwlearn.base.summary import DataSummary, Fold, summarise
+from dfwlearn.base.summary import DataSummary, Fold, measure_folds, summarise
 from dfwlearn.base.walk import INSIDE
 from dfwlearn.engine.base import Call, Engine
+from dfwlearn.kernels import gram
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.linear.fold_samples import FoldSamples, suits_one_sample
 from dfwlearn.models.linear.grid import Scored
-from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.models.linear.representation import CHEAP_SIDE, LinearSolver
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquationsObjective
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
 
 _MOST_SLACK = 1000  # times tol, so that whoever asks for a very tight fit gets tight scores too
+_SAMPLED_TOL = 1e-2  # that of the folds by default; whoever asks for less gets all the rows
 
 
 @dataclass
 class _FoldPath:
     """One fold's solver, with what it has learned of the curvature, and its last solution."""
 
-    engine: Engine
-    summarise: Callable[[Engine], DataSummary]
-    options: Options
-    representation: str
-    summary: DataSummary | None = None
-    solver: LinearSolver | None = None
+    summary: DataSummary
+    solver: LinearSolver
     last: Iterate | None = None
 
     def fits(self, mus: Array, begin: Callable[[DataSummary], History]) -> Iterator[History]:
         """Yield the run at each of these increasing radii, recorded in what `begin` returns."""
-        if self.summary is None or self.solver is None:
-            try:
-                self.summary = self.summarise(self.engine)
-            except ValueError as error:
-                raise ValueError(f"In the training rows of one fold of cv: {error}") from None
-            problem = self.summary.problem
-            self.solver = LinearSolver(self.engine, problem, self.options, self.representation)
-        self.summary.bind_chunks(self.engine)
+        self.summary.bind_chunks(self.solver.engine)
         start = self.last
         if start is None or start.norm > mus[0]:
             start = self.summary.problem.zero
@@ -57,12 +48,38 @@ class _FoldPath:
 
     def in_task(self, mus: Array, is_last: bool) -> tuple[_FoldPath, list[History]]:
         """Return this path as the fits at `mus` leave it, and their runs."""
-        runs = list(self.fits(mus, lambda _: History(self.engine)))
-        return (replace(self, solver=None) if is_last else self), runs
+        runs = list(self.fits(mus, lambda _: History(self.solver.engine)))
+        if is_last:
+            self.solver.forget()
+        return self, runs
+
+
+def _normal_equations(start: int, X: Any, y: Any, w: Any, makers: list[Call]) -> tuple[Any, ...]:
+    return tuple(gram.normal_equations(make(start, X, y, w), False) for make in makers)
+
+
+def _summaries(
+    draft: Any, engine: Engine, whole: DataSummary, folds: list[Fold]
+) -> list[DataSummary]:
+    """Summarise the training rows of all the folds in one pass."""
+    targets, names = whole.targets, whole.names
+    measured = zip(folds, measure_folds(engine, targets, names, folds), strict=True)
+    try:
+        return [
+            summarise(
+                engine, targets, draft.fit_intercept, names, fold, draft.standardize, measures
+            )
+            for fold, measures in measured
+        ]
+    except ValueError as error:
+        raise ValueError(f"In the training rows of one fold of cv: {error}") from None
 
 
 class FoldFits:
-    """Scores radii on every fold. `solver` is that of all the rows."""
+    """Scores radii on every fold. `solver` is that of all the rows.
+
+    ``score(models)`` takes each fold's models, and ``pilot()`` returns the automatic model.
+    """
 
     def __init__(
         self,
@@ -70,61 +87,72 @@ class FoldFits:
         solver: LinearSolver,
         whole: DataSummary,
         folds: list[Fold],
-        score: Callable[[Fold, list[Any]], list[float]],
+        score: Callable[[list[list[Any]]], Sequence[list[float]]],
+        pilot: Callable[[], Iterate | None],
     ) -> None:
-        self._context, self._solver, self._folds, self._score = context, solver, folds, score
-        draft = context.draft
+        self._context, self._solver, self._score = context, solver, score
+        draft, engine = context.draft, solver.engine
         # The gap is first-order in the distance to the optimum, and the loss second-order. So a
         # score has settled long before the gap reaches the tolerance of the final model.
         self._tol = max(draft.tol, min(draft.tol**0.5, _MOST_SLACK * draft.tol))
         loose = replace(context.options(), tol=self._tol, is_certified=False)
-        of_fold = partial(
-            summarise,
-            targets=whole.targets,
-            fit_intercept=draft.fit_intercept,
-            names=whole.names,
-            standardize=draft.standardize,
-        )
         seeds = loose.rng.randint(2**31 - 1, size=len(folds))  # so that no fold waits for another
-        self._paths = [
-            _FoldPath(
-                solver.engine,
-                partial(of_fold, fold=fold),
-                replace(loose, rng=np.random.RandomState(seed)),
-                draft.representation,
-            )
-            for fold, seed in zip(folds, seeds, strict=True)
-        ]
+        summaries = _summaries(draft, engine, whole, folds)
+        self._paths = []
+        for summary, seed, sums in zip(summaries, seeds, self._sums(summaries), strict=True):
+            options = replace(loose, rng=np.random.RandomState(seed))
+            own = LinearSolver(engine, summary.problem, options, draft.representation, sums)
+            self._paths.append(_FoldPath(summary, own))
+
+        self._is_free_to_go = loose.is_corrective and not context.progress.needs_epochs
+        self._samples, self.start = None, whole.problem.zero
+        """Where the final fit is to begin. No fold has a say in that."""
+        may_sample = self._is_free_to_go and self._tol >= _SAMPLED_TOL
+        is_ample = may_sample and suits_one_sample(solver, self.start)
+        if is_ample and (at := pilot()) is not None and suits_one_sample(solver, at):
+            self._samples, self.start = FoldSamples(solver, whole, summaries, at, loose), at
+
+    def _sums(self, summaries: list[DataSummary]) -> Sequence[NormalEquations | None]:
+        """Return the folds' normal equations from one pass, if they will be used and are small."""
+        solver, engine = self._solver, self._solver.engine
+        is_small = max(solver.problem.shape) <= CHEAP_SIDE
+        if not (is_small and isinstance(solver.objective, NormalEquationsObjective)):
+            return [None] * len(summaries)
+        makers = [summary.chunk_maker(engine) for summary in summaries]
+        return [NormalEquations(*sums) for sums in engine.scan(_normal_equations, makers)]
 
     def _begin(self, summary: DataSummary) -> History:
         return self._context.record(self._solver.engine, summary, is_final=False)
 
     def _adopted(self, path: _FoldPath, runs: list[History]) -> Iterator[History]:
-        assert path.summary is not None
         for run in runs:
             history = self._begin(path.summary)
             history.adopt(run)
             yield history
 
-    def _runs(self, mus: Array, is_last: bool) -> list[Iterator[History]]:
-        """Return each fold's runs, which become the context's current one as they are read."""
+    def _runs(self, mus: Array, is_last: bool) -> Iterator[Iterator[History]]:
+        """Yield each fold's runs, which become the context's current one as they are read."""
         solver, paths = self._solver, self._paths
-        is_free_to_go = solver.options.is_corrective and not self._context.progress.needs_epochs
-        if not (is_free_to_go and solver.suits_tasks(len(paths))):
-            return [path.fits(mus, self._begin) for path in paths]
-        results = solver.engine.in_tasks([Call(path.in_task, mus, is_last) for path in paths])
-        self._paths = [path for path, _ in results]
-        return [self._adopted(*result) for result in results]
+        if self._samples is not None:
+            for number, path in enumerate(paths):
+                yield self._adopted(path, self._samples.runs(number, mus))
+        elif self._is_free_to_go and solver.suits_tasks(len(paths)):
+            results = solver.engine.in_tasks([Call(path.in_task, mus, is_last) for path in paths])
+            self._paths = [path for path, _ in results]
+            yield from (self._adopted(*result) for result in results)
+        else:
+            for path in paths:
+                yield path.fits(mus, self._begin)
+                if is_last:
+                    path.solver.forget()
 
     def score(self, mus: Array, is_last: bool = False) -> list[Scored]:
         """Fit and score every fold at these increasing radii; keep nothing if they are the last."""
-        scores, is_free = [], np.ones(len(mus), bool)
-        for number, runs in enumerate(self._runs(mus, is_last)):
-            models = []
+        models: list[list[Any]] = []
+        is_free = np.ones(len(mus), bool)
+        for runs in self._runs(mus, is_last):
+            models.append([])
             for index, history in enumerate(runs):
-                models.append(self._context.result(self._tol))
+                models[-1].append(self._context.result(self._tol))
                 is_free[index] &= history.iterate.norm < INSIDE * mus[index]
-            scores.append(self._score(self._folds[number], models))
-            if is_last:
-                self._paths[number].solver = None
-        return list(map(Scored, np.array(scores).T, is_free.tolist()))
+        return list(map(Scored, np.array(self._score(models)).T, is_free.tolist()))

@@ -31,6 +31,7 @@ from dfwlearn.models.linear.folds import counted_folds, listed_folds
 from dfwlearn.models.linear.grid import Scored, best_index, search_grid, warn_if_at_an_end
 from dfwlearn.models.linear.routing import Routed, make_router, route
 from dfwlearn.models.linear.scorers import fold_scorer, names_no_label, takes_weights
+from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.regularization import Regularization
 
 _TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
@@ -55,6 +56,12 @@ def _held_out(
         data = X[rows], y[rows], counts[rows] * (1.0 if w is None else w[rows])
         total = add(total, tuple(metric.sums(*data, model) for model in models))
     return total
+
+
+def _all_held_out(
+    start: int, X: Matrix, y: Matrix, w: Any, folds: list[tuple[Fold, Any]], metric: RowMetric
+) -> tuple[Any, ...]:
+    return tuple(_held_out(start, X, y, w, fold, metric, models) for fold, models in folds)
 
 
 def _metadata_sources(routed: Routed) -> list[Source]:
@@ -137,16 +144,18 @@ class CrossValidationMixin(TraceNormLinearModel):
             X, y = checked_sparse(X, "X"), checked_sparse(y, "y", allows_gaps=True)
             data = FoldData(engine, X, y, whole.encoding.has_gaps, whole.encoding.classes)
             folds = self._folds(data, routed.splitter)
-            score = self._fold_scoring(data, whole, routed)
+            score = partial(self._fold_scoring(data, whole, routed), folds)
 
             # Choose mu.
-            fits = FoldFits(context, solver, whole, folds, score)
-
             @cache
-            def automatic() -> float:
+            def chosen() -> tuple[float, Iterate | None]:
                 whole.bind_chunks(engine)
-                return self._auto_radius(solver)[0]
+                return self._auto_radius(solver)
 
+            def automatic() -> float:
+                return chosen()[0]
+
+            fits = FoldFits(context, solver, whole, folds, score, lambda: chosen()[1])
             if isinstance(self.mus, Integral):
                 context.progress.expect_fits(len(folds) * int(self.mus) + 1)
                 found = search_grid(fits.score, automatic(), int(self.mus))
@@ -156,9 +165,9 @@ class CrossValidationMixin(TraceNormLinearModel):
                 found = dict(zip(mus.tolist(), fits.score(mus, is_last=True), strict=True))
             best = Regularization(context.draft._choose(found, automatic))
 
-            # Solve and store. Where the optimum is not unique, a cold start lets no fold decide.
+            # Solve and store.
             whole.bind_chunks(engine)
-            solver.solve(best, whole.problem.zero, context.record(engine, whole))
+            solver.solve(best, fits.start, context.record(engine, whole))
             return context.store()
 
     def _folds(self, data: FoldData, metadata: dict[str, Any]) -> list[Fold]:
@@ -195,8 +204,8 @@ class CrossValidationMixin(TraceNormLinearModel):
 
     def _fold_scoring(
         self, data: FoldData, whole: DataSummary, routed: Routed
-    ) -> Callable[[Fold, list[Self]], list[float]]:
-        """Return the function that scores some models on the test rows of a fold."""
+    ) -> Callable[[list[Fold], list[list[Self]]], list[list[float]]]:
+        """Return the function that scores each fold's models on its test rows."""
         if self.scoring is None:
             return partial(_own_scores, data, whole)
         is_weighted = routed.sample_weight is not None and routed.weighs_scores
@@ -205,13 +214,17 @@ class CrossValidationMixin(TraceNormLinearModel):
         classes = data.classes
         classes = np.arange(len(classes)) if is_coded and classes is not None else classes
         scorer = fold_scorer(self.scoring, classes, data.has_gaps)
-        return partial(_scorers_scores, data, scorer, routed.scorer, is_weighted, is_coded)
+        score = partial(_scorers_scores, data, scorer, routed.scorer, is_weighted, is_coded)
+        return lambda folds, models: list(map(score, folds, models))
 
 
-def _own_scores(data: FoldData, whole: DataSummary, fold: Fold, models: list[Any]) -> list[float]:
-    metric = models[0]._cv_metric(whole.targets)
-    applied = [model._predictor(True, whole.names) for model in models]
-    return [metric.value(sums) for sums in data.engine.scan(_held_out, fold, metric, applied)]
+def _own_scores(
+    data: FoldData, whole: DataSummary, folds: list[Fold], models: list[list[Any]]
+) -> list[list[float]]:
+    metric = models[0][0]._cv_metric(whole.targets)
+    applied = [[model._predictor(True, whole.names) for model in own] for own in models]
+    by_fold = data.engine.scan(_all_held_out, list(zip(folds, applied, strict=True)), metric)
+    return [[metric.value(sums) for sums in own] for own in by_fold]
 
 
 def _scorers_scores(

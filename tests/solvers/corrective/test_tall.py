@@ -1,5 +1,8 @@
 """Fits on a corrected sample must reach the optimum of all the rows, in a few passes."""
 
+import warnings
+
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,10 +12,14 @@ from numpy.testing import assert_allclose
 from problems import make
 from reference import Audit
 from scipy.special import expit
+from sklearn.base import clone
+from sklearn.model_selection import KFold
 
 from dfwlearn import TraceNormMultiLabelClassifier as MultiLabelClassifier
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
+from dfwlearn import TraceNormMultinomialClassifierCV as ClassifierCV
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
+from dfwlearn import TraceNormMultiTaskRegressorCV as RegressorCV
 from dfwlearn.base import trace_norm
 from dfwlearn.kernels import importance, passes
 from dfwlearn.kernels.chunk import Chunk, Point
@@ -167,3 +174,27 @@ def test_on_a_cluster_an_epoch_is_two_rounds(client, sample_sizes):
     assert model.history_["rounds"][-1] <= 2 * model.n_iter_ + 8
     assert model.history_["floats_sent"][-1] < sample_sizes[0] * 8  # no sample came to the driver
     assert eventually(lambda: not held(client))
+
+
+@pytest.mark.parametrize("name", ["classes", "gaps"])
+def test_the_folds_share_their_passes_and_score_as_on_all_the_rows(scheduler, name):
+    plain, X, y = default_fit(name)
+    X, y, w = X[:N_ROWS], y[:N_ROWS], 1 + np.arange(N_ROWS) % 3
+    X = X * np.linspace(1, 2, N_ROWS, dtype=X.dtype)[:, None]  # so that the folds' scales differ
+    options = {"missing_targets": "ignore"} if name == "gaps" else {"class_weight": "balanced"}
+    y = y[:, :4] if name == "gaps" else y
+    plain.set_params(standardize=True, **options)
+    kind = RegressorCV if name == "gaps" else ClassifierCV
+    model = kind([0.5, 2, 4], cv=KFold(3), standardize=True, random_state=0, **options)
+    with full_passes(N_ROWS) as made, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The best of mus")
+        model.fit(X, y, w)
+    assert scheduler or made.count("_linearize_folds") == made.count("_all_held_out") == 1
+    assert model.history_["rounds"][-1] < 30 or not scheduler
+    train, test = next(KFold(3).split(X))
+    with dask.config.set(scheduler="threads"):
+        fits = [
+            clone(plain).set_params(mu=mu).fit(X[train], y[train], w[train]) for mu in model.mus
+        ]
+        expected = [fit.score(X[test], y[test], w[test]) for fit in fits]
+    assert_allclose(model.cv_scores_[:, 0], expected, atol=5e-3)
