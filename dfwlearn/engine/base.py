@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
 from dfwlearn.engine.fingerprint import Fingerprint
-from dfwlearn.engine.mapped import Mapped, pages_of, reading, spills_by_reference
+from dfwlearn.engine.mapped import pages_of, plain, reading, spills_by_reference
 from dfwlearn.engine.process import tuned_for_kernels
 
 T = TypeVar("T")
@@ -95,7 +95,7 @@ class Block:
 
     def __init__(self, start: int, *inputs: Any) -> None:
         self.start, self._given, self._pages = start, inputs, pages_of(inputs)
-        self.inputs = tuple(np.asarray(A) if isinstance(A, Mapped) else A for A in inputs)
+        self.inputs = tuple(map(plain, inputs))
         self._lock = threading.Lock()
         self._chunk: tuple[int, Any] | None = None
 

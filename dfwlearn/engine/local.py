@@ -62,6 +62,12 @@ def _read(start: int, inputs: Sequence[list[Span]]) -> Block:
     )
 
 
+def _read_ahead(block: Block | _OnDisk) -> None:
+    for piece, _, _ in () if isinstance(block, Block) else itertools.chain(*block[1]):
+        if isinstance(piece, Spilled):
+            piece.read_ahead()
+
+
 def _kept(piece: Any) -> tuple[Any, Size]:
     return piece, size_of(piece)
 
@@ -242,10 +248,12 @@ class LocalEngine(Engine):
             self._lane.binding = binding
 
     def _read_group(self, group: Sequence[int]) -> Iterator[Block]:
-        for index in group:
+        for index, following in itertools.zip_longest(group, group[1:]):
             blocks = self._blocks
             if not blocks:  # the fit was interrupted while this thread was at work
                 raise CancelledError
+            if following is not None:
+                _read_ahead(blocks[following])
             block = blocks[index]
             yield block if isinstance(block, Block) else _read(*block)
 

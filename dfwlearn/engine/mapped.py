@@ -10,6 +10,7 @@ mere reference to its file, which is kept open until the fit that owns it ends.
 
 from __future__ import annotations
 
+import copy
 import mmap
 import os
 import pickle
@@ -20,9 +21,11 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 from dask.sizeof import sizeof
 from distributed.protocol import dask_deserialize, dask_serialize
 
@@ -31,6 +34,7 @@ from dfwlearn.engine.whereabouts import in_dask_task, workers_here
 _RESIDENT_SHARE = 0.45  # of a worker's memory; Dask spills from 0.6, and a fit needs room to work
 LEAST_BYTES = 2**20  # a smaller piece may be joined to others, which would copy it back
 _FILE_BYTES = 2**32  # of address space. A file holds a descriptor, so pieces share one.
+READ_AHEAD_BYTES = 2**19  # at a time; Linux cuts a request down to about this
 _IS_POSSIBLE = hasattr(mmap, "MADV_DONTNEED") and hasattr(os, "pwrite")
 
 
@@ -45,6 +49,14 @@ class _File(mmap.mmap):
     owner: str
     """The name of the fit."""
     used = 0
+    last = -1
+    """The start of the block that was read last."""
+    successors: dict[int, list[tuple[int, int]]]
+    """For the start of a block, the starts and lengths of the pieces that were read after it."""
+
+
+Pages = tuple[_File, int, int]
+"""A file, with the start and the length of a piece in it."""
 
 
 _lock = threading.Lock()
@@ -55,8 +67,7 @@ _referred: dict[tuple[str, int], _File] = {}
 class Mapped(np.ndarray):
     """An array in a file. One that is sent to another worker is placed there anew."""
 
-    pages: tuple[_File, int, int] | None = None
-    """The file with the start and the length of the piece in it."""
+    pages: Pages | None = None
 
     def __array_finalize__(self, parent: Any) -> None:
         is_view = isinstance(parent, Mapped) and self.base is not None
@@ -127,7 +138,7 @@ def _reserve(folder: str, owner: str, size: int) -> tuple[_File, int]:
             handle = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
             handle.truncate(max(_FILE_BYTES, size))
             file = _files[owner] = _File(handle.fileno(), 0, access=mmap.ACCESS_READ)
-            file.handle, file.owner = handle, owner
+            file.handle, file.owner, file.successors = handle, owner, {}
             weakref.finalize(file, handle.close)
         start = file.used
         file.used += -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
@@ -155,18 +166,46 @@ def to_file(piece: np.ndarray, folder: str, owner: str) -> Mapped:
     return array
 
 
-def within_memory(piece: Any, owner: str) -> Any:
-    """Return the piece, in a file if the worker that runs this is short of memory."""
-    is_numeric = type(piece) is np.ndarray and piece.dtype.kind in "biuf"
-    if not (_IS_POSSIBLE and is_numeric and piece.nbytes >= LEAST_BYTES):
-        return piece
+def _with_arrays(piece: Any, change: Callable[[Any], Any]) -> Any:
+    """Return an array or a CSR matrix with each of its arrays changed, sharing all else."""
+    if not _is_csr(piece):
+        return change(piece)
+    changed = copy.copy(piece)
+    changed.data, changed.indices, changed.indptr = map(change, _arrays(piece))
+    return changed
+
+
+def _is_csr(piece: Any) -> bool:
+    return sp.issparse(piece) and piece.format == "csr"
+
+
+def _arrays(piece: Any) -> list[Any]:
+    return [piece.data, piece.indices, piece.indptr] if _is_csr(piece) else [piece]
+
+
+def _array_within_memory(owner: str, array: Any) -> Any:
+    is_numeric = type(array) is np.ndarray and array.dtype.kind in "biuf"
+    if not (_IS_POSSIBLE and is_numeric and array.nbytes >= LEAST_BYTES):
+        return array
     for worker in workers_here():  # a piece can arrive outside any task
         if limit := worker.memory_manager.memory_limit:
             if worker.monitor.get_process_memory() <= _RESIDENT_SHARE * limit:
-                return piece
+                return array
             give_back_memory()
-            return to_file(piece, worker.local_directory, owner)
-    return piece
+            return to_file(array, worker.local_directory, owner)
+    return array
+
+
+def within_memory(piece: Any, owner: str) -> Any:
+    """Return the piece, in a file if the worker that runs this is short of memory."""
+    return _with_arrays(piece, partial(_array_within_memory, owner))
+
+
+def plain(piece: Any) -> Any:
+    """Return the piece as the kernels expect it, in the same place."""
+    if not pages_of([piece]):
+        return np.asarray(piece) if isinstance(piece, Mapped) else piece
+    return _with_arrays(piece, np.asarray)
 
 
 def give_back_memory() -> None:
@@ -175,16 +214,31 @@ def give_back_memory() -> None:
         arrow.default_memory_pool().release_unused()
 
 
-def pages_of(arrays: Sequence[Any]) -> list[tuple[mmap.mmap, int, int]]:
-    """Return where those of the arrays lie that are in files."""
+def pages_of(pieces: Sequence[Any]) -> list[Pages]:
+    """Return where those of the pieces lie that are in files."""
+    arrays = (array for piece in pieces for array in _arrays(piece))
     return [array.pages for array in arrays if isinstance(array, Mapped) and array.pages]
 
 
+def _read_ahead(file: _File, start: int, length: int) -> None:
+    for first in range(start, start + length, READ_AHEAD_BYTES):
+        file.madvise(mmap.MADV_WILLNEED, first, min(READ_AHEAD_BYTES, start + length - first))
+
+
 @contextmanager
-def reading(pages: Sequence[tuple[mmap.mmap, int, int]]) -> Iterator[None]:
-    """Have the system read these pages ahead, and then not count them as the process's."""
+def reading(pages: Sequence[Pages]) -> Iterator[None]:
+    """Have the system read these pages and the next ones ahead, and then not count them as ours.
+
+    Rounds visit the blocks in much the same order, so the next are those that came next last time.
+    """
     for file, start, length in pages:
-        file.madvise(mmap.MADV_WILLNEED, start, length)
+        _read_ahead(file, start, length)
+    if pages:
+        file, start, _ = pages[0]
+        file.successors[file.last] = [span[1:] for span in pages if span[0] is file]
+        file.last = start
+        for span in file.successors.get(start, ()):
+            _read_ahead(file, *span)
     try:
         yield
     finally:

@@ -13,6 +13,7 @@ from typing import Any
 import dask
 import numpy as np
 
+from dfwlearn.engine.mapped import READ_AHEAD_BYTES
 from dfwlearn.engine.partition import Size, size_of
 
 
@@ -21,6 +22,13 @@ class Spilled:
     """A piece on disk."""
 
     path: str
+
+    def read_ahead(self) -> None:
+        """Have the system begin to read the file, where it takes such advice."""
+        if hasattr(os, "posix_fadvise"):
+            with open(self.path, "rb") as file:
+                for start in range(0, os.fstat(file.fileno()).st_size, READ_AHEAD_BYTES):
+                    os.posix_fadvise(file.fileno(), start, READ_AHEAD_BYTES, os.POSIX_FADV_WILLNEED)
 
     def load(self) -> Any:
         """Read the piece; an array is mapped, so it leaves memory when it is dropped."""
@@ -59,7 +67,7 @@ class Store:
         try:
             with open(path, "wb") as file:
                 if mappable:
-                    np.save(file, piece)
+                    np.save(file, np.ascontiguousarray(piece))  # by rows, as the kernels read
                 else:
                     pickle.dump(piece, file, protocol=pickle.HIGHEST_PROTOCOL)
         except OSError as error:

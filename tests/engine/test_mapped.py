@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse as sp
 from clusters import eventually, local_cluster
 from dask.sizeof import sizeof
 from distributed import Client
@@ -52,6 +53,15 @@ def test_the_file_has_no_name_and_goes_with_its_last_piece(tmp_path):
     assert not open_files(tmp_path)
 
 
+def test_the_block_that_came_next_last_time_is_read_ahead(tmp_path, monkeypatch):
+    blocks = [Block(0, mapped.to_file(PIECE, str(tmp_path), tmp_path.name)) for _ in range(3)]
+    starts, asked = [block._pages[0][1] for block in blocks], []
+    monkeypatch.setattr(mapped, "_read_ahead", lambda file, start, length: asked.append(start))
+    for index in (2, 0, 1, 2):
+        blocks[index].scan(Call(lambda *_: None))
+    assert asked[-2:] == [starts[2], starts[0]]
+
+
 def test_a_full_disk_is_named(tmp_path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -62,7 +72,8 @@ def test_a_full_disk_is_named(tmp_path, monkeypatch):
 
 
 @pytest.mark.cluster
-def test_workers_without_room_write_each_piece_once_and_give_the_same_model():
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix])
+def test_workers_without_room_write_each_piece_once_and_give_the_same_model(form):
     X = da.random.default_rng(0).standard_normal((20_000, 60), chunks=(10_000, 60))
     rows = X.compute()
     y = rows[:, :3].argmax(axis=1)
@@ -85,7 +96,7 @@ def test_workers_without_room_write_each_piece_once_and_give_the_same_model():
         client.run(leave_no_room)
         model = Classifier(callback=lambda _: seen.append(client.run(written)), **options)
         with dask.config.set({"dfwlearn.task-limit": 0}):
-            model.fit(X, y)
+            model.fit(X.map_blocks(form), y)
         assert eventually(lambda: not any(client.run(written).values()))
     assert sum(seen[0].values()) >= rows.nbytes
     assert len(seen) > 1
