@@ -71,7 +71,8 @@ def test_no_row_reaches_the_driver(client, kind, monkeypatch):
     else:
         assert (model.predict(X) == y).mean().compute() == pytest.approx(model.score(X, y))
     assert len(sizes) > 5
-    assert max(sizes) < 5000  # one column of one chunk has 56,000 bytes
+    # The state of a run on a sample comes back. One column of one chunk has 56,000 bytes.
+    assert max(sizes) < 20_000
 
 
 @pytest.mark.parametrize("power_iter", [1, 3])

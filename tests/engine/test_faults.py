@@ -150,7 +150,7 @@ def test_a_sample_that_is_lost_with_its_worker_is_drawn_again(client, monkeypatc
     request.addfinalizer(gc.enable)
     X, y = make(Classifier, n=60_000)
     expected, workers = undisturbed(Classifier, "corrective", X, y), set(client.nthreads())
-    before_call(monkeypatch, SampledRun, "_sampled_objective", 2, lambda: kill_a_worker(client))
+    before_call(monkeypatch, SampledRun, "_step", 2, lambda: kill_a_worker(client))
     model = Classifier(**OPTIONS["corrective"]).fit(da.from_array(X, (15_000, 8)), y)
     assert not workers <= set(client.nthreads())
     assert_allclose(model.coef_, expected.coef_, atol=1e-4)
