@@ -20,6 +20,9 @@ from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.regularization import Regularization
 
 _MARGIN = 3  # by which the sample's gap is to be below the target, to leave room for its error
+# Of the loss where the sample was drawn. On nearly separable classes the residuals shrink with the
+# loss while the correction does not, so it would soon outweigh them.
+_LEAST_LOSS = 0.7
 
 
 class RunOnSample(CorrectiveRun):
@@ -78,6 +81,8 @@ class RunOnSample(CorrectiveRun):
             self._epoch()
             self.has_moved |= self._point.at is not whole.at
             if not is_searching and self.history.entry["gap"] <= self._schedule.target:
+                break
+            if self._point.loss < _LEAST_LOSS * whole.loss and not is_first:
                 break
         return self
 
