@@ -16,7 +16,7 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold
 from sklearn.multiclass import OneVsRestClassifier
-from timing import CPU_COUNT, best_time, cluster, row, run_parts
+from timing import CPU_COUNT, PeakMemory, best_time, cluster, row, run_parts
 
 from dfwlearn import TraceNormMultiLabelClassifier, TraceNormMultinomialClassifier
 
@@ -59,6 +59,26 @@ def beside_default(name):
         note += f", test log loss {loss:.3f}"
     scores = (f"{accuracy(fitted, *test):.1%}" for fitted in (model, peer))
     row(name, ours, theirs, theirs / ours, *scores, note)
+
+
+def beside_default_once(name, X, y, X_test, y_test):
+    """Time one fit of each side, on all the cores, for fits that take minutes."""
+    with PeakMemory() as memory:
+        ours, model = best_time(partial(TraceNormMultinomialClassifier().fit, X, y), 1, [CPU_COUNT])
+    note = f"mu {model.mu_:.4g}, rank {model.rank_}, {model.history_['passes'][-1]:.0f} passes"
+    row(name, ours, f"{model.score(X_test, y_test):.1%}", f"{memory.peak / 1e9:.1f} GB", note)
+    with PeakMemory() as memory:
+        theirs, peer = best_time(partial(LogisticRegression().fit, X, y), 1, [CPU_COUNT])
+    note = f"{peer.n_iter_[0]} iterations, speed-up {theirs / ours:.2f}"
+    row("peer", theirs, f"{peer.score(X_test, y_test):.1%}", f"{memory.peak / 1e9:.1f} GB", note)
+
+
+def wordnet():
+    beside_default_once("wordnet", *data.wordnet())
+
+
+def imagenet_shape():
+    beside_default_once("imagenet_shape", *data.imagenet_shape())
 
 
 def _cross_validated(name, is_one_fold):
@@ -111,6 +131,8 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")
     run_parts(
         *(_part(beside_default, name) for name in SETS),
+        wordnet,
+        imagenet_shape,
         on_a_cluster,
         *(_part(peer_cv, name, "_cv") for name in SETS),
     )

@@ -1,17 +1,24 @@
 """Default fits of Parquet files that are twice the size of the workers' memory."""
 
+import signal
 import tempfile
 import time
+from pathlib import Path
 
+import dask
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from distributed import KilledWorker
+from sklearn.linear_model import SGDClassifier
 from timing import cluster, row, run_parts
 
 from dfwlearn import TraceNormMultinomialClassifier, TraceNormMultiTaskRegressor
 
 N_FILES, ROWS, D, M, RANK = 96, 62_500, 128, 30, 8
 WORKER_BYTES = 750e6
+PEER_SECONDS = 120  # over twice our fit
 FEATURES, TARGETS = [f"x{j}" for j in range(D)], [f"y{k}" for k in range(M)]
 
 
@@ -49,6 +56,51 @@ def fit(folder, model, target):
     row(min(readings), seconds, *figures, model.score(test[FEATURES], test[target]))
 
 
+def incremental_sgd(X, y):
+    from dask_ml.wrappers import Incremental
+
+    # Averaging makes one reading of the rows far more accurate than the default does.
+    each = SGDClassifier(loss="log_loss", average=True, random_state=0)
+    return Incremental(each).fit(X, y, classes=np.arange(M))
+
+
+def one_logistic_regression(X, y):
+    """Fit the first class against the rest: dask-ml has no multinomial model."""
+    from dask_ml.linear_model import LogisticRegression
+
+    return LogisticRegression(solver="lbfgs").fit(X, y == 0)
+
+
+def _stop(*_):
+    raise TimeoutError(f"stopped after {PEER_SECONDS} s")
+
+
+def as_array(folder, columns, dtype):
+    """Return a chunk for each file; `to_dask_array` would join the files of X and y differently."""
+    read = dask.delayed(lambda path: pd.read_parquet(path, columns=columns).to_numpy())
+    paths = sorted(Path(folder).iterdir())
+    return da.concatenate([da.from_delayed(read(p), (ROWS, len(columns)), dtype) for p in paths])
+
+
+def fit_peer(folder, peer):
+    signal.signal(signal.SIGALRM, _stop)
+    with cluster(2, memory_limit=WORKER_BYTES) as client:
+        workers = set(client.nthreads())
+        X, y = as_array(folder, FEATURES, np.float32), as_array(folder, ["label"], int)[:, 0]
+        started = time.perf_counter()
+        signal.alarm(PEER_SECONDS)
+        try:
+            model, test = peer(X, y), part(N_FILES)
+            seconds, guesses = time.perf_counter() - started, model.predict(test[FEATURES].values)
+            truth = test["label"] == 0 if guesses.dtype == bool else test["label"]
+            outcome = seconds, float(np.mean(guesses == truth))
+        except (TimeoutError, KilledWorker) as error:
+            outcome = time.perf_counter() - started, repr(error)[:60]
+        finally:
+            signal.alarm(0)
+        row(peer.__name__, *outcome, f"{len(workers - set(client.nthreads()))} killed")
+
+
 def defaults():
     with tempfile.TemporaryDirectory() as folder:
         write(folder)
@@ -56,5 +108,12 @@ def defaults():
         fit(folder, TraceNormMultinomialClassifier(random_state=0), "label")
 
 
+def peers():
+    with tempfile.TemporaryDirectory() as folder:
+        write(folder)
+        fit_peer(folder, incremental_sgd)
+        fit_peer(folder, one_logistic_regression)
+
+
 if __name__ == "__main__":
-    run_parts(defaults)
+    run_parts(defaults, peers)

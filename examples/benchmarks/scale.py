@@ -3,6 +3,7 @@
 import gc
 import tempfile
 import time
+from functools import partial
 
 import dask
 import dask.array as da
@@ -60,24 +61,16 @@ def huge_sparse():
     row(f"rank {model.rank_}", seconds, rounds, f"topic right {right:.1%}", gigabytes(memory.peak))
 
 
-def per_epoch(model, X, y):
-    return float(np.median(np.diff(model.fit(X, y).history_["seconds"][:-1])))
-
-
-def plain(epochs, **options):
-    return Classifier(
-        5, solver="vanilla", step=0.01, power_iter=1, tol=0, max_iter=epochs, **options
-    )
-
-
 def more_rows():
-    row("rows", "s per epoch", "driver's peak")
+    row("rows", "default fit (s)", "passes", "driver's peak")
     with cluster(2):
-        for n in (200_000, 2_000_000):
-            X, y = make_low_rank_classification(n, 100, 100, chunks=25_000, random_state=0)
+        for n in (500_000, 5_000_000):
+            X, y = make_low_rank_classification(
+                n, 100, 30, noise=0.1, chunks=50_000, random_state=0
+            )
             with PeakMemory() as memory:
-                seconds = per_epoch(plain(7), X, y)
-            row(n, seconds, gigabytes(memory.peak))
+                seconds, model = best_time(partial(Classifier(random_state=0).fit, X, y), 1, [1])
+            row(n, seconds, model.history_["passes"][-1], gigabytes(memory.peak))
 
 
 def many_epochs():
