@@ -92,6 +92,8 @@ def _survey_panel(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -
 def survey(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -> tuple[Any, ...]:
     """Return the sums of `passes.survey`, followed by the second moments of each contrast."""
     n, d = chunk.X.shape
-    height = max(_PANEL_ENTRIES // chunk.n_outputs, d)  # each panel costs a d x m result
+    m = chunk.n_outputs
+    width = max(m, request.is_paired * m**2 // 16)  # only the drawn rows get an entry for each pair
+    height = max(_PANEL_ENTRIES // width, d)  # each panel costs a d x m result
     panels = (_survey_panel(chunk.take(rows), at, dtype, request) for rows in tiles(n, height))
     return functools.reduce(lambda *sums: tuple(map(operator.add, *sums)), panels)

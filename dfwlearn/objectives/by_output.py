@@ -19,6 +19,7 @@ _WHOLE_ENTRIES = 4  # times those for a whole Hessian, whose rows differ far mor
 _WIDEST = 64  # of an output's block; along weaker axes the penalty outweighs what differs
 _NEGLIGIBLE = 0.1  # of the multiplier: an axis with less curvature is left to it
 _MOST_UNKNOWNS = 4000  # of a whole Hessian, which then takes 128 MB
+_MOST_PRODUCTS = 2**22  # of each contrast with itself, which that assembly holds: 32 MB
 _ENTRY_PRODUCTS = 200  # what each of its entries costs to assemble, and to read in every step
 # For what a sample has missed: the pooled spread's share in a block, and in a whole Hessian.
 _POOLED, _POOLED_IN_WHOLE = 0.1, 2e-3
@@ -56,7 +57,9 @@ def affordable_request(
     `least` is the curvature along an axis of the features that would equal the multiplier.
     """
     m, rank = at.Q.shape
-    if count := _stiff_axes(features, m, rank, least, budget):
+    n_contrasts = m * (m - 1) // 2 if is_coupled else m
+    count = _stiff_axes(features, m, rank, least, budget) * (n_contrasts * m**2 <= _MOST_PRODUCTS)
+    if count:
         axes, turn = features.basis[:, -count:], np.eye(rank)
     else:
         axes, turn = features.basis[:, :0], eigen(features.gram(at.P))[1][:, -_WIDEST:]

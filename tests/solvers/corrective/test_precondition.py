@@ -1,5 +1,6 @@
 """The preconditioner at an optimum, against the Hessian from finite differences."""
 
+import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -89,3 +90,15 @@ def test_wide_sparse_rows_keep_the_pivots_of_the_features_that_stand_out():
     assert_allclose(kept.times(P), pivots.T @ P, atol=1e-3)
     assert_allclose(kept.without(P, Q), P - pivots @ Q, atol=1e-3)
     assert np.vdot(kept.times(P), Q) == pytest.approx(-np.vdot(P, kept.without(0 * P, Q)))
+
+
+@pytest.mark.parametrize("kind", [Classifier, MultiLabelClassifier])
+def test_hundreds_of_outputs_at_a_low_rank_get_no_whole_hessian(monkeypatch, kind):
+    monkeypatch.setattr(by_output, "_stiff_axes", lambda *_: 2)  # as many rows would pay for
+    X = np.random.default_rng(0).standard_normal((1200, 3))
+    y = np.argsort(np.argsort(X[:, 0])) // 3
+    tracemalloc.start()
+    model = kind(5, random_state=0).fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert model.rank_ and peak < 2e8
