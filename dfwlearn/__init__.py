@@ -1,7 +1,7 @@
 """scikit-learn estimators for low-rank and sparse models, by distributed Frank-Wolfe on Dask."""
 
-from dfwlearn.base.progress import Epoch
 from dfwlearn.base.versions import show_versions
+from dfwlearn.fitting.progress import Epoch
 from dfwlearn.models.completion.estimator import TraceNormMatrixCompletion
 from dfwlearn.models.custom.frank_wolfe import Solution, frank_wolfe
 from dfwlearn.models.custom.gradient_check import check_gradient

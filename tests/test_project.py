@@ -15,12 +15,19 @@ from sklearn.base import clone
 import dfwlearn
 
 ROOT = Path(__file__).parents[1]
-BELOW_BASE = {"solvers", "objectives", "oracles", "engine", "kernels"}
+NUMERICS = {"solvers", "objectives", "oracles", "engine", "kernels"}
+SHARED = {"choice", "fitting", "base", "inputs"}
 FAMILIES = ["linear", "completion", "metric", "sparse", "decentralized", "custom"]
 MAY_IMPORT = {
-    **{f"models.{family}": BELOW_BASE | {"base"} for family in FAMILIES},
-    "base": BELOW_BASE,
-    "solvers": BELOW_BASE,
+    **{
+        f"models.{family}": NUMERICS | {"choice", "fitting", "base", "inputs"}
+        for family in FAMILIES
+    },
+    "choice": NUMERICS | {"fitting"},
+    "fitting": NUMERICS | {"base", "inputs"},
+    "base": NUMERICS | {"inputs"},
+    "inputs": {"engine", "kernels"},
+    "solvers": NUMERICS,
     "objectives": {"oracles", "engine", "kernels"},
     "oracles": {"engine"},
     "engine": set(),

@@ -1,1 +1,1 @@
-"""scikit-learn's contract: validation, targets, parameters, progress and saving."""
+"""scikit-learn's contract: parameters, predictions, scores and saving."""

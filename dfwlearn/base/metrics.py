@@ -13,11 +13,11 @@ import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.base.targets import ObservedTargets, Targets
 from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, sum_streaming
+from dfwlearn.inputs.targets import ObservedTargets, Targets
 from dfwlearn.kernels.losses import Logistic
 from dfwlearn.kernels.matrix import Array, Matrix, entries, take_rows, tile_rows, tiles, to_dense
 from dfwlearn.kernels.moments import Moments

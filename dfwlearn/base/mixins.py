@@ -13,7 +13,6 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base.frames import column_names
 from dfwlearn.base.links import (
     Link,
     best_labels,
@@ -25,7 +24,8 @@ from dfwlearn.base.links import (
 from dfwlearn.base.metrics import Accuracy, MeanR2, RowMetric
 from dfwlearn.base.predictor import is_single, prepare, unchanged
 from dfwlearn.base.ranking import check_count
-from dfwlearn.base.targets import Encoding, Targets, validate_inputs
+from dfwlearn.inputs.frames import column_names
+from dfwlearn.inputs.targets import Encoding, Targets, validate_inputs
 from dfwlearn.kernels.matrix import Array
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import sklearn
 
-from dfwlearn.base.warn import warn
 from dfwlearn.engine.frame_results import FrameResults
 from dfwlearn.engine.partition import is_lazy
+from dfwlearn.inputs.warn import warn
 
 
 def for_set_output(transformer: Any, result: Any) -> Any:

@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base.convert import check_finite
-from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.inputs import features
-from dfwlearn.base.summary import IMPUTE
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
+from dfwlearn.inputs.convert import IMPUTE, check_finite
+from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.read import features
 from dfwlearn.kernels.matrix import Array, Matrix, take_rows, tile_rows, tiles
 
 _PRODUCT_WIDTH = 512  # a `product` works on at most so many atoms at a time

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dfwlearn.base.labels import ClassLabels, Indicators
-from dfwlearn.base.summary import summarise
-from dfwlearn.base.targets import RealTargets
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
+from dfwlearn.fitting.summary import summarise
+from dfwlearn.inputs.labels import ClassLabels, Indicators
+from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request, contrasts, survey
 from dfwlearn.kernels.losses import Logistic

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.base import inputs
-from dfwlearn.base.frames import to_array
-from dfwlearn.base.id_reader import read_ids
-from dfwlearn.base.id_warnings import asked_codes
-from dfwlearn.base.ids import codes_of, sort_of
-from dfwlearn.base.warn import warn
 from dfwlearn.engine.alignment import unordered_steps
 from dfwlearn.engine.partition import is_lazy
 from dfwlearn.engine.session import collect
+from dfwlearn.inputs import read
+from dfwlearn.inputs.frames import to_array
+from dfwlearn.inputs.id_reader import read_ids
+from dfwlearn.inputs.id_warnings import asked_codes
+from dfwlearn.inputs.ids import codes_of, sort_of
+from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array
 
 
@@ -33,7 +33,7 @@ def computed_together(rows: Any, cols: Any) -> tuple[Any, Any]:
     """Compute two Dask columns in one graph, so that a shuffle gives both the same order."""
     if not all(is_lazy(side) and getattr(side, "ndim", None) == 1 for side in (rows, cols)):
         return rows, cols
-    sources = [inputs.source("rows", rows, to_array), inputs.source("cols", cols, to_array)]
+    sources = [read.source("rows", rows, to_array), read.source("cols", cols, to_array)]
     first, second = collect(sources)
     return first, second
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.ids import codes_of, distinct_ids
 from dfwlearn.base.ranking import largest
-from dfwlearn.base.warn import warn
 from dfwlearn.engine.partition import is_lazy
+from dfwlearn.inputs.ids import codes_of, distinct_ids
+from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.axis import Axis, computed_together, warn_if_shuffled
 from dfwlearn.models.completion.units import Units

@@ -10,22 +10,22 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base import inputs
-from dfwlearn.base.context import FitContext
-from dfwlearn.base.convert import check_finite
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
-from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.ids import codes_of
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.predictor import is_single
-from dfwlearn.base.progress import Callback
 from dfwlearn.base.ranking import check_count
-from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.session import sum_streaming
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.fitting.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.inputs import read
+from dfwlearn.inputs.convert import check_finite
+from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.ids import codes_of
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.completion.axis import Axis
 from dfwlearn.models.completion.estimates import Estimates
@@ -42,7 +42,7 @@ from dfwlearn.solvers.options import Schedule
 
 
 def _entries_source(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
-    return inputs.features(estimator, X, reset, partial(to_entries, is_lazy=is_lazy(X)))
+    return read.features(estimator, X, reset, partial(to_entries, is_lazy=is_lazy(X)))
 
 
 def _complete(model: FoldIn, dtype: Any, names: Names, A: Matrix) -> Array:
@@ -390,7 +390,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
                 "The columns of X must be the model's column_ids_, in their order. Pass "
                 "X.reindex(columns=model.column_ids_), or an array if the order is right."
             )
-        return model, inputs.numeric_source("X", X, partial(to_entries, is_lazy=is_lazy(X)))
+        return model, read.numeric_source("X", X, partial(to_entries, is_lazy=is_lazy(X)))
 
     def _estimates(self) -> Estimates:
         check_is_fitted(self)

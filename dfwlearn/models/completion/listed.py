@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base import inputs
-from dfwlearn.base.context import FitContext
-from dfwlearn.base.convert import to_matrix
-from dfwlearn.base.id_reader import read_ids
-from dfwlearn.base.id_warnings import fitted_table
-from dfwlearn.base.ids import DistinctIds, codes_of, distinct_ids
-from dfwlearn.base.warn import users_stacklevel
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.regroup import regrouped
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.inputs import read
+from dfwlearn.inputs.convert import to_matrix
+from dfwlearn.inputs.id_reader import read_ids
+from dfwlearn.inputs.id_warnings import fitted_table
+from dfwlearn.inputs.ids import DistinctIds, codes_of, distinct_ids
+from dfwlearn.inputs.warn import users_stacklevel
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.completion.summary import averaged
 
@@ -55,13 +55,13 @@ def _sources(rows: Any, cols: Any, values: Any) -> list[Source]:
         if column is None:
             raise ValueError(f"{name} is None; expected a column with an item for each entry.")
     sources = [
-        inputs.source("rows", rows, partial(_to_id_column, "rows", is_lazy(rows))),
-        inputs.source("cols", cols, partial(_to_id_column, "cols", is_lazy(cols))),
-        inputs.numeric_source("values", values, _to_values),
+        read.source("rows", rows, partial(_to_id_column, "rows", is_lazy(rows))),
+        read.source("cols", cols, partial(_to_id_column, "cols", is_lazy(cols))),
+        read.numeric_source("values", values, _to_values),
     ]
     if not is_lazy(values) and not len(sources[-1].data):
         raise ValueError(_NO_ENTRY)
-    inputs.check_known_lengths(*sources)
+    read.check_known_lengths(*sources)
     return sources
 
 

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from dfwlearn.base.memory import check_matrix_fits, smallest_memory
-from dfwlearn.base.trace_norm import TraceNormSolver
+from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
+from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.models.completion.chunk import Slabs
 from dfwlearn.objectives.base import Linearization
 from dfwlearn.objectives.batches import Batches

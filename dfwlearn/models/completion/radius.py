@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dfwlearn.base.trace_norm import TraceNormSolver
+from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.regularization import Regularization

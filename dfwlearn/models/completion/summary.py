@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.convert import describe, to_matrix, to_observed
-from dfwlearn.base.frames import Names
-from dfwlearn.base.kernel_choice import bind_chunks
-from dfwlearn.base.scales import Table, warn_of_unequal_scales
-from dfwlearn.base.targets import checked_moments
-from dfwlearn.base.warn import warn
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.sparse_input import checked_sparse
+from dfwlearn.fitting.kernel_choice import bind_chunks
+from dfwlearn.inputs.convert import describe, to_matrix, to_observed
+from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
+from dfwlearn.inputs.targets import checked_moments
+from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.losses import ObservedSquared
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.kernels.moments import Moments

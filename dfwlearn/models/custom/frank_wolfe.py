@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base import inputs
-from dfwlearn.base.cells import is_number, with_nan
-from dfwlearn.base.context import FitContext
-from dfwlearn.base.convert import without_mask
 from dfwlearn.base.estimator import FitResult, public
-from dfwlearn.base.frames import column_names, in_order, to_array
-from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.base.parameters import POSITIVE, check_value
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.trace_norm import fitted_radius, regularization_of
 from dfwlearn.engine.lazy import whole_rows
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.fitting.trace_norm import fitted_radius, regularization_of
+from dfwlearn.inputs import read
+from dfwlearn.inputs.cells import is_number, with_nan
+from dfwlearn.inputs.convert import without_mask
+from dfwlearn.inputs.frames import column_names, in_order, to_array
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored, MatrixLossTraits, check_linearization
 from dfwlearn.models.custom.chunk import TaskChunk, check_task
@@ -119,7 +119,7 @@ def task_sources(data: Any) -> list[Source]:
         sources.append(found)
     if not sources:
         raise ValueError("data is empty; it must hold at least one array.")
-    inputs.check_known_lengths(*sources)
+    read.check_known_lengths(*sources)
     return sources
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.engine.base import Engine
+from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.custom.chunk import TaskChunk, directions

@@ -8,18 +8,18 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
-from dfwlearn.base.column_labels import check_labels, record_labels, record_target_names
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import Advice, FrankWolfeEstimator, public
-from dfwlearn.base.frames import Names, column_names
 from dfwlearn.base.mixins import RegressionMixin
 from dfwlearn.base.parameters import POSITIVE, one_of
 from dfwlearn.base.predictor import Predictor, is_single
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.summary import summarise
-from dfwlearn.base.targets import ObservedTargets, validate_for_fit
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.session import open_engine
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.fitting.summary import summarise
+from dfwlearn.inputs.column_labels import check_labels, record_labels, record_target_names
+from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.targets import ObservedTargets, validate_for_fit
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.decentralized import placement
 from dfwlearn.models.decentralized.dynamics import DYNAMICS

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfwlearn.base.convert import check_finite, to_matrix
-from dfwlearn.base.frames import Names, column_names, is_permutation
-from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.engine.alignment import IndexDigest, warn_if_reordered
 from dfwlearn.engine.fingerprint import ROWS_CHANGED
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.partition import check_lengths
+from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
+from dfwlearn.inputs.convert import check_finite, to_matrix
+from dfwlearn.inputs.frames import Names, column_names, is_permutation
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles, to_dense
 from dfwlearn.models.decentralized.agents import Tasks

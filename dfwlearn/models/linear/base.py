@@ -11,20 +11,20 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator
-from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.memory import smallest_memory
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
-from dfwlearn.base.scales import Table, warn_of_unequal_scales
-from dfwlearn.base.sklearn_callbacks import CallbackSupportMixin
-from dfwlearn.base.summary import DataSummary, summarise
-from dfwlearn.base.targets import RealTargets, Targets, validate_for_fit
-from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.no_rows import NoRows, RowsNeededError
 from dfwlearn.engine.partition import Source
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.memory import smallest_memory
+from dfwlearn.fitting.sklearn_callbacks import CallbackSupportMixin
+from dfwlearn.fitting.summary import DataSummary, summarise
+from dfwlearn.fitting.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
+from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
 from dfwlearn.kernels.losses import is_infinite
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.one_reading import Reading, read_once, suits_one_reading

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from dfwlearn.base.estimator import public
-from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import TopKMixin
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.summary import DataSummary
-from dfwlearn.base.targets import Targets
+from dfwlearn.choice import linear as radius
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.fitting.summary import DataSummary
+from dfwlearn.inputs.labels import ClassLabels
+from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.losses import Softmax
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear import radius
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.models.linear.selection import CrossValidationMixin

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import _safe_indexing
 
-from dfwlearn.base.summary import Fold
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.lazy import collection_like
 from dfwlearn.engine.partition import is_lazy, is_lazy_frame, stack
+from dfwlearn.fitting.summary import Fold
 from dfwlearn.kernels.matrix import Array, Matrix
 
 _X, _Y, _WEIGHTS = range(3)  # the inputs of a block

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.base.context import FitContext
-from dfwlearn.base.summary import DataSummary, Fold, measure_folds, summarise
-from dfwlearn.base.walk import INSIDE
+from dfwlearn.choice.walk import INSIDE
 from dfwlearn.engine.base import Call, Engine
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.summary import DataSummary, Fold, measure_folds, summarise
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.fold_samples import FoldSamples, suits_one_sample

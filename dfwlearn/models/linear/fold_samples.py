@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dfwlearn.base.summary import DataSummary
 from dfwlearn.engine.base import Call, Engine
+from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.kernels import importance, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.matrix import Array, Centre, Matrix

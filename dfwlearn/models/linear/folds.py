@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.base.summary import Fold
 from dfwlearn.engine.base import Engine
+from dfwlearn.fitting.summary import Fold
 from dfwlearn.kernels.matrix import Array, Matrix
 
 

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.frames import Names
-from dfwlearn.base.id_warnings import fitted_table
-from dfwlearn.base.ids import DistinctIds, codes_of, distinct_ids
-from dfwlearn.base.memory import check_matrix_fits, smallest_memory
-from dfwlearn.base.sample_size import SampleSize
-from dfwlearn.base.scales import Table, warn_of_unequal_scales
-from dfwlearn.base.summary import IMPUTE
-from dfwlearn.base.targets import checked_moments
 from dfwlearn.engine.base import Engine
+from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
+from dfwlearn.inputs.convert import IMPUTE
+from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.id_warnings import fitted_table
+from dfwlearn.inputs.ids import DistinctIds, codes_of, distinct_ids
+from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
+from dfwlearn.inputs.targets import checked_moments
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.gram import normal_equations
 from dfwlearn.kernels.losses import ObservedSquared, Squared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, scale_rows, to_dense
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.kernels.observed import ObservedChunk
+from dfwlearn.kernels.sample_size import SampleSize
 from dfwlearn.models.linear.group_table import GroupColumn
 from dfwlearn.models.linear.mixed_model import GroupSums, MixedModel, fit_mixed_model
 from dfwlearn.objectives.base import Problem

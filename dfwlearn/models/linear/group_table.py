@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.convert import check_has_columns, to_matrix, without_mask
-from dfwlearn.base.frames import check_lazy_columns, column_names
-from dfwlearn.base.id_reader import read_ids
-from dfwlearn.base.id_warnings import asked_codes
-from dfwlearn.base.inputs import check_collected
-from dfwlearn.base.warn import warn
 from dfwlearn.engine.partition import is_lazy, is_lazy_frame
 from dfwlearn.engine.sparse_input import checked_sparse, is_pydata
+from dfwlearn.inputs.convert import check_has_columns, to_matrix, without_mask
+from dfwlearn.inputs.frames import check_lazy_columns, column_names
+from dfwlearn.inputs.id_reader import read_ids
+from dfwlearn.inputs.id_warnings import asked_codes
+from dfwlearn.inputs.read import check_collected
+from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 
 

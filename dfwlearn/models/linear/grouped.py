@@ -11,19 +11,19 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import column_or_1d
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base import inputs
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
-from dfwlearn.base.frames import column_names
-from dfwlearn.base.ids import codes_of
-from dfwlearn.base.kernel_choice import bind_chunks
 from dfwlearn.base.metrics import MeanR2
 from dfwlearn.base.predictor import Predictor, unchanged
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.targets import RealTargets
-from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import Source
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.kernel_choice import bind_chunks
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.fitting.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.inputs import read
+from dfwlearn.inputs.frames import column_names
+from dfwlearn.inputs.ids import codes_of
+from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.linear.group_summary import GroupSummary, summarise_groups
 from dfwlearn.models.linear.group_table import GroupColumn, as_table
@@ -227,11 +227,11 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         with FitContext(self) as context:
             # Validate, load and summarise.
             draft, X = context.draft, as_table(X)
-            inputs.check_columns(draft, X, reset=not context.is_warm)
+            read.check_columns(draft, X, reset=not context.is_warm)
             column = GroupColumn.find(self.group_column, X, draft.n_features_in_)
             column.check_others_are_numeric(X)
-            sources = self._with_targets(inputs.source("X", X, column.features), y, sample_weight)
-            engine = context.load([*sources, inputs.source("the groups", X, column.ids)])
+            sources = self._with_targets(read.source("X", X, column.features), y, sample_weight)
+            engine = context.load([*sources, read.source("the groups", X, column.ids)])
             summary = summarise_groups(engine, column, column_names(X), self.standardize)
             bind_chunks(engine, summary.common.chunk)
             # Choose mu.
@@ -245,14 +245,14 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             return context.store()
 
     def _with_targets(self, X: Source, y: Any, sample_weight: Any) -> list[Source]:
-        inputs.require_y(self, y)
+        read.require_y(self, y)
         targets = RealTargets(can_skip=False)
-        sources = [X, targets.source(y), inputs.weights(sample_weight, X)]
+        sources = [X, targets.source(y), read.weights(sample_weight, X)]
         if targets.n_outputs != 1:
             raise ValueError(f"y should be a 1d array, but has {targets.n_outputs} columns.")
         if not targets.flat:
             column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's warning of a column vector
-        inputs.check_known_lengths(*sources)
+        read.check_known_lengths(*sources)
         return sources
 
     def _store(self, history: History, summary: GroupSummary) -> None:
@@ -285,11 +285,11 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
     def _prepare(self, X: Any) -> tuple[Predictor, Source]:
         check_is_fitted(self)
         X, table = as_table(X), self._table()
-        inputs.check_columns(self, X, reset=False)
+        read.check_columns(self, X, reset=False)
         column = GroupColumn.at(self._position, X)
         product = partial(_by_group, self._position, table)
         predictor = Predictor(table[:1].T, None, np.zeros(1), column_names(X), product)
-        return predictor, inputs.source("X", X, partial(column.with_codes, self.groups_))
+        return predictor, read.source("X", X, partial(column.with_codes, self.groups_))
 
     def predict(self, X: Any) -> Any:
         """Predict each row by the model of its group, or by the common model if that is new.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dfwlearn.choice.gcv import Spectrum
 from dfwlearn.kernels.matrix import TINY, Array
-from dfwlearn.models.linear.gcv import Spectrum
 from dfwlearn.objectives.hessian import HessianFactor
 
 # A variance, times the rows of an average group, is the ratio of its signal to the noise. Below the

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from dfwlearn.base.frames import Names
-from dfwlearn.base.inputs import width
-from dfwlearn.base.summary import Measures, measure
-from dfwlearn.base.targets import RealTargets, Targets
+from dfwlearn.choice.gcv import FEW_ROWS
 from dfwlearn.engine.base import Watcher
 from dfwlearn.engine.partition import Source, is_lazy, is_lazy_frame, stack
 from dfwlearn.engine.session import sum_streaming
+from dfwlearn.fitting.summary import Measures, measure
+from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.read import width
+from dfwlearn.inputs.targets import RealTargets, Targets
 from dfwlearn.kernels.comoments import Comoments
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.models.linear.gcv import FEW_ROWS
 from dfwlearn.models.linear.representation import CHEAP_SIDE
 from dfwlearn.objectives.normal_equations import FEW_TARGETS
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.parameters import check_parameters
+from dfwlearn.fitting.context import FitContext
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import E, TraceNormLinearModel, set_up
 from dfwlearn.models.linear.representation import LinearSolver

@@ -9,12 +9,12 @@ from sklearn.base import MultiOutputMixin
 
 from dfwlearn.base.estimator import public
 from dfwlearn.base.mixins import RegressionMixin
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.summary import DataSummary
-from dfwlearn.base.targets import ObservedTargets, RealTargets, Targets
+from dfwlearn.choice import linear as radius
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.fitting.summary import DataSummary
+from dfwlearn.inputs.targets import ObservedTargets, RealTargets, Targets
 from dfwlearn.kernels.losses import Squared
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear import radius
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.models.linear.selection import CrossValidationMixin

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dask.utils import format_bytes
 
-from dfwlearn.base.memory import COPIES, smallest_memory
-from dfwlearn.base.trace_norm import TraceNormSolver
 from dfwlearn.engine.base import Engine
+from dfwlearn.fitting.memory import COPIES, smallest_memory
+from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.sample import batch_of
 from dfwlearn.objectives.base import Objective, Problem
 from dfwlearn.objectives.batches import Batches

@@ -14,15 +14,15 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from dfwlearn.base import inputs
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.metrics import RowMetric
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.base.summary import DataSummary, Fold
-from dfwlearn.base.targets import Targets
 from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.summary import DataSummary, Fold
+from dfwlearn.inputs import read
+from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
 from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
 from dfwlearn.models.linear.fold_data import FoldData
@@ -68,7 +68,7 @@ def _metadata_sources(routed: Routed) -> list[Source]:
     """Return the lazy or indexed metadata as sources, so that it is computed together with X."""
     named = {"splitter": routed.splitter, "scorer": routed.scorer}
     return [
-        replace(inputs.source(f"{name} (for the {consumer})", value, np.asarray), to_driver=True)
+        replace(read.source(f"{name} (for the {consumer})", value, np.asarray), to_driver=True)
         for consumer, values in named.items()
         for name, value in values.items()
         if is_lazy(value) or hasattr(value, "iloc")

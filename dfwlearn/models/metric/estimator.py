@@ -9,20 +9,20 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base import inputs
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
-from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.labels import ClassLabels, ClassTotals
-from dfwlearn.base.memory import check_matrix_fits, smallest_memory
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.predictor import Predictor, is_single, unchanged
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.summary import IMPUTE
-from dfwlearn.base.targets import checked_moments
-from dfwlearn.base.trace_norm import fitted_radius, is_automatic, regularization_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Dealt
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.fitting.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.inputs import read
+from dfwlearn.inputs.convert import IMPUTE
+from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.labels import ClassLabels, ClassTotals
+from dfwlearn.inputs.targets import checked_moments
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.kernels.matrix_loss import MatrixLossTraits
 from dfwlearn.kernels.moments import Moments
@@ -227,12 +227,12 @@ class TraceNormMetricLearner(
         """
         with FitContext(self) as context:
             # Validate, load and summarise.
-            inputs.require_y(self, y)
+            read.require_y(self, y)
             sources = [
-                inputs.features(context.draft, X, not context.is_warm),
+                read.features(context.draft, X, not context.is_warm),
                 ClassLabels().source(y),
             ]
-            inputs.check_known_lengths(*sources)
+            read.check_known_lengths(*sources)
             shape = (context.draft.n_features_in_,) * 2
             check_matrix_fits(type(self).__name__, shape, smallest_memory(), _REDUCE)
             engine = context.load(sources, Dealt)
@@ -282,7 +282,7 @@ class TraceNormMetricLearner(
             ``X @ components_.T * sqrt(singular_values_)``.
         """
         root = self._root()
-        features = inputs.features(self, X, reset=False)
+        features = read.features(self, X, reset=False)
         root = root if is_single(features.data) else root.astype(np.float64)
         projection = Predictor.projection(root, column_names(X))
         return for_set_output(self, projection.apply(features, unchanged, root.shape[1:]))

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dfwlearn.base.trace_norm import TraceNormSolver
+from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.metric.chunk import GROUP_ROWS, NeighbourChunk

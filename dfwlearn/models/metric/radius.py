@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from dfwlearn.base.trace_norm import ROUGH_TOL
-from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
+from dfwlearn.choice.walk import INSIDE, Stop, walk_to_best_radius
 from dfwlearn.engine.base import Call
+from dfwlearn.fitting.trace_norm import ROUGH_TOL
 from dfwlearn.kernels.matrix import TINY
 from dfwlearn.models.metric.objective import MetricSolver
 from dfwlearn.objectives.base import Linearization, Objective

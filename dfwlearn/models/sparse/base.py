@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.parameters import one_of
-from dfwlearn.base.targets import Targets, validate_inputs
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.process import tuned_for_kernels
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.inputs.targets import Targets, validate_inputs
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.sparse.solver import Run, solve_sparse
 from dfwlearn.solvers.options import Options

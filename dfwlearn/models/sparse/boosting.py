@@ -9,17 +9,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import public
-from dfwlearn.base.frames import Names
-from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.links import Link, one_vs_rest
 from dfwlearn.base.mixins import ProbabilityMixin
 from dfwlearn.base.parameters import POSITIVE
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.targets import Targets
 from dfwlearn.engine.partition import Source
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.labels import ClassLabels
+from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.sparse.base import SparseEstimator, positives
 from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights

@@ -9,17 +9,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils import column_or_1d
 
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import public
-from dfwlearn.base.frames import Names
-from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.links import Link, one_vs_rest
 from dfwlearn.base.mixins import ProbabilityMixin, RegressionMixin
 from dfwlearn.base.predictor import Predictor, is_single
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.scales import Table, warn_of_unequal_scales
-from dfwlearn.base.targets import RealTargets, Targets
 from dfwlearn.engine.partition import Source
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.labels import ClassLabels
+from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
+from dfwlearn.inputs.targets import RealTargets, Targets
 from dfwlearn.kernels.matrix import Array, to_dense
 from dfwlearn.models.sparse.base import SparseEstimator, positives
 from dfwlearn.models.sparse.column_chunk import ColumnChunk

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.context import FitContext
-from dfwlearn.base.frames import Names
-from dfwlearn.base.summary import IMPUTE
-from dfwlearn.base.targets import LARGEST_SQUARE, checked_moments
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Aligned, Layout
 from dfwlearn.engine.partition import Source, check_lengths
 from dfwlearn.engine.transpose import transposed
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.inputs.convert import IMPUTE
+from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.targets import LARGEST_SQUARE, checked_moments
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.kernels.moments import Moments, with_precision
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfwlearn.base.sample_size import repeats_of
-from dfwlearn.base.walk import INSIDE, Stop, walk_to_best_radius
+from dfwlearn.choice.walk import INSIDE, Stop, walk_to_best_radius
 from dfwlearn.kernels.matrix import TINY, Array
+from dfwlearn.kernels.sample_size import repeats_of
 from dfwlearn.models.sparse.column_run import ColumnRun, Weights
 from dfwlearn.solvers.newton import bracketed_newton, geometric_mean
 from dfwlearn.solvers.options import Options

@@ -8,16 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from dfwlearn.base.context import FitContext
 from dfwlearn.base.estimator import Advice, public
-from dfwlearn.base.frames import Names
-from dfwlearn.base.labels import ClassLabels
 from dfwlearn.base.mixins import ClassificationMixin
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.base.progress import Callback
-from dfwlearn.base.summary import summarise
-from dfwlearn.base.targets import Encoding, Targets
 from dfwlearn.engine.partition import Source, stack
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.progress import Callback
+from dfwlearn.fitting.summary import summarise
+from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.labels import ClassLabels
+from dfwlearn.inputs.targets import Encoding, Targets
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.sparse.base import SparseEstimator, positives
 from dfwlearn.models.sparse.example_chunk import ExampleChunk, Kernel

@@ -20,7 +20,7 @@ from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultinomialClassifierCV as ClassifierCV
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn import TraceNormMultiTaskRegressorCV as RegressorCV
-from dfwlearn.base import trace_norm
+from dfwlearn.fitting import trace_norm
 from dfwlearn.kernels import importance, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.losses import Softmax

@@ -12,11 +12,11 @@ from sklearn.metrics import log_loss
 from sklearn.preprocessing import scale
 
 import dfwlearn
-from dfwlearn.base.sample_size import SampleSize
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.gram import left_out_squares
 from dfwlearn.kernels.losses import Squared
 from dfwlearn.kernels.matrix import Centre
+from dfwlearn.kernels.sample_size import SampleSize
 
 Regressor, RegressorCV = (
     dfwlearn.TraceNormMultiTaskRegressor,

@@ -14,15 +14,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dfwlearn.base.estimator import FitResult
 from dfwlearn.base.parameters import check_parameters
-from dfwlearn.base.progress import Progress
-from dfwlearn.base.sklearn_callbacks import FitTask, drop_callbacks, has_callbacks, running_state
-from dfwlearn.base.warn import users_stacklevel
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Chunked, Layout, MakeLayout
 from dfwlearn.engine.network import Network
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, open_network
+from dfwlearn.fitting.progress import Progress
+from dfwlearn.fitting.sklearn_callbacks import FitTask, drop_callbacks, has_callbacks, running_state
+from dfwlearn.inputs.warn import users_stacklevel
 from dfwlearn.solvers.history import History, Meter, Outcome
 from dfwlearn.solvers.options import Options
 

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from dfwlearn.base.trace_norm import TraceNormSolver
+from dfwlearn.choice.few_rows import radius_by_folds, suits_folds
+from dfwlearn.choice.gcv import radius_by_gcv
+from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import TINY, Array
-from dfwlearn.models.linear.few_rows import radius_by_folds, suits_folds
-from dfwlearn.models.linear.gcv import radius_by_gcv
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.hessian import FLAT
 from dfwlearn.objectives.iterate import Iterate

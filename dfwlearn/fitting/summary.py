@@ -9,19 +9,18 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.frames import Names
-from dfwlearn.base.kernel_choice import chunk_maker
-from dfwlearn.base.sample_size import SampleSize
-from dfwlearn.base.targets import Encoding, Targets, checked_moments
 from dfwlearn.engine.base import Call, Engine
+from dfwlearn.fitting.kernel_choice import chunk_maker
+from dfwlearn.inputs.convert import IMPUTE
+from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.targets import Encoding, Targets, checked_moments
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.passes import evaluate_intercept
+from dfwlearn.kernels.sample_size import SampleSize
 from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
-
-IMPUTE = " Fill it in first, for example with SimpleImputer, or drop those rows."
 
 _MOSTLY_ZEROS = 0.06  # of the entries: above it, SciPy's X^T X loses what the passes gain
 _MANY_ENTRIES = 2**17  # with fewer, a pass is all overhead

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array, column_or_1d
 
-from dfwlearn.base.cells import (
+from dfwlearn.engine.sparse_input import checked_sparse, leaves_out_nan
+from dfwlearn.inputs.cells import (
     is_gap,
     is_number,
     not_numbers,
@@ -16,16 +17,17 @@ from dfwlearn.base.cells import (
     reads_as_number,
     with_nan,
 )
-from dfwlearn.base.frames import (
+from dfwlearn.inputs.frames import (
     Names,
     column_names,
     frame_to_matrix,
     frame_to_sparse,
     to_array,
 )
-from dfwlearn.engine.sparse_input import checked_sparse, leaves_out_nan
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.kernels.observed import without_nan
+
+IMPUTE = " Fill it in first, for example with SimpleImputer, or drop those rows."
 
 _LARGEST_WEIGHT = 1e100  # leaves room to multiply it by a square without overflow
 _INDEX_DTYPES = {np.dtype(np.int32)}, {np.dtype(np.int64)}  # what SciPy itself gives both arrays

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.base.frames import Names, is_permutation
+from dfwlearn.inputs.frames import Names, is_permutation
 
 
 def _are_text(names: Sequence[Any]) -> bool:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base import inputs
-from dfwlearn.base.convert import check_finite, describe, to_labels, to_matrix
-from dfwlearn.base.frames import Names, column_names
-from dfwlearn.base.targets import Encoding, Targets
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
+from dfwlearn.inputs import read
+from dfwlearn.inputs.convert import check_finite, describe, to_labels, to_matrix
+from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.targets import Encoding, Targets
 from dfwlearn.kernels.losses import Loss, Softmax, TargetKind
 from dfwlearn.kernels.matrix import Array, Matrix
 
@@ -59,9 +59,9 @@ class ClassLabels(Targets):
         y = checked_sparse(y, "y")
         if sp.issparse(y) and self.loss.targets is TargetKind.INDICATORS:
             y = y.toarray()  # a table of one label
-        if is_lazy(y) and hasattr(y, "ndim") and inputs.width(y) != 1:
-            raise ValueError(f"y should be a 1d array of labels; it has {inputs.width(y)} columns.")
-        return inputs.source("y", y, partial(to_labels, warn=not is_lazy(y)))
+        if is_lazy(y) and hasattr(y, "ndim") and read.width(y) != 1:
+            raise ValueError(f"y should be a 1d array of labels; it has {read.width(y)} columns.")
+        return read.source("y", y, partial(to_labels, warn=not is_lazy(y)))
 
     def summarise(self, y: Array, w: Array | None) -> ClassTotals:
         return ClassTotals.of(y, w)
@@ -133,8 +133,8 @@ class Indicators(Targets):
 
     def source(self, y: Any) -> Source:
         self.names = column_names(y)
-        found = inputs.numeric_source("y", y, partial(_to_indicators, self.names))
-        self.n_outputs = inputs.width(found.data)
+        found = read.numeric_source("y", y, partial(_to_indicators, self.names))
+        self.n_outputs = read.width(found.data)
         return found
 
     def summarise(self, y: Matrix, w: Array | None) -> tuple[Array, float]:

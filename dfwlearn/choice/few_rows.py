@@ -14,17 +14,17 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.engine.base import Engine
-from dfwlearn.engine.partition import stack
-from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.matrix import Array, Matrix, to_dense
-from dfwlearn.models.linear.ridge_path import (
+from dfwlearn.choice.ridge_path import (
     MARGIN,
     RidgePath,
     best_of,
     ridge_penalties,
     turn_of,
 )
+from dfwlearn.engine.base import Engine
+from dfwlearn.engine.partition import stack
+from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.base.cells import is_gap
-from dfwlearn.base.frames import to_array
+from dfwlearn.inputs.cells import is_gap
+from dfwlearn.inputs.frames import to_array
 from dfwlearn.kernels.matrix import Array
 
 

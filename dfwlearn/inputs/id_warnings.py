@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from dfwlearn.base.ids import codes_of, distinct_ids, values_of, without_synonyms
-from dfwlearn.base.warn import warn
+from dfwlearn.inputs.ids import codes_of, distinct_ids, values_of, without_synonyms
+from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array
 
 _FEW_ROWS = 20  # a toy table may well have an id for each

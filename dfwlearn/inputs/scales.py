@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfwlearn.base.convert import describe
-from dfwlearn.base.frames import Names
+from dfwlearn.inputs.convert import describe
+from dfwlearn.inputs.frames import Names
 from dfwlearn.kernels.matrix import TINY
 from dfwlearn.kernels.moments import Moments
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dfwlearn.choice.ridge_path import MARGIN, RidgePath, best_of, ridge_penalties, turn_of
 from dfwlearn.kernels.gram import left_out_squares
 from dfwlearn.kernels.matrix import TINY, Array
-from dfwlearn.models.linear.ridge_path import MARGIN, RidgePath, best_of, ridge_penalties, turn_of
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.base.cells import not_numbers, not_numeric, reads_as_number, to_numbers
+from dfwlearn.inputs.cells import not_numbers, not_numeric, reads_as_number, to_numbers
 from dfwlearn.kernels.matrix import Array, Matrix
 
 Names: TypeAlias = Sequence[Any] | None

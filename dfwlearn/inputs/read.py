@@ -11,10 +11,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from dfwlearn.base.column_labels import check_labels, record_labels
-from dfwlearn.base.convert import check_has_columns, to_matrix, to_weights
-from dfwlearn.base.frames import check_lazy_columns, column_names, in_order
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy, is_lazy_frame
+from dfwlearn.inputs.column_labels import check_labels, record_labels
+from dfwlearn.inputs.convert import check_has_columns, to_matrix, to_weights
+from dfwlearn.inputs.frames import check_lazy_columns, column_names, in_order
 
 
 def check_collected(name: str, data: Any) -> None:

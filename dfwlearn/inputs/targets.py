@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 
-from dfwlearn.base import inputs
-from dfwlearn.base.column_labels import check_target_names, record_target_names
-from dfwlearn.base.convert import check_finite, describe, to_matrix, to_observed
-from dfwlearn.base.frames import Names, column_names
 from dfwlearn.engine.partition import Source
+from dfwlearn.inputs import read
+from dfwlearn.inputs.column_labels import check_target_names, record_target_names
+from dfwlearn.inputs.convert import check_finite, describe, to_matrix, to_observed
+from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses import Loss, ObservedSquared, Squared, TargetKind
 from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix
@@ -136,9 +136,9 @@ class RealTargets(Targets):
         return to_matrix(piece, "y", vector=True)
 
     def source(self, y: Any) -> Source:
-        found = inputs.numeric_source("y", y, self._convert)
+        found = read.numeric_source("y", y, self._convert)
         self.names = column_names(y)
-        self.n_outputs = inputs.width(found.data)
+        self.n_outputs = read.width(found.data)
         self.flat = (
             self.names is None and (y.ndim if hasattr(y, "ndim") else np.asarray(y).ndim) == 1
         )
@@ -191,10 +191,10 @@ def validate_inputs(
     estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any, targets: Targets, reset: bool
 ) -> list[Source]:
     """Return X, y and the weights as sources. With `reset`, note X's columns on `estimator`."""
-    inputs.require_y(estimator, y)
-    features = inputs.features(estimator, X, reset)
-    sources = [features, targets.source(y), inputs.weights(sample_weight, features)]
-    inputs.check_known_lengths(*sources)
+    read.require_y(estimator, y)
+    features = read.features(estimator, X, reset)
+    sources = [features, targets.source(y), read.weights(sample_weight, features)]
+    read.check_known_lengths(*sources)
     if not reset:
         check_target_names(estimator, targets.names)
     return sources

@@ -1,0 +1,1 @@
+"""The criteria behind ``mu="auto"``."""

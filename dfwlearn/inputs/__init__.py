@@ -1,0 +1,1 @@
+"""Reads what a user passes: arrays, frames, targets and ids, with errors that name the cause."""
