@@ -10,8 +10,6 @@ import numpy as np
 
 T = TypeVar("T")
 
-INSIDE = 0.9  # of the radius: a solution with a smaller norm is not held back by it
-
 _FACTOR = 1.7  # between radii: a warm start is still close, and the error changes visibly
 _FLAT = 3e-3  # a relative change of the error that rough fits cannot resolve
 _LONGEST_STRIDE = 3  # steps at once, across a stretch where the error is flat

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -25,7 +24,7 @@ from dfwlearn.solvers.corrective.tall import SampledRun, is_tall
 from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import NormBound, NormPenalty, Penalty
 
 ROUGH_TOL = 1e-2  # the loss is second-order in the error, so it has settled at this gap
 
@@ -35,16 +34,11 @@ def is_automatic(parameters: Mapping[str, Any]) -> bool:
     return parameters["alpha"] is None and parameters["mu"] == "auto"
 
 
-def regularization_of(mu: Any, alpha: Any, domain: Domain = Domain.GENERAL) -> Regularization:
+def penalty_of(mu: Any, alpha: Any, domain: Domain = Domain.GENERAL) -> Penalty:
     """Return the penalty `alpha` if there is one, and else the bound `mu`."""
     if alpha is None:
-        return Regularization(float(mu), 0.0, domain)
-    return Regularization(math.inf, float(alpha), domain)
-
-
-def fitted_radius(history: History, at: Iterate) -> float:
-    """Return `mu_`: the bound, or under a penalty the trace norm that it led to."""
-    return at.norm if history.regularization.alpha else history.regularization.radius
+        return NormBound(float(mu), domain=domain)
+    return NormPenalty(alpha=float(alpha), domain=domain)
 
 
 class TraceNormSolver(ABC):
@@ -80,12 +74,12 @@ class TraceNormSolver(ABC):
         """Return the previous model or else zero; only the corrective solver takes a pilot's."""
         return previous or (pilot if self.options.is_corrective else None) or self.problem.zero
 
-    def trial(self, regularization: Regularization, start: Iterate) -> tuple[Iterate, float]:
+    def trial(self, penalty: Penalty, start: Iterate) -> tuple[Iterate, float]:
         """Solve out of the user's sight; return the solution and its loss."""
         history = History(self.engine)
-        self.solve(regularization, start, history)
+        self.solve(penalty, start, history)
         at = history.iterate
-        return at, max(history.entry["objective"] - regularization.alpha * at.norm, 0.0)
+        return at, max(history.entry["objective"] - penalty.alpha * at.norm, 0.0)
 
     @property
     def has_trusty_samples(self) -> bool:
@@ -110,7 +104,7 @@ class TraceNormSolver(ABC):
 
     def _correct(
         self,
-        regularization: Regularization,
+        penalty: Penalty,
         start: Iterate,
         history: History,
         search: PenaltySearch | None = None,
@@ -119,7 +113,7 @@ class TraceNormSolver(ABC):
         objective, options = self.objective, self.options
         is_sampled = is_tall(objective, options, start)
         kind = SampledRun if is_sampled else CorrectiveRun
-        run = kind(objective, regularization, start, options, history, self._correction, search)
+        run = kind(objective, penalty, start, options, history, self._correction, search)
         if self.is_small and not is_sampled:
             run, outcome = finish_in_tasks(self.engine, run)
         else:
@@ -134,32 +128,30 @@ class TraceNormSolver(ABC):
             return search.unit, problem.zero
         pilot = self.as_pilot()
         with pilot._cores():
-            run, _ = pilot._correct(
-                Regularization(alpha=search.alpha), problem.zero, history, search
-            )
+            run, _ = pilot._correct(NormPenalty(alpha=search.alpha), problem.zero, history, search)
         self._correction = run.correction
         assert run.search is not None and run.search.radius is not None
         return run.search.radius, run.iterate
 
-    def solve(self, regularization: Regularization, start: Iterate, history: History) -> None:
+    def solve(self, penalty: Penalty, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""
         problem = self.problem
-        history.regularization, history.scale = regularization, problem.loss_at_zero
+        history.penalty, history.scale = penalty, problem.loss_at_zero
         if not (problem.loss_at_zero > 0 and problem.n_varying):
             # There is nothing to explain, or nothing to explain it with.
             history.record(problem.zero, problem.loss_at_zero, 0.0, 0, 0, bound=0.0)
             history.outcome = Outcome.CONVERGED
             return
         objective, options = self.objective, self.options
-        start = regularization.project(start)
+        start = penalty.project(start)
         with self._cores():
             if options.is_corrective:
-                outcome = self._correct(regularization, start, history)[1]
+                outcome = self._correct(penalty, start, history)[1]
             else:
-                outcome = solve_dfw_trace(objective, regularization, start, options, history)
+                outcome = solve_dfw_trace(objective, penalty, start, options, history)
             can_go_on = outcome is Outcome.STALLED and len(history) < options.max_iter
             if can_go_on and (precise := objective.more_precise()):
                 outcome = CorrectiveRun(
-                    precise, regularization, history.iterate, options, history, Correction()
+                    precise, penalty, history.iterate, options, history, Correction()
                 ).finish()
         history.outcome = outcome

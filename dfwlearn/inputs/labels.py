@@ -16,7 +16,7 @@ from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import check_finite, describe, to_labels, to_matrix
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.inputs.targets import Encoding, Targets
-from dfwlearn.kernels.losses import Loss, Softmax, TargetKind
+from dfwlearn.kernels.losses import ScoreLoss, Softmax, TargetKind
 from dfwlearn.kernels.matrix import Array, Matrix
 
 _FEW_ROWS = 20  # as in scikit-learn, so few rows may well have a class each
@@ -51,7 +51,7 @@ class ClassTotals:
 class ClassLabels(Targets):
     """One label a row. A loss of indicators gets one for each class, or of two for the second."""
 
-    def __init__(self, class_weight: Any = None, loss: Loss | None = None) -> None:
+    def __init__(self, class_weight: Any = None, loss: ScoreLoss | None = None) -> None:
         self.class_weight = class_weight
         self.loss = loss or Softmax()
 
@@ -128,7 +128,7 @@ def _to_indicators(names: Names, data: Any) -> Matrix:
 class Indicators(Targets):
     """A table that says which labels apply to each row."""
 
-    def __init__(self, loss: Loss) -> None:
+    def __init__(self, loss: ScoreLoss) -> None:
         self.loss = loss
 
     def source(self, y: Any) -> Source:

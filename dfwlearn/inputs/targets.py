@@ -16,7 +16,7 @@ from dfwlearn.inputs.column_labels import check_target_names, record_target_name
 from dfwlearn.inputs.convert import check_finite, describe, to_matrix, to_observed
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.losses import Loss, ObservedSquared, Squared, TargetKind
+from dfwlearn.kernels.losses import ObservedSquared, ScoreLoss, Squared, TargetKind
 from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.observed import ObservedChunk, observed_moments
@@ -46,7 +46,7 @@ def checked_moments(
 class Encoding:
     """What the whole of y turned out to be, and how a piece of it enters a chunk."""
 
-    loss: Loss
+    loss: ScoreLoss
     intercept: Array
     """The best intercept for W = 0, on centred data."""
     loss_at_zero: float | None
@@ -60,7 +60,7 @@ class Encoding:
     """Whether y stores only its observed entries."""
 
     @classmethod
-    def of(cls, loss: Loss, totals: Array, weight: float, fit_intercept: bool) -> Encoding:
+    def of(cls, loss: ScoreLoss, totals: Array, weight: float, fit_intercept: bool) -> Encoding:
         """Set a loss up, given the weighted sum of each output's targets and the total weight."""
         intercept = loss.best_intercept(totals / weight) if fit_intercept else np.zeros(len(totals))
         return cls(loss, intercept, loss.value_at(intercept, totals, weight), totals)
@@ -125,7 +125,7 @@ class RealTargets(Targets):
     """Whether y is a vector."""
 
     def __init__(
-        self, loss: Loss | None = None, can_skip: bool = True, standardize: bool = False
+        self, loss: ScoreLoss | None = None, can_skip: bool = True, standardize: bool = False
     ) -> None:
         self.standardize = standardize
         self.loss = loss or Squared()

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.losses import Loss, TargetKind
+from dfwlearn.kernels.losses import ScoreLoss, TargetKind
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, entries, tile_rows, tiles, to_dense
 
 _PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL
@@ -37,7 +37,7 @@ class Chunk:
     X: Matrix
     y: Matrix
     w: Array | None
-    loss: Loss
+    loss: ScoreLoss
     n_outputs: int
     x_centre: Centre
     y_centre: Centre | None = None

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from enum import Enum, auto
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -39,17 +39,21 @@ class TargetKind(Enum):
     """The rows and the columns of the labels that apply."""
 
 
-class Traits(Protocol):
+class Loss:
     """What a solver can take for granted about a convex loss."""
 
-    is_quadratic: bool
+    is_quadratic = False
     """The second derivative does not depend on the scores."""
-    is_uniform: bool
+    is_uniform = False
     """The second derivative is 1 for every score, so the normal equations hold."""
-    is_shift_invariant: bool
+    is_shift_invariant = False
     """Adding one number to all of a row's scores changes nothing."""
-    is_coupled: bool
+    is_coupled = False
     """A row's Hessian has entries off its diagonal."""
+
+    def unexplained(self, scale: float) -> float:
+        """Bound the share of the loss that the dual objective misses at a scaled residual."""
+        return (1 - scale) ** (2 if self.is_quadratic else 1)
 
 
 def _total(per_row: Array, w: Array | None) -> float:
@@ -71,11 +75,10 @@ def least_exponent(dtype: Any) -> float:
     return -40 if dtype == np.float32 else -200
 
 
-class Loss(ABC):
+class ScoreLoss(Loss, ABC):
     """A convex, non-negative loss, summed over rows. Its gradient is a prediction less a target."""
 
     targets: ClassVar[TargetKind]
-    is_quadratic = is_uniform = is_shift_invariant = is_coupled = False
     absorbs_mean = False
     """Whether it depends on ``scores - y`` alone, so that centring y stands in for an intercept."""
 
@@ -116,7 +119,7 @@ class Loss(ABC):
         return totals
 
 
-class Squared(Loss):
+class Squared(ScoreLoss):
     """Half the squared distance between scores and targets."""
 
     targets = TargetKind.NUMBERS
@@ -160,7 +163,7 @@ def _bernoulli_variances(residual: Array, w: Array | None) -> Array:
     return np.maximum(variances, 0, out=variances)
 
 
-class Logistic(Loss):
+class Logistic(ScoreLoss):
     """``log(1 + exp(z)) - y z`` for each score z and its indicator y."""
 
     targets = TargetKind.INDICATORS
@@ -198,7 +201,7 @@ class Logistic(Loss):
         return _bernoulli_variances(residual, w)
 
 
-class Softmax(Loss):
+class Softmax(ScoreLoss):
     """``log(sum_k exp(z_k)) - z_y`` for a row's scores z and its class y."""
 
     targets = TargetKind.CLASSES

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.losses import Loss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.worker_state import Direction, WorkerState
 
@@ -26,13 +27,10 @@ class Factored(NamedTuple):
 
 
 @dataclass
-class MatrixLossTraits:
-    """The `Traits` of such a loss."""
+class MatrixLoss(Loss):
+    """What is known of such a loss."""
 
     is_quadratic: bool
-    is_uniform: bool = False
-    is_shift_invariant: bool = False
-    is_coupled: bool = False
 
 
 class MatrixLossChunk(ABC):

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
-from dfwlearn.kernels.losses import Traits
+from dfwlearn.kernels.losses import Loss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import left_out_slope
 from dfwlearn.kernels.worker_state import WorkerState
@@ -38,7 +38,7 @@ _SINGLE_NOISE, _DOUBLE_NOISE = (1e-6, 2e-7), (1e-12, 1e-15)
 class Problem:
     """What the first pass over the data established."""
 
-    loss: Traits
+    loss: Loss
     n_rows: int
     """The rows that have any weight."""
     weight: float

@@ -13,7 +13,7 @@ from dfwlearn.kernels import curvature, gram, passes
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.importance import Design
 from dfwlearn.kernels.linear_state import worker_state
-from dfwlearn.kernels.losses import Loss
+from dfwlearn.kernels.losses import ScoreLoss
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.base import (
@@ -84,7 +84,7 @@ class RowObjective(Objective):
 
     def intercept_change(self, grad_b: Array) -> Array:
         assert self.problem.totals is not None
-        return cast(Loss, self.problem.loss).intercept_change(self.problem.totals, grad_b)
+        return cast(ScoreLoss, self.problem.loss).intercept_change(self.problem.totals, grad_b)
 
     @property
     def _entries(self) -> float:

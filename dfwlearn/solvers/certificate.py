@@ -22,7 +22,7 @@ from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.oracles.symmetric import strongest
 from dfwlearn.solvers import lbfgs
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import Penalty
 from dfwlearn.solvers.slack import (
     Slack,
     arithmetic_slack,
@@ -38,7 +38,6 @@ _NEWTON_GAIN = 0.1  # a Newton step that leaves more of the gradient is far from
 _FINEST_GRADIENT = 1e-15  # of a residual's typical size: a smaller mean residual is rounding
 _GAP_ACCURACY = 0.01  # a gap is reported to two digits,
 _NEGLIGIBLE = 1e-3  # or to this share of the target
-_INSIDE = 0.9  # of the radius: below it, the bound plainly does not bind
 _PROBES = 8  # random signs that estimate a squared length to within about a half
 _STATIONARY = 1e-4  # of the target: the Newton decrement is an estimate, so it must be far below
 
@@ -61,29 +60,29 @@ class Certificate:
 
 def _gap(
     objective: Objective,
-    regularization: Regularization,
+    penalty: Penalty,
     linearization: Linearization,
     slack: Slack,
     sigma: float,
 ) -> float:
     if sigma == math.inf:
         return math.inf
-    norm, is_quadratic = linearization.at.norm, objective.problem.loss.is_quadratic
+    norm, loss = linearization.at.norm, objective.problem.loss
     inner = linearization.inner + slack.gradient * norm
     sigma = max(sigma + slack.gradient, 0.0)
-    return regularization.gap(is_quadratic, linearization.loss, inner, norm, sigma) + slack.value
+    return penalty.gap(loss, linearization.loss, inner, norm, sigma) + slack.value
 
 
 def _best_intercept(
     objective: Objective,
-    regularization: Regularization,
+    penalty: Penalty,
     linearization: Linearization,
     target: float,
     noise: float,
 ) -> Linearization:
     """Return a float64 linearization at the same W, whose intercept adds little to the gap."""
     problem, at = objective.problem, linearization.at
-    reach = regularization.reach(linearization.loss, at.norm) + at.norm
+    reach = penalty.reach(linearization.loss, at.norm) + at.norm
     residual = (
         math.sqrt(problem.loss_at_zero / problem.weight) if problem.loss.is_quadratic else 1.0
     )
@@ -129,7 +128,7 @@ def _best_intercept(
 
 def certify(
     objective: Objective,
-    regularization: Regularization,
+    penalty: Penalty,
     linearization: Linearization,
     target: float,
     hints: Array,
@@ -145,16 +144,14 @@ def certify(
     """
     noise = objective.rounding(linearization.at)
     working, objective.dtype = objective.dtype, np.float64
-    linearization = _best_intercept(objective, regularization, linearization, target, noise)
+    linearization = _best_intercept(objective, penalty, linearization, target, noise)
     problem, at = objective.problem, linearization.at
     arithmetic = arithmetic_slack(objective, linearization)
     slack = intercept_slack(problem, linearization.loss, at.b, linearization.grad_b)
-    slack += (
-        arithmetic if regularization.alpha else Slack(arithmetic.gradient, 0.0)
-    )  # that gap has no F
+    slack += Slack(arithmetic.gradient, penalty.gap_per_loss * arithmetic.value)
     slack += Slack(0.0, storage_error(objective, at, linearization.inner))
-    gap = partial(_gap, objective, regularization, linearization, slack)
-    plain_gap = partial(_gap, objective, regularization, linearization, Slack(0.0, 0.0))
+    gap = partial(_gap, objective, penalty, linearization, slack)
+    plain_gap = partial(_gap, objective, penalty, linearization, Slack(0.0, 0.0))
 
     def is_settled(lower: float, upper: float) -> bool:
         if plain_gap(lower) > target and not final:
@@ -163,7 +160,7 @@ def certify(
         is_accurate = most <= (1 + _GAP_ACCURACY) * least + _NEGLIGIBLE * target
         return is_accurate and not least <= target < most
 
-    if regularization.domain is Domain.PSD:
+    if penalty.domain is Domain.PSD:
         assert isinstance(linearization.G, Dense)
         strengths, _, vectors = strongest(linearization.G.matrix, psd=True)
         sigma = float(strengths[0])
@@ -179,12 +176,12 @@ def certify(
 
 def _is_stationary(
     objective: Objective,
-    regularization: Regularization,
+    penalty: Penalty,
     linearization: Linearization,
     target: float,
 ) -> bool:
     """Return whether the bound is slack and a Newton step would gain next to nothing."""
-    if regularization.alpha or linearization.at.norm > _INSIDE * regularization.radius:
+    if not penalty.is_idle(linearization.at.norm):
         return False
     features = objective.features(linearization)
     outputs = linearization.outputs
@@ -199,7 +196,7 @@ def _is_stationary(
 
 def conclude(
     objective: Objective,
-    regularization: Regularization,
+    penalty: Penalty,
     proof: Certificate,
     target: float,
     history: History,
@@ -221,8 +218,8 @@ def conclude(
     is_converged = gap <= target
     if final and not is_converged:
         rounding = stored + arithmetic_slack(objective, linearization).value
-        excess = objective.excess(linearization, regularization.reach(linearization.loss, at.norm))
-        bound = excess + regularization.alpha * at.norm + rounding
+        excess = objective.excess(linearization, penalty.reach(linearization.loss, at.norm))
+        bound = penalty.objective(excess, at.norm) + rounding
         is_converged = is_within(gap, proof.rounding, target / at_zero, at_zero)
         if is_within(bound, rounding, target / at_zero, at_zero):
             gap = min(gap, bound)
@@ -230,8 +227,8 @@ def conclude(
         elif gap == math.inf:
             gap = bound
     history.inner = linearization.inner
-    value = regularization.objective(linearization.loss, at.norm)
+    value = penalty.objective(linearization.loss, at.norm)
     history.amend(at, value, gap, at.rank, is_bound=final or is_converged)
     if is_converged or not stuck or stored > target:
         return is_converged
-    return _is_stationary(objective, regularization, linearization, target)
+    return _is_stationary(objective, penalty, linearization, target)

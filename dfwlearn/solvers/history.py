@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import NormBound, Penalty
 
 _FIELDS = {
     "objective": np.float64,
@@ -65,7 +65,7 @@ class History:
         """What else it takes to make a model of an iterate."""
         self.scale = 1.0
         """What `tol` is relative to."""
-        self.regularization = Regularization()
+        self.penalty: Penalty = NormBound()
         self.inner = 0.0
         """``<G, W>`` at the last iterate."""
         self._notes: dict[str, list[Any]] = {}
@@ -139,7 +139,7 @@ class History:
     def adopt(self, other: History) -> None:
         """Take over the epochs of a history that was kept in a task."""
         self.outcome, self.inner = other.outcome, other.inner
-        self.scale, self.regularization = other.scale, other.regularization
+        self.scale, self.penalty = other.scale, other.penalty
         costs = self.costs()  # they include the task's way there and back
         self._entries = [*other._entries[:-1], (*other._entries[-1][: -len(costs)], *costs)]
         self._last = other._last

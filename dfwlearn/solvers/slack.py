@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from dfwlearn.kernels.losses import Loss
+from dfwlearn.kernels.losses import ScoreLoss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective, Problem
 from dfwlearn.objectives.iterate import Iterate
@@ -48,7 +48,7 @@ def intercept_slack(problem: Problem, loss: float, b: Array, grad_b: Array) -> S
     if not (problem.free_intercept and grad_b.any()):
         return Slack(0.0, 0.0)
     assert problem.totals is not None
-    room = cast(Loss, problem.loss).intercept_room(problem.totals, problem.weight)
+    room = cast(ScoreLoss, problem.loss).intercept_room(problem.totals, problem.weight)
     excess = np.abs(grad_b)
     if problem.loss.is_quadratic:
         squares = float((excess[room > 0] ** 2 / room[room > 0]).sum())

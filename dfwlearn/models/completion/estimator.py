@@ -21,7 +21,7 @@ from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.session import sum_streaming
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.fitting.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
 from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import check_finite
 from dfwlearn.inputs.frames import Names, column_names
@@ -326,7 +326,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         mu, pilot = choose_radius(solver) if is_automatic(context.parameters) else (self.mu, None)
         # Solve and store.
         history = context.record(engine, summary)
-        solver.solve(regularization_of(mu, self.alpha), solver.start_from(previous, pilot), history)
+        solver.solve(penalty_of(mu, self.alpha), solver.start_from(previous, pilot), history)
         return context.store()
 
     def _check_same_form(self, context: FitContext[Self], has_ids: bool) -> None:
@@ -365,7 +365,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         self.row_offsets_ = summary.rows.astype(dtype)
         self.column_offsets_ = summary.columns.astype(dtype)
         self.intercept_ = float(summary.mean)
-        self.mu_ = fitted_radius(history, at)
+        self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
         self._shrinkage = summary.shrinkage
         self._units = None if summary.units is None else tuple(summary.units)

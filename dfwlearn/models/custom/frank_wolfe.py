@@ -17,13 +17,13 @@ from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.fitting.trace_norm import fitted_radius, regularization_of
+from dfwlearn.fitting.trace_norm import penalty_of
 from dfwlearn.inputs import read
 from dfwlearn.inputs.cells import is_number, with_nan
 from dfwlearn.inputs.convert import without_mask
 from dfwlearn.inputs.frames import column_names, in_order, to_array
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.kernels.matrix_loss import Factored, MatrixLossTraits, check_linearization
+from dfwlearn.kernels.matrix_loss import Factored, MatrixLoss, check_linearization
 from dfwlearn.models.custom.chunk import TaskChunk, check_task
 from dfwlearn.models.custom.objective import TaskSolver
 from dfwlearn.objectives.base import Problem
@@ -74,9 +74,9 @@ class Solution(FitResult):
         return (self.left_ * self.singular_values_) @ self.right_.T
 
     def _store(self, history: History, facts: None) -> None:
-        at = history.regularization.project(history.iterate).with_fixed_signs()
+        at = history.penalty.project(history.iterate).with_fixed_signs()
         self.left_, self.singular_values_, self.right_ = at.U, at.s, at.V
-        self.mu_ = fitted_radius(history, at)
+        self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
 
     def __repr__(self) -> str:
@@ -256,7 +256,7 @@ def frank_wolfe(
         slope = float(np.linalg.norm(G))
         reach = mu or loss / (alpha or 1.0) or 1.0
         problem = Problem(
-            loss=MatrixLossTraits(bool(getattr(task, "quadratic", False))),
+            loss=MatrixLoss(bool(getattr(task, "quadratic", False))),
             n_rows=engine.n_rows,
             weight=engine.n_rows,
             mean_squares=np.ones(shape[0]),
@@ -268,8 +268,8 @@ def frank_wolfe(
         )
         # Solve and store.
         runner = TaskSolver(engine, problem, context.options(), is_symmetric, slope, reach)
-        regularization = regularization_of(mu, alpha, Domain(domain))
-        runner.solve(regularization, runner.start_from(previous), context.record(engine, None))
+        penalty = penalty_of(mu, alpha, Domain(domain))
+        runner.solve(penalty, runner.start_from(previous), context.record(engine, None))
         solution = context.store()
     _check_sign(solution.history_["objective"][-1] - (alpha or 0) * solution.mu_, alpha, loss)
     return solution

@@ -21,7 +21,7 @@ from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.memory import smallest_memory
 from dfwlearn.fitting.sklearn_callbacks import CallbackSupportMixin
 from dfwlearn.fitting.summary import DataSummary, summarise
-from dfwlearn.fitting.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
@@ -63,7 +63,7 @@ def _solve(context: FitContext[E], summary: DataSummary, solver: LinearSolver) -
     if is_automatic(context.parameters):
         mu, pilot = draft._auto_radius(solver)
     history = context.record(solver.engine, summary)
-    solver.solve(regularization_of(mu, draft.alpha), solver.start_from(previous, pilot), history)
+    solver.solve(penalty_of(mu, draft.alpha), solver.start_from(previous, pilot), history)
     return context.store()
 
 
@@ -168,7 +168,7 @@ class TraceNormLinearModel(
         self.components_ = U
         self.singular_values_ = s
         self._store_outputs(V, b.astype(summary.dtype), summary)
-        self.mu_ = fitted_radius(history, at)
+        self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
 
     def _previous(self, summary: DataSummary) -> Iterate:

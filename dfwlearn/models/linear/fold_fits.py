@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.choice.walk import INSIDE
 from dfwlearn.engine.base import Call, Engine
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary, Fold, measure_folds, summarise
@@ -20,7 +19,7 @@ from dfwlearn.models.linear.representation import CHEAP_SIDE, LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquationsObjective
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import NormBound
 
 _MOST_SLACK = 1000  # times tol, so that whoever asks for a very tight fit gets tight scores too
 _SAMPLED_TOL = 1e-2  # that of the folds by default; whoever asks for less gets all the rows
@@ -42,7 +41,7 @@ class _FoldPath:
             start = self.summary.problem.zero
         for mu in mus:
             history = begin(self.summary)
-            self.solver.solve(Regularization(float(mu)), start, history)
+            self.solver.solve(NormBound(float(mu)), start, history)
             self.last = start = history.iterate
             yield history
 
@@ -154,5 +153,5 @@ class FoldFits:
             models.append([])
             for index, history in enumerate(runs):
                 models[-1].append(self._context.result(self._tol))
-                is_free[index] &= history.iterate.norm < INSIDE * mus[index]
+                is_free[index] &= history.penalty.is_idle(history.iterate.norm)
         return list(map(Scored, np.array(self._score(models)).T, is_free.tolist()))

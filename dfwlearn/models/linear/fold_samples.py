@@ -30,7 +30,7 @@ from dfwlearn.solvers.corrective.solver import CorrectiveRun
 from dfwlearn.solvers.corrective.tall import is_tall
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import NormBound
 
 _ROWS_PER_WEIGHT = 10  # the k above
 
@@ -91,8 +91,8 @@ class _FoldOnSample:
             objective.anchor_at(self.anchor)
             self.is_anchored = True
         for mu in mus:
-            history, bound = History(engine), Regularization(float(mu))
-            history.regularization, history.scale = bound, objective.problem.loss_at_zero
+            history, bound = History(engine), NormBound(float(mu))
+            history.penalty, history.scale = bound, objective.problem.loss_at_zero
             start = bound.project(self.anchor.at)
             run = CorrectiveRun(objective, bound, start, self.options, history, self.correction)
             history.outcome = run.finish()

@@ -19,7 +19,7 @@ from dfwlearn.engine.partition import Source
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.kernel_choice import bind_chunks
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.fitting.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
 from dfwlearn.inputs import read
 from dfwlearn.inputs.frames import column_names
 from dfwlearn.inputs.ids import codes_of
@@ -241,7 +241,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
                 mu, pilot = summary.automatic_radius, summary.expected
             # Solve and store.
             start = solver.start_from(self._previous(summary) if context.is_warm else None, pilot)
-            solver.solve(regularization_of(mu, self.alpha), start, context.record(engine, summary))
+            solver.solve(penalty_of(mu, self.alpha), start, context.record(engine, summary))
             return context.store()
 
     def _with_targets(self, X: Source, y: Any, sample_weight: Any) -> list[Source]:
@@ -264,7 +264,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         self.groups_ = common.groups
         self.common_coef_, self.coef_ = weights[0], weights[1:]
         self.common_intercept_, self.intercept_ = float(intercepts[0]), intercepts[1:]
-        self.mu_ = fitted_radius(history, at)
+        self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
         self._position = position
 

@@ -32,7 +32,7 @@ from dfwlearn.models.linear.grid import Scored, best_index, search_grid, warn_if
 from dfwlearn.models.linear.routing import Routed, make_router, route
 from dfwlearn.models.linear.scorers import fold_scorer, names_no_label, takes_weights
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import NormBound
 
 _TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
 _DEFAULT_FOLDS = 5  # scikit-learn's
@@ -163,7 +163,7 @@ class CrossValidationMixin(TraceNormLinearModel):
                 mus = np.unique(np.asarray(self.mus, np.float64))
                 context.progress.expect_fits(len(folds) * len(mus) + 1)
                 found = dict(zip(mus.tolist(), fits.score(mus, is_last=True), strict=True))
-            best = Regularization(context.draft._choose(found, automatic))
+            best = NormBound(context.draft._choose(found, automatic))
 
             # Solve and store.
             whole.bind_chunks(engine)

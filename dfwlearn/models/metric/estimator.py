@@ -17,14 +17,14 @@ from dfwlearn.engine.layout import Dealt
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.fitting.trace_norm import fitted_radius, is_automatic, regularization_of
+from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
 from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import IMPUTE
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.inputs.labels import ClassLabels, ClassTotals
 from dfwlearn.inputs.targets import checked_moments
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.kernels.matrix_loss import MatrixLossTraits
+from dfwlearn.kernels.matrix_loss import MatrixLoss
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.models.metric.chunk import NeighbourChunk
 from dfwlearn.models.metric.objective import MetricSolver
@@ -60,7 +60,7 @@ def _problem(engine: Engine, moments: Moments) -> Problem:
             "members; if there are very many classes, sort the rows by label."
         )
     return Problem(
-        loss=MatrixLossTraits(is_quadratic=False),
+        loss=MatrixLoss(is_quadratic=False),
         n_rows=engine.n_rows,
         weight=engine.n_rows,
         mean_squares=moments.variance,
@@ -253,15 +253,15 @@ class TraceNormMetricLearner(
                 previous = Iterate.from_factors(root, root, problem.intercept)
             start = solver.start_from(previous, pilot)
             solver.solve(
-                regularization_of(mu, self.alpha, Domain.PSD), start, context.record(engine, dtype)
+                penalty_of(mu, self.alpha, Domain.PSD), start, context.record(engine, dtype)
             )
             return context.store()
 
     def _store(self, history: History, dtype: type[np.floating[Any]]) -> None:
-        at = history.regularization.project(history.iterate).with_fixed_signs()
+        at = history.penalty.project(history.iterate).with_fixed_signs()
         self.components_ = np.ascontiguousarray(at.U.T, dtype)
         self.singular_values_ = at.s.astype(dtype)
-        self.mu_ = fitted_radius(history, at)
+        self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
 
     def _root(self) -> Array:

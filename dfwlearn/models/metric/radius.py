@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from dfwlearn.choice.walk import INSIDE, Stop, walk_to_best_radius
+from dfwlearn.choice.walk import Stop, walk_to_best_radius
 from dfwlearn.engine.base import Call
 from dfwlearn.fitting.trace_norm import ROUGH_TOL
 from dfwlearn.kernels.matrix import TINY
@@ -14,7 +14,7 @@ from dfwlearn.models.metric.objective import MetricSolver
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import NormBound
 
 _FINEST_SHARE = 1e-2  # of the rough tolerance, which makes the default `tol`
 
@@ -35,12 +35,13 @@ def _visit(
     pilot: MetricSolver, radius: float, start: Iterate
 ) -> tuple[Stop[Iterate], MetricSolver]:
     """Fit roughly at one stop of the walk; return it, and the solver with what it has learned."""
-    at, _ = pilot.trial(Regularization(radius, 0.0, Domain.PSD), start)
+    bound = NormBound(radius, domain=Domain.PSD)
+    at, _ = pilot.trial(bound, start)
     point = pilot.objective.linearize(at)
     # With little noise, a gap that is small beside F0 can still dwarf the loss.
     share = np.clip(2 * point.loss / pilot.problem.loss_at_zero, _FINEST_SHARE, 1)
     pilot.options = dataclasses.replace(pilot.options, tol=ROUGH_TOL * float(share))
-    return Stop(_akaike(pilot.objective, point), at.norm < INSIDE * radius, at), pilot
+    return Stop(_akaike(pilot.objective, point), bound.is_idle(at.norm), at), pilot
 
 
 def automatic_radius(solver: MetricSolver) -> tuple[float, Iterate]:

@@ -14,6 +14,7 @@ from dfwlearn.models.sparse.losses import VectorLoss
 from dfwlearn.models.sparse.quadratic import Ball, minimise
 from dfwlearn.models.sparse.solver import Run
 from dfwlearn.solvers.options import Options
+from dfwlearn.solvers.penalty import INSIDE
 from dfwlearn.solvers.slack import EPS, ROUNDINGS
 
 _FEWEST_NEW = 32  # atoms on offer; beyond that, as many as are in use, so the set can double
@@ -25,7 +26,6 @@ _STEP_REDUCTION = 0.03  # of the gap, which is all that a Newton model is good f
 _ARMIJO, _HALVINGS = 1e-4, 40  # the usual sufficient decrease; a shorter step is rounding
 _NOISE = 1e-14  # of the scale, in the loss
 _VANISHED = 1e-11  # a relative slope that is rounding
-_INSIDE = 0.9  # of the radius: below it, the bound plainly does not bind
 _DENSE_ATOMS = 0.1  # from this share of stored entries on, BLAS forms the Hessian faster
 
 
@@ -80,7 +80,7 @@ class ColumnRun(Run):
 
     @property
     def is_stationary(self) -> bool:
-        inside = self.norm < _INSIDE * self.radius
+        inside = self.norm < INSIDE * self.radius
         inside = inside and self._stored_error <= self.target
         return bool(inside and self.offer.scores[0] <= _VANISHED * self._first_slope)
 

@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfwlearn.choice.walk import INSIDE, Stop, walk_to_best_radius
+from dfwlearn.choice.walk import Stop, walk_to_best_radius
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.sample_size import repeats_of
 from dfwlearn.models.sparse.column_run import ColumnRun, Weights
 from dfwlearn.solvers.newton import bracketed_newton, geometric_mean
 from dfwlearn.solvers.options import Options
+from dfwlearn.solvers.penalty import INSIDE
 
 _ROUGH_GAP = 0.03  # of the loss, at which the atoms in use have all but settled
 _MOST_EPOCHS = 10  # at one radius, from the solution at the last

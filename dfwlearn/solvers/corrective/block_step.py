@@ -17,7 +17,7 @@ from dfwlearn.kernels.projection import shrink_to_ball
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.corrective.propose import Proposal
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import Terms
 
 _TURNS = 3  # of the new left vectors; L-BFGS finishes what these leave
 # Times the loss. No parabola that stays above 0 starts steeper than 2, and a likelihood, whose
@@ -49,10 +49,10 @@ class BlockStep:
         objective: Objective,
         point: Linearization,
         proposal: Proposal,
-        regularization: Regularization,
+        terms: Terms,
         is_exact: bool = False,
     ) -> None:
-        self._point, self._regularization, self._V = point, regularization, proposal.V
+        self._point, self._terms, self._V = point, terms, proposal.V
         self._features = features = objective.features(point)
         self._height = max(point.loss - objective.problem.floor, objective.rounding(point.at))
         self._damping = 1.0
@@ -68,11 +68,11 @@ class BlockStep:
         self._descents = features.analyse(new)  # the new left vectors are coordinates too
         self._U = _unit(self._descents)
         self._held = point.at.rank
-        if is_exact and regularization.domain is Domain.GENERAL:
+        if is_exact and terms.domain is Domain.GENERAL:
             self._release(features.analyse(point.at.U), features.analyse(old))
-        if regularization.domain is not Domain.GENERAL:
+        if terms.domain is not Domain.GENERAL:
             self._U = proposal.V[:, point.at.rank :]
-            if regularization.domain is Domain.SYMMETRIC:
+            if terms.domain is Domain.SYMMETRIC:
                 self._U = self._U * np.where(np.einsum("ij,ij->j", self._U, new) < 0, -1, 1)
             self._tied, self._U = self._U, features.analyse(self._U)
 
@@ -88,7 +88,7 @@ class BlockStep:
 
     def _size(self) -> None:
         """Find the best sizes, and the model's first and second derivative along that step."""
-        radius, alpha, U = self._regularization.radius, self._regularization.alpha, self._U
+        radius, alpha, U = self._terms.radius, self._terms.alpha, self._U
         pulls = np.append(self._old_pulls, np.einsum("ij,ij->j", U, self._descents))
         by_features = np.append(self._old_by_features, self._features.values @ U**2)
         rates = 1 / (self._damping * by_features * self._by_outputs + TINY)
@@ -101,7 +101,7 @@ class BlockStep:
 
     def _turn(self) -> None:
         """Make each new left vector the best for its size s: a ridge regression of the descent."""
-        if self._regularization.domain is Domain.GENERAL:
+        if self._terms.domain is Domain.GENERAL:
             stiffness = self._damping * self._by_outputs * self._sizes / self._multiplier
             by = np.outer(self._features.values, stiffness[self._held :]) + 1
             self._U = _unit(self._descents / by)
@@ -116,19 +116,19 @@ class BlockStep:
             if (excess := -self._slope / (_STEEPEST * self._height)) > 1:
                 self._damping *= excess
                 self._size()
-        is_general = self._regularization.domain is Domain.GENERAL
+        is_general = self._terms.domain is Domain.GENERAL
         new = _unit(self._features.synthesise(self._U)) if is_general else self._tied
         U, is_used = np.hstack([point.at.U[:, : self._held], new]), self._sizes > 0
         shift = V @ (point.pivot @ U * (self._sizes - self._old_sizes))
         b = point.at.b - self._b_step / self._damping - shift
         roots = np.sqrt(self._sizes[is_used])
         factors = Point(U[:, is_used] * roots, V[:, is_used] * roots, b)
-        least = point.multiplier * point.at.norm / self._regularization.radius
+        least = point.multiplier * point.at.norm / self._terms.radius
         return Step(factors, is_used, max(float(self._multiplier), least))
 
     def accepts(self, loss: float, noise: float) -> bool:
         """Return whether the last step's loss will do; if not, take the curvature that it met."""
-        point, value_of = self._point, self._regularization.objective
+        point, value_of = self._point, self._terms.objective
         if value_of(loss, self._sizes.sum()) <= value_of(point.loss, point.at.norm) + noise:
             return True
         met = 2 * (loss - point.loss - self._slope)

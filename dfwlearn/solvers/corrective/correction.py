@@ -91,7 +91,7 @@ class Correction:
             lbfgs.Ball(factors.size, eased.alpha, eased.radius),
             noise,
         )
-        smoother = GapSmoother(factors, plan.regularization, objective.problem.loss.is_quadratic)
+        smoother = GapSmoother(factors, plan.penalty, objective.problem.loss)
         start = _position(objective, factors, factors.join(*step.point), sums)
         z, first, steps, self.is_settled = start.z, 0.0, 0, True
         for at in islice(descent.steps(start), plan.steps):

@@ -17,7 +17,7 @@ from dfwlearn.solvers.corrective.schedule import Schedule
 from dfwlearn.solvers.corrective.solver import CorrectiveRun
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import NormBound, NormPenalty, Penalty
 
 _MARGIN = 3  # by which the sample's gap is to be below the target, to leave room for its error
 # Of the loss where the sample was drawn. On nearly separable classes the residuals shrink with the
@@ -39,7 +39,7 @@ class RunOnSample(CorrectiveRun):
     def __init__(
         self,
         objective: SampledObjective,
-        regularization: Regularization,
+        penalty: Penalty,
         options: Options,
         correction: Correction,
         search: PenaltySearch | None = None,
@@ -47,7 +47,7 @@ class RunOnSample(CorrectiveRun):
         # The user's power_iter may not pickle, and with a formed gradient it hardly counts.
         own = replace(Options.for_pilot(), tol=options.tol / _MARGIN, oracle=options.oracle)
         history, zero = History(objective.rows.engine), objective.problem.zero
-        super().__init__(objective, regularization, zero, own, history, correction, search)
+        super().__init__(objective, penalty, zero, own, history, correction, search)
 
     def improve(
         self, engine: Engine, whole: Linearization, proposal: Proposal, is_first: bool
@@ -62,7 +62,7 @@ class RunOnSample(CorrectiveRun):
         point = objective.anchor_at(whole, is_corrected=not is_first)
         if search is not None and is_first:
             search.alpha *= math.sqrt(objective.rows_per_draw)  # as the gradient's noise is
-            self.regularization = Regularization(alpha=search.alpha)
+            self.penalty = NormPenalty(alpha=search.alpha)
         surplus = objective.rows_per_weight(whole.at.rank)
         gap = self._gap(point, proposal)
         tol = max(self.options.tol, gap / surplus / objective.problem.loss_at_zero)
@@ -89,6 +89,6 @@ class RunOnSample(CorrectiveRun):
     def _bind_to(self, search: PenaltySearch) -> None:
         """Turn to the problem that the search has chosen."""
         assert search.radius is not None
-        self.regularization = Regularization(search.radius)
-        if (at := self.regularization.project(self._point.at)) is not self._point.at:
+        self.penalty = NormBound(search.radius)
+        if (at := self.penalty.project(self._point.at)) is not self._point.at:
             self._propose(self._linearize(at), 1, self._proposal.block)

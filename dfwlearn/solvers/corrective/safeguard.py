@@ -9,7 +9,7 @@ from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.line_search import line_search
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import Penalty
 
 
 class Safeguard:
@@ -29,19 +29,19 @@ class Safeguard:
         point: Linearization,
         corrected: Linearization,
         proposal: Proposal,
-        regularization: Regularization,
+        penalty: Penalty,
     ) -> tuple[Linearization, bool]:
         """Return `corrected` and True; or a Frank-Wolfe step or `point`, if that is better."""
         objective = self._objective
         noise = self._objective.rounding(point.at)
 
         def gain(other: Linearization) -> float:
-            before = regularization.objective(point.loss, point.at.norm)
-            return before - regularization.objective(other.loss, other.at.norm)
+            before = penalty.objective(point.loss, point.at.norm)
+            return before - penalty.objective(other.loss, other.at.norm)
 
         best = corrected if gain(corrected) >= -noise else point
         to_beat = max(gain(best), 0)
-        plain = self._step(point, proposal, regularization, to_beat + noise)
+        plain = self._step(point, proposal, penalty, to_beat + noise)
         if plain is not None and gain(rival := objective.linearize(plain)) > to_beat:
             return rival, False
         return best, best is not point
@@ -50,12 +50,12 @@ class Safeguard:
         return slope**2 / (2 * self._curvature) if self._curvature > -slope else -slope / 2
 
     def _step(
-        self, point: Linearization, proposal: Proposal, regularization: Regularization, gain: float
+        self, point: Linearization, proposal: Proposal, penalty: Penalty, gain: float
     ) -> Iterate | None:
         """Return the step with line search, unless `gain` is as good for the proof."""
-        at, alpha = point.at, regularization.alpha
+        at, alpha = point.at, penalty.alpha
         u, sigma, v = proposal.atom
-        radius = regularization.reach(point.loss, at.norm) if sigma > alpha else 0.0
+        radius = penalty.reach(point.loss, at.norm) if sigma > alpha else 0.0
         penalty_slope = alpha * (radius - at.norm)
         slope = penalty_slope - point.inner - radius * sigma
         if slope >= 0 or gain >= self._guaranteed_gain(slope):
@@ -75,4 +75,4 @@ class Safeguard:
         step = line_search(derivatives, self._objective.problem.loss.is_quadratic)
         if gain >= self._guaranteed_gain(slope):
             return None
-        return regularization.project(Iterate.from_factors(P, Q + step * direction, at.b))
+        return penalty.project(Iterate.from_factors(P, Q + step * direction, at.b))

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dfwlearn.objectives.base import Linearization, Objective
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import Penalty, Terms
 
 _PENALTY_SHARE = 0.01  # of sigma: from there, an epoch's steps can reach the eased optimum
 _FALL = 6  # divides the penalty in each epoch at least, as a few large columns can hold sigma up
@@ -24,8 +23,8 @@ _FINE, _COARSE = 3e-6, 1e-4  # of F0: a gap that single precision hides, and too
 class Plan(NamedTuple):
     """What the correction of one epoch is to do."""
 
-    regularization: Regularization
-    eased: Regularization
+    penalty: Penalty
+    eased: Terms
     """The problem that it solves instead."""
     steps: int
     goal: float
@@ -48,28 +47,26 @@ class Schedule:
         self._at_zero = objective.problem.loss_at_zero
         self.target = tol * self._at_zero
         self._steps, self._is_growing = _STEPS, not self._rank
-        self._penalty = start.multiplier or math.inf
+        self._alpha = start.multiplier or math.inf
         self._best_gap = self._best_value = self._gap = math.inf
         self._idle_epochs = self._epochs_near_floor = 0
         self._slight = self.target / 10  # what the last penalty may add to the gap
         self._was_corrected, self._holds_Q = True, False
 
-    def _eased(self, regularization: Regularization, sigma: float) -> Regularization:
+    def _eased(self, penalty: Penalty, sigma: float) -> Terms:
         """Return the problem that the next correction solves.
 
         A penalty that falls toward alpha or 0 leads the iterates down the regularisation path.
         They stay low-rank and well conditioned, and an optimum inside the ball is reached like
         any other: the gap there is about the penalty times the radius.
         """
-        least = max(self._slight, _LEAST_PENALTY * self._at_zero) / regularization.radius
-        share = _PENALTY_SHARE ** (
-            1 + self._objective.has_exact_model
-        )  # an exact step goes farther
-        self._penalty = min(self._penalty / _FALL, share * sigma)
-        penalty = max(self._penalty, regularization.alpha, least)
-        return dataclasses.replace(regularization, alpha=penalty)
+        least = max(self._slight, _LEAST_PENALTY * self._at_zero) / penalty.radius
+        # An exact step goes farther.
+        share = _PENALTY_SHARE ** (1 + self._objective.has_exact_model)
+        self._alpha = min(self._alpha / _FALL, share * sigma)
+        return Terms(penalty.radius, max(self._alpha, penalty.alpha, least), penalty.domain)
 
-    def plan(self, regularization: Regularization, sigma: float, is_rough: bool) -> Plan:
+    def plan(self, penalty: Penalty, sigma: float, is_rough: bool) -> Plan:
         """Return the plan of the next epoch, given the gradient's largest singular value."""
         # While directions are missing, more steps would only polish the wrong model.
         steps = _STEPS // 3 if self._is_growing or self._holds_Q else self._steps
@@ -78,12 +75,12 @@ class Schedule:
         if self._objective.has_exact_model and self._rank and self._gap == math.inf:
             steps = 1
         if is_rough:
-            return Plan(regularization, regularization, steps, 0.0, is_rough=True)
+            return Plan(penalty, penalty, steps, 0.0, is_rough=True)
         # After an idle epoch, the watched part of the gap may not be the one that holds it up.
         is_near = self._gap * _REDUCTION <= self.target or self._gap == math.inf
         is_watched = is_near and not self._idle_epochs and not self._objective.rows.sampled
         goal = is_watched * GOAL * self.target
-        return Plan(regularization, self._eased(regularization, sigma), steps, goal, self._holds_Q)
+        return Plan(penalty, self._eased(penalty, sigma), steps, goal, self._holds_Q)
 
     def observe(self, point: Linearization, value: float, gap: float, is_corrected: bool) -> None:
         """Take note of an epoch."""

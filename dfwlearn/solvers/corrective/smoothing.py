@@ -18,11 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from dfwlearn.kernels.losses import Loss
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.hessian import FLAT
 from dfwlearn.solvers.corrective.factors import Factors
 from dfwlearn.solvers.lbfgs import Position, memory_depth
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import Penalty
 
 _DEPTH = 8  # points remembered; older ones get no weight to speak of
 _LINEAR = 1.2  # times the squared multiplier, below which the deviation is linear in the point
@@ -39,11 +40,9 @@ class _Visit(NamedTuple):
 class GapSmoother:
     """Is shown each point of an epoch."""
 
-    def __init__(
-        self, factors: Factors, regularization: Regularization, is_quadratic: bool
-    ) -> None:
-        self._factors, self._regularization = factors, regularization
-        self._is_quadratic, self._seen = is_quadratic, 0
+    def __init__(self, factors: Factors, penalty: Penalty, loss: Loss) -> None:
+        self._factors, self._penalty = factors, penalty
+        self._loss, self._seen = loss, 0
         depth = min(_DEPTH, memory_depth(factors.length))
         self._visits: deque[_Visit] = deque(maxlen=depth)
 
@@ -88,7 +87,7 @@ class GapSmoother:
         loss, inner, norm = np.sum([weight * visit.figures for weight, visit in pairs], axis=0)
         core = np.sum([weight * visit.core for weight, visit in pairs], axis=0)
         sigma = math.sqrt(max((inner / norm) ** 2 + np.linalg.eigvalsh(core)[-1], 0.0))
-        if not self._regularization.gap(self._is_quadratic, loss, inner, norm, sigma) <= goal:
+        if not self._penalty.gap(self._loss, loss, inner, norm, sigma) <= goal:
             return None
         mixed = sum((float(weight) * visit.z for weight, visit in pairs), 0 * at.z)
         # A mean of points on a sphere lies inside it, which would add to the gap.

@@ -15,7 +15,7 @@ from dfwlearn.solvers.corrective.safeguard import Safeguard
 from dfwlearn.solvers.corrective.schedule import GOAL, Schedule
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import NormPenalty, Penalty
 
 _WORSE_THAN_ZERO = 1.5  # times the loss at W = 0; a batch's estimate of that can exceed 1
 
@@ -29,7 +29,7 @@ class CorrectiveRun:
     def __init__(
         self,
         objective: Objective,
-        regularization: Regularization,
+        penalty: Penalty,
         start: Iterate,
         options: Options,
         history: History,
@@ -40,8 +40,8 @@ class CorrectiveRun:
         self.correction, self.search = correction, search
         self.is_stopped = False
         """Whether the observer has asked to stop after the last epoch."""
-        self.regularization, self._start = regularization, start
-        self._directions = DirectionSearch(objective, options, regularization.domain)
+        self.penalty, self._start = penalty, start
+        self._directions = DirectionSearch(objective, options, penalty.domain)
         self._safeguard = Safeguard(objective)
         self._has_begun = False
 
@@ -73,15 +73,15 @@ class CorrectiveRun:
     def _step(self, point: Linearization) -> tuple[Linearization, bool]:
         """Return the next point, and whether the correction led to it."""
         is_rough = self.search is not None and self.search.radius is None
-        plan = self._schedule.plan(self.regularization, self._proposal.atom.sigma, is_rough)
+        plan = self._schedule.plan(self.penalty, self._proposal.atom.sigma, is_rough)
         refined = self.correction.improve(self.objective, point, self._proposal, plan)
         corrected = point if refined is None else self._linearize(refined)
-        return self._safeguard.choose(point, corrected, self._proposal, self.regularization)
+        return self._safeguard.choose(point, corrected, self._proposal, self.penalty)
 
     def _gap(self, point: Linearization, proposal: Proposal) -> float:
         """Return the estimate of the gap that the directions found at `point` give."""
-        is_quadratic, sigma = self.objective.problem.loss.is_quadratic, proposal.atom.sigma
-        return self.regularization.gap(is_quadratic, point.loss, point.inner, point.at.norm, sigma)
+        loss, sigma = self.objective.problem.loss, proposal.atom.sigma
+        return self.penalty.gap(loss, point.loss, point.inner, point.at.norm, sigma)
 
     def _epoch(self) -> None:
         objective, options, history = self.objective, self.options, self.history
@@ -94,7 +94,7 @@ class CorrectiveRun:
         # The directions of the next epoch also estimate the gap of this one.
         self._propose(point, 2, proposal.block)
         at, gap = point.at, self._gap(point, self._proposal)
-        value = self.regularization.objective(point.loss, at.norm)
+        value = self.penalty.objective(point.loss, at.norm)
         history.inner, bound = point.inner, objective.loose_bound(at, value)
         self.is_stopped = history.record(at, value, gap, at.rank, proposal.iterations, bound=bound)
         if not is_new_batch:
@@ -103,14 +103,14 @@ class CorrectiveRun:
     def _move_penalty(self, search: PenaltySearch) -> Outcome | None:
         sigma, is_settled = self._proposal.atom.sigma, self.correction.is_settled
         search.observe(self.objective, self._point, sigma, is_settled)
-        self.regularization = Regularization(alpha=search.alpha)
+        self.penalty = NormPenalty(alpha=search.alpha)
         self._schedule.restart()
         return None if search.radius is None else Outcome.CONVERGED
 
     def _judge(self) -> Outcome | None:
         """Return why the run ends. A certificate is attempted once the estimated gap is small."""
         objective, options, point = self.objective, self.options, self._point
-        regularization, target = self.regularization, self._schedule.target
+        penalty, target = self.penalty, self._schedule.target
         is_small = self.history.entry["gap"] <= (target if options.is_certified else GOAL * target)
         is_hopeful = options.tol > 0 and is_small and not objective.rows.sampled
         if is_hopeful and not options.is_certified:
@@ -121,14 +121,10 @@ class CorrectiveRun:
             return None
         if objective.rows.resample(math.inf, options.rng):
             point = objective.linearize(point.at)
-        proof = certify(
-            objective, regularization, point, target, self._proposal.block, final=is_last
-        )
+        proof = certify(objective, penalty, point, target, self._proposal.block, final=is_last)
         if proof.misses_by_rounding(target):
             is_stuck = is_last = True
-        if conclude(
-            objective, regularization, proof, target, self.history, final=is_last, stuck=is_stuck
-        ):
+        if conclude(objective, penalty, proof, target, self.history, final=is_last, stuck=is_stuck):
             return Outcome.CONVERGED
         if not is_last:  # the certificate found stronger directions than the estimate
             self._schedule.correct_gap(proof.gap)

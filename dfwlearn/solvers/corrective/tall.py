@@ -76,7 +76,7 @@ class SampledRun(CorrectiveRun):
             return super()._step(point)
         objective = self.objective
         sample = SampledObjective.of(objective, self._size)
-        run = RunOnSample(sample, self.regularization, self.options, self.correction, self.search)
+        run = RunOnSample(sample, self.penalty, self.options, self.correction, self.search)
         is_first = not (len(self.history) or point.at.rank)
         run = self._sample.run(run.improve, point, self._proposal, is_first)
         objective.learn_from(run.objective)
@@ -86,10 +86,10 @@ class SampledRun(CorrectiveRun):
             if self.search.radius is not None:  # the first pass of the next run will check it
                 self._ahead = run.iterate
                 return point, True
-            self.regularization = run.regularization
+            self.penalty = run.penalty
 
         # Enlarge the samples if this one misled, as a trust region would shrink.
-        value_of, noise = self.regularization.objective, objective.rounding(point.at)
+        value_of, noise = self.penalty.objective, objective.rounding(point.at)
         new = self._linearize(run.iterate, run.is_final and self.options.is_certified)
         before = value_of(point.loss, point.at.norm)
         promised = before - run.history.entry["objective"]
@@ -101,7 +101,7 @@ class SampledRun(CorrectiveRun):
 
     def _shortened(self, old: Linearization, new: Linearization) -> Linearization:
         """Return `new` if it is lower than `old`; or else a lower point between them, or `old`."""
-        value_of, alpha = self.regularization.objective, self.regularization.alpha
+        value_of, alpha = self.penalty.objective, self.penalty.alpha
         for is_last in (False, False, True):
             rise = value_of(new.loss, new.at.norm) - value_of(old.loss, old.at.norm)
             if rise <= self.objective.rounding(old.at):

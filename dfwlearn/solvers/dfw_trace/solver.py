@@ -15,13 +15,13 @@ from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.average import averaged_atom
-from dfwlearn.oracles.operator import Atom, Domain
+from dfwlearn.oracles.operator import Atom
 from dfwlearn.solvers.certificate import certify, conclude
 from dfwlearn.solvers.dfw_trace.steps import ActiveSetStep, FrankWolfeStep, Move
 from dfwlearn.solvers.dfw_trace.workers import Workers
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options, PowerInit, Solver
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import Penalty
 
 # The last step has flattened the gradient along its own vector, often exactly. Noise of this
 # length keeps a start from that vector from being orthogonal to everything that is left.
@@ -35,21 +35,21 @@ class _Run:
     """The driver's side of one run."""
 
     def __init__(
-        self, objective: Objective, regularization: Regularization, start: Iterate, options: Options
+        self, objective: Objective, penalty: Penalty, start: Iterate, options: Options
     ) -> None:
-        self.objective, self.regularization, self.options = objective, regularization, options
+        self.objective, self.penalty, self.options = objective, penalty, options
         self.workers = Workers(objective.rows, start, objective.worker_state)
-        self.steps = FrankWolfeStep(self.workers, regularization)
+        self.steps = FrankWolfeStep(self.workers, penalty)
         if options.solver is not Solver.VANILLA:
             is_pairwise = options.solver is Solver.PAIRWISE
-            self.steps = ActiveSetStep(self.workers, regularization, start, is_pairwise)
+            self.steps = ActiveSetStep(self.workers, penalty, start, is_pairwise)
         self.norm = start.norm
         self._reach = math.inf
 
     def _first_vector(self, previous: Array | None) -> Array:
         rng, init = self.options.rng, self.options.power_init
         if init is PowerInit.AVERAGE:
-            return averaged_atom(self.workers, self.regularization.domain).v
+            return averaged_atom(self.workers, self.penalty.domain).v
         if init is PowerInit.PREVIOUS and previous is not None:
             return previous + _NUDGE * rng.standard_normal(len(previous)) / len(previous) ** 0.5
         return rng.standard_normal(self.workers.shape[1])
@@ -61,18 +61,15 @@ class _Run:
             self.workers.start_over()
         iterations = options.iterations(epoch)
         start = partial(self._first_vector, previous)
-        atom = options.oracle.atom(self.workers, start, iterations, self.regularization.domain)
+        atom = options.oracle.atom(self.workers, start, iterations, self.penalty.domain)
         return atom, iterations
 
     def _radius(self, sigma: float) -> float:
         """Return the size of the new atom, which is 0 if the origin is the better vertex."""
-        alpha, radius = self.regularization.alpha, self.regularization.radius
-        if alpha:
-            radius = self.regularization.reach(self.workers.status()[0], self.norm)
-            if not self.objective.rows.sampled:
-                radius = self._reach = min(self._reach, radius)
-        has_origin = alpha or self.regularization.domain is Domain.PSD
-        return 0.0 if has_origin and sigma <= alpha else radius
+        radius = self.penalty.reach(self.workers.status()[0], self.norm)
+        if not self.objective.rows.sampled:
+            radius = self._reach = min(self._reach, radius)
+        return 0.0 if self.penalty.prefers_origin(sigma) else radius
 
     def _derivatives(self, move: Move, share: float) -> tuple[float, float]:
         slope, curvature = self.workers.ask(WorkerState.line, share * move.length, move.direction)
@@ -89,42 +86,40 @@ class _Run:
         self.steps.take(move, share if atom.sigma or not radius else 0.0)
         if problem.free_intercept and not self.objective.rows.sampled:
             self.workers.move_intercept(self.objective.intercept_change)
-        self.norm = self.workers.atoms.norm if self.regularization.alpha else 0.0
+        self.norm = self.workers.atoms.norm if self.penalty.alpha else 0.0
 
     def figures(self, sigma: float) -> tuple[float, float, int]:
         """Return the objective, the estimated gap and the rank."""
-        workers, is_quadratic = self.workers, self.objective.problem.loss.is_quadratic
+        workers = self.workers
         loss, inner = workers.status()
-        gap = self.regularization.gap(is_quadratic, loss, inner, self.norm, sigma)
+        gap = self.penalty.gap(self.objective.problem.loss, loss, inner, self.norm, sigma)
         rank = min(workers.atoms.rank, len(workers.stored) or workers.atoms.rank)
-        return self.regularization.objective(loss, self.norm), gap, rank
+        return self.penalty.objective(loss, self.norm), gap, rank
 
     def certify(self, history: History, hint: Array, is_final: bool) -> Outcome | None:
         """Return whether the run has converged or stalled, or None if it has done neither."""
-        objective, regularization = self.objective, self.regularization
+        objective, penalty = self.objective, self.penalty
         target = self.options.tol * objective.problem.loss_at_zero
         objective.rows.resample(math.inf, self.options.rng)
-        point = objective.linearize(regularization.project(history.iterate))
+        point = objective.linearize(penalty.project(history.iterate))
         hints = hint[:, None]
-        proof = certify(
-            objective, regularization, point, target, hints, final=is_final, clustered=False
-        )
+        proof = certify(objective, penalty, point, target, hints, final=is_final, clustered=False)
         is_rounding = proof.misses_by_rounding(target)
         is_bound = is_final or is_rounding or proof.gap <= target
-        if is_bound and conclude(objective, regularization, proof, target, history, final=True):
+        if is_bound and conclude(objective, penalty, proof, target, history, final=True):
             return Outcome.CONVERGED
         return Outcome.STALLED if is_rounding else None
 
 
 def solve_dfw_trace(
     objective: Objective,
-    regularization: Regularization,
+    penalty: Penalty,
     start: Iterate,
     options: Options,
     history: History,
 ) -> Outcome:
     """Run epochs of one atom each from `start`."""
-    run = _Run(objective, regularization, start, options)
+    run = _Run(objective, penalty, start, options)
     target = options.tol * objective.problem.loss_at_zero
     atom, iterations = run.find_atom(1, None)
     next_check = 0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from dfwlearn.kernels.worker_state import Direction, WorkerState
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.dfw_trace.workers import Workers
-from dfwlearn.solvers.regularization import Regularization
+from dfwlearn.solvers.penalty import Penalty
 
 _ORIGIN = 0  # the number of the atom W = 0
 _NO_WEIGHT = 1e-12  # what rounding leaves of weights that add up to 1
@@ -32,8 +32,8 @@ class Move(NamedTuple):
 class FrankWolfeStep:
     """Plain Frank-Wolfe."""
 
-    def __init__(self, workers: Workers, regularization: Regularization) -> None:
-        self.workers, self.alpha = workers, regularization.alpha
+    def __init__(self, workers: Workers, penalty: Penalty) -> None:
+        self.workers, self.alpha = workers, penalty.alpha
 
     def choose(self, radius: float, sigma: float, norm: float) -> Move:
         """Return the move, given the new atom's radius and ``u^T G v``, and the trace norm."""
@@ -47,13 +47,11 @@ class FrankWolfeStep:
 class ActiveSetStep(FrankWolfeStep):
     """Keeps W as a convex combination of atoms, so that a step can take weight off the worst."""
 
-    def __init__(
-        self, workers: Workers, regularization: Regularization, start: Iterate, pairwise: bool
-    ) -> None:
-        super().__init__(workers, regularization)
+    def __init__(self, workers: Workers, penalty: Penalty, start: Iterate, pairwise: bool) -> None:
+        super().__init__(workers, penalty)
         self.pairwise = pairwise
         self._numbers = itertools.count(start.rank + 1)
-        radius = start.norm if regularization.alpha else regularization.radius
+        radius = penalty.radius_at(start)
         workers.stored = {i + 1: (-start.U[:, i], start.V[:, i]) for i in range(start.rank)}
         self.radii = {_ORIGIN: 0.0} | dict.fromkeys(workers.stored, radius)
         self.weights = {i + 1: float(s) / radius for i, s in enumerate(start.s)}
