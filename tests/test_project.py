@@ -58,7 +58,7 @@ def test_imports_follow_the_layers(folder):
 def test_every_folder_is_in_the_table_and_has_its_tests():
     package = ROOT / "dfwlearn"
     folders = {path.parent.relative_to(package) for path in package.glob("*/**/__init__.py")}
-    named = {".".join(folder.parts) for folder in folders if folder.parts[:-1] != ("solvers",)}
+    named = {".".join(folder.parts) for folder in folders if folder.parts[:-1] in ((), ("models",))}
     assert named - {"models"} == set(MAY_IMPORT)
     assert all(any((ROOT / "tests" / folder).rglob("test_*.py")) for folder in folders)
 

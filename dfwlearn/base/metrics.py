@@ -17,8 +17,8 @@ from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, sum_streaming
-from dfwlearn.inputs.targets import ObservedTargets, Targets
-from dfwlearn.kernels.losses import Logistic
+from dfwlearn.inputs.targets import Targets
+from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.matrix import Array, Matrix, entries, take_rows, tile_rows, tiles, to_dense
 from dfwlearn.kernels.moments import Moments
 
@@ -109,7 +109,7 @@ class LogLikelihood(RowMetric):
 
     def compare(self, predicted: Array, y: Matrix, w: Array) -> Array:
         labels = entries(y, slice(0, len(w)))[:2]
-        return np.array([Logistic().residual(predicted, labels, w)[0], w.sum()])
+        return np.array([Logistic().derivatives(predicted, labels, w).value, w.sum()])
 
     def value(self, sums: Array) -> float:
         return -float(sums[0] / sums[1]) if sums[1] else float("nan")
@@ -130,7 +130,7 @@ class MeanR2(RowMetric):
         if m != predicted.shape[1]:
             raise ValueError(f"y has {m} columns, but the model has {predicted.shape[1]} targets.")
         moments = self.targets.summarise(y, w)
-        if not isinstance(self.targets, ObservedTargets):
+        if not self.targets.loss.is_masked:
             errors = np.subtract(predicted, to_dense(y), dtype=np.float64)
             return w @ errors**2, moments, np.full(m, n)
         rows, columns, _ = entries(y, slice(0, n))

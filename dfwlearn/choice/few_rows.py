@@ -25,8 +25,8 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import stack
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
-from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 
 _MOST_ROWS = 1500  # beyond it, the folds' decompositions cost several times the fit
 _MOST_TARGET_ENTRIES = 2**25  # or 256 MB
@@ -40,10 +40,10 @@ class _Rows:
     """All the rows that have weight, in units in which nothing can overflow."""
 
     def __init__(self, X: Matrix, Y: Array, w: Array, problem: Problem) -> None:
-        self.x_unit = math.sqrt(problem.mean_squares.sum())
-        self.y_unit = math.sqrt(2 * problem.loss_at_zero / problem.weight)
+        self.x_unit = math.sqrt(problem.design.mean_squares.sum())
+        self.y_unit = math.sqrt(2 * problem.null.value / problem.design.weight)
         self.X, self.Y, self.w = X / self.x_unit, Y / self.y_unit, w / w.sum()
-        self.has_intercept = problem.has_intercept
+        self.has_intercept = problem.design.has_intercept
         self.folds = _folds(self.X, self.Y)
         self.kernel = to_dense(self.X @ self.X.T)
         self.basis = None
@@ -124,7 +124,7 @@ def _listed(chunk: Chunk) -> list[tuple[int, Matrix, Array, Array]]:
 
 def suits_folds(engine: Engine, problem: Problem) -> bool:
     """Return whether every target is observed, and the rows are few enough for the driver."""
-    n, m = problem.n_rows, problem.shape[1]
+    n, m = problem.design.n_rows, problem.shape[1]
     is_small = n <= _MOST_ROWS and n * m <= _MOST_TARGET_ENTRIES and engine.may_keep(1.0)
     return problem.loss.is_uniform and is_small
 
@@ -161,5 +161,5 @@ def radius_by_folds(engine: Engine, problem: Problem) -> tuple[float, Iterate]:
     is_used = weights.any(axis=0)
     P = rows.X.T @ (whole.axes @ weights[:, is_used]) * unit
     V = whole.V[:, is_used] if rows.basis is None else rows.basis @ whole.V[:, is_used]
-    at = Iterate.from_factors(P, V, problem.intercept)
+    at = Iterate.from_factors(P, V, problem.null.intercept)
     return at.norm or unit / MARGIN, at

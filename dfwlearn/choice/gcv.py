@@ -114,15 +114,15 @@ def _excess_freedom(
 ) -> Array | None:
     """Return `Spectrum.excess` from one pass over the rows, or None if they are many."""
     problem, factor, n = objective.problem, objective.spectrum, spectrum.n
-    if problem.n_rows > min(FEW_ROWS, _FEW_ROWS_A_FEATURE * problem.shape[0]):
+    if problem.design.n_rows > min(FEW_ROWS, _FEW_ROWS_A_FEATURE * problem.shape[0]):
         return None
     leading, penalties = V[:, :_EXACT_DIRECTIONS], spectrum.penalties
     chosen = penalties[::_EXACT_EVERY]
     inverses = 1 / (spectrum.values[:, None] + chosen)
     axes = factor.basis / np.sqrt(n * factor.values.max())
-    per_row = n / problem.weight
+    per_row = n / problem.design.weight
     slopes = axes.T @ objective.xy @ leading * per_row
-    sizes = per_row, spectrum.fixed / n, problem.weights_are_counts
+    sizes = per_row, spectrum.fixed / n, problem.design.size.are_counts
     fitted, left_out = objective.rows.sum(left_out_squares, axes, slopes, inverses, leading, *sizes)
     spare = np.sqrt(np.maximum(fitted, TINY) / np.maximum(left_out, TINY))
     excess = n * (1 - spare) - (spectrum.fixed + spectrum.values @ inverses)[:, None]
@@ -135,11 +135,11 @@ def _excess_freedom(
 def radius_by_gcv(objective: NormalEquationsObjective) -> tuple[float, Iterate]:
     """Return the trace norm at the best point of the path, and the approximate solution there."""
     problem, factor = objective.problem, objective.spectrum
-    n, m = problem.observations, problem.shape[1]
-    per_row = n / problem.weight  # so that a typical row that is left out has the weight 1
+    n, m = problem.design.size.observations, problem.shape[1]
+    per_row = n / problem.design.weight  # so that a typical row that is left out has the weight 1
     # In these units the targets and the stiffest axis have unit size, and nothing can overflow.
-    y_unit, x_unit = np.sqrt(2 * problem.loss_at_zero * per_row), np.sqrt(n * factor.values.max())
-    spectrum = Spectrum(n * factor.values / x_unit**2, n, float(problem.has_intercept))
+    y_unit, x_unit = np.sqrt(2 * problem.null.value * per_row), np.sqrt(n * factor.values.max())
+    spectrum = Spectrum(n * factor.values / x_unit**2, n, float(problem.design.has_intercept))
     slopes = factor.analyse(objective.xy) * (per_row / x_unit / y_unit)
     if not slopes.any():
         return y_unit / x_unit, problem.zero
@@ -153,5 +153,7 @@ def radius_by_gcv(objective: NormalEquationsObjective) -> tuple[float, Iterate]:
         turn = turn_of(weights)
         V, moments = V @ turn, turn.T @ moments @ turn
         weights = _best_on_path(spectrum, slopes @ V, np.diag(moments), rest, m)
-    at = Iterate.from_factors(factor.synthesise(weights) * (y_unit / x_unit), V, problem.intercept)
+    at = Iterate.from_factors(
+        factor.synthesise(weights) * (y_unit / x_unit), V, problem.null.intercept
+    )
     return at.norm or y_unit / x_unit / MARGIN, at

@@ -9,11 +9,13 @@ import numpy as np
 from dfwlearn.choice.few_rows import radius_by_folds, suits_folds
 from dfwlearn.choice.gcv import radius_by_gcv
 from dfwlearn.fitting.trace_norm import TraceNormSolver
+from dfwlearn.kernels.losses.base import ScoreLoss
 from dfwlearn.kernels.matrix import TINY, Array
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.hessian import FLAT
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Dense
 from dfwlearn.solvers.corrective.choice import PenaltySearch
 
@@ -42,7 +44,9 @@ def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
     """
     problem, at = objective.problem, point.at
     features, outputs, loss = objective.features(point), point.outputs, problem.loss
-    unit = problem.weight / problem.observations  # the mean weight of a row that is left out
+    unit = (
+        problem.design.weight / problem.design.size.observations
+    )  # the mean weight of a row that is left out
     penalties = alpha / at.s + TINY
     along_V, along_U = outputs.along(at.V), features.along(at.U)
     by_output = outputs.basis**2 @ outputs.values if outputs.is_whole else outputs.values
@@ -94,7 +98,7 @@ def overlooked(objective: Objective, point: Linearization, is_proven: bool) -> f
     slopes = outputs.analyse(features.analyse(G - np.outer(point.pivot, point.grad_b))[is_curved].T)
     decrements = (1 / h) @ slopes**2 / e
     dispersion = 2 * point.loss / h.sum() if problem.loss.is_quadratic else 1.0
-    by_noise = dispersion * problem.weight / problem.observations * len(h)
+    by_noise = dispersion * problem.design.weight / problem.design.size.observations * len(h)
 
     ridges = np.geomspace(e.min(), e.max(), 30)
     fitted = e / (e + ridges[:, None])
@@ -104,48 +108,39 @@ def overlooked(objective: Objective, point: Linearization, is_proven: bool) -> f
     best = gains.argmax()
     by_chance = _CLEAR * by_noise * math.sqrt(freedom[best] / 2)
     if gains[best] <= (
-        0 if is_proven else max(by_chance, _MUCH * (problem.loss_at_zero - point.loss))
+        0 if is_proven else max(by_chance, _MUCH * (problem.null.value - point.loss))
     ):
         return math.inf
     step = slopes / np.outer(h, e + ridges[best])
     return float(ridges[best] * h @ (step**2).sum(axis=1) / np.linalg.norm(step, "nuc"))
 
 
-def _search(problem: Problem, variance: float, size: float) -> PenaltySearch:
-    """Return a search that knows the gradient's spectral norm if the targets were all noise.
-
-    `variance` is that of a target, and `size` is a typical score.
-    """
-    spread, unit = problem.typical_spread, problem.weight / problem.observations
-    squares = np.minimum(problem.mean_squares, _OUTSIZED * spread**2)
+def _search(problem: Problem) -> PenaltySearch:
+    """Return a search that knows the gradient's spectral norm if the targets were all noise."""
+    design, loss, spread = problem.design, problem.loss, problem.design.typical_spread
+    assert isinstance(loss, ScoreLoss)
+    variance, score = loss.noise(problem.null, design.weight, design.size.observations)
+    squares = np.minimum(design.mean_squares, _OUTSIZED * spread**2)
     sides = math.sqrt(squares.sum()) + math.sqrt(problem.shape[1]) * spread
-    noise = sides * math.sqrt(variance * problem.weight * unit)
-    return PenaltySearch(optimism, overlooked, noise, size / spread)
+    noise = sides * math.sqrt(variance * design.weight * (design.weight / design.size.observations))
+    return PenaltySearch(optimism, overlooked, noise, score / spread, loss.is_quadratic)
 
 
-def for_logits(solver: TraceNormSolver) -> tuple[float, Iterate]:
-    """Return the radius at which left-out predictions are calibrated, and a rough fit near it."""
+def automatic_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
+    """Return the radius for ``mu="auto"``, and a rough fit near it.
+
+    For least squares it has the least left-out error, if that can be found without fits. Otherwise
+    it is the radius at which left-out predictions are calibrated.
+    """
     problem = solver.problem
-    assert problem.totals is not None
-    shares = problem.totals / problem.weight
-    # Without an intercept, even labels that never vary leave something to learn.
-    variance = max(float(np.mean(shares * (1 - shares))), 1 / problem.observations / len(shares))
-    return solver.choose(_search(problem, variance, 1.0))
-
-
-def for_least_squares(solver: TraceNormSolver) -> tuple[float, Iterate]:
-    """Return the same, or the radius with the least error where that can be found without fits."""
-    problem = solver.problem
-    if not (problem.loss_at_zero > 0 and problem.n_varying):
+    if problem.is_trivial:
         return 1.0, problem.zero
-    objective = solver.as_pilot().objective
-    n, (d, m) = problem.observations, problem.shape
+    n, (d, m) = problem.design.size.observations, problem.shape
     # Generalised cross-validation overrates what it costs to find the directions of many targets.
     is_wide = n < _ROWS_PER_COLUMN * (d + m)
-    suits_gcv = not is_wide or n >= _ROWS_PER_TARGET * m
+    objective, suits_gcv = solver.as_pilot().objective, not is_wide or n >= _ROWS_PER_TARGET * m
     if isinstance(objective, NormalEquationsObjective) and suits_gcv:
         return radius_by_gcv(objective)
     if is_wide and suits_folds(solver.engine, problem):
         return radius_by_folds(solver.engine, problem)
-    variance = 2 * problem.loss_at_zero / (problem.weight * problem.shape[1])
-    return solver.choose(_search(problem, variance, math.sqrt(variance / problem.observed)))
+    return solver.choose(_search(problem))

@@ -17,10 +17,8 @@ from dfwlearn.inputs.targets import Encoding, Targets, checked_moments
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, column_moments
-from dfwlearn.kernels.passes import evaluate_intercept
 from dfwlearn.kernels.sample_size import SampleSize
-from dfwlearn.objectives.base import Problem
-from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Design, Problem
 
 _MOSTLY_ZEROS = 0.06  # of the entries: above it, SciPy's X^T X loses what the passes gain
 _MANY_ENTRIES = 2**17  # with fewer, a pass is all overhead
@@ -45,10 +43,6 @@ class DataSummary:
     problem: Problem
     targets: Targets
     encoding: Encoding
-    centre: Centre
-    dtype: type[np.floating[Any]]
-    """The precision of the fitted attributes."""
-    names: Names
     fold: Fold | None
     moments: Moments
     """Those of X under the sample weights, without any class weights."""
@@ -60,26 +54,11 @@ class DataSummary:
     def chunk_maker(self, engine: Engine) -> Call:
         """Return what makes this problem's chunk of a block."""
         make = _compressed_chunk if self.compresses else _chunk
-        return chunk_maker(engine, make, self.fold, self.encoding, self.centre)
+        return chunk_maker(engine, make, self.fold, self.encoding, self.problem.design.centre)
 
     def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
         engine.bind(self.chunk_maker(engine))
-
-    def iterate_of(self, P: Array, V: Array, b: Array) -> Iterate:
-        """Return the iterate whose scores are those of ``X @ P @ V.T + b`` on the raw data."""
-        problem, y_scale = self.problem, self.encoding.scale
-        b = b + V @ (self.centre.mean @ P) - self.encoding.offset
-        P, V, b = self.centre.unscaled(P), V / y_scale[:, None], b / y_scale
-        if problem.loss.is_shift_invariant:
-            V = V - V.mean(axis=0)
-        return Iterate.from_factors(P, V, b if problem.free_intercept else problem.intercept)
-
-    def raw_model(self, at: Iterate) -> tuple[Array, Array, Array]:
-        """Undo `iterate_of`."""
-        y_scale = self.encoding.scale
-        P, V = self.centre.scaled(at.U * at.s), at.V * y_scale[:, None]
-        return P, V, at.b * y_scale + self.encoding.offset - V @ (self.centre.mean @ P)
 
 
 def _training_weights(fold: Fold | None, start: int, y: Matrix, w: Array | None) -> Array | None:
@@ -139,12 +118,6 @@ def _class_weighted(
     return column_moments(X, encoding.encode(y, w)[1]), SampleSize.of(w, len(y), by_class)
 
 
-def _loss_at_zero(*block: Any) -> float:
-    chunk = _chunk(*block)
-    encoding = block[-2]
-    return evaluate_intercept(chunk, Iterate.zero(chunk.X.shape[1], encoding.intercept).point)[0]
-
-
 def summarise(
     engine: Engine,
     targets: Targets,
@@ -171,34 +144,12 @@ def summarise(
     centre = moments.centre(fit_intercept, plain.scale if standardize else None)
     if fit_intercept:
         centre = centre.ignoring(moments.is_only_rounding)
-    at_zero = encoding.loss_at_zero
-    if at_zero is None:
-        at_zero = engine.scan(_loss_at_zero, fold, encoding, centre)
-    totals = encoding.totals
-    dtype = np.float64 if doubles else np.float32
     stored, filled = counts / (engine.n_rows * len(moments.mean))
     # Least squares reads the rows once or twice, which a copy would not repay.
     is_sparse = 0 < filled < _MOSTLY_ZEROS * stored and counts[0] > _MANY_ENTRIES
     compresses = is_sparse and not encoding.loss.is_quadratic and engine.may_keep(3 * filled)
-    problem = Problem(
-        loss=encoding.loss,
-        n_rows=size.n_rows,
-        weight=moments.weight,
-        mean_squares=moments.mean_squares(fit_intercept) / centre.divisors**2,
-        intercept=encoding.intercept,
-        free_intercept=fit_intercept and totals is not None,
-        loss_at_zero=at_zero,
-        density=float(filled if compresses else stored),
-        totals=totals,
-        observed=totals.mean() / moments.weight if encoding.has_gaps and totals is not None else 1,
-        observations=size.observations,
-        weights_are_counts=size.are_counts,
-        x_mean=centre.scaled(centre.mean),
-        has_intercept=fit_intercept,
-        divisors=np.append(centre.divisors, encoding.scale),
-        y_mean=encoding.offset / encoding.scale,
-    )
-    problem = problem.stored_as(dtype)
-    return DataSummary(
-        problem, targets, encoding, centre, dtype, names, fold, plain, of_targets, bool(compresses)
-    )
+    squares = moments.mean_squares(fit_intercept) / centre.divisors**2
+    density, dtype = float(filled if compresses else stored), np.float64 if doubles else np.float32
+    design = Design(size, squares, centre, density, fit_intercept, names, dtype)
+    problem = Problem(design, encoding.loss, encoding.null)
+    return DataSummary(problem, targets, encoding, fold, plain, of_targets, bool(compresses))

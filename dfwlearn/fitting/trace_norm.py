@@ -13,8 +13,9 @@ from typing import Any, Self
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cores import lent_to_driver
 from dfwlearn.engine.parcel import can_travel
-from dfwlearn.objectives.base import Objective, Problem
+from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.corrective.choice import PenaltySearch
 from dfwlearn.solvers.corrective.correction import Correction
@@ -124,8 +125,6 @@ class TraceNormSolver(ABC):
     def choose(self, search: PenaltySearch) -> tuple[float, Iterate]:
         """Return the radius that a search finds, and the point from which its run can go on."""
         problem, history = self.problem, History(self.engine)
-        if not (problem.loss_at_zero > 0 and problem.n_varying):
-            return search.unit, problem.zero
         pilot = self.as_pilot()
         with pilot._cores():
             run, _ = pilot._correct(NormPenalty(alpha=search.alpha), problem.zero, history, search)
@@ -136,10 +135,9 @@ class TraceNormSolver(ABC):
     def solve(self, penalty: Penalty, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""
         problem = self.problem
-        history.penalty, history.scale = penalty, problem.loss_at_zero
-        if not (problem.loss_at_zero > 0 and problem.n_varying):
-            # There is nothing to explain, or nothing to explain it with.
-            history.record(problem.zero, problem.loss_at_zero, 0.0, 0, 0, bound=0.0)
+        history.penalty, history.scale = penalty, problem.null.value
+        if problem.is_trivial:
+            history.record(problem.zero, problem.null.value, 0.0, 0, 0, bound=0.0)
             history.outcome = Outcome.CONVERGED
             return
         objective, options = self.objective, self.options

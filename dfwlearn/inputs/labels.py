@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,8 @@ from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import check_finite, describe, to_labels, to_matrix
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.inputs.targets import Encoding, Targets
-from dfwlearn.kernels.losses import ScoreLoss, Softmax, TargetKind
+from dfwlearn.kernels.losses.base import ScoreLoss, TargetKind
+from dfwlearn.kernels.losses.likelihoods import Softmax
 from dfwlearn.kernels.matrix import Array, Matrix
 
 _FEW_ROWS = 20  # as in scikit-learn, so few rows may well have a class each
@@ -105,8 +106,8 @@ class ClassLabels(Targets):
                 + (" (not counting those of zero weight)." if len(totals) > 1 else ".")
             )
         is_one_output = len(totals) == 2 and self.loss.targets is TargetKind.INDICATORS
-        encoding = Encoding.of(self.loss, totals[is_one_output:], totals.sum(), fit_intercept)
-        return replace(encoding, classes=summary.labels, class_weights=weights)
+        null = self.loss.null_fit((totals[is_one_output:], totals.sum()), fit_intercept)
+        return Encoding(self.loss, null, summary.labels, weights)
 
 
 def _to_indicators(names: Names, data: Any) -> Matrix:
@@ -142,4 +143,4 @@ class Indicators(Targets):
         return y.T @ w, float(w.sum())
 
     def encoding(self, summary: tuple[Array, float], fit_intercept: bool) -> Encoding:
-        return Encoding.of(self.loss, *summary, fit_intercept)
+        return Encoding(self.loss, self.loss.null_fit(summary, fit_intercept))

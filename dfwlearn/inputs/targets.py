@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from dfwlearn.inputs.column_labels import check_target_names, record_target_name
 from dfwlearn.inputs.convert import check_finite, describe, to_matrix, to_observed
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.losses import ObservedSquared, ScoreLoss, Squared, TargetKind
+from dfwlearn.kernels.losses.base import NullFit, ScoreLoss, TargetKind
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.observed import ObservedChunk, observed_moments
@@ -47,33 +49,9 @@ class Encoding:
     """What the whole of y turned out to be, and how a piece of it enters a chunk."""
 
     loss: ScoreLoss
-    intercept: Array
-    """The best intercept for W = 0, on centred data."""
-    loss_at_zero: float | None
-    """None if it takes a pass over the rows."""
-    totals: Array | None = None
-    """The weight of each output's targets; None if centring settles the intercept for good."""
-    centre: Centre | None = None
+    null: NullFit
     classes: Array | None = None
     class_weights: Array | None = None
-    has_gaps: bool = False
-    """Whether y stores only its observed entries."""
-
-    @classmethod
-    def of(cls, loss: ScoreLoss, totals: Array, weight: float, fit_intercept: bool) -> Encoding:
-        """Set a loss up, given the weighted sum of each output's targets and the total weight."""
-        intercept = loss.best_intercept(totals / weight) if fit_intercept else np.zeros(len(totals))
-        return cls(loss, intercept, loss.value_at(intercept, totals, weight), totals)
-
-    @property
-    def offset(self) -> Array | float:
-        """What centring took off the targets."""
-        return 0.0 if self.centre is None else self.centre.mean
-
-    @property
-    def scale(self) -> Array:
-        """What the targets were then divided by."""
-        return np.ones(len(self.intercept)) if self.centre is None else self.centre.divisors
 
     def encode(self, y: Matrix, w: Array | None) -> tuple[Matrix, Array | None]:
         """Return a piece's targets and weights as the loss takes them."""
@@ -84,19 +62,20 @@ class Encoding:
             w = self.class_weights[codes] * (1.0 if w is None else w)
         if self.loss.targets is TargetKind.CLASSES:
             return codes, w
-        table = sp.identity(len(self.classes), bool, "csr")[:, -len(self.intercept) :]
+        table = sp.identity(len(self.classes), bool, "csr")[:, -len(self.null.intercept) :]
         return table[codes], w
 
     def chunk(self, start: int, X: Matrix, y: Matrix, w: Array | None, centre: Centre) -> Chunk:
         """Return the chunk of a block's rows, whose features are taken about `centre`."""
-        kind = ObservedChunk if self.has_gaps else Chunk
+        kind = ObservedChunk if self.loss.is_masked else Chunk
         y, w = self.encode(y, w)
-        return kind(X, y, w, self.loss, len(self.intercept), centre, self.centre, start)
+        return kind(X, y, w, self.loss, len(self.null.intercept), centre, self.null.centre, start)
 
 
 class Targets(ABC):
     """A kind of target. It travels to the workers, so it holds no data."""
 
+    loss: ScoreLoss
     n_outputs = 2
     """The number of outputs, or a lower bound while y is unread."""
     names: Names = None
@@ -119,7 +98,7 @@ class Targets(ABC):
 
 
 class RealTargets(Targets):
-    """A table of numbers."""
+    """A table of numbers. For a masked loss, NaN stands for a value that was not observed."""
 
     flat = False
     """Whether y is a vector."""
@@ -131,42 +110,16 @@ class RealTargets(Targets):
         self.loss = loss or Squared()
         self._hint = " To skip it, set missing_targets='ignore'." * can_skip
 
-    @staticmethod
-    def _convert(piece: Any) -> Matrix:
-        return to_matrix(piece, "y", vector=True)
-
     def source(self, y: Any) -> Source:
-        found = read.numeric_source("y", y, self._convert)
+        convert = to_observed if self.loss.is_masked else to_matrix
+        found = read.numeric_source("y", y, partial(convert, name="y", vector=True))
         self.names = column_names(y)
         self.n_outputs = read.width(found.data)
-        self.flat = (
-            self.names is None and (y.ndim if hasattr(y, "ndim") else np.asarray(y).ndim) == 1
-        )
+        self.flat = self.names is None and (y if hasattr(y, "ndim") else np.asarray(y)).ndim == 1
         return found
 
     def summarise(self, y: Matrix, w: Array | None) -> Moments:
-        return checked_moments(y, w, "y", self.names, self._hint)
-
-    def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
-        if not self.loss.absorbs_mean:
-            return Encoding.of(
-                self.loss, summary.weight * summary.mean, summary.weight, fit_intercept
-            )
-        centre = summary.centre(fit_intercept, summary.scale if self.standardize else None)
-        squares = summary.mean_squares(fit_intercept) / centre.divisors**2
-        at_zero = 0.5 * summary.weight * float(squares.sum())
-        return Encoding(self.loss, np.zeros(len(summary.mean)), at_zero, None, centre)
-
-
-class ObservedTargets(RealTargets):
-    """A table of numbers in which NaN stands for a value that was not observed."""
-
-    @staticmethod
-    def _convert(piece: Any) -> Matrix:
-        return to_observed(piece, "y", vector=True)
-
-    def summarise(self, y: Matrix, w: Array | None) -> Moments:
-        return checked_moments(y, w, "y", self.names, has_gaps=True)
+        return checked_moments(y, w, "y", self.names, self._hint, self.loss.is_masked)
 
     def check_whole(self, summary: Moments) -> None:
         if (empty := np.flatnonzero(summary.weight == 0)).size:
@@ -176,15 +129,7 @@ class ObservedTargets(RealTargets):
             )
 
     def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
-        # A fold can lack a task, which then gets the mean of all.
-        overall = summary.weight @ summary.mean / (summary.weight.sum() or 1.0)
-        means = fit_intercept * np.where(summary.weight > 0, summary.mean, overall)
-        centre = Centre(None, means, summary.scale if self.standardize else None)
-        squares = summary.mean_squares(fit_intercept) / centre.divisors**2
-        at_zero = 0.5 * float(summary.weight @ squares)
-        return Encoding(
-            ObservedSquared(), 0 * summary.mean, at_zero, summary.weight, centre, has_gaps=True
-        )
+        return Encoding(self.loss, self.loss.null_fit(summary, fit_intercept, self.standardize))
 
 
 def validate_inputs(

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.losses import ScoreLoss, TargetKind
+from dfwlearn.kernels.losses.base import ScoreLoss, TargetKind
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, entries, tile_rows, tiles, to_dense
 
 _PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL

@@ -8,7 +8,7 @@ import numpy as np
 
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.gram import normal_equations
-from dfwlearn.kernels.losses import Squared
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments
 

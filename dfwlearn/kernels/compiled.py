@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.fused import fused_pass
-from dfwlearn.kernels.losses import ObservedSquared
 from dfwlearn.kernels.matrix import Array
 
 _SPARSE_COST = 3  # of a stored entry's multiplications, beside a dense product's
@@ -22,7 +21,7 @@ def _forms_W(chunk: Chunk, rank: int) -> bool:
     """Return whether ``X (P Q^T)`` is cheaper than ``(X P) Q^T``, and likewise the way back."""
     (n, d), m = chunk.X.shape, chunk.n_outputs
     is_too_large = m > _WIDEST_W * rank and d * m > _SMALL_W
-    if is_too_large or type(chunk.loss) is ObservedSquared:
+    if is_too_large or chunk.loss.is_masked:
         return False
     stored = _SPARSE_COST * chunk.X.nnz if sp.issparse(chunk.X) else n * d
     return 3 * d * m * rank + 2 * stored * m < 3 * n * m * rank + 2 * stored * rank

@@ -17,7 +17,8 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.losses import Logistic, ObservedSquared, Softmax, Squared
+from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
 
 ABSENCE = "the C extension was not built"
@@ -41,7 +42,7 @@ except ImportError as error:
     INSTRUCTION_SETS = ()
     ABSENCE = _absence(error)
 
-LOSSES = {Softmax: 0, Logistic: 1, Squared: 2, ObservedSquared: 3}
+LOSSES = {Softmax: 0, Logistic: 1, Squared: 2}
 """The losses that are compiled, with their numbers in c/job.h. A subclass is not."""
 
 _PANEL_ROWS = 8192  # of one call: its sums stay accurate in single precision, and Ctrl-C is heard
@@ -86,7 +87,7 @@ def _targets(chunk: Chunk, rows: slice) -> dict[str, Any]:
         "y_shift": np.zeros(m) if centre is None else centre.mean,
         "y_scale": np.ones(m) if centre is None else centre.divisors,
     }
-    if kind is ObservedSquared:
+    if chunk.loss.is_masked:
         return {"y": y.data, **_stored("y", y, rows), **units}
     panel = to_dense(y[rows])
     return {"y": panel if _is_readable(panel) else panel.astype(_exact_type(panel)), **units}
@@ -95,11 +96,11 @@ def _targets(chunk: Chunk, rows: slice) -> dict[str, Any]:
 def _panels(chunk: Chunk) -> Iterator[slice]:
     """Return the rows of each call."""
     (n, d), m = chunk.X.shape, chunk.n_outputs
-    is_sparse, kind = sp.issparse(chunk.X), type(chunk.loss)
+    is_sparse, kind, is_masked = sp.issparse(chunk.X), type(chunk.loss), chunk.loss.is_masked
     copied = 0 if is_sparse or _is_readable(chunk.X) else d
-    if kind is Squared and (sp.issparse(chunk.y) or not _is_readable(chunk.y)):
+    if kind is Squared and not is_masked and (sp.issparse(chunk.y) or not _is_readable(chunk.y)):
         copied += m
-    sparse_sides = d * is_sparse + m * (kind is ObservedSquared)
+    sparse_sides = d * is_sparse + m * is_masked
     rows = max(_PANEL_ROWS, _ROWS_PER_FACTOR_ROW * sparse_sides)
     return tiles(n, min(rows, max(_FEWEST_ROWS, 2 * tile_rows(copied))) if copied else rows)
 
@@ -128,7 +129,8 @@ def fused_pass(
     offset = centre.after.astype(P.dtype) @ P if is_late else np.zeros(P.shape[1])
     S_sums = np.zeros(XS.shape[1], XS.dtype) if is_late and XS is not None else None
     model = {"P": P, "offset": offset - b if Q is None else offset, "Q": Q, "b": b, "V": V}
-    settings = chunk.instructions, np.dtype(dtype) == np.float32, LOSSES[type(chunk.loss)]
+    number = LOSSES[type(chunk.loss)] + chunk.loss.is_masked  # OBSERVED follows SQUARED
+    settings = chunk.instructions, np.dtype(dtype) == np.float32, number
     value = 0.0
     for rows in _panels(chunk):
         arrays = model | sums | _features(chunk, rows, dtype) | _targets(chunk, rows)

@@ -12,16 +12,15 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels import fused, passes
 from dfwlearn.kernels.chunk import Chunk, Point
-from dfwlearn.kernels.losses import TargetKind
+from dfwlearn.kernels.losses.base import TargetKind
 from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
-from dfwlearn.kernels.observed import ObservedChunk
 from dfwlearn.kernels.sample import uniform_numbers
 
 _FLAT_ROWS = 0.1  # of the mean curvature, added to every row's: a sure row can become contested
 _FOR_RARE = 0.1  # of the sample is shared equally among the outputs, however few rows they have
 
 
-class Design(NamedTuple):
+class Plan(NamedTuple):
     """How to draw a sample."""
 
     seed: int
@@ -49,16 +48,16 @@ def _leverages(chunk: Chunk, whitener: Array | None) -> Array | float:
     return kept[1]
 
 
-def _rarity(chunk: Chunk, design: Design) -> Array | float:
+def _rarity(chunk: Chunk, plan: Plan) -> Array | float:
     """Return each row's share, for a unit of weight, if all the outputs had equal shares."""
-    totals, y = design.totals, chunk.y
+    totals, y = plan.totals, chunk.y
     if totals is None:
-        return 1 / design.weight
+        return 1 / plan.weight
     is_present = totals > 0
     shares = is_present / np.where(is_present, totals, 1) / max(is_present.sum(), 1)
     if chunk.loss.targets is TargetKind.CLASSES:
         return shares[y]
-    if isinstance(chunk, ObservedChunk):  # a row counts for the targets that it has
+    if chunk.loss.is_masked:  # a row counts for the targets that it has
         y = sp.csr_matrix((np.ones(y.nnz), y.indices, y.indptr), y.shape)
     return y @ shares
 
@@ -77,7 +76,7 @@ def _rows(chunk: Chunk, rows: Array, dtype: DTypeLike) -> Matrix:
 def draw(
     chunk: Chunk,
     curvatures: Array,
-    design: Design,
+    plan: Plan,
     dtype: DTypeLike,
     weightings: Sequence[Array] = (),
 ) -> list[Chunk]:
@@ -90,23 +89,23 @@ def draw(
         return []
     w = np.ones(n) if chunk.w is None else chunk.w
     scores = curvatures + w * (_FLAT_ROWS * curvatures.sum() / weight + TINY)
-    scores *= _leverages(chunk, design.whitener)
-    shares = (1 - _FOR_RARE) * (weight / design.weight) * (scores / scores.sum())
-    shares += _FOR_RARE * w * _rarity(chunk, design)
-    chances = np.minimum(design.size * shares, 1)
-    rows = np.flatnonzero(uniform_numbers(design.seed, chunk.start, n) < chances)
+    scores *= _leverages(chunk, plan.whitener)
+    shares = (1 - _FOR_RARE) * (weight / plan.weight) * (scores / scores.sum())
+    shares += _FOR_RARE * w * _rarity(chunk, plan)
+    chances = np.minimum(plan.size * shares, 1)
+    rows = np.flatnonzero(uniform_numbers(plan.seed, chunk.start, n) < chances)
     w = np.array([each[rows] for each in weightings]) if weightings else w[rows]
     X, y, w = _rows(chunk, rows, dtype), chunk.y[rows], (w / chances[rows]).T
     return [dataclasses.replace(chunk, X=X, y=y, w=w, cache={})] if len(rows) else []
 
 
 def linearize_and_draw(
-    chunk: Chunk, at: Point, full_hessian: bool, dtype: DTypeLike, design: Design
+    chunk: Chunk, at: Point, full_hessian: bool, dtype: DTypeLike, plan: Plan
 ) -> tuple[Any, list[Chunk]]:
     """Return `passes.linearize` and a sample, from one reading of the chunk."""
     curvatures = np.zeros(chunk.X.shape[0])
     sums = passes.linearize(chunk, at, None, full_hessian, dtype, curvatures)
-    return sums, draw(chunk, curvatures, design, dtype)
+    return sums, draw(chunk, curvatures, plan, dtype)
 
 
 def _joined(parts: list[Matrix]) -> Matrix:

@@ -24,7 +24,7 @@ class GramState(WorkerState):
         self.at_zero = 0.0
         for rows in tiles(self.n_rows, chunk.tile_height):
             Y = chunk.targets(rows)
-            self.at_zero += chunk.loss.residual(np.zeros(Y.shape), Y, chunk.weights(rows))[0]
+            self.at_zero += chunk.loss.derivatives(np.zeros(Y.shape), Y, chunk.weights(rows)).value
 
     def reset(self, at: Point) -> None:
         xxP = self.xx @ at.P
@@ -110,9 +110,11 @@ class ScoreState(WorkerState):
             inner = 0.0
             for index, (rows, XW) in enumerate(zip(self.tiles, self.XW, strict=True)):
                 scores = XW + chunk.offsets(self.b, rows)
-                part, R = chunk.loss.residual(scores, chunk.targets(rows), chunk.weights(rows))
-                value = value + part
-                inner = inner + float(np.einsum("ij,ij->", R, XW))
+                part, R, _ = chunk.loss.derivatives(
+                    scores, chunk.targets(rows), chunk.weights(rows)
+                )
+                value += part
+                inner += float(np.einsum("ij,ij->", R, XW))
                 self.R[index] = chunk.spread(R, rows)
             self.totals = value, inner
         return self.totals

@@ -47,6 +47,11 @@ def entries(A: Matrix, rows: slice) -> tuple[Array, Array, slice]:
     return np.repeat(np.arange(len(pointers) - 1), np.diff(pointers)), A.indices[stored], stored
 
 
+def row_dots(A: Array, B: Array) -> Array:
+    """Return the product of each row of `A` with the same row of `B`."""
+    return np.einsum("ij,ij->i", A, B)
+
+
 def scale_rows(A: Matrix, factors: Array | None) -> Matrix:
     """Return ``diag(factors) @ A``; None stands for ones."""
     if factors is None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Point
-from dfwlearn.kernels.losses import Loss
+from dfwlearn.kernels.losses.base import Loss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.worker_state import Direction, WorkerState
 
@@ -30,7 +30,8 @@ class Factored(NamedTuple):
 class MatrixLoss(Loss):
     """What is known of such a loss."""
 
-    is_quadratic: bool
+    is_quadratic: bool = False
+    floor: float = 0.0
 
 
 class MatrixLossChunk(ABC):

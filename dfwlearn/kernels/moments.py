@@ -52,6 +52,13 @@ class Moments:
         """The standard deviation of each column; as in StandardScaler, 1 for a constant one."""
         return np.sqrt(np.where(self.variance > 0, self.variance, 1.0))
 
+    def filled(self) -> Moments:
+        """Return these moments with the mean of all for a column without weight, as in a fold."""
+        if np.all(self.weight):
+            return self
+        overall = np.sum(self.weight * self.mean) / (np.sum(self.weight) or 1.0)
+        return replace(self, mean=np.where(self.weight > 0, self.mean, overall))
+
     def centre(self, enabled: bool, scale: Array | None = None) -> Centre:
         """Return the centring at the mean, or none at all, followed by a division by `scale`."""
         centre = Centre.at(self.mean, self.variance) if enabled else Centre(None, 0 * self.mean)

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels import compiled
 from dfwlearn.kernels.chunk import Chunk, Point
-from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+from dfwlearn.kernels.matrix import Array, Matrix, row_dots, to_dense
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -51,18 +51,18 @@ class _Residuals:
     def __call__(self, Z1: Array, rows: slice) -> Matrix:
         chunk = self.chunk
         self._known = chunk.targets(rows), chunk.weights(rows)
-        value, self._last = chunk.loss.residual(chunk.scores(Z1, self.Qb, rows), *self._known)
-        self.value += value
-        return chunk.spread(self._last, rows)
+        self._last = chunk.loss.derivatives(chunk.scores(Z1, self.Qb, rows), *self._known)
+        self.value += self._last.value
+        return chunk.spread(self._last.residual, rows)
 
     def diagonal(self, rows: slice) -> tuple[Matrix, Array]:
         """Return the curvature of each score of the last tile, and its sum in each row."""
-        H = self.chunk.spread(self.chunk.loss.diagonal(self._last, *self._known), rows)
+        H = self.chunk.spread(self._last.diagonal(), rows)
         return H, H @ np.ones(H.shape[1], H.dtype)
 
     def coupling(self) -> Array | None:
         """Return the loss's `coupling` on the last tile."""
-        return self.chunk.loss.coupling(self._last, *self._known)
+        return self.chunk.loss.coupling(self._last.residual, *self._known)
 
 
 @_or_compiled
@@ -237,11 +237,11 @@ def left_out_slope(
         nonlocal total
         y, offsets = chunk.targets(rows), chunk.offsets(b, rows)
         scores = chunk.scores(Z, Q, rows)
-        errors = chunk.loss.residual(scores + offsets, y, None)[1]
+        errors = chunk.loss.derivatives(scores + offsets, y, None).residual
         scores += chunk.scores(chunk.spread(errors, rows) @ V * along_V, V, rows)
         scores += errors * chunk.offsets(by_output, rows)
-        errors = chunk.loss.residual(scores + offsets, y, chunk.weights(rows))[1]
-        total += float(np.einsum("ij,ij->i", errors, scores).sum(dtype=np.float64))
+        errors = chunk.loss.derivatives(scores + offsets, y, chunk.weights(rows)).residual
+        total += float(row_dots(errors, scores).sum(dtype=np.float64))
 
     chunk.sweep(at.P, visit, dtype)
     return total

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
-from dfwlearn.kernels.losses import Loss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import left_out_slope
 from dfwlearn.kernels.worker_state import WorkerState
@@ -21,6 +20,7 @@ from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.by_output import Curvature
 from dfwlearn.objectives.hessian import FLAT, HessianFactor
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Operator
 
 ROUND_ROWS = 1024  # the fixed cost of a round is that of about this many rows
@@ -32,74 +32,6 @@ _SINGLE_RANGE = 1e16  # of squares and losses, so that their products fit in sin
 LOST_SQUARE = 1e-12  # of the median: the column then moves a score by its last digit at most
 # The rounding in the loss, as shares of F0 and of the terms that cancel in it.
 _SINGLE_NOISE, _DOUBLE_NOISE = (1e-6, 2e-7), (1e-12, 1e-15)
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What the first pass over the data established."""
-
-    loss: Loss
-    n_rows: int
-    """The rows that have any weight."""
-    weight: float
-    mean_squares: Array
-    """The mean square of each centred feature."""
-    intercept: Array
-    """The best intercept for W = 0, on centred data."""
-    free_intercept: bool
-    """Whether the best intercept moves with W."""
-    loss_at_zero: float
-    density: float
-    """The share of the entries of X that are stored."""
-    totals: Array | None = None
-    """The weight of each output's targets, unless centring settles the intercept."""
-    floor: float = 0.0
-    """A value that the loss never goes below."""
-    observed: float = 1.0
-    """The share of the targets that are known."""
-    observations: float = 0.0
-    """The effective number of rows, under their weights."""
-    weights_are_counts: bool = True
-    """Whether a sample weight says how often a row is repeated, or else how much it matters."""
-    x_mean: Array | None = None
-    y_mean: Array | float = 0.0
-    """What centring took off the features and the targets, in the units of the problem."""
-    has_intercept: bool = False
-    """Whether there is one, be it free or settled by centring."""
-    divisors: Array | None = None
-    """What the features and the targets were divided by."""
-    stored_eps: float = float(np.finfo(np.float64).eps)
-    """The precision of the fitted attributes."""
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """(d, m)."""
-        return len(self.mean_squares), len(self.intercept)
-
-    @property
-    def zero(self) -> Iterate:
-        """W = 0 with its best intercept."""
-        return Iterate.zero(len(self.mean_squares), self.intercept)
-
-    @property
-    def n_varying(self) -> int:
-        """The features that are not constant."""
-        return int(np.count_nonzero(self.mean_squares))
-
-    @property
-    def typical_spread(self) -> float:
-        """The median standard deviation of those."""
-        squares = self.mean_squares[self.mean_squares > 0]
-        return math.sqrt(np.median(squares)) if squares.size else 1.0
-
-    @property
-    def frobenius(self) -> float:
-        """The Frobenius norm of the centred X, with each row times the root of its weight."""
-        return math.sqrt(self.weight * float(self.mean_squares.sum()))
-
-    def stored_as(self, dtype: type[np.floating[Any]]) -> Problem:
-        """Return the same problem, for fitted attributes of this precision."""
-        return replace(self, stored_eps=float(np.finfo(dtype).eps))
 
 
 @dataclass(frozen=True)
@@ -147,11 +79,22 @@ class Objective(ABC):
 
     def __init__(self, problem: Problem, rows: Batches) -> None:
         self.problem, self.rows = problem, rows
+        self.design, self.loss, self.null = problem.design, problem.loss, problem.null
 
     @property
     def is_on_driver(self) -> bool:
         """Whether an evaluation needs no round."""
         return False
+
+    @property
+    def has_exact_outputs(self) -> bool:
+        """Whether a linearization has the whole Hessian of the intercept."""
+        return not self.loss.is_coupled
+
+    @property
+    def has_exact_features(self) -> bool:
+        """Whether the Kronecker model is right for the left factor alone."""
+        return self.loss.is_uniform
 
     @property
     def flops(self) -> float:
@@ -171,10 +114,6 @@ class Objective(ABC):
         """What makes a chunk's state for the solvers that add one atom an epoch."""
         raise NotImplementedError
 
-    def intercept_change(self, grad_b: Array) -> Array:
-        """Return a change of a free intercept that cannot raise the loss."""
-        raise NotImplementedError
-
     @abstractmethod
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         """Return the loss and its gradients with respect to P, Q and b."""
@@ -191,16 +130,13 @@ class Objective(ABC):
     def features(self, linearization: Linearization) -> HessianFactor:
         """Return the model of the curvature over the features, for a unit of weight."""
 
-    def visible(self, block: Array) -> Array:
-        """Remove from a block over the outputs the direction that the loss cannot see."""
-        return block - block.mean(axis=0) if self.problem.loss.is_shift_invariant else block
-
     def intercept_step(self, outputs: HessianFactor, grad_b: Array) -> Array:
         """Return the Newton step on the intercept, with its sign reversed."""
-        if not self.problem.free_intercept:
+        if not self.null.is_free:
             return np.zeros_like(grad_b)
         by = outputs.values + FLAT * outputs.values.max()
-        return self.visible(outputs.divide(self.visible(grad_b)[:, None], by[:, None])[:, 0])
+        step = outputs.divide(self.loss.visible(grad_b)[:, None], by[:, None])[:, 0]
+        return self.loss.visible(step)
 
     def curvature_request(
         self, linearization: Linearization, at: Point, multiplier: float, evaluations: int
@@ -223,24 +159,23 @@ class Objective(ABC):
 
     def excess(self, linearization: Linearization, radius: float) -> float:
         """Bound how far the loss is above its least value in the ball, without the gap."""
-        return linearization.loss - self.problem.floor
+        return linearization.loss - self.loss.floor
 
     def loose_bound(self, at: Iterate | None, value: float) -> float:
         """Bound how far an objective `value` is above the least, without any further work."""
         if self.rows.sampled:
             return math.inf
-        rounding = self.rounding(at) if at else _DOUBLE_NOISE[0] * self.problem.loss_at_zero
-        return value - self.problem.floor + rounding
+        rounding = self.rounding(at) if at else _DOUBLE_NOISE[0] * self.null.value
+        return value - self.loss.floor + rounding
 
     def allow_float32(self) -> None:
         """Work in single precision from now on, if that is faster and the data's range allows."""
-        problem = self.problem
-        squares = problem.mean_squares[problem.mean_squares > 0]
+        design, null = self.design, self.null
+        squares = design.mean_squares[design.mean_squares > 0]
         if squares.size:  # a column that is lost beside a typical one may as well underflow
             squares = squares[squares > LOST_SQUARE * np.median(squares)]
-        if problem.divisors is not None:  # the rows are read before they are scaled
-            squares = np.append(squares, problem.divisors[np.isfinite(problem.divisors)] ** 2)
-        sizes = np.append(squares, [problem.loss_at_zero, problem.loss_at_zero / problem.weight])
+        raw = np.append(design.centre.divisors, null.centre.divisors)  # rows are read unscaled
+        sizes = np.r_[squares, raw[np.isfinite(raw)] ** 2, null.value, null.value / design.weight]
         is_in_range = sizes.min() > 1 / _SINGLE_RANGE and sizes.max() < _SINGLE_RANGE
         if self._entries > _SINGLE_ENTRIES and is_in_range:
             self.dtype = np.float32
@@ -252,24 +187,19 @@ class Objective(ABC):
 
     def magnitude(self, at: Iterate) -> float:
         """Return the size of the terms that cancel in the loss."""
-        problem = self.problem
-        scores = math.sqrt(
-            problem.loss_at_zero * self.uncancelled(at) / max(problem.n_rows, ROUND_ROWS)
-        )
-        return scores if problem.loss.is_quadratic else scores + problem.weight
+        squares = self.null.value * self.uncancelled(at) / max(self.design.n_rows, ROUND_ROWS)
+        return math.sqrt(squares) + self.design.weight * self.loss.cancelled(self.null)[0]
 
     def uncancelled(self, at: Iterate) -> float:
         """Return what ``|X W|^2`` would be if the features were uncorrelated."""
-        problem = self.problem
-        return problem.weight * problem.observed * float(problem.mean_squares @ at.U**2 @ at.s**2)
+        return self.null.weights.mean() * float(self.design.mean_squares @ at.U**2 @ at.s**2)
 
     def gradient_magnitude(self, at: Iterate) -> float:
         """Return the size of the terms that cancel in the gradient; the rows' errors are random."""
-        problem = self.problem
-        residuals = 2 * problem.loss_at_zero + self.uncancelled(at)
-        return problem.frobenius * math.sqrt(residuals / problem.n_rows)
+        residuals = 2 * self.null.value + self.uncancelled(at)
+        return self.design.frobenius * math.sqrt(residuals / self.design.n_rows)
 
     def rounding(self, at: Iterate) -> float:
         """Return the change of the loss near `at` that is lost in rounding."""
         floor, eps = _SINGLE_NOISE if self.dtype == np.float32 else _DOUBLE_NOISE
-        return floor * self.problem.loss_at_zero + eps * self.magnitude(at)
+        return floor * self.null.value + eps * self.magnitude(at)

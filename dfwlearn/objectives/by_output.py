@@ -11,6 +11,7 @@ from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.hessian import FLAT, SATURATED, HessianFactor, eigen
+from dfwlearn.objectives.problem import Problem
 
 ROUND_PRODUCTS = 2e7  # the multiplications that take as long as the fixed cost of an evaluation
 
@@ -43,30 +44,23 @@ def _stiff_axes(features: HessianFactor, m: int, rank: int, least: float, budget
 
 
 def affordable_request(
-    features: HessianFactor,
-    at: Point,
-    pivot: Array,
-    least: float,
-    budget: float,
-    n_rows: int,
-    weight: float,
-    is_coupled: bool,
+    problem: Problem, features: HessianFactor, at: Point, pivot: Array, least: float, budget: float
 ) -> Request:
     """Ask for a whole Hessian if `budget` multiplications buy it, and else for blocks of Q.
 
     `least` is the curvature along an axis of the features that would equal the multiplier.
     """
     m, rank = at.Q.shape
-    n_contrasts = m * (m - 1) // 2 if is_coupled else m
+    n_contrasts = m * (m - 1) // 2 if problem.loss.is_coupled else m
     count = _stiff_axes(features, m, rank, least, budget) * (n_contrasts * m**2 <= _MOST_PRODUCTS)
     if count:
         axes, turn = features.basis[:, -count:], np.eye(rank)
     else:
         axes, turn = features.basis[:, :0], eigen(features.gram(at.P))[1][:, -_WIDEST:]
-    width, is_paired = count + turn.shape[1] + 1, is_coupled and count > 0
+    width, is_paired = count + turn.shape[1] + 1, problem.loss.is_coupled and count > 0
     # A small problem takes every entry, so that a weight is the same as repeated rows.
-    is_small = n_rows * m ** (1 + is_paired) * width**2 <= ROUND_PRODUCTS
-    entries = math.inf if is_small else _entries(width, count > 0) / weight
+    is_small = problem.design.n_rows * m ** (1 + is_paired) * width**2 <= ROUND_PRODUCTS
+    entries = math.inf if is_small else _entries(width, count > 0) / problem.design.weight
     return Request(axes, turn, pivot, entries, is_paired)
 
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Linearization, Problem
+from dfwlearn.objectives.base import Linearization
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import SummedObjective
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Dense
 
 
@@ -23,8 +24,7 @@ class GroupEquationsObjective(SummedObjective):
     def __init__(self, problem: Problem, rows: Batches, grams: Array, slopes: Array) -> None:
         super().__init__(problem, rows)
         self._grams, self._slopes = grams, slopes
-        assert problem.totals is not None
-        self._outputs = HessianFactor.of(problem.totals)
+        self._outputs = HessianFactor.of(problem.null.weights)
 
     @property
     def _entries(self) -> float:
@@ -43,7 +43,7 @@ class GroupEquationsObjective(SummedObjective):
         """Return the loss and the transpose of its gradient."""
         weights = at.Q @ at.P.T
         pulls = self._times(weights, dtype) - self._slopes
-        return self.problem.loss_at_zero + 0.5 * np.vdot(weights, pulls - self._slopes), pulls
+        return self.null.value + 0.5 * np.vdot(weights, pulls - self._slopes), pulls
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         loss, pulls = self._gradient(at, self.dtype)
@@ -61,7 +61,7 @@ class GroupEquationsObjective(SummedObjective):
 
     @cached_property
     def _features(self) -> HessianFactor:
-        return HessianFactor.of(self._grams.sum(axis=0) / self.problem.weight)
+        return HessianFactor.of(self._grams.sum(axis=0) / self.design.weight)
 
     def features(self, linearization: Linearization) -> HessianFactor:
         return self._features

@@ -18,10 +18,11 @@ from dfwlearn.kernels.matrix_loss import (
     check_linearization,
 )
 from dfwlearn.kernels.worker_state import WorkerState
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Dense
 
 _MOVED = 0.2  # the relative change of the loss that outdates the model of the curvature
@@ -50,10 +51,10 @@ class MatrixLossObjective(Objective):
         return MatrixLossState
 
     def magnitude(self, at: Iterate) -> float:
-        return self.problem.loss_at_zero
+        return self.null.value
 
     def uncancelled(self, at: Iterate) -> float:
-        return self.problem.loss_at_zero if at.rank else 0.0  # there are no scores to go by
+        return self.null.value if at.rank else 0.0  # there are no scores to go by
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         self._evaluations += 1
@@ -73,7 +74,7 @@ class MatrixLossObjective(Objective):
         check_linearization(loss, G)
         moved = abs(loss - self._loss_then) > _MOVED * abs(loss)
         earned = self._evaluations >= (1 if moved else _EARNED_AT_REST) * self._curvature_cost
-        stale = earned and (self._from_batch or not self.problem.loss.is_quadratic)
+        stale = earned and (self._from_batch or not self.loss.is_quadratic)
         if self._factors is None or stale:
             self._factors = self._curvature(W, G)
             self._evaluations, self._loss_then, self._from_batch = 0, loss, self.rows.sampled

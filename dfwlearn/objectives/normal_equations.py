@@ -11,10 +11,11 @@ import numpy as np
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import GRADED, HessianFactor
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.rows import RowObjective
 from dfwlearn.oracles.operator import Dense
 
@@ -35,10 +36,10 @@ class SummedObjective(Objective):
         return RowObjective(self.problem, self.rows, dense_gradient=True, dense_hessian=True)
 
     def magnitude(self, at: Iterate) -> float:
-        return self.problem.loss_at_zero + self.uncancelled(at)
+        return self.null.value + self.uncancelled(at)
 
     def gradient_magnitude(self, at: Iterate) -> float:
-        return self.problem.frobenius * math.sqrt(self.magnitude(at))
+        return self.design.frobenius * math.sqrt(self.magnitude(at))
 
 
 class NormalEquations(NamedTuple):
@@ -62,7 +63,7 @@ class NormalEquationsObjective(SummedObjective):
         d, m = problem.shape
         sums = sums or NormalEquations(*rows.sum(gram.normal_equations, m <= max(d, FEW_TARGETS)))
         self.xx, self.xy, self._yy = sums.xx, sums.xy, sums.yy
-        self._outputs = HessianFactor.of(np.full(problem.shape[1], problem.weight))
+        self._outputs = HessianFactor.of(np.full(problem.shape[1], problem.design.weight))
 
     def target_moments(self, V: Array) -> Array:
         """Return ``(Y V)^T (Y V)``."""
@@ -73,7 +74,7 @@ class NormalEquationsObjective(SummedObjective):
         P, Q = at.P.astype(xx.dtype, copy=False), at.Q.astype(xx.dtype, copy=False)
         xxP, xyQ = xx @ P, xy @ Q
         grad_P = xxP @ (Q.T @ Q) - xyQ
-        loss = self.problem.loss_at_zero + 0.5 * float((P * (grad_P - xyQ)).sum(dtype=np.float64))
+        loss = self.null.value + 0.5 * float((P * (grad_P - xyQ)).sum(dtype=np.float64))
         return loss, grad_P, Q @ (P.T @ xxP) - xy.T @ P, np.zeros_like(at.b)
 
     @cached_property
@@ -90,19 +91,19 @@ class NormalEquationsObjective(SummedObjective):
         G = xxP @ at.V.T
         G -= self.xy
         GV = G @ at.V
-        loss = max(self.problem.loss_at_zero + float(np.vdot(P, GV - 0.5 * xxP)), 0.0)
+        loss = max(self.null.value + float(np.vdot(P, GV - 0.5 * xxP)), 0.0)
         return Linearization(at, loss, Dense(G), GV, 0 * at.b, self._outputs, np.zeros(len(G)))
 
     def along(self, at: Point, direction: Array) -> Array:
         xx = at.P.T @ self.xx @ at.P
         yx = self.xy.T @ at.P
         grad_Q = at.Q @ xx - yx
-        loss = self.problem.loss_at_zero + 0.5 * np.vdot(at.Q, grad_Q - yx)
+        loss = self.null.value + 0.5 * np.vdot(at.Q, grad_Q - yx)
         return np.array([loss, np.vdot(grad_Q, direction), np.vdot(direction @ xx, direction)])
 
     @cached_property
     def _features(self) -> HessianFactor:
-        return HessianFactor.of(self.xx / self.problem.weight)
+        return HessianFactor.of(self.xx / self.design.weight)
 
     @cached_property
     def spectrum(self) -> HessianFactor:
@@ -111,7 +112,7 @@ class NormalEquationsObjective(SummedObjective):
         kept = values > _NULL * values.max()
         slopes = np.linalg.norm(basis[:, ~kept].T @ self.xy, axis=1)
         kept[~kept] = slopes > _CLEAR * np.linalg.norm(self.xy)
-        graded = self.problem.mean_squares[self.problem.mean_squares > 0]
+        graded = self.design.mean_squares[self.design.mean_squares > 0]
         if kept.all() or graded.max() > GRADED * graded.min():  # a tiny column is no null direction
             return self._features
         return HessianFactor(basis[:, kept], values[kept])
@@ -125,11 +126,9 @@ class NormalEquationsObjective(SummedObjective):
         assert isinstance(linearization.G, Dense)
         factor = self._features
         slopes = (factor.analyse(linearization.G.matrix) ** 2).sum(axis=1)
-        sure = (
-            factor.values > _CLEAR * (np.sqrt(self.problem.mean_squares) @ abs(factor.basis)) ** 2
-        )
+        sure = factor.values > _CLEAR * (np.sqrt(self.design.mean_squares) @ abs(factor.basis)) ** 2
         sure &= factor.values > _NULL * factor.values.max()
-        bound = float((slopes[sure] / factor.values[sure]).sum()) / self.problem.weight
+        bound = float((slopes[sure] / factor.values[sure]).sum()) / self.design.weight
         if slopes[~sure].any():
             bound += (radius + linearization.at.norm) * math.sqrt(slopes[~sure].sum())
         return min(bound, linearization.loss)

@@ -5,29 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from dfwlearn.kernels import curvature, gram, passes
 from dfwlearn.kernels.chunk import Point
-from dfwlearn.kernels.importance import Design
+from dfwlearn.kernels.importance import Plan
 from dfwlearn.kernels.linear_state import worker_state
-from dfwlearn.kernels.losses import ScoreLoss
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.worker_state import WorkerState
-from dfwlearn.objectives.base import (
-    LOST_SQUARE,
-    ROUND_ROWS,
-    TYPICAL_RANK,
-    Linearization,
-    Objective,
-    Problem,
-)
+from dfwlearn.objectives.base import LOST_SQUARE, ROUND_ROWS, TYPICAL_RANK, Linearization, Objective
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.by_output import ROUND_PRODUCTS, Curvature, affordable_request
-from dfwlearn.objectives.hessian import SATURATED, HessianFactor, rounding_on_diagonal
+from dfwlearn.objectives.hessian import EIGH_FLOPS, SATURATED, HessianFactor, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Dense
 
 _SKETCH_FLOATS = 2**23  # keeps a sketch to 64 MB
@@ -36,7 +29,6 @@ _APPLY_FLOPS = 32  # for each entry of a sketch: 8 products a step, on one core 
 _LEAST_GAIN = 3  # a direction that the diagonal misjudges by less costs L-BFGS hardly a step
 _THINNEST = 16  # a thinner product is limited by memory, not arithmetic
 LOSS_FLOPS = 200  # what the loss of one score costs, in multiplications
-_EIGH_FLOPS = 20  # times d^3
 _MOVED = 0.1  # the change of the logarithm of the total curvature that outdates the model
 _EARNED, _EARNED_AT_REST = 10, 20  # times its cost, which must be spent before it is rebuilt
 _PROBES = 16  # random directions, which estimate a row's leverage to within a third
@@ -82,19 +74,15 @@ class RowObjective(Objective):
     def worker_state(self) -> Callable[[Any], WorkerState]:
         return partial(worker_state, self.dense_gradient)
 
-    def intercept_change(self, grad_b: Array) -> Array:
-        assert self.problem.totals is not None
-        return cast(ScoreLoss, self.problem.loss).intercept_change(self.problem.totals, grad_b)
-
     @property
     def _entries(self) -> float:
         d, m = self.problem.shape
-        return self.problem.n_rows * (d * self.problem.density + 10 * m) / 4
+        return self.design.n_rows * (d * self.design.density + 10 * m) / 4
 
     def _products(self, rank: int) -> float:
         """Return the multiplications that an evaluation makes for each row."""
         d, m = self.problem.shape
-        return (2 * d * self.problem.density + 3 * m) * max(rank, _THINNEST) + LOSS_FLOPS * m
+        return (2 * d * self.design.density + 3 * m) * max(rank, _THINNEST) + LOSS_FLOPS * m
 
     def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
         self._work += self._products(at.P.shape[1])
@@ -103,35 +91,34 @@ class RowObjective(Objective):
     def curvature_request(
         self, linearization: Linearization, at: Point, multiplier: float, evaluations: int
     ) -> curvature.Request | None:
-        problem, rank = self.problem, at.P.shape[1]
-        if problem.loss.is_quadratic or not (self.dense_gradient and rank):
+        rank = at.P.shape[1]
+        if self.loss.is_quadratic or not (self.dense_gradient and rank):
             return None
-        budget = evaluations * (
-            ROUND_PRODUCTS + max(problem.n_rows, ROUND_ROWS) * self._products(rank)
-        )
+        n = max(self.design.n_rows, ROUND_ROWS)
+        budget = evaluations * (ROUND_PRODUCTS + n * self._products(rank))
         features = self.features(linearization)
         least = multiplier / linearization.outputs.along(at.Q).max()
-        sizes = problem.n_rows, problem.weight, problem.loss.is_coupled
-        return affordable_request(features, at, linearization.pivot, least, budget, *sizes)
+        return affordable_request(self.problem, features, at, linearization.pivot, least, budget)
 
     def survey(self, at: Point, request: curvature.Request | None) -> tuple[Any, Curvature | None]:
-        if self.problem.loss.is_uniform:
+        if self.loss.is_uniform:
             return self.evaluate(at), None
         if request is None:
             sums = self.rows.sum(passes.survey, at, self.dtype, False)
         else:
             sums = self.rows.sum(curvature.survey, at, self.dtype, request)
-        return sums[:4], Curvature.of(sums[4:], request, self.problem.free_intercept)
+        return sums[:4], Curvature.of(sums[4:], request, self.null.is_free)
 
-    def sampling_design(self, at: Iterate, size: float, rng: np.random.RandomState) -> Design:
+    def sampling_plan(self, at: Iterate, size: float, rng: np.random.RandomState) -> Plan:
         """Return how to draw about `size` rows by their curvature and their leverage."""
-        problem, features = self.problem, self._features
+        features = self._features
         if self._whitener is None and features is not None and at.rank:
             values = _PROBES * (features.values + _RIDGE * features.values.mean())
             noise = rng.standard_normal((len(values), _PROBES))
             self._whitener = features.synthesise(noise / np.sqrt(values + TINY)[:, None])
         seed = int(rng.randint(2**31 - 1))
-        return Design(seed, size, problem.weight, problem.totals, self._whitener)
+        totals = self.null.weights if self.loss.is_masked else self.null.totals
+        return Plan(seed, size, self.design.weight, totals, self._whitener)
 
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
         return self.rows.sum(passes.evaluate_intercept, at)
@@ -147,23 +134,27 @@ class RowObjective(Objective):
     @property
     def couples_outputs(self) -> bool:
         """Whether a linearization has the whole Hessian over the outputs, or its diagonal."""
-        problem, m = self.problem, self.problem.shape[1]
-        cost = m**2 * (1 + _EIGH_FLOPS / 2 * m / max(problem.n_rows, ROUND_ROWS))
+        m = self.problem.shape[1]
+        cost = m**2 * (1 + EIGH_FLOPS * m / max(self.design.n_rows, ROUND_ROWS))
         is_cheap = self.dense_gradient and cost <= self._products(TYPICAL_RANK)
-        return problem.loss.is_coupled and (m <= _FEW_OUTPUTS or is_cheap)
+        return self.loss.is_coupled and (m <= _FEW_OUTPUTS or is_cheap)
+
+    @property
+    def has_exact_outputs(self) -> bool:
+        return super().has_exact_outputs or self.couples_outputs
 
     def linearization_of(self, at: Iterate, sums: tuple[Any, ...]) -> Linearization:
         """Return the linearization that the `sums` of `passes.linearize` describe."""
-        problem, (d, m) = self.problem, self.problem.shape
+        d, m = self.problem.shape
         loss, product, grad_b, hessian, row_sum = sums
         is_dense = self.dense_gradient
         G = Dense(np.ascontiguousarray(product)) if is_dense else _Products(self, at.point)
         total = float(np.trace(hessian) if hessian.ndim == 2 else hessian.sum())
-        if not total > SATURATED * problem.weight:
-            hessian = np.full(m, SATURATED * problem.weight)
+        if not total > SATURATED * self.design.weight:
+            hessian = np.full(m, SATURATED * self.design.weight)
             total = math.inf
-        pivot = row_sum / total if problem.free_intercept else np.zeros(d)
-        grad_b = grad_b if problem.free_intercept else np.zeros(m)
+        pivot = row_sum / total if self.null.is_free else np.zeros(d)
+        grad_b = grad_b if self.null.is_free else np.zeros(m)
         GV = G.times(at.V) if is_dense else product
         return Linearization(at, loss, G, GV, grad_b, HessianFactor.of(hessian), pivot, self.dtype)
 
@@ -174,26 +165,23 @@ class RowObjective(Objective):
 
     def features(self, linearization: Linearization) -> HessianFactor:
         """Rebuild the model when the rows' curvature has moved and the cost has been earned."""
-        problem = self.problem
-        d = problem.shape[0]
-        n = max(problem.n_rows, ROUND_ROWS)
+        d = self.problem.shape[0]
+        n = max(self.design.n_rows, ROUND_ROWS)
         total = float(linearization.outputs.values.sum())
         if self._features is not None:
-            if self.dense_hessian:
-                cost = 0.5 * (d * problem.density) ** 2 + _EIGH_FLOPS * d**3 / n
+            if self.dense_hessian:  # the driver has half the rate of a pass
+                cost = 0.5 * (d * self.design.density) ** 2 + 2 * EIGH_FLOPS * d**3 / n
             else:
                 width = self._sketch_shape()[0]
-                cost = 8 * d * problem.density * width + _EIGH_FLOPS * d * width**2 / n
+                cost = 8 * d * self.design.density * width + 2 * EIGH_FLOPS * d * width**2 / n
                 cost += self._products(linearization.at.rank)  # for the rows' curvatures
             moved = abs(math.log(total / self._curvature_then)) > _MOVED
-            settled = (
-                problem.loss.is_quadratic
-                or self._work < (_EARNED if moved else _EARNED_AT_REST) * cost
-            )
+            is_earned = self._work >= (_EARNED if moved else _EARNED_AT_REST) * cost
+            settled = self.loss.is_quadratic or not is_earned
             is_precise = np.can_cast(self.dtype, self._features.basis.dtype)
             if settled and is_precise and not self._from_batch:
                 return self._features
-        alike = problem.loss.is_uniform or not (linearization.at.rank or problem.loss.is_quadratic)
+        alike = self.loss.is_uniform or not (linearization.at.rank or self.loss.is_quadratic)
         at = None if alike else linearization.at.point
         self._from_batch = self.rows.sampled
         self._features = None  # frees the old one first
@@ -207,7 +195,7 @@ class RowObjective(Objective):
             return self._whole_factor(None)
         xx /= total
         noise = rounding_on_diagonal(xx, self.dtype)
-        if self.problem.free_intercept:
+        if self.null.is_free:
             xx -= np.outer(sums / total, sums / total)
         np.fill_diagonal(xx, np.where(self._is_seen, np.diag(xx) + noise, 0.0))
         return HessianFactor.of_sums(xx, self.dtype)
@@ -215,30 +203,26 @@ class RowObjective(Objective):
     @property
     def _is_seen(self) -> Array:
         """Which columns vary enough to move a score at the working precision."""
-        squares = self.problem.mean_squares
-        least = LOST_SQUARE * self.problem.typical_spread**2 if self.dtype == np.float32 else 0.0
+        squares = self.design.mean_squares
+        least = LOST_SQUARE * self.design.typical_spread**2 if self.dtype == np.float32 else 0.0
         return squares > least
 
     def _sketch_shape(self) -> tuple[int, float]:
         """Return the sketch's width, and the least gain of a direction that is kept."""
-        problem, (d, m) = self.problem, self.problem.shape
+        d, m = self.problem.shape
         width = min(d // 2, int(np.clip(_SKETCH_FLOATS // d, *_SKETCH_WIDTHS)))
-        if _APPLY_FLOPS * d * width <= problem.n_rows * (2 * d * problem.density + 3 * m):
+        if _APPLY_FLOPS * d * width <= self.design.n_rows * (2 * d * self.design.density + 3 * m):
             return width, 0.0
         # Applying it would cost more than the products with the rows, so few directions are kept.
         return min(width, _THINNEST), _LEAST_GAIN
 
     def _sketch(self, at: Point | None) -> HessianFactor:
-        problem = self.problem
         moments = self.rows.sum(gram.weighted_moments, at, self.dtype)
         if not moments.weight > 0:
             return self._sketch(None)
-        mean = moments.mean if problem.free_intercept else 0 * moments.mean
-        step = (
-            self._sketch_shape()[0]
-            if self.dense_gradient
-            else max(_SKETCH_WIDTHS[0], problem.shape[1] // 2)
-        )
+        mean = moments.mean if self.null.is_free else 0 * moments.mean
+        narrow = max(_SKETCH_WIDTHS[0], self.problem.shape[1] // 2)
+        step = self._sketch_shape()[0] if self.dense_gradient else narrow
 
         def times(U: Array) -> Array:
             parts = [
@@ -247,5 +231,5 @@ class RowObjective(Objective):
             ]
             return np.hstack([U[:, :0], *parts]) / moments.weight - np.outer(mean, mean @ U)
 
-        diagonal = moments.mean_squares(problem.free_intercept) * (problem.mean_squares > 0)
+        diagonal = moments.mean_squares(self.null.is_free) * (self.design.mean_squares > 0)
         return HessianFactor.sketch(times, diagonal, *self._sketch_shape()).rounded(self.dtype)

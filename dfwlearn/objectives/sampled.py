@@ -7,8 +7,8 @@ only the curvature, and a model that is optimal for all the rows is optimal for 
 
 from __future__ import annotations
 
-import dataclasses
 import operator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ import numpy as np
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.by_output import Curvature
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.rows import RowObjective
 from dfwlearn.oracles.operator import Dense
 
@@ -55,7 +56,7 @@ def _weights(problem: Problem, rank: int) -> int:
 
 def sample_pays(objective: Objective, size: float) -> bool:
     """Return whether so many rows can be kept, and are much faster to work on than all."""
-    engine, share = objective.rows.engine, size / objective.problem.n_rows
+    engine, share = objective.rows.engine, size / objective.design.n_rows
     time = share * engine.threads / engine.kept_threads  # fewer threads may work on the sample
     return max(share, time / 2) <= _MOST_SHARE and engine.may_keep(share)
 
@@ -64,7 +65,7 @@ def sample_size(objective: Objective, rank: int) -> float:
     """Return the rows that determine the curvature, or more if they cost less than a full pass."""
     problem, engine = objective.problem, objective.rows.engine
     needed = max(_ROWS_PER_WEIGHT * _weights(problem, rank), _LEAST_ROWS)
-    free = _FREE_SHARE * problem.n_rows * engine.kept_threads / engine.threads
+    free = _FREE_SHARE * problem.design.n_rows * engine.kept_threads / engine.threads
     while free > needed and not sample_pays(objective, free):
         free /= 2
     return max(needed, free)
@@ -80,15 +81,15 @@ class SampledObjective(RowObjective):
     @classmethod
     def of(cls, whole: RowObjective, size: float) -> SampledObjective:
         """Return the loss of a sample of about this size, which has yet to be given its `rows`."""
-        problem = dataclasses.replace(whole.problem, n_rows=int(size))
-        sample = cls(problem, whole.rows, True, whole.dense_hessian)
-        sample.dtype, sample.rows_per_draw = whole.dtype, whole.problem.n_rows / size
+        design = replace(whole.design, size=replace(whole.design.size, n_rows=int(size)))
+        sample = cls(replace(whole.problem, design=design), whole.rows, True, whole.dense_hessian)
+        sample.dtype, sample.rows_per_draw = whole.dtype, whole.design.n_rows / size
         sample.learn_from(whole)
         return sample
 
     def rows_per_weight(self, rank: int) -> float:
         """Return how well the sample determines a model near one of this rank."""
-        return self.problem.n_rows / _weights(self.problem, rank)
+        return self.design.n_rows / _weights(self.problem, rank)
 
     def anchor_at(self, whole: Linearization, is_corrected: bool = True) -> Linearization:
         """Match the `whole` loss at its iterate; return that with the sample's curvature.
@@ -101,7 +102,7 @@ class SampledObjective(RowObjective):
         slopes = _Affine(is_corrected * C, is_corrected * c_b, 0.0)
         constant = whole.loss - own.loss - slopes.evaluate(at.point)[0]
         self._correction = slopes._replace(constant=constant)
-        return dataclasses.replace(whole, outputs=own.outputs, pivot=own.pivot)
+        return replace(whole, outputs=own.outputs, pivot=own.pivot)
 
     def _corrected(self, at: Point, sums: tuple[Any, ...]) -> Any:
         if self._correction is None:
@@ -112,7 +113,7 @@ class SampledObjective(RowObjective):
         return self._corrected(at, super().evaluate(at))
 
     def survey(self, at: Point, request: Request | None) -> tuple[Any, Curvature | None]:
-        if self.problem.loss.is_uniform:  # its survey is an evaluation
+        if self.loss.is_uniform:  # its survey is an evaluation
             return self.evaluate(at), None
         sums, curvature = super().survey(at, request)
         return self._corrected(at, sums), curvature

@@ -67,7 +67,7 @@ def _gap(
 ) -> float:
     if sigma == math.inf:
         return math.inf
-    norm, loss = linearization.at.norm, objective.problem.loss
+    norm, loss = linearization.at.norm, objective.loss
     inner = linearization.inner + slack.gradient * norm
     sigma = max(sigma + slack.gradient, 0.0)
     return penalty.gap(loss, linearization.loss, inner, norm, sigma) + slack.value
@@ -83,10 +83,7 @@ def _best_intercept(
     """Return a float64 linearization at the same W, whose intercept adds little to the gap."""
     problem, at = objective.problem, linearization.at
     reach = penalty.reach(linearization.loss, at.norm) + at.norm
-    residual = (
-        math.sqrt(problem.loss_at_zero / problem.weight) if problem.loss.is_quadratic else 1.0
-    )
-    finest = _FINEST_GRADIENT * residual * problem.weight
+    finest = _FINEST_GRADIENT * problem.loss.cancelled(problem.null)[1] * problem.design.weight
 
     def evaluate(b: Array) -> lbfgs.Position:
         return lbfgs.Position(b, *objective.evaluate_intercept(at.point._replace(b=b)))
@@ -98,8 +95,8 @@ def _best_intercept(
 
     # Where the Hessian of the intercept is known exactly, a Newton step or two is all it takes.
     # The first is free if the pass has to be repeated in double precision anyway.
-    is_exact = linearization.outputs.is_whole or not problem.loss.is_coupled
-    while is_exact and problem.free_intercept:
+    is_exact = objective.has_exact_outputs
+    while is_exact and problem.null.is_free:
         last = linearization
         if last.dtype == np.float64 and is_close(last.at.b, last.loss, last.grad_b):
             break
@@ -213,7 +210,7 @@ def conclude(
     linearization = proof.linearization
     gap = proof.gap
     problem = objective.problem
-    at, at_zero = linearization.at, problem.loss_at_zero
+    at, at_zero = linearization.at, problem.null.value
     stored = storage_error(objective, at, linearization.inner)
     is_converged = gap <= target
     if final and not is_converged:

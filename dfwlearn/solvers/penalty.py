@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from dfwlearn.kernels.losses import Loss
+from dfwlearn.kernels.losses.base import Loss
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
 

@@ -5,20 +5,18 @@ The plain gap assumes exact arithmetic and the best intercept. docs/mathematics.
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from dfwlearn.kernels.losses import ScoreLoss
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 
 EPS = float(np.finfo(np.float64).eps)
 ROUNDINGS = 4  # a sum or a product of factors is off by about this many units in the last place
 _TRIFLE = 1e-6  # of the scale: a few roundings to single precision, 1% of the default tol
-_NO_WEIGHT = 1e-12  # of the total: an output with less has its best intercept at infinity
 
 
 def is_within(gap: float, rounding: float, tol: float, scale: float) -> bool:
@@ -41,31 +39,19 @@ class Slack(NamedTuple):
 def intercept_slack(problem: Problem, loss: float, b: Array, grad_b: Array) -> Slack:
     """Return the cost of making the residuals add up to zero in each output, as the dual needs.
 
-    Residuals that add up to g are repaired by moving a share ``|g| / room`` of the output's
-    weight. The weighted squares of that change add up to at most ``2 sum(g^2 / room)``, and by
-    Cauchy-Schwarz the gradient moves by at most their root times the Frobenius norm of X.
+    By Cauchy-Schwarz, the gradient moves by at most the length of that change times the Frobenius
+    norm of X.
     """
-    if not (problem.free_intercept and grad_b.any()):
+    if problem.null.room is None or not grad_b.any():
         return Slack(0.0, 0.0)
-    assert problem.totals is not None
-    room = cast(ScoreLoss, problem.loss).intercept_room(problem.totals, problem.weight)
-    excess = np.abs(grad_b)
-    if problem.loss.is_quadratic:
-        squares = float((excess[room > 0] ** 2 / room[room > 0]).sum())
-        return Slack(math.sqrt(squares) * problem.frobenius, squares)
-    shares = excess / np.maximum(np.maximum(room, excess), np.finfo(float).tiny)
-    squares = float(shares @ excess)
-    share = float(shares[room > _NO_WEIGHT * problem.weight].max(initial=0.0))
-    value = share * loss + squares + abs(float(grad_b @ b))
-    return Slack(math.sqrt(2 * squares) * problem.frobenius, value)
+    length, cost = problem.loss.intercept_slack(problem.null.room, loss, b, grad_b)
+    return Slack(length * problem.design.frobenius, cost)
 
 
-def arithmetic_slack(objective: Objective, linearization: Linearization) -> Slack:
+def arithmetic_slack(objective: Objective, point: Linearization) -> Slack:
     """Return the rounding in a linearization that was computed in double precision."""
-    size = (
-        abs(linearization.loss) + abs(linearization.inner) + objective.magnitude(linearization.at)
-    )
-    gradient = objective.gradient_magnitude(linearization.at)
+    size = abs(point.loss) + abs(point.inner) + objective.magnitude(point.at)
+    gradient = objective.gradient_magnitude(point.at)
     return Slack(ROUNDINGS * EPS * gradient, ROUNDINGS * EPS * size)
 
 
@@ -75,10 +61,9 @@ def storage_error(objective: Objective, at: Iterate, inner: float) -> float:
     The weights move it in proportion to ``<G, W>``. The scores of uncentred columns move too,
     and no loss has a curvature above 1.
     """
-    problem = objective.problem
-    eps = problem.stored_eps
-    shift = np.abs(at.b + problem.y_mean)
-    if problem.x_mean is not None:
-        shift = shift + np.abs(at.V) @ (np.abs(problem.x_mean) @ np.abs(at.U) * at.s)
-    squares = problem.weight * problem.observed * float(shift @ shift) + objective.uncancelled(at)
+    design, null = objective.design, objective.null
+    eps = float(np.finfo(design.dtype).eps)
+    x_mean, y_mean = (centre.scaled(centre.mean) for centre in (design.centre, null.centre))
+    shift = np.abs(at.b + y_mean) + np.abs(at.V) @ (np.abs(x_mean) @ np.abs(at.U) * at.s)
+    squares = float(null.weights @ shift**2) + objective.uncancelled(at)
     return 2 * eps * abs(inner) + eps**2 * squares

@@ -13,8 +13,9 @@ from timing import PeakMemory, best_time, row, run_parts
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.datasets import make_low_rank_classification, make_low_rank_regression
-from dfwlearn.kernels import fused, losses, passes
+from dfwlearn.kernels import fused, passes
 from dfwlearn.kernels.chunk import Chunk, Point
+from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
 from dfwlearn.kernels.moments import column_moments
 from dfwlearn.models.completion.chunk import EntriesChunk
 from dfwlearn.models.completion.offsets import Offsets
@@ -31,9 +32,9 @@ def best_of_each(*runs):
 def chunk_of(X, y):
     centre = column_moments(X, None).centre(True)
     if y.ndim == 2:
-        return Chunk(X, sp.csr_matrix(y > 0), None, losses.Logistic(), y.shape[1], centre)
+        return Chunk(X, sp.csr_matrix(y > 0), None, Logistic(), y.shape[1], centre)
     classes, codes = np.unique(y, return_inverse=True)
-    return Chunk(X, codes, None, losses.Softmax(), len(classes), centre)
+    return Chunk(X, codes, None, Softmax(), len(classes), centre)
 
 
 def both_passes(chunk, rank):

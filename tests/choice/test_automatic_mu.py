@@ -14,7 +14,7 @@ from sklearn.preprocessing import scale
 import dfwlearn
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.gram import left_out_squares
-from dfwlearn.kernels.losses import Squared
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Centre
 from dfwlearn.kernels.sample_size import SampleSize
 

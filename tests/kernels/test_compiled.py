@@ -8,8 +8,10 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dfwlearn.kernels import fused, losses, passes
+from dfwlearn.kernels import fused, passes
 from dfwlearn.kernels.chunk import Chunk, Point
+from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Centre
 from dfwlearn.kernels.observed import ObservedChunk, without_nan
 
@@ -64,16 +66,16 @@ def make_chunk(loss, layout, n, d, m, rng):
     X, indices = laid_out(X, layout, rng), rng.choice(SPARSE[:3])
     if loss == "softmax":
         y = rng.integers(m, size=n).astype(rng.choice([np.int32, np.int64]))
-        return Chunk(X, y, w, losses.Softmax(), m, x_centre)
+        return Chunk(X, y, w, Softmax(), m, x_centre)
     if loss == "logistic":
         y = with_other_indices(sp.csr_matrix(Y > 2), indices, rng)
-        return Chunk(X, y, w, losses.Logistic(), m, x_centre)
+        return Chunk(X, y, w, Logistic(), m, x_centre)
     if loss == "squared":
         y = laid_out(Y, rng.choice(DENSE + SPARSE), rng)
-        return Chunk(X, y, w, losses.Squared(), m, x_centre, y_centre)
+        return Chunk(X, y, w, Squared(), m, x_centre, y_centre)
     seen = without_nan(np.where(rng.random((n, m)) < rng.choice([0.05, 0.9]), Y, np.nan))
     y = with_other_indices(seen, indices, rng)
-    return ObservedChunk(X, y, w, losses.ObservedSquared(), m, x_centre, y_centre)
+    return ObservedChunk(X, y, w, Squared().masked(), m, x_centre, y_centre)
 
 
 def every_result(chunk, at, V, U, dtype):
@@ -148,7 +150,7 @@ def test_a_large_offset_costs_single_precision_rows_no_digit(instructions):
     rng = np.random.default_rng(0)
     X = (1e5 + rng.standard_normal((200, 20))).astype(np.float32)
     centre = Centre(X.mean(axis=0, dtype=float), np.zeros(20))
-    chunk = Chunk(X, rng.integers(3, size=200), None, losses.Softmax(), 3, centre)
+    chunk = Chunk(X, rng.integers(3, size=200), None, Softmax(), 3, centre)
     at = Point(rng.standard_normal((20, 1)), rng.standard_normal((3, 1)), np.zeros(3))
     expected = passes.evaluate(chunk, at, np.float64)[1]
     chunk.instructions = instructions

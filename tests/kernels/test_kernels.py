@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 
-from dfwlearn.kernels import losses, passes
+from dfwlearn.kernels import passes
 from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Centre
 from dfwlearn.kernels.observed import ObservedChunk, without_nan
 
@@ -22,25 +24,25 @@ def chunk_and_loss(name, rng, sparse):
     mean, labels, none = rng.standard_normal(D), Y.argmax(axis=1), Centre(None, np.zeros(M))
     holes = np.where(rng.random((N, M)) < rng.choice([0.01, 0.1, 0.5]), Y, np.nan)
     kind, y, loss, centre, per_row = {
-        "squared": (Chunk, Y, losses.Squared, none, lambda S: ((S - Y) ** 2).sum(1) / 2),
+        "squared": (Chunk, Y, Squared, none, lambda S: ((S - Y) ** 2).sum(1) / 2),
         "softmax": (
             Chunk,
             labels,
-            losses.Softmax,
+            Softmax,
             None,
             lambda S: logsumexp(S, 1) - S[range(N), labels],
         ),
         "logistic": (
             Chunk,
             sp.csr_matrix(Y > 1),
-            losses.Logistic,
+            Logistic,
             None,
             lambda S: (np.logaddexp(0, S) - S * (Y > 1)).sum(1),
         ),
         "observed": (
             ObservedChunk,
             without_nan(holes),
-            losses.ObservedSquared,
+            lambda: Squared().masked(),
             none,
             lambda S: np.nansum((S - holes) ** 2, 1) / 2,
         ),

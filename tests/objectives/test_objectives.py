@@ -11,7 +11,7 @@ from dfwlearn.inputs.labels import ClassLabels, Indicators
 from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request, contrasts, survey
-from dfwlearn.kernels.losses import Logistic
+from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.models.linear.group_summary import summarise_groups
 from dfwlearn.models.linear.group_table import GroupColumn
 from dfwlearn.objectives.batches import Batches

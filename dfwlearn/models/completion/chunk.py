@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels import compiled
 from dfwlearn.kernels.chunk import Point
-from dfwlearn.kernels.losses import ObservedSquared
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, tiles
 from dfwlearn.kernels.observed import ObservedChunk
 from dfwlearn.models.completion.offsets import Offsets
@@ -60,7 +60,7 @@ class EntriesChunk(ObservedChunk):
         X = sp.eye(A.shape[0], height, start, format="csr")
         centre = Centre(None, np.zeros(1))
         rest = offsets.take_off(in_units(A, units))[0]
-        return cls(X, rest, None, ObservedSquared(), A.shape[1], centre, None, start)
+        return cls(X, rest, None, Squared().masked(), A.shape[1], centre, None, start)
 
     def sweep(
         self,

@@ -358,7 +358,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
 
     def _store(self, history: History, summary: EntriesSummary) -> None:
         at = history.iterate.with_fixed_signs()
-        dtype = summary.dtype
+        dtype = summary.problem.design.dtype
         self.loadings_ = np.ascontiguousarray(at.U, dtype)
         self.singular_values_ = at.s.astype(dtype)
         self.components_ = np.ascontiguousarray(at.V.T, dtype)

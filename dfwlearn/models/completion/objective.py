@@ -41,7 +41,7 @@ class EntriesObjective(RowObjective):
         return 4 * self.problem.observed * self.problem.shape[0] * self.problem.shape[1]
 
     def features(self, linearization: Linearization) -> HessianFactor:
-        return HessianFactor.of(self.problem.mean_squares)
+        return HessianFactor.of(self.design.mean_squares)
 
 
 class CompletionSolver(TraceNormSolver):

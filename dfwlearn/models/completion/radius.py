@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from dfwlearn.fitting.trace_norm import TraceNormSolver
-from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.solvers.penalty import NormPenalty
 
 _ABOVE_NOISE = 1.5  # times the spectral norm that the entries would have if they were all noise
@@ -20,9 +20,8 @@ _LEAST_SPARE = 1e-3  # of the entries, so that the criterion stays finite
 
 def _freedom(problem: Problem, fit: Iterate, alpha: float) -> float:
     """Estimate a completion's degrees of freedom, as those of its rows' and columns' ridges."""
-    assert problem.totals is not None
-    rows = problem.mean_squares * problem.totals.sum()
-    columns = problem.totals
+    rows = problem.design.mean_squares * problem.null.weights.sum()
+    columns = problem.null.weights
     freedom = 0.0
     for counts, others, vectors in ((rows, columns, fit.V), (columns, rows, fit.U)):
         sizes, repeats = np.unique(counts, return_counts=True)
@@ -35,7 +34,7 @@ def choose_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
     """Return the trace norm that generalised cross-validation picks on a path, and its fit."""
     problem = solver.problem
     pilot = solver.as_pilot()
-    (n, m), at_zero = problem.shape, problem.loss_at_zero
+    (n, m), at_zero = problem.shape, problem.null.value
     count = problem.observed * n * m
     alpha = _ABOVE_NOISE * math.sqrt(2 * at_zero) * (n**-0.5 + m**-0.5)
     best, least = problem.zero, math.inf

@@ -18,14 +18,15 @@ from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import checked_moments
 from dfwlearn.inputs.warn import warn
-from dfwlearn.kernels.losses import ObservedSquared
+from dfwlearn.kernels.losses.base import NullFit
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.models.completion.chunk import EntriesChunk, Slabs
 from dfwlearn.models.completion.fit_offsets import fit_offsets
 from dfwlearn.models.completion.offsets import Offsets
 from dfwlearn.models.completion.units import Units, in_units
-from dfwlearn.objectives.base import Problem
+from dfwlearn.objectives.problem import Design, Problem
 
 _LIST_COLUMNS = 4  # user, item, rating and time
 _FEW_ROWS = 20  # a toy matrix of whole numbers is no list of ratings
@@ -42,8 +43,6 @@ class EntriesSummary:
     rows: Array
     columns: Array
     shrinkage: float
-    dtype: type[np.floating[Any]]
-    """The precision of the fitted attributes."""
     units: Units | None
 
     def bind_chunks(self, engine: Engine) -> None:
@@ -170,17 +169,7 @@ def summarise_entries(
     mean, columns, shrinkage = fit_offsets(engine, moments, filled, kind, units)
     at_zero, table = engine.scan(_rows, n, Offsets(mean + columns, shrinkage), units)
     rows, counts = table.whole().T
-    problem = Problem(
-        loss=ObservedSquared(),
-        n_rows=n,
-        weight=n,
-        mean_squares=counts / counts.sum(),
-        intercept=0 * columns,
-        free_intercept=False,
-        loss_at_zero=at_zero,
-        density=1 / n,
-        totals=moments.weight,
-        observed=counts.mean() / len(columns),
-        y_mean=abs(mean) + np.abs(columns) + np.abs(rows).max(),
-    )
-    return EntriesSummary(problem.stored_as(dtype), mean, rows, columns, shrinkage, dtype, units)
+    design = Design.plain(n, counts / counts.sum(), density=1 / n, dtype=dtype)
+    null = NullFit.at_zero(at_zero, moments.weight, abs(mean) + abs(columns) + abs(rows).max())
+    problem = Problem(design, Squared().masked(), null)
+    return EntriesSummary(problem, mean, rows, columns, shrinkage, units)

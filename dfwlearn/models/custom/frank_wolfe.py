@@ -22,12 +22,13 @@ from dfwlearn.inputs import read
 from dfwlearn.inputs.cells import is_number, with_nan
 from dfwlearn.inputs.convert import without_mask
 from dfwlearn.inputs.frames import column_names, in_order, to_array
+from dfwlearn.kernels.losses.base import NullFit
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored, MatrixLoss, check_linearization
 from dfwlearn.models.custom.chunk import TaskChunk, check_task
 from dfwlearn.models.custom.objective import TaskSolver
-from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Design, Problem
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
@@ -255,17 +256,10 @@ def frank_wolfe(
         _check_sign(loss, alpha)
         slope = float(np.linalg.norm(G))
         reach = mu or loss / (alpha or 1.0) or 1.0
-        problem = Problem(
-            loss=MatrixLoss(bool(getattr(task, "quadratic", False))),
-            n_rows=engine.n_rows,
-            weight=engine.n_rows,
-            mean_squares=np.ones(shape[0]),
-            intercept=np.zeros(shape[1]),
-            free_intercept=False,
-            loss_at_zero=abs(loss) or slope * reach or 1.0,
-            density=1.0,
-            floor=0.0 if alpha else -math.inf,
-        )
+        known = MatrixLoss(bool(getattr(task, "quadratic", False)), 0.0 if alpha else -math.inf)
+        null = NullFit.at_zero(abs(loss) or slope * reach or 1.0, np.full(shape[1], engine.n_rows))
+        problem = Problem(Design.plain(engine.n_rows, np.ones(shape[0])), known, null)
+
         # Solve and store.
         runner = TaskSolver(engine, problem, context.options(), is_symmetric, slope, reach)
         penalty = penalty_of(mu, alpha, Domain(domain))

@@ -12,11 +12,11 @@ from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.custom.chunk import TaskChunk, directions
-from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.matrix_loss import MatrixLossObjective
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.solvers.options import Options
 
 _PROBES = 4, 64  # gradients; a few already show every row and column of a square matrix
@@ -76,7 +76,7 @@ class TaskObjective(MatrixLossObjective):
         self._symmetric = symmetric
         self._slope = slope or 1.0
         self._reach = reach
-        self._step = _FIRST_STEP * min(reach, problem.loss_at_zero / self._slope)
+        self._step = _FIRST_STEP * min(reach, problem.null.value / self._slope)
         sides = problem.shape
         count = int(np.clip(math.ceil(2 * max(sides) / min(sides)), *_PROBES))
         self._count = max(1, min(count, _PROBE_FLOATS // math.prod(sides)))

@@ -19,7 +19,8 @@ from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import summarise
 from dfwlearn.inputs.column_labels import check_labels, record_labels, record_target_names
 from dfwlearn.inputs.frames import Names, column_names
-from dfwlearn.inputs.targets import ObservedTargets, validate_for_fit
+from dfwlearn.inputs.targets import RealTargets, validate_for_fit
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.decentralized import placement
 from dfwlearn.models.decentralized.dynamics import DYNAMICS
@@ -144,8 +145,8 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
         W, b = (part.astype(dtype) for part in history.iterate)
         self.coef_, self.intercept_ = (W[0], b[0]) if is_flat else (W, b)
 
-    def _targets(self, y: Any) -> ObservedTargets:
-        return ObservedTargets()
+    def _targets(self, y: Any) -> RealTargets:
+        return RealTargets(Squared().masked())
 
     def _predictor(self, single: bool, names: Names) -> Predictor:
         return Predictor.dense(self.coef_, self.intercept_, single, names)
@@ -178,7 +179,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
                 summary = summarise(engine, targets, self.fit_intercept, column_names(X))
                 summary.bind_chunks(engine)
                 grams = engine.sum(placement.table_moments)
-            origins = summary.centre.mean, summary.encoding.offset
+            origins = summary.problem.design.centre.mean, summary.problem.null.centre.mean
             tasks = placement.to_tasks(grams, *origins, self.fit_intercept)
             network = context.open_network()
             batches, sizes = placement.place_table(network, tasks)

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
+from dfwlearn.choice.linear import automatic_radius
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.no_rows import NoRows, RowsNeededError
 from dfwlearn.engine.partition import Source
@@ -25,7 +26,7 @@ from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
-from dfwlearn.kernels.losses import is_infinite
+from dfwlearn.kernels.losses.base import LEAST_SHARE
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.one_reading import Reading, read_once, suits_one_reading
 from dfwlearn.models.linear.representation import FORCED, LinearSolver, check_dense_fits
@@ -35,6 +36,8 @@ from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
 
 E = TypeVar("E", bound="TraceNormLinearModel")
+
+_INFINITE = -0.9 * np.log(LEAST_SHARE)  # an intercept of this size is that of an absent class
 
 
 def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
@@ -61,7 +64,7 @@ def _solve(context: FitContext[E], summary: DataSummary, solver: LinearSolver) -
     previous = draft._previous(summary) if context.is_warm else None
     mu, pilot = draft.mu, None
     if is_automatic(context.parameters):
-        mu, pilot = draft._auto_radius(solver)
+        mu, pilot = automatic_radius(solver)
     history = context.record(solver.engine, summary)
     solver.solve(penalty_of(mu, draft.alpha), solver.start_from(previous, pilot), history)
     return context.store()
@@ -106,9 +109,10 @@ def _solver(
         tables.append(Table("y", summary.of_targets, targets.names, "standardize_targets"))
     warn_of_unequal_scales(*tables)
     summary.bind_chunks(engine)
-    if reading is not None and summary.encoding.centre is not None:
-        sums = NormalEquations(*reading.comoments.about(summary.centre, summary.encoding.centre))
-    return summary, LinearSolver(engine, summary.problem, options, draft.representation, sums)
+    problem = summary.problem
+    if reading is not None:
+        sums = NormalEquations(*reading.comoments.about(problem.design.centre, problem.null.centre))
+    return summary, LinearSolver(engine, problem, options, draft.representation, sums)
 
 
 class TraceNormLinearModel(
@@ -126,10 +130,6 @@ class TraceNormLinearModel(
 
     def _targets(self, y: Any) -> Targets:
         """Return the kind of y that this estimator takes, with its loss."""
-        raise NotImplementedError
-
-    def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
-        """Return the radius for ``mu="auto"``, and the solution there if it came with it."""
         raise NotImplementedError
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
@@ -157,17 +157,11 @@ class TraceNormLinearModel(
         return len(self.components_)
 
     def _store(self, history: History, summary: DataSummary) -> None:
-        at = history.iterate.with_fixed_signs()
-        y_scale = summary.encoding.scale
-        parts = summary.centre.scaled(at.U).T, at.s, at.V * y_scale[:, None]
-        U, s, V = (np.array(part, summary.dtype, order="C") for part in parts)
-        # From the rounded factors, or a large column mean would magnify their rounding.
-        b = at.b * y_scale + summary.encoding.offset - V @ (U @ summary.centre.mean * s)
-        if summary.problem.loss.is_shift_invariant:
-            b = b - b[~is_infinite(summary.problem.intercept)].mean()
-        self.components_ = U
-        self.singular_values_ = s
-        self._store_outputs(V, b.astype(summary.dtype), summary)
+        at, problem = history.iterate.with_fixed_signs(), summary.problem
+        self.components_, self.singular_values_, V, b = problem.raw_model(at, problem.design.dtype)
+        is_finite = np.abs(problem.null.intercept) < _INFINITE
+        b = problem.loss.visible(b, among=is_finite)
+        self._store_outputs(V, b.astype(problem.design.dtype), summary)
         self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
 
@@ -181,7 +175,7 @@ class TraceNormLinearModel(
                 f"{problem.shape[1]}. Set warm_start=False to start afresh."
             )
         P = self.components_.T.astype(np.float64) * self.singular_values_
-        return summary.iterate_of(P, V.astype(np.float64), b)
+        return problem.iterate_of(P, V.astype(np.float64), b)
 
     def _predictor(self, is_single: bool, names: Names) -> Predictor:
         dtype = self.components_.dtype if is_single else np.float64

@@ -9,17 +9,14 @@ import numpy as np
 
 from dfwlearn.base.estimator import public
 from dfwlearn.base.mixins import TopKMixin
-from dfwlearn.choice import linear as radius
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs.labels import ClassLabels
 from dfwlearn.inputs.targets import Targets
-from dfwlearn.kernels.losses import Softmax
+from dfwlearn.kernels.losses.likelihoods import Softmax
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
-from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.models.linear.selection import CrossValidationMixin
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
 
@@ -196,9 +193,6 @@ class TraceNormMultinomialClassifier(TopKMixin, TraceNormLinearModel):
 
     def _targets(self, y: Any) -> Targets:
         return ClassLabels(self.class_weight, Softmax())
-
-    def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
-        return radius.for_logits(solver)
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
         self.classes_ = np.asarray(summary.encoding.classes)

@@ -61,7 +61,7 @@ def _summaries(
     draft: Any, engine: Engine, whole: DataSummary, folds: list[Fold]
 ) -> list[DataSummary]:
     """Summarise the training rows of all the folds in one pass."""
-    targets, names = whole.targets, whole.names
+    targets, names = whole.targets, whole.problem.design.names
     measured = zip(folds, measure_folds(engine, targets, names, folds), strict=True)
     try:
         return [

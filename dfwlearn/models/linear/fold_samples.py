@@ -53,7 +53,7 @@ def _linearize_folds(
     whole: Call,
     folds: Sequence[tuple[Call, Point]],
     dtype: DTypeLike,
-    design: importance.Design,
+    plan: importance.Plan,
 ) -> tuple[Any, list[Chunk]]:
     """Return `passes.linearize` of each fold, and a sample with the weights of each."""
     curvatures, sums, weightings = np.zeros(X.shape[0]), [], []
@@ -62,7 +62,7 @@ def _linearize_folds(
         sums.append(passes.linearize(chunk, at, None, False, dtype, curvatures))
         weightings.append(chunk.w)
     chunk = whole(start, X, y, w)
-    return tuple(sums), importance.draw(chunk, curvatures, design, dtype, weightings)
+    return tuple(sums), importance.draw(chunk, curvatures, plan, dtype, weightings)
 
 
 def _as_fold(start: int, chunk: Chunk, number: int, centre: Centre, y_centre: Any) -> Chunk:
@@ -92,7 +92,7 @@ class _FoldOnSample:
             self.is_anchored = True
         for mu in mus:
             history, bound = History(engine), NormBound(float(mu))
-            history.penalty, history.scale = bound, objective.problem.loss_at_zero
+            history.penalty, history.scale = bound, objective.null.value
             start = bound.project(self.anchor.at)
             run = CorrectiveRun(objective, bound, start, self.options, history, self.correction)
             history.outcome = run.finish()
@@ -114,10 +114,11 @@ class FoldSamples:
         engine, objective = solver.engine, solver.objective
         assert isinstance(objective, RowObjective)
         size = sample_size(objective, at.rank)
-        starts = [fold.iterate_of(*whole.raw_model(at)) for fold in folds]
+        U, s, V, b = whole.problem.raw_model(at)
+        starts = [fold.problem.iterate_of(U.T * s, V, b) for fold in folds]
         each = [(f.chunk_maker(engine), at.point) for f, at in zip(folds, starts, strict=True)]
-        design = objective.sampling_design(at, size, options.rng)
-        arguments = whole.chunk_maker(engine), each, objective.dtype, design
+        plan = objective.sampling_plan(at, size, options.rng)
+        arguments = whole.chunk_maker(engine), each, objective.dtype, plan
         sums, self._sample = engine.scan_and_keep(_linearize_folds, importance.pool, *arguments)
 
         self._folds = []
@@ -125,7 +126,7 @@ class FoldSamples:
         for number, fold in enumerate(folds):
             rows = RowObjective(fold.problem, objective.rows, True, objective.dense_hessian)
             rows.dtype = objective.dtype
-            view = Call(_as_fold, number, fold.centre, fold.encoding.centre)
+            view = Call(_as_fold, number, rows.design.centre, rows.null.centre)
             anchor = rows.linearization_of(starts[number], sums[number])
             sample = SampledObjective.of(rows, size)
             self._folds.append(_FoldOnSample(view, sample, own, anchor, Correction()))

@@ -18,15 +18,16 @@ from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import checked_moments
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.gram import normal_equations
-from dfwlearn.kernels.losses import ObservedSquared, Squared
+from dfwlearn.kernels.losses.base import NullFit
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, scale_rows, to_dense
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.kernels.observed import ObservedChunk
 from dfwlearn.kernels.sample_size import SampleSize
 from dfwlearn.models.linear.group_table import GroupColumn
 from dfwlearn.models.linear.mixed_model import GroupSums, MixedModel, fit_mixed_model
-from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Design, Problem
 
 _EXPLAINED = 1e-26  # of the targets' squares: what the common model leaves below it is rounding
 _AXES = 8, 64  # in which groups may differ; the sums take that many times the memory of the model
@@ -52,7 +53,7 @@ class CommonModel:
         stored = residuals, _codes(ids, self.groups), np.arange(len(ids) + 1)
         table = sp.csr_matrix(stored, (len(ids), len(self.groups)))
         Z, origin = projected[:, :-1], Centre(None, np.zeros(self.shape.shape[1]))
-        return ObservedChunk(Z, table, w, ObservedSquared(), len(self.groups), origin, None, start)
+        return ObservedChunk(Z, table, w, Squared().masked(), len(self.groups), origin, None, start)
 
 
 @dataclass(frozen=True)
@@ -208,20 +209,11 @@ def summarise_groups(
 
     at_zero, totals, slopes = engine.scan(_left_over, common)
     is_explained = at_zero <= _EXPLAINED * targets.weight * float(targets.variance[0])
-    problem = Problem(
-        loss=ObservedSquared(),
-        n_rows=size.n_rows,
-        weight=moments.weight,
-        mean_squares=np.maximum(np.einsum("gii->i", grams), 0) / moments.weight,
-        intercept=np.zeros(len(totals)),
-        free_intercept=False,
-        loss_at_zero=0.0 if is_explained or not targets.variance[0] else at_zero,
-        density=1.0,
-        totals=totals,
-        observed=1 / len(totals),
-        observations=size.observations,
-        x_mean=centre.scaled(centre.mean) @ common.shape,
-        y_mean=blank.y_centre.mean[0],
+    squares = np.maximum(np.einsum("gii->i", grams), 0) / moments.weight
+    design = Design(size, squares, Centre(None, centre.scaled(centre.mean) @ common.shape))
+    at_zero = 0.0 if is_explained or not targets.variance[0] else at_zero
+    problem = Problem(design, Squared().masked(), NullFit.at_zero(at_zero, totals, targets.mean))
+    start = Iterate.from_factors(
+        np.linalg.inv(mixed.shape), mixed.deviations, problem.null.intercept
     )
-    start = Iterate.from_factors(np.linalg.inv(mixed.shape), mixed.deviations, problem.intercept)
     return GroupSummary(common, problem, position, start, grams, slopes)

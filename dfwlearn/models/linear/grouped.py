@@ -280,7 +280,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         deviations = table[1 + codes_of(summary.common.groups, self.groups_)] - table[0]
         deviations[:, self._position] += deviations @ centre.mean
         W = np.linalg.pinv(summary.common.shape) @ centre.unscaled(deviations.T)
-        return Iterate.from_factors(np.eye(len(W)), W.T, summary.problem.intercept)
+        return Iterate.from_factors(np.eye(len(W)), W.T, summary.problem.null.intercept)
 
     def _prepare(self, X: Any) -> tuple[Predictor, Source]:
         check_is_fitted(self)

@@ -12,18 +12,15 @@ from dfwlearn.base.estimator import public
 from dfwlearn.base.links import Link, one_vs_rest
 from dfwlearn.base.metrics import LogLikelihood, RowMetric
 from dfwlearn.base.mixins import TopKMixin
-from dfwlearn.choice import linear as radius
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs import read
 from dfwlearn.inputs.labels import ClassLabels, Indicators
 from dfwlearn.inputs.targets import Targets
-from dfwlearn.kernels.losses import Logistic
+from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
-from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.models.linear.selection import CrossValidationMixin
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
 
@@ -204,9 +201,6 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
     def _targets(self, y: Any) -> Targets:
         table = y if hasattr(y, "shape") else np.asarray(y, dtype=object)
         return Indicators(Logistic()) if read.width(table) > 1 else ClassLabels(None, Logistic())
-
-    def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
-        return radius.for_logits(solver)
 
     def _outputs(self, summary: DataSummary) -> tuple[Array, Array]:
         self._check_classes(summary.encoding.classes)

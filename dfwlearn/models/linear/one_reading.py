@@ -13,7 +13,7 @@ from dfwlearn.engine.session import sum_streaming
 from dfwlearn.fitting.summary import Measures, measure
 from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.read import width
-from dfwlearn.inputs.targets import RealTargets, Targets
+from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.comoments import Comoments
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.linear.representation import CHEAP_SIDE
@@ -53,7 +53,7 @@ def _read_piece(X: Matrix, y: Matrix, w: Array | None, *args: Any) -> tuple[Any,
 
 def suits_one_reading(X: Any, targets: Targets) -> bool:
     """Return whether X may be large, and the normal equations are small."""
-    if not (is_lazy(X) and type(targets) is RealTargets and targets.loss.is_uniform):
+    if not (is_lazy(X) and targets.loss.is_uniform):
         return False
     is_small = not is_lazy_frame(X) and X.shape[0] <= FEW_ROWS
     is_narrow = width(X) <= CHEAP_SIDE and targets.n_outputs <= FEW_TARGETS

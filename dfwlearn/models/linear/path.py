@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from dfwlearn.base.parameters import check_parameters
+from dfwlearn.choice.linear import automatic_radius
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import E, TraceNormLinearModel, set_up
@@ -18,11 +19,11 @@ from dfwlearn.solvers.penalty import NormBound
 _BELOW, _ABOVE = 30, 2  # times mu="auto"; fits above it have a high rank, and cost the most
 
 
-def make_grid(estimator: TraceNormLinearModel, solver: LinearSolver, mus: Any) -> Array:
+def make_grid(solver: LinearSolver, mus: Any) -> Array:
     """Return the radii in increasing order: those listed, or that many around ``mu="auto"``."""
     if not isinstance(mus, Integral):
         return np.unique(np.asarray(mus, np.float64))
-    centre = estimator._auto_radius(solver)[0]
+    centre = automatic_radius(solver)[0]
     return np.geomspace(centre / _BELOW, centre * _ABOVE, int(mus)) if mus != 1 else np.r_[centre]
 
 
@@ -73,7 +74,7 @@ def trace_norm_path(
         raise ValueError("mus cannot be combined with alpha: the path bounds the trace norm.")
     with FitContext[E](clone(estimator)) as context:
         summary, solver = set_up(context, X, y, sample_weight)
-        grid = make_grid(estimator, solver, mus)
+        grid = make_grid(solver, mus)
         context.progress.expect_fits(len(grid))
         models, start = [], solver.problem.zero
         for mu in grid:

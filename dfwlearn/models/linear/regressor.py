@@ -9,16 +9,13 @@ from sklearn.base import MultiOutputMixin
 
 from dfwlearn.base.estimator import public
 from dfwlearn.base.mixins import RegressionMixin
-from dfwlearn.choice import linear as radius
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
-from dfwlearn.inputs.targets import ObservedTargets, RealTargets, Targets
-from dfwlearn.kernels.losses import Squared
+from dfwlearn.inputs.targets import RealTargets, Targets
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
-from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.models.linear.selection import CrossValidationMixin
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
 
@@ -201,11 +198,8 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         return fit_linear_model(self, X, y, sample_weight)
 
     def _targets(self, y: Any) -> Targets:
-        kind = ObservedTargets if self.missing_targets == "ignore" else RealTargets
-        return kind(Squared(), standardize=self.standardize_targets)
-
-    def _auto_radius(self, solver: LinearSolver) -> tuple[float, Iterate | None]:
-        return radius.for_least_squares(solver)
+        loss = Squared().masked() if self.missing_targets == "ignore" else Squared()
+        return RealTargets(loss, standardize=self.standardize_targets)
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
         assert isinstance(summary.targets, RealTargets)

@@ -8,9 +8,11 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.memory import COPIES, smallest_memory
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.sample import batch_of
-from dfwlearn.objectives.base import Objective, Problem
+from dfwlearn.objectives.base import TYPICAL_RANK, Objective
 from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.hessian import EIGH_FLOPS
 from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquationsObjective
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.rows import LOSS_FLOPS, RowObjective
 from dfwlearn.solvers.options import Options
 
@@ -22,11 +24,10 @@ CHEAP_SIDE = 512  # a d x d matrix up to this size is decomposed in a few rounds
 _LARGEST_MESSAGE = 2**22  # floats; on a cluster a larger gradient costs more than it saves
 _SMALL_GRADIENT = 2**24  # entries, which may be formed even if the data has fewer
 _SPARSE_SLOWDOWN = 10  # of SciPy's sparse products, beside BLAS
-_TYPICAL_RANK, _TYPICAL_EVALUATIONS = 32, 100  # of a fit, which the costs are weighed against
+_TYPICAL_EVALUATIONS = 100  # of a fit, which the costs are weighed against
 _GRADIENT_EVALUATIONS = 6  # that a formed gradient saves in each epoch
 _HESSIAN_EVALUATIONS = 30  # that a whole curvature saves over a sketch, for a likelihood
 _DRIVER_FLOPS = 30  # for each entry of a formed gradient
-_EIGH_FLOPS = 10  # times d^3, beside the multiplications of X^T X
 _WORKERS_SHARE = 0.6  # of their memory, at which Dask's workers start to spill
 
 
@@ -76,7 +77,7 @@ class LinearSolver(TraceNormSolver):
         gradient = gradient or options.oracle.needs_whole_gradient
         if not options.is_corrective:
             self._check_workers_hold(gradient and problem.loss.is_uniform)
-        rows = Batches(self.engine, problem.n_rows, batch_of)
+        rows = Batches(self.engine, problem.design.n_rows, batch_of)
         if options.sees_all_rows and problem.loss.is_uniform and gradient and hessian:
             return NormalEquationsObjective(problem, rows)
         return RowObjective(problem, rows, gradient, hessian)
@@ -87,11 +88,13 @@ class LinearSolver(TraceNormSolver):
         n = self.engine.n_rows
         memory = smallest_memory(self.engine)
         (d, m), loss = problem.shape, problem.loss
-        stored = d * problem.density * (1 if problem.density == 1 else _SPARSE_SLOWDOWN)
+        stored = (
+            d * problem.design.density * (1 if problem.design.density == 1 else _SPARSE_SLOWDOWN)
+        )
         scores = m * min(1, _SPARSE_SLOWDOWN * problem.observed)
         by_loss = 0 if loss.is_quadratic else LOSS_FLOPS * m
-        evaluation = n * (_TYPICAL_RANK * (2 * stored + 3 * scores) + by_loss)
-        gram = 0.5 * n * stored**2 + _EIGH_FLOPS * d**3
+        evaluation = n * (TYPICAL_RANK * (2 * stored + 3 * scores) + by_loss)
+        gram = 0.5 * n * stored**2 + EIGH_FLOPS * d**3
 
         def gram_pays(evaluations: int) -> bool:
             is_cheap = d <= CHEAP_SIDE or gram < evaluations * evaluation
@@ -100,7 +103,8 @@ class LinearSolver(TraceNormSolver):
         gradient_fits = (
             _BYTES_PER_ENTRY * d * m < memory
             and (self.engine.is_local or d * m <= _LARGEST_MESSAGE)
-            and d * m <= max(_SMALL_GRADIENT, n * (d * problem.density + m * loss.is_uniform))
+            and d * m
+            <= max(_SMALL_GRADIENT, n * (d * problem.design.density + m * loss.is_uniform))
         )
         if loss.is_uniform and gradient_fits and gram_pays(_TYPICAL_EVALUATIONS):
             return True, True
@@ -113,7 +117,7 @@ class LinearSolver(TraceNormSolver):
         (d, m), engine = self.problem.shape, self.engine
         if self.options.batch_size or not self.problem.loss.is_uniform:
             return False  # nothing would last from one epoch to the next
-        by_rows = engine.n_rows * (d * self.problem.density + 2 * m)
+        by_rows = engine.n_rows * (d * self.problem.design.density + 2 * m)
         fits = _BYTES_PER_ENTRY * d * (d + m) < smallest_memory(engine)
         return fits and engine.n_blocks * d * (d + 2 * m) < by_rows
 

@@ -16,6 +16,7 @@ from sklearn.utils.metadata_routing import MetadataRouter
 
 from dfwlearn.base.metrics import RowMetric
 from dfwlearn.base.predictor import Predictor
+from dfwlearn.choice.linear import automatic_radius
 from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
@@ -142,15 +143,15 @@ class CrossValidationMixin(TraceNormLinearModel):
             engine = solver.engine
             _take_collected(routed, engine.collected, engine.n_rows)
             X, y = checked_sparse(X, "X"), checked_sparse(y, "y", allows_gaps=True)
-            data = FoldData(engine, X, y, whole.encoding.has_gaps, whole.encoding.classes)
+            data = FoldData(engine, X, y, whole.encoding.loss.is_masked, whole.encoding.classes)
             folds = self._folds(data, routed.splitter)
             score = partial(self._fold_scoring(data, whole, routed), folds)
 
             # Choose mu.
             @cache
-            def chosen() -> tuple[float, Iterate | None]:
+            def chosen() -> tuple[float, Iterate]:
                 whole.bind_chunks(engine)
-                return self._auto_radius(solver)
+                return automatic_radius(solver)
 
             def automatic() -> float:
                 return chosen()[0]
@@ -222,7 +223,9 @@ def _own_scores(
     data: FoldData, whole: DataSummary, folds: list[Fold], models: list[list[Any]]
 ) -> list[list[float]]:
     metric = models[0][0]._cv_metric(whole.targets)
-    applied = [[model._predictor(True, whole.names) for model in own] for own in models]
+    applied = [
+        [model._predictor(True, whole.problem.design.names) for model in own] for own in models
+    ]
     by_fold = data.engine.scan(_all_held_out, list(zip(folds, applied, strict=True)), metric)
     return [[metric.value(sums) for sums in own] for own in by_fold]
 

@@ -18,8 +18,8 @@ from numpy.typing import DTypeLike
 from scipy.special import expit
 from sklearn.metrics.pairwise import euclidean_distances
 
-from dfwlearn.kernels.losses import least_exponent
-from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+from dfwlearn.kernels.losses.base import least_exponent
+from dfwlearn.kernels.matrix import Array, Matrix, row_dots, to_dense
 from dfwlearn.kernels.matrix_loss import Factored, MatrixLossChunk
 
 GROUP_ROWS = 512  # their matrix of distances stays in cache
@@ -41,10 +41,6 @@ def _targets(X: Matrix, codes: Array, count: int) -> tuple[Array, Array]:
             rows.append(np.repeat(members, k))
             targets.append(members[np.argsort(distances, kind="stable")[:, :k]].ravel())
     return np.concatenate(rows), np.concatenate(targets)
-
-
-def _row_dots(A: Array, B: Array) -> Array:
-    return np.einsum("ij,ij->i", A, B)
 
 
 @dataclass
@@ -100,12 +96,12 @@ class NeighbourChunk(MatrixLossChunk):
 
     def _to_targets(self, Z: Array, Y: Array) -> Array:
         differences = self.pairs @ Z
-        return _row_dots(differences, differences if Y is Z else self.pairs @ Y)
+        return row_dots(differences, differences if Y is Z else self.pairs @ Y)
 
     @staticmethod
     def _closeness(Z: Array, Y: Array) -> tuple[Array, Array]:
         """Return ``q_i - d(i, k)`` within a group, and q."""
-        lengths = _row_dots(Z, Y)
+        lengths = row_dots(Z, Y)
         closeness = (2 * Z) @ Y.T
         closeness -= lengths
         return closeness, lengths
@@ -169,9 +165,9 @@ class NeighbourChunk(MatrixLossChunk):
         mean, variance = np.empty((2, self.n_rows))
         for group, shares in zip(self.groups, rivals, strict=True):
             change, lengths = self._closeness(Z[group], Y[group])
-            centre = _row_dots(shares, change)
+            centre = row_dots(shares, change)
             mean[group] = centre - lengths
-            variance[group] = _row_dots(shares, (change - centre[:, None]) ** 2)
+            variance[group] = row_dots(shares, (change - centre[:, None]) ** 2)
         slopes = self._to_targets(Z, Y) + mean[self.anchors]
         pull = self.shares * losing
         bends = (1 - losing) * slopes**2 + variance[self.anchors]

@@ -23,14 +23,15 @@ from dfwlearn.inputs.convert import IMPUTE
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.inputs.labels import ClassLabels, ClassTotals
 from dfwlearn.inputs.targets import checked_moments
+from dfwlearn.kernels.losses.base import NullFit
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.kernels.matrix_loss import MatrixLoss
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.models.metric.chunk import NeighbourChunk
 from dfwlearn.models.metric.objective import MetricSolver
 from dfwlearn.models.metric.radius import automatic_radius
-from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Design, Problem
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
@@ -50,7 +51,7 @@ def _summarise(engine: Engine, names: Names) -> Moments:
     return moments
 
 
-def _problem(engine: Engine, moments: Moments) -> Problem:
+def _problem(engine: Engine, moments: Moments, dtype: type[np.floating[Any]]) -> Problem:
     """Set the problem up, once the chunks are bound."""
     at_zero = engine.sum(NeighbourChunk.at_zero)
     if not at_zero:
@@ -59,16 +60,9 @@ def _problem(engine: Engine, moments: Moments) -> Problem:
             f"{min(engine.n_rows, Dealt.ROWS):,} that it is compared with. Classes need at least 2 "
             "members; if there are very many classes, sort the rows by label."
         )
-    return Problem(
-        loss=MatrixLoss(is_quadratic=False),
-        n_rows=engine.n_rows,
-        weight=engine.n_rows,
-        mean_squares=moments.variance,
-        intercept=np.zeros(len(moments.mean)),
-        free_intercept=False,
-        loss_at_zero=at_zero,
-        density=1.0,
-    )
+    design = Design.plain(engine.n_rows, moments.variance, dtype=dtype)
+    null = NullFit.at_zero(at_zero, np.full(len(moments.mean), design.weight))
+    return Problem(design, MatrixLoss(), null)
 
 
 @public
@@ -240,7 +234,7 @@ class TraceNormMetricLearner(
             moments = _summarise(engine, column_names(X))
             engine.bind(NeighbourChunk.of, self.n_neighbors)
             dtype = np.float32 if is_single(sources[0].data) else np.float64
-            problem = _problem(engine, moments).stored_as(dtype)
+            problem = _problem(engine, moments, dtype)
             # Choose mu.
             solver = MetricSolver(engine, problem, context.options())
             mu, pilot = self.mu, None
@@ -250,7 +244,7 @@ class TraceNormMetricLearner(
             previous = None
             if context.is_warm:
                 root = self._root().astype(np.float64)
-                previous = Iterate.from_factors(root, root, problem.intercept)
+                previous = Iterate.from_factors(root, root, problem.null.intercept)
             start = solver.start_from(previous, pilot)
             solver.solve(
                 penalty_of(mu, self.alpha, Domain.PSD), start, context.record(engine, dtype)

@@ -23,10 +23,10 @@ class NeighbourObjective(MatrixLossObjective):
 
     @property
     def _entries(self) -> float:
-        return self.problem.n_rows * min(self.problem.n_rows, GROUP_ROWS) / 2
+        return self.design.n_rows * min(self.design.n_rows, GROUP_ROWS) / 2
 
     def gradient_magnitude(self, at: Iterate) -> float:
-        return math.sqrt(self.problem.n_rows) * float(self.problem.mean_squares.sum())
+        return math.sqrt(self.design.n_rows) * float(self.design.mean_squares.sum())
 
     @property
     def _curvature_cost(self) -> float:

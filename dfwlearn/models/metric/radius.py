@@ -39,7 +39,7 @@ def _visit(
     at, _ = pilot.trial(bound, start)
     point = pilot.objective.linearize(at)
     # With little noise, a gap that is small beside F0 can still dwarf the loss.
-    share = np.clip(2 * point.loss / pilot.problem.loss_at_zero, _FINEST_SHARE, 1)
+    share = np.clip(2 * point.loss / pilot.problem.null.value, _FINEST_SHARE, 1)
     pilot.options = dataclasses.replace(pilot.options, tol=ROUGH_TOL * float(share))
     return Stop(_akaike(pilot.objective, point), bound.is_idle(at.norm), at), pilot
 
@@ -47,8 +47,8 @@ def _visit(
 def automatic_radius(solver: MetricSolver) -> tuple[float, Iterate]:
     """Return the best radius, and a rough fit near it."""
     problem, pilot = solver.problem, solver.as_pilot()
-    first = problem.typical_spread**-2  # moves a squared distance by about 1
-    if not (problem.loss_at_zero > 0 and problem.n_varying):
+    first = problem.design.typical_spread**-2  # moves a squared distance by about 1
+    if problem.is_trivial:
         return first, problem.zero
 
     def visit(radius: float, start: Iterate | None) -> Stop[Iterate]:

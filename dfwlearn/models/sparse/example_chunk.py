@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils.extmath import row_norms
 
-from dfwlearn.kernels.losses import least_exponent
+from dfwlearn.kernels.losses.base import least_exponent
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
 from dfwlearn.models.sparse.atoms import AtomChunk, Delivery, Offer, Update
 

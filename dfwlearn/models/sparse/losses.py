@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit
 
-from dfwlearn.kernels.losses import LEAST_SHARE, least_exponent
+from dfwlearn.kernels.losses.base import LEAST_SHARE, least_exponent
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.solvers.newton import bracketed_newton
 

@@ -34,7 +34,7 @@ class PenaltySearch:
     `noise` is the gradient's spectral norm at W = 0 if there is nothing to learn, and `unit` is a
     radius that follows the scale of the data. Where the search would end, it asks
     ``overlooked(objective, point, has_jumped)`` for a far lower penalty that would gain much, and
-    jumps there. That answer is exact for least squares, so it then replaces the optimism.
+    jumps there. If that answer `is_exact`, as for least squares, it then replaces the optimism.
     """
 
     def __init__(
@@ -43,9 +43,10 @@ class PenaltySearch:
         overlooked: Callable[[Objective, Linearization, bool], float],
         noise: float,
         unit: float,
+        is_exact: bool,
     ) -> None:
         self._optimism, self._overlooked, self._noise, self.unit = optimism, overlooked, noise, unit
-        self.alpha = noise / 2
+        self.alpha, self._is_exact = noise / 2, is_exact
         self._has_jumped = False
         self.radius: float | None = None
         """The answer, once it is known."""
@@ -59,14 +60,13 @@ class PenaltySearch:
     ) -> None:
         """Move `alpha`, or find `radius`. `is_settled` says that the point is nearly optimal."""
         self._moves += 1
-        is_exact = objective.problem.loss.is_quadratic
-        if not (self._has_jumped and is_exact and point.at.rank):
+        if not (self._has_jumped and self._is_exact and point.at.rank):
             log_norm = self._move(objective, point, sigma, is_settled)
         else:
             log_norm = math.log(point.at.norm) if is_settled or self._moves >= _MOST_MOVES else None
         if log_norm is None:
             return
-        may_jump = self._moves < _MOST_MOVES and (is_exact or not self._has_jumped)
+        may_jump = self._moves < _MOST_MOVES and (self._is_exact or not self._has_jumped)
         lower = self._overlooked(objective, point, self._has_jumped) if may_jump else math.inf
         if lower < self.alpha / (2 if self._has_jumped else 10):
             self.alpha, self._noise, self._last, self._has_jumped = lower, lower, None, True
@@ -78,7 +78,7 @@ class PenaltySearch:
         self, objective: Objective, point: Linearization, sigma: float, is_settled: bool
     ) -> float | None:
         """Return the logarithm of the best norm, or else move `alpha`."""
-        problem, last = objective.problem, self._last
+        last = self._last
         if not point.at.rank:
             if last is None and sigma > 0 and self._moves < _MOST_MOVES:
                 self.alpha = min(self.alpha, sigma) / 2
@@ -93,12 +93,12 @@ class PenaltySearch:
             self._slope = float(np.clip((here.error - last.error) / fall, 1, 4))
             self._elasticity = float(np.clip((here.norm - last.norm) / fall, 0, 2))
 
-        unexplained = max(point.loss / problem.loss_at_zero, _SEPARATED**2)
+        unexplained = max(point.loss / objective.null.value, _SEPARATED**2)
         least = _LEAST_PENALTY * self._noise * math.sqrt(unexplained)
         move = max(here.error / self._slope, min(math.log(least / self.alpha), 0))
         growth = -self._elasticity * move
         is_steady = last is not None and (is_settled or abs(here.norm - last.norm) < _CLOSE)
-        is_fitted = unexplained <= _SEPARATED ** (1 + problem.loss.is_quadratic)
+        is_fitted = unexplained <= _SEPARATED ** (1 + self._is_exact)
         if is_steady and abs(growth) < _CLOSE and abs(move) * self._slope < 0.5:
             return here.norm + growth
         if self._moves >= _MOST_MOVES or (is_fitted and is_settled and move < 0):

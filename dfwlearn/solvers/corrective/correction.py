@@ -22,7 +22,7 @@ from dfwlearn.solvers.corrective.smoothing import GapSmoother
 
 def _position(objective: Objective, factors: Factors, z: Array, sums: Any) -> lbfgs.Position:
     loss, grad_P, grad_Q, grad_b = sums
-    grad_b = grad_b * objective.problem.free_intercept
+    grad_b = grad_b * objective.null.is_free
     return lbfgs.Position(z, loss, factors.join(grad_P, grad_Q, grad_b))
 
 
@@ -91,7 +91,7 @@ class Correction:
             lbfgs.Ball(factors.size, eased.alpha, eased.radius),
             noise,
         )
-        smoother = GapSmoother(factors, plan.penalty, objective.problem.loss)
+        smoother = GapSmoother(factors, plan.penalty, objective.loss)
         start = _position(objective, factors, factors.join(*step.point), sums)
         z, first, steps, self.is_settled = start.z, 0.0, 0, True
         for at in islice(descent.steps(start), plan.steps):

@@ -10,9 +10,10 @@ import numpy as np
 from dfwlearn.engine.cores import by_rows, product
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Linearization, Objective, Problem
+from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.by_output import Curvature
 from dfwlearn.objectives.hessian import HessianFactor, eigen
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.solvers.corrective.block_step import Step
 from dfwlearn.solvers.corrective.factors import Factors
 from dfwlearn.solvers.corrective.propose import Proposal
@@ -69,8 +70,13 @@ class _Pivots:
     def __init__(self, problem: Problem, pivots: Array) -> None:
         d, m = problem.shape
         self._kept: slice | Array = np.s_[:]
-        count = int(_PIVOTS_SHARE * problem.n_rows * (2 * d * problem.density + 3 * m) / (2 * m))
-        if problem.density < 1 and pivots.shape[1] > 1 and count < d:
+        count = int(
+            _PIVOTS_SHARE
+            * problem.design.n_rows
+            * (2 * d * problem.design.density + 3 * m)
+            / (2 * m)
+        )
+        if problem.design.density < 1 and pivots.shape[1] > 1 and count < d:
             lengths = np.einsum("ij,ij->i", pivots, pivots)
             self._kept = np.sort(np.argpartition(-lengths, count)[:count])
         self._pivots = pivots[self._kept]
@@ -108,7 +114,7 @@ class Preconditioner:
         holds_Q: bool,
     ) -> None:
         (P, Q, _), multiplier = step.point, step.multiplier
-        self._objective, self._factors = objective, factors
+        self._loss, self._factors = objective.loss, factors
         self._features = features = objective.features(point)
         outputs = point.outputs
         if curvature is not None:  # the block step has changed its total
@@ -137,9 +143,8 @@ class Preconditioner:
             self._h, self._centres = curvature.by_output, curvature.centres
             outputs = HessianFactor.of(self._h)
             if curvature.pivots is not None:
-                self._pivots = _Pivots(
-                    objective.problem, curvature.pivots.astype(dtype, copy=False)
-                )
+                pivots = curvature.pivots.astype(dtype, copy=False)
+                self._pivots = _Pivots(objective.problem, pivots)
             if request is not None and curvature.moments is not None and not request.axes.size:
                 sampled, own = request.turn, curvature.moments
         self._blocks = _OutputBlocks(spread, outputs, multiplier, sampled, own)
@@ -150,9 +155,9 @@ class Preconditioner:
         return product(product(coordinates, self._turn) / self._by, self._turn.T)
 
     def __call__(self, vector: Array) -> Array:
-        objective, features, pivots = self._objective, self._features, self._pivots
+        loss, features, pivots = self._loss, self._features, self._pivots
         P, Q, b = self._factors.split(vector)
-        Q, b = objective.visible(Q.astype(float)), objective.visible(b.astype(float))
+        Q, b = loss.visible(Q.astype(float)), loss.visible(b.astype(float))
         Q -= self._centres * b[:, None]
         P = pivots.without(P, self._Q * b[:, None].astype(self._dtype))
 
@@ -169,4 +174,4 @@ class Preconditioner:
             Q, b = self._blocks.solve(Q) + more_Q, b / self._h if b.any() else b
 
         b = b - (pivots.times(P) * self._Q + self._centres * Q).sum(axis=1)
-        return self._factors.join(P, objective.visible(Q), objective.visible(b))
+        return self._factors.join(P, loss.visible(Q), loss.visible(b))

@@ -105,7 +105,7 @@ class DirectionSearch:
         """Return the directions for an epoch, found from the `previous` block where that helps."""
         at, (d, m) = point.at, point.G.shape
         iterations = self.options.iterations(min(epoch, self.options.max_iter))
-        room = min(d, m - self.objective.problem.loss.is_shift_invariant) - at.rank
+        room = min(d, m - self.objective.loss.n_flat) - at.rank
         V = at.V
         GV = point.GV
         block = at.V[:, :0]

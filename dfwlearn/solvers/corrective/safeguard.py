@@ -72,7 +72,7 @@ class Safeguard:
                 return 0.0, second  # a slope of zero ends the search
             return first + penalty_slope, second
 
-        step = line_search(derivatives, self._objective.problem.loss.is_quadratic)
+        step = line_search(derivatives, self._objective.loss.is_quadratic)
         if gain >= self._guaranteed_gain(slope):
             return None
         return penalty.project(Iterate.from_factors(P, Q + step * direction, at.b))

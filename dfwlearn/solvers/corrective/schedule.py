@@ -44,7 +44,7 @@ class Schedule:
 
     def __init__(self, objective: Objective, tol: float, start: Linearization) -> None:
         self._objective, self._rank = objective, start.at.rank
-        self._at_zero = objective.problem.loss_at_zero
+        self._at_zero = objective.null.value
         self.target = tol * self._at_zero
         self._steps, self._is_growing = _STEPS, not self._rank
         self._alpha = start.multiplier or math.inf
@@ -87,11 +87,11 @@ class Schedule:
         # Progress is a fall of the value that dwarfs its rounding, or of the gap by a tenth.
         is_lower = value < self._best_value - 100 * self._objective.rounding(point.at)
         self._idle_epochs = 0 if is_lower or gap < 0.9 * self._best_gap else self._idle_epochs + 1
-        self._epochs_near_floor += value - self._objective.problem.floor <= self.target
+        self._epochs_near_floor += value - self._objective.loss.floor <= self.target
         # Along very flat directions P and Q follow a curved valley, where the value hardly moves
         # and every step stirs up the gap. Where the block of P is exact, holding Q calms it.
         is_stirred = value > self._best_value - self.target and gap > self.target
-        self._holds_Q = is_stirred and not self._holds_Q and self._objective.problem.loss.is_uniform
+        self._holds_Q = is_stirred and not self._holds_Q and self._objective.has_exact_features
         self._best_gap = min(self._best_gap, gap)
         self._best_value = min(self._best_value, value)
         if not is_corrected:  # the penalty may have made the correction raise the loss

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from dfwlearn.kernels.losses import Loss
+from dfwlearn.kernels.losses.base import Loss
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.hessian import FLAT
 from dfwlearn.solvers.corrective.factors import Factors

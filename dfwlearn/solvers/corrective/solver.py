@@ -64,7 +64,7 @@ class CorrectiveRun:
         objective.rows.resample(options.batch(len(self.history) + 1), options.rng)
         point = self._linearize(self._start)
         # A model of other data can saturate the loss, where there is no curvature to go by.
-        if point.loss > _WORSE_THAN_ZERO * problem.loss_at_zero:
+        if point.loss > _WORSE_THAN_ZERO * problem.null.value:
             point = self._linearize(problem.zero)
         self._schedule = Schedule(objective, options.tol, point)
         self._propose(point, 1, self._start.V[:, :0])
@@ -80,7 +80,7 @@ class CorrectiveRun:
 
     def _gap(self, point: Linearization, proposal: Proposal) -> float:
         """Return the estimate of the gap that the directions found at `point` give."""
-        loss, sigma = self.objective.problem.loss, proposal.atom.sigma
+        loss, sigma = self.objective.loss, proposal.atom.sigma
         return self.penalty.gap(loss, point.loss, point.inner, point.at.norm, sigma)
 
     def _epoch(self) -> None:

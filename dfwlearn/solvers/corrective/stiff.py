@@ -14,9 +14,9 @@ from scipy.linalg.blas import dtrsv
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request, contrasts
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.objectives.base import Problem
 from dfwlearn.objectives.by_output import Curvature
 from dfwlearn.objectives.hessian import FLAT
+from dfwlearn.objectives.problem import Problem
 from dfwlearn.solvers.corrective.block_step import Step
 from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.corrective.soft import UNCANCELLED
@@ -57,14 +57,13 @@ class StiffBlock:
         cross.reshape(k, rank, rank + 1, m)[:, columns, columns] += G[:, None]
         hessian[:split, split:] = cross
 
-        if problem.loss.is_shift_invariant:  # a common shift of b is flat, and never asked for
-            h = curvature.by_output
-            hessian[-m:, -m:] += np.outer(h, h) / h.sum()
+        h = curvature.by_output  # a flat shift of b is never asked for, so any curvature will do
+        hessian[-m:, -m:] += problem.loss.n_flat * np.outer(h, h) / h.sum()
         # What was cut from G makes a long step in Q unsafe, so Q is damped by as much.
         dampings = [multiplier, max(multiplier, proposal.atom.sigma)]
         ridge = np.append(np.repeat(dampings, [split, m * rank]), FLAT * curvature.by_output)
         diagonal = np.diag(hessian) * (1 + FLAT) + ridge
-        hessian[:, -m:] *= problem.free_intercept
+        hessian[:, -m:] *= problem.null.is_free
         np.fill_diagonal(hessian, diagonal)
         self._lower = cho_factor(hessian.T, lower=True, overwrite_a=True, check_finite=False)[0]
 

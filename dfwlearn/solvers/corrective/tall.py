@@ -59,8 +59,8 @@ class SampledRun(CorrectiveRun):
         self._size = sample_size(objective, at.rank) * 2**self.correction.doublings
         if not sample_pays(objective, self._size):
             return objective.linearize(at)
-        design = objective.sampling_design(at, self._size, self.options.rng)
-        arguments = at.point, objective.couples_outputs, dtype, design
+        plan = objective.sampling_plan(at, self._size, self.options.rng)
+        arguments = at.point, objective.couples_outputs, dtype, plan
         sums, self._sample = objective.rows.engine.sum_and_keep(
             importance.linearize_and_draw, importance.pool, *arguments
         )

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from functools import partial
 
+from dfwlearn.kernels.losses.base import ScoreLoss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.base import Objective
@@ -84,22 +85,23 @@ class _Run:
         derivatives = partial(self._derivatives, move)
         share = self.options.step_size(epoch, derivatives, problem.loss.is_quadratic)
         self.steps.take(move, share if atom.sigma or not radius else 0.0)
-        if problem.free_intercept and not self.objective.rows.sampled:
-            self.workers.move_intercept(self.objective.intercept_change)
+        if problem.null.is_free and not self.objective.rows.sampled:
+            assert isinstance(problem.loss, ScoreLoss)
+            self.workers.move_intercept(partial(problem.loss.intercept_change, problem.null))
         self.norm = self.workers.atoms.norm if self.penalty.alpha else 0.0
 
     def figures(self, sigma: float) -> tuple[float, float, int]:
         """Return the objective, the estimated gap and the rank."""
         workers = self.workers
         loss, inner = workers.status()
-        gap = self.penalty.gap(self.objective.problem.loss, loss, inner, self.norm, sigma)
+        gap = self.penalty.gap(self.objective.loss, loss, inner, self.norm, sigma)
         rank = min(workers.atoms.rank, len(workers.stored) or workers.atoms.rank)
         return self.penalty.objective(loss, self.norm), gap, rank
 
     def certify(self, history: History, hint: Array, is_final: bool) -> Outcome | None:
         """Return whether the run has converged or stalled, or None if it has done neither."""
         objective, penalty = self.objective, self.penalty
-        target = self.options.tol * objective.problem.loss_at_zero
+        target = self.options.tol * objective.null.value
         objective.rows.resample(math.inf, self.options.rng)
         point = objective.linearize(penalty.project(history.iterate))
         hints = hint[:, None]
@@ -120,7 +122,7 @@ def solve_dfw_trace(
 ) -> Outcome:
     """Run epochs of one atom each from `start`."""
     run = _Run(objective, penalty, start, options)
-    target = options.tol * objective.problem.loss_at_zero
+    target = options.tol * objective.null.value
     atom, iterations = run.find_atom(1, None)
     next_check = 0
     for epoch in range(1, options.max_iter + 1):
@@ -137,7 +139,7 @@ def solve_dfw_trace(
         is_stopped = history.record(iterate, value, gap, rank, used, costs, bound=bound)
 
         is_last = is_stopped or epoch == options.max_iter
-        is_small = value - objective.problem.floor <= target  # and so a bound itself
+        is_small = value - objective.loss.floor <= target  # and so a bound itself
         is_hopeful = options.tol > 0 and not objective.rows.sampled and (gap <= target or is_small)
         if is_last or (is_hopeful and epoch >= next_check):
             outcome = run.certify(history, atom.v, is_final=is_last or is_small)

@@ -12,7 +12,7 @@ from dfwlearn import TraceNormMultiLabelClassifier as MultiLabelClassifier
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.curvature import Request, survey
-from dfwlearn.kernels.losses import Softmax
+from dfwlearn.kernels.losses.likelihoods import Softmax
 from dfwlearn.kernels.matrix import Centre
 from dfwlearn.objectives import by_output
 from dfwlearn.solvers import lbfgs
@@ -84,7 +84,7 @@ def test_wide_sparse_rows_keep_the_pivots_of_the_features_that_stand_out():
     rng = np.random.default_rng(0)
     pivots = 1e-6 * rng.standard_normal((500, 20))
     pivots[::50] = rng.standard_normal((10, 20))
-    problem = SimpleNamespace(shape=pivots.shape, n_rows=300, density=0.01)
+    problem = SimpleNamespace(shape=pivots.shape, design=SimpleNamespace(n_rows=300, density=0.01))
     kept, P, Q = _Pivots(problem, pivots), rng.standard_normal((500, 3)), rng.random((20, 3))
     assert 10 <= np.count_nonzero(kept.without(0 * P, Q).any(axis=1)) < 20
     assert_allclose(kept.times(P), pivots.T @ P, atol=1e-3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dfwlearn.kernels.losses import Logistic
+from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.objectives.base import Linearization
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Dense, Domain
@@ -24,7 +24,7 @@ def test_near_the_optimum_a_direction_just_above_the_multiplier_is_found(dtype, 
     point = Linearization(at, 1.0, Dense(G), G @ at.V, at.b, None, np.zeros(300), dtype)
 
     def found(flops):
-        objective = SimpleNamespace(flops=flops, sweeps=1, problem=SimpleNamespace(loss=Logistic()))
+        objective = SimpleNamespace(flops=flops, sweeps=1, loss=Logistic())
         search = DirectionSearch(objective, Options.for_pilot(), Domain.GENERAL)
         return search.propose(point, 1, V[:, :0]).atom.sigma
 

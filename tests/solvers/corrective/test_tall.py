@@ -23,7 +23,7 @@ from dfwlearn import TraceNormMultiTaskRegressorCV as RegressorCV
 from dfwlearn.fitting import trace_norm
 from dfwlearn.kernels import importance, passes
 from dfwlearn.kernels.chunk import Chunk, Point
-from dfwlearn.kernels.losses import Softmax
+from dfwlearn.kernels.losses.likelihoods import Softmax
 from dfwlearn.kernels.matrix import Centre
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.objectives import sampled
@@ -157,8 +157,8 @@ def test_a_sample_is_unbiased_and_has_the_rare_class():
     curvatures = passes.row_curvature(chunk, at, float)
     totals, sums = np.bincount(y, w), []
     for seed in range(40):
-        design = importance.Design(seed, 1000, w.sum(), totals, np.eye(8))
-        (drawn,) = importance.draw(chunk, curvatures, design, float)
+        plan = importance.Plan(seed, 1000, w.sum(), totals, np.eye(8))
+        (drawn,) = importance.draw(chunk, curvatures, plan, float)
         assert 850 < len(drawn.y) < 1150
         sums.append(np.bincount(drawn.y, drawn.w))
         assert sums[-1][5] == 4
