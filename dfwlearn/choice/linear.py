@@ -78,7 +78,7 @@ def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
             if lowering < 1.001 * before:
                 break
         in_V, own = leverages(lowering)
-    slope = objective.left_out_slope(at, in_V, own)
+    slope = objective.left_out_slope(point, in_V, own)
     return (slope - point.inner) / (alpha * at.norm)
 
 

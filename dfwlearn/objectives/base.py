@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.passes import left_out_slope
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.by_output import Curvature
+from dfwlearn.objectives.by_output import Survey
 from dfwlearn.objectives.hessian import FLAT, HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
@@ -46,8 +47,9 @@ class Linearization:
     outputs: HessianFactor
     pivot: Array
     """The mean row under the curvature; about it, W and the intercept hardly interact."""
-    dtype: DTypeLike = np.float64
-    """The precision that it was computed in."""
+    dtype: DTypeLike
+    """The precision that was asked for, in which the work near this point goes on."""
+    computed_in: DTypeLike = np.float64
 
     @property
     def multiplier(self) -> float:
@@ -67,9 +69,6 @@ class Linearization:
 
 class Objective(ABC):
     """What the solvers and the certificate need of a loss."""
-
-    dtype: DTypeLike = np.float64
-    """The precision of `evaluate` and `linearization`."""
 
     has_exact_model = False
     """Whether the Hessian is the Kronecker product that the solver takes it for."""
@@ -115,19 +114,19 @@ class Objective(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+    def evaluate(self, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
         """Return the loss and its gradients with respect to P, Q and b."""
 
     @abstractmethod
-    def linearize(self, at: Iterate) -> Linearization:
+    def linearize(self, at: Iterate, dtype: DTypeLike) -> Linearization:
         """Linearise the loss."""
 
     @abstractmethod
-    def along(self, at: Point, direction: Array) -> Array:
+    def along(self, at: Point, direction: Array, dtype: DTypeLike) -> Array:
         """Return the loss and two derivatives as Q moves along `direction`."""
 
     @abstractmethod
-    def features(self, linearization: Linearization) -> HessianFactor:
+    def features(self, point: Linearization) -> HessianFactor:
         """Return the model of the curvature over the features, for a unit of weight."""
 
     def intercept_step(self, outputs: HessianFactor, grad_b: Array) -> Array:
@@ -139,37 +138,40 @@ class Objective(ABC):
         return self.loss.visible(step)
 
     def curvature_request(
-        self, linearization: Linearization, at: Point, multiplier: float, evaluations: int
+        self, point: Linearization, at: Point, multiplier: float, evaluations: int
     ) -> Request | None:
         """Return what is worth sampling at a point near by, for about that many evaluations."""
         return None
 
-    def survey(self, at: Point, request: Request | None) -> tuple[Any, Curvature | None]:
+    def survey(self, at: Point, request: Request | None, dtype: DTypeLike) -> Survey:
         """Return `evaluate`, and each output's curvature if the outputs differ in it."""
-        return self.evaluate(at), None
+        return self.evaluate(at, dtype), None
 
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
         """Return the loss and its gradient with respect to b."""
-        loss, _, _, grad_b = self.evaluate(at)
+        loss, _, _, grad_b = self.evaluate(at, np.float64)
         return loss, grad_b
 
-    def left_out_slope(self, at: Iterate, along_V: Array, by_output: Array) -> float:
+    def left_out_slope(self, point: Linearization, along_V: Array, by_output: Array) -> float:
         """Return `passes.left_out_slope` over all the rows."""
-        return self.rows.sum(left_out_slope, at.point, at.V, along_V, by_output, self.dtype)
+        return self.rows.sum(
+            left_out_slope, point.at.point, point.at.V, along_V, by_output, point.dtype
+        )
 
-    def excess(self, linearization: Linearization, radius: float) -> float:
+    def excess(self, point: Linearization, radius: float) -> float:
         """Bound how far the loss is above its least value in the ball, without the gap."""
-        return linearization.loss - self.loss.floor
+        return point.loss - self.loss.floor
 
-    def loose_bound(self, at: Iterate | None, value: float) -> float:
+    def loose_bound(self, point: Linearization | None, value: float) -> float:
         """Bound how far an objective `value` is above the least, without any further work."""
         if self.rows.sampled:
             return math.inf
-        rounding = self.rounding(at) if at else _DOUBLE_NOISE[0] * self.null.value
+        rounding = self.rounding(point) if point else _DOUBLE_NOISE[0] * self.null.value
         return value - self.loss.floor + rounding
 
-    def allow_float32(self) -> None:
-        """Work in single precision from now on, if that is faster and the data's range allows."""
+    @cached_property
+    def fastest_dtype(self) -> DTypeLike:
+        """Single precision, if that is faster and the data's range allows."""
         design, null = self.design, self.null
         squares = design.mean_squares[design.mean_squares > 0]
         if squares.size:  # a column that is lost beside a typical one may as well underflow
@@ -177,8 +179,7 @@ class Objective(ABC):
         raw = np.append(design.centre.divisors, null.centre.divisors)  # rows are read unscaled
         sizes = np.r_[squares, raw[np.isfinite(raw)] ** 2, null.value, null.value / design.weight]
         is_in_range = sizes.min() > 1 / _SINGLE_RANGE and sizes.max() < _SINGLE_RANGE
-        if self._entries > _SINGLE_ENTRIES and is_in_range:
-            self.dtype = np.float32
+        return np.float32 if self._entries > _SINGLE_ENTRIES and is_in_range else np.float64
 
     @property
     @abstractmethod
@@ -199,7 +200,7 @@ class Objective(ABC):
         residuals = 2 * self.null.value + self.uncancelled(at)
         return self.design.frobenius * math.sqrt(residuals / self.design.n_rows)
 
-    def rounding(self, at: Iterate) -> float:
-        """Return the change of the loss near `at` that is lost in rounding."""
-        floor, eps = _SINGLE_NOISE if self.dtype == np.float32 else _DOUBLE_NOISE
-        return floor * self.null.value + eps * self.magnitude(at)
+    def rounding(self, point: Linearization) -> float:
+        """Return the change of the loss near a point that is lost in rounding."""
+        floor, eps = _SINGLE_NOISE if point.dtype == np.float32 else _DOUBLE_NOISE
+        return floor * self.null.value + eps * self.magnitude(point.at)

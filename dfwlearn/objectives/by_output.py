@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -108,3 +108,6 @@ class Curvature(NamedTuple):
         pooled = (request.turn.T @ spread @ request.turn).astype(own.dtype)
         own += (_POOLED * h).astype(own.dtype)[:, None, None] * pooled
         return cls(h, centres, spread, pivots, own)
+
+
+Survey: TypeAlias = tuple[Any, Curvature | None]

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
@@ -15,7 +16,6 @@ from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import SummedObjective
 from dfwlearn.objectives.problem import Problem
-from dfwlearn.oracles.operator import Dense
 
 
 class GroupEquationsObjective(SummedObjective):
@@ -24,7 +24,6 @@ class GroupEquationsObjective(SummedObjective):
     def __init__(self, problem: Problem, rows: Batches, grams: Array, slopes: Array) -> None:
         super().__init__(problem, rows)
         self._grams, self._slopes = grams, slopes
-        self._outputs = HessianFactor.of(problem.null.weights)
 
     @property
     def _entries(self) -> float:
@@ -45,16 +44,15 @@ class GroupEquationsObjective(SummedObjective):
         pulls = self._times(weights, dtype) - self._slopes
         return self.null.value + 0.5 * np.vdot(weights, pulls - self._slopes), pulls
 
-    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
-        loss, pulls = self._gradient(at, self.dtype)
+    def evaluate(self, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
+        loss, pulls = self._gradient(at, dtype)
         return loss, pulls.T @ at.Q, pulls @ at.P, np.zeros_like(at.b)
 
-    def linearize(self, at: Iterate) -> Linearization:
+    def linearize(self, at: Iterate, dtype: DTypeLike) -> Linearization:
         loss, pulls = self._gradient(at.point, np.float64)
-        G, pivot = np.ascontiguousarray(pulls.T), np.zeros(pulls.shape[1])
-        return Linearization(at, max(loss, 0.0), Dense(G), G @ at.V, 0 * at.b, self._outputs, pivot)
+        return self._linearization(at, loss, np.ascontiguousarray(pulls.T), dtype)
 
-    def along(self, at: Point, direction: Array) -> Array:
+    def along(self, at: Point, direction: Array, dtype: DTypeLike) -> Array:
         (loss, pulls), change = self._gradient(at, np.float64), direction @ at.P.T
         curvature = np.vdot(self._times(change, np.float64), change)
         return np.array([loss, np.vdot(pulls, change), curvature])
@@ -63,5 +61,5 @@ class GroupEquationsObjective(SummedObjective):
     def _features(self) -> HessianFactor:
         return HessianFactor.of(self._grams.sum(axis=0) / self.design.weight)
 
-    def features(self, linearization: Linearization) -> HessianFactor:
+    def features(self, point: Linearization) -> HessianFactor:
         return self._features

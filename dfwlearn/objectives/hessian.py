@@ -153,3 +153,6 @@ class HessianFactor:
     def divide(self, block: Array, by: Array) -> Array:
         """Divide the coordinates of `block` by `by`."""
         return self.synthesise(self.analyse(block) / by)
+
+
+Kronecker = tuple[HessianFactor, HessianFactor]

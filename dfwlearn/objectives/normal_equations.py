@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.chunk import Point
@@ -30,6 +31,10 @@ class SummedObjective(Objective):
     @property
     def is_on_driver(self) -> bool:
         return True
+
+    def _linearization(self, at: Iterate, loss: float, G: Array, dtype: DTypeLike) -> Linearization:
+        outputs, pivot = HessianFactor.of(self.null.weights), np.zeros(len(G))
+        return Linearization(at, max(loss, 0), Dense(G), G @ at.V, 0 * at.b, outputs, pivot, dtype)
 
     def more_precise(self) -> Objective:
         # The normal equations square the condition number; the rows themselves do not.
@@ -63,14 +68,13 @@ class NormalEquationsObjective(SummedObjective):
         d, m = problem.shape
         sums = sums or NormalEquations(*rows.sum(gram.normal_equations, m <= max(d, FEW_TARGETS)))
         self.xx, self.xy, self._yy = sums.xx, sums.xy, sums.yy
-        self._outputs = HessianFactor.of(np.full(problem.shape[1], problem.design.weight))
 
     def target_moments(self, V: Array) -> Array:
         """Return ``(Y V)^T (Y V)``."""
         return self.rows.sum(gram.target_moments, V) if self._yy is None else V.T @ self._yy @ V
 
-    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
-        xx, xy = self._singles if self.dtype == np.float32 else (self.xx, self.xy)
+    def evaluate(self, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
+        xx, xy = self._singles if dtype == np.float32 else (self.xx, self.xy)
         P, Q = at.P.astype(xx.dtype, copy=False), at.Q.astype(xx.dtype, copy=False)
         xxP, xyQ = xx @ P, xy @ Q
         grad_P = xxP @ (Q.T @ Q) - xyQ
@@ -85,16 +89,15 @@ class NormalEquationsObjective(SummedObjective):
     def _entries(self) -> float:
         return self.xx.size + self.xy.size
 
-    def linearize(self, at: Iterate) -> Linearization:
+    def linearize(self, at: Iterate, dtype: DTypeLike) -> Linearization:
         P = at.U * at.s
         xxP = self.xx @ P
         G = xxP @ at.V.T
         G -= self.xy
-        GV = G @ at.V
-        loss = max(self.null.value + float(np.vdot(P, GV - 0.5 * xxP)), 0.0)
-        return Linearization(at, loss, Dense(G), GV, 0 * at.b, self._outputs, np.zeros(len(G)))
+        loss = self.null.value + float(np.vdot(P, 0.5 * xxP - self.xy @ at.V))
+        return self._linearization(at, loss, G, dtype)
 
-    def along(self, at: Point, direction: Array) -> Array:
+    def along(self, at: Point, direction: Array, dtype: DTypeLike) -> Array:
         xx = at.P.T @ self.xx @ at.P
         yx = self.xy.T @ at.P
         grad_Q = at.Q @ xx - yx
@@ -117,18 +120,18 @@ class NormalEquationsObjective(SummedObjective):
             return self._features
         return HessianFactor(basis[:, kept], values[kept])
 
-    def features(self, linearization: Linearization) -> HessianFactor:
+    def features(self, point: Linearization) -> HessianFactor:
         return self.spectrum
 
-    def excess(self, linearization: Linearization, radius: float) -> float:
+    def excess(self, point: Linearization, radius: float) -> float:
         # Along each eigenvector of X^T X the loss can fall by at most the Newton decrement.
         # Where the eigenvalue may be rounding, it can fall by at most the slope times the reach.
-        assert isinstance(linearization.G, Dense)
+        assert isinstance(point.G, Dense)
         factor = self._features
-        slopes = (factor.analyse(linearization.G.matrix) ** 2).sum(axis=1)
+        slopes = (factor.analyse(point.G.matrix) ** 2).sum(axis=1)
         sure = factor.values > _CLEAR * (np.sqrt(self.design.mean_squares) @ abs(factor.basis)) ** 2
         sure &= factor.values > _NULL * factor.values.max()
         bound = float((slopes[sure] / factor.values[sure]).sum()) / self.design.weight
         if slopes[~sure].any():
-            bound += (radius + linearization.at.norm) * math.sqrt(slopes[~sure].sum())
-        return min(bound, linearization.loss)
+            bound += (radius + point.at.norm) * math.sqrt(slopes[~sure].sum())
+        return min(bound, point.loss)

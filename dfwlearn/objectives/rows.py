@@ -8,16 +8,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.kernels import curvature, gram, passes
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.importance import Plan
 from dfwlearn.kernels.linear_state import worker_state
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.worker_state import WorkerState
 from dfwlearn.objectives.base import LOST_SQUARE, ROUND_ROWS, TYPICAL_RANK, Linearization, Objective
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.by_output import ROUND_PRODUCTS, Curvature, affordable_request
+from dfwlearn.objectives.by_output import ROUND_PRODUCTS, Curvature, Survey, affordable_request
 from dfwlearn.objectives.hessian import EIGH_FLOPS, SATURATED, HessianFactor, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
@@ -39,17 +41,14 @@ _FEW_OUTPUTS = 32  # their Hessian is a smaller message than a block of directio
 class _Products:
     """A gradient that is never formed: each product is a round."""
 
-    def __init__(self, objective: RowObjective, at: Point) -> None:
-        self._objective, self._at, self.shape = objective, at, objective.problem.shape
-
-    def _round(self, kernel: Callable[..., Array], block: Array) -> Array:
-        return self._objective.rows.sum(kernel, self._at, block, self._objective.dtype)
+    def __init__(self, rows: Batches, at: Point, dtype: DTypeLike) -> None:
+        self._rows, self._at, self._dtype, self.shape = rows, at, dtype, (len(at.P), len(at.Q))
 
     def times(self, V: Array) -> Array:
-        return self._round(passes.gradient_times, V)
+        return self._rows.sum(passes.gradient_times, self._at, V, self._dtype)
 
     def transpose_times(self, U: Array) -> Array:
-        return self._round(passes.gradient_transpose_times, U)
+        return self._rows.sum(passes.gradient_transpose_times, self._at, U, self._dtype)
 
 
 class RowObjective(Objective):
@@ -84,29 +83,29 @@ class RowObjective(Objective):
         d, m = self.problem.shape
         return (2 * d * self.design.density + 3 * m) * max(rank, _THINNEST) + LOSS_FLOPS * m
 
-    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
+    def evaluate(self, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
         self._work += self._products(at.P.shape[1])
-        return self.rows.sum(passes.evaluate, at, self.dtype)
+        return self.rows.sum(passes.evaluate, at, dtype)
 
     def curvature_request(
-        self, linearization: Linearization, at: Point, multiplier: float, evaluations: int
-    ) -> curvature.Request | None:
+        self, point: Linearization, at: Point, multiplier: float, evaluations: int
+    ) -> Request | None:
         rank = at.P.shape[1]
         if self.loss.is_quadratic or not (self.dense_gradient and rank):
             return None
         n = max(self.design.n_rows, ROUND_ROWS)
         budget = evaluations * (ROUND_PRODUCTS + n * self._products(rank))
-        features = self.features(linearization)
-        least = multiplier / linearization.outputs.along(at.Q).max()
-        return affordable_request(self.problem, features, at, linearization.pivot, least, budget)
+        features = self.features(point)
+        least = multiplier / point.outputs.along(at.Q).max()
+        return affordable_request(self.problem, features, at, point.pivot, least, budget)
 
-    def survey(self, at: Point, request: curvature.Request | None) -> tuple[Any, Curvature | None]:
+    def survey(self, at: Point, request: Request | None, dtype: DTypeLike) -> Survey:
         if self.loss.is_uniform:
-            return self.evaluate(at), None
+            return self.evaluate(at, dtype), None
         if request is None:
-            sums = self.rows.sum(passes.survey, at, self.dtype, False)
+            sums = self.rows.sum(passes.survey, at, dtype, False)
         else:
-            sums = self.rows.sum(curvature.survey, at, self.dtype, request)
+            sums = self.rows.sum(curvature.survey, at, dtype, request)
         return sums[:4], Curvature.of(sums[4:], request, self.null.is_free)
 
     def sampling_plan(self, at: Iterate, size: float, rng: np.random.RandomState) -> Plan:
@@ -123,13 +122,13 @@ class RowObjective(Objective):
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
         return self.rows.sum(passes.evaluate_intercept, at)
 
-    def along(self, at: Point, direction: Array) -> Array:
-        return self.rows.sum(passes.along, at, direction, self.dtype)
+    def along(self, at: Point, direction: Array, dtype: DTypeLike) -> Array:
+        return self.rows.sum(passes.along, at, direction, dtype)
 
-    def linearize(self, at: Iterate) -> Linearization:
+    def linearize(self, at: Iterate, dtype: DTypeLike) -> Linearization:
         V = None if self.dense_gradient else at.V
-        sums = self.rows.sum(passes.linearize, at.point, V, self.couples_outputs, self.dtype)
-        return self.linearization_of(at, sums)
+        sums = self.rows.sum(passes.linearize, at.point, V, self.couples_outputs, dtype)
+        return self.linearization_of(at, sums, dtype)
 
     @property
     def couples_outputs(self) -> bool:
@@ -143,12 +142,16 @@ class RowObjective(Objective):
     def has_exact_outputs(self) -> bool:
         return super().has_exact_outputs or self.couples_outputs
 
-    def linearization_of(self, at: Iterate, sums: tuple[Any, ...]) -> Linearization:
+    def linearization_of(self, at: Iterate, sums: Any, dtype: DTypeLike) -> Linearization:
         """Return the linearization that the `sums` of `passes.linearize` describe."""
         d, m = self.problem.shape
         loss, product, grad_b, hessian, row_sum = sums
         is_dense = self.dense_gradient
-        G = Dense(np.ascontiguousarray(product)) if is_dense else _Products(self, at.point)
+        G = (
+            Dense(np.ascontiguousarray(product))
+            if is_dense
+            else _Products(self.rows, at.point, dtype)
+        )
         total = float(np.trace(hessian) if hessian.ndim == 2 else hessian.sum())
         if not total > SATURATED * self.design.weight:
             hessian = np.full(m, SATURATED * self.design.weight)
@@ -156,56 +159,55 @@ class RowObjective(Objective):
         pivot = row_sum / total if self.null.is_free else np.zeros(d)
         grad_b = grad_b if self.null.is_free else np.zeros(m)
         GV = G.times(at.V) if is_dense else product
-        return Linearization(at, loss, G, GV, grad_b, HessianFactor.of(hessian), pivot, self.dtype)
+        return Linearization(
+            at, loss, G, GV, grad_b, HessianFactor.of(hessian), pivot, dtype, dtype
+        )
 
     def learn_from(self, other: RowObjective) -> None:
         """Take over the model of the curvature from an objective with much the same Hessian."""
         self._features, self._curvature_then = other._features, other._curvature_then
         self._work = other._work
 
-    def features(self, linearization: Linearization) -> HessianFactor:
+    def features(self, point: Linearization) -> HessianFactor:
         """Rebuild the model when the rows' curvature has moved and the cost has been earned."""
         d = self.problem.shape[0]
         n = max(self.design.n_rows, ROUND_ROWS)
-        total = float(linearization.outputs.values.sum())
+        total = float(point.outputs.values.sum())
         if self._features is not None:
             if self.dense_hessian:  # the driver has half the rate of a pass
                 cost = 0.5 * (d * self.design.density) ** 2 + 2 * EIGH_FLOPS * d**3 / n
             else:
                 width = self._sketch_shape()[0]
                 cost = 8 * d * self.design.density * width + 2 * EIGH_FLOPS * d * width**2 / n
-                cost += self._products(linearization.at.rank)  # for the rows' curvatures
+                cost += self._products(point.at.rank)  # for the rows' curvatures
             moved = abs(math.log(total / self._curvature_then)) > _MOVED
             is_earned = self._work >= (_EARNED if moved else _EARNED_AT_REST) * cost
             settled = self.loss.is_quadratic or not is_earned
-            is_precise = np.can_cast(self.dtype, self._features.basis.dtype)
+            is_precise = np.can_cast(point.dtype, self._features.basis.dtype)
             if settled and is_precise and not self._from_batch:
                 return self._features
-        alike = self.loss.is_uniform or not (linearization.at.rank or self.loss.is_quadratic)
-        at = None if alike else linearization.at.point
+        alike = self.loss.is_uniform or not (point.at.rank or self.loss.is_quadratic)
+        at = None if alike else point.at.point
         self._from_batch = self.rows.sampled
         self._features = None  # frees the old one first
-        self._features = self._whole_factor(at) if self.dense_hessian else self._sketch(at)
+        self._features = (self._whole_factor if self.dense_hessian else self._sketch)(
+            at, point.dtype
+        )
         self._work, self._curvature_then = 0.0, total
         return self._features
 
-    def _whole_factor(self, at: Point | None) -> HessianFactor:
-        xx, sums, total = self.rows.sum(gram.weighted_gram, at, self.dtype)
+    def _whole_factor(self, at: Point | None, dtype: DTypeLike) -> HessianFactor:
+        xx, sums, total = self.rows.sum(gram.weighted_gram, at, dtype)
         if not total > 0:
-            return self._whole_factor(None)
+            return self._whole_factor(None, dtype)
         xx /= total
-        noise = rounding_on_diagonal(xx, self.dtype)
+        noise = rounding_on_diagonal(xx, dtype)
         if self.null.is_free:
             xx -= np.outer(sums / total, sums / total)
-        np.fill_diagonal(xx, np.where(self._is_seen, np.diag(xx) + noise, 0.0))
-        return HessianFactor.of_sums(xx, self.dtype)
-
-    @property
-    def _is_seen(self) -> Array:
-        """Which columns vary enough to move a score at the working precision."""
-        squares = self.design.mean_squares
-        least = LOST_SQUARE * self.design.typical_spread**2 if self.dtype == np.float32 else 0.0
-        return squares > least
+        # A column that varies less than this cannot move a score at the working precision.
+        least = LOST_SQUARE * self.design.typical_spread**2 if dtype == np.float32 else 0.0
+        np.fill_diagonal(xx, np.where(self.design.mean_squares > least, np.diag(xx) + noise, 0.0))
+        return HessianFactor.of_sums(xx, dtype)
 
     def _sketch_shape(self) -> tuple[int, float]:
         """Return the sketch's width, and the least gain of a direction that is kept."""
@@ -216,20 +218,20 @@ class RowObjective(Objective):
         # Applying it would cost more than the products with the rows, so few directions are kept.
         return min(width, _THINNEST), _LEAST_GAIN
 
-    def _sketch(self, at: Point | None) -> HessianFactor:
-        moments = self.rows.sum(gram.weighted_moments, at, self.dtype)
+    def _sketch(self, at: Point | None, dtype: DTypeLike) -> HessianFactor:
+        moments = self.rows.sum(gram.weighted_moments, at, dtype)
         if not moments.weight > 0:
-            return self._sketch(None)
+            return self._sketch(None, dtype)
         mean = moments.mean if self.null.is_free else 0 * moments.mean
         narrow = max(_SKETCH_WIDTHS[0], self.problem.shape[1] // 2)
         step = self._sketch_shape()[0] if self.dense_gradient else narrow
 
         def times(U: Array) -> Array:
             parts = [
-                self.rows.sum(gram.weighted_gram_times, at, U[:, i : i + step], self.dtype)
+                self.rows.sum(gram.weighted_gram_times, at, U[:, i : i + step], dtype)
                 for i in range(0, U.shape[1], step)
             ]
             return np.hstack([U[:, :0], *parts]) / moments.weight - np.outer(mean, mean @ U)
 
         diagonal = moments.mean_squares(self.null.is_free) * (self.design.mean_squares > 0)
-        return HessianFactor.sketch(times, diagonal, *self._sketch_shape()).rounded(self.dtype)
+        return HessianFactor.sketch(times, diagonal, *self._sketch_shape()).rounded(dtype)

@@ -12,12 +12,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective
-from dfwlearn.objectives.by_output import Curvature
+from dfwlearn.objectives.by_output import Survey
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.rows import RowObjective
@@ -83,7 +84,7 @@ class SampledObjective(RowObjective):
         """Return the loss of a sample of about this size, which has yet to be given its `rows`."""
         design = replace(whole.design, size=replace(whole.design.size, n_rows=int(size)))
         sample = cls(replace(whole.problem, design=design), whole.rows, True, whole.dense_hessian)
-        sample.dtype, sample.rows_per_draw = whole.dtype, whole.design.n_rows / size
+        sample.rows_per_draw = whole.design.n_rows / size
         sample.learn_from(whole)
         return sample
 
@@ -97,7 +98,7 @@ class SampledObjective(RowObjective):
         Unless it `is_corrected`, only the value is matched.
         """
         at, self._correction = whole.at, None
-        own = self.linearize(at)
+        own = self.linearize(at, whole.dtype)
         C, c_b = _matrix(whole) - _matrix(own), whole.grad_b - own.grad_b
         slopes = _Affine(is_corrected * C, is_corrected * c_b, 0.0)
         constant = whole.loss - own.loss - slopes.evaluate(at.point)[0]
@@ -109,31 +110,31 @@ class SampledObjective(RowObjective):
             return sums
         return tuple(map(operator.add, sums, self._correction.evaluate(at)))
 
-    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
-        return self._corrected(at, super().evaluate(at))
+    def evaluate(self, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
+        return self._corrected(at, super().evaluate(at, dtype))
 
-    def survey(self, at: Point, request: Request | None) -> tuple[Any, Curvature | None]:
+    def survey(self, at: Point, request: Request | None, dtype: DTypeLike) -> Survey:
         if self.loss.is_uniform:  # its survey is an evaluation
-            return self.evaluate(at), None
-        sums, curvature = super().survey(at, request)
+            return self.evaluate(at, dtype), None
+        sums, curvature = super().survey(at, request, dtype)
         return self._corrected(at, sums), curvature
 
     def evaluate_intercept(self, at: Point) -> tuple[float, Array]:
         return Objective.evaluate_intercept(self, at)
 
-    def linearization_of(self, at: Iterate, sums: tuple[Any, ...]) -> Linearization:
+    def linearization_of(self, at: Iterate, sums: Any, dtype: DTypeLike) -> Linearization:
         if (correction := self._correction) is not None:
             change = correction.evaluate(at.point)[0], correction.C, correction.c_b
             sums = (*map(operator.add, sums, change), *sums[len(change) :])
-        return super().linearization_of(at, sums)
+        return super().linearization_of(at, sums, dtype)
 
-    def along(self, at: Point, direction: Array) -> Array:
+    def along(self, at: Point, direction: Array, dtype: DTypeLike) -> Array:
         assert self._correction is not None
         value, _, grad_Q, _ = self._correction.evaluate(at)
-        return super().along(at, direction) + np.array([value, np.vdot(grad_Q, direction), 0.0])
+        return super().along(at, direction, dtype) + np.r_[value, np.vdot(grad_Q, direction), 0.0]
 
-    def left_out_slope(self, at: Iterate, along_V: Array, by_output: Array) -> float:
+    def left_out_slope(self, point: Linearization, along_V: Array, by_output: Array) -> float:
         assert self._correction is not None
-        P, Q, _ = at.point
+        P, Q, _ = point.at.point
         by_correction = float(np.vdot(self._correction.C @ Q, P))
-        return super().left_out_slope(at, along_V, by_output) + by_correction
+        return super().left_out_slope(point, along_V, by_output) + by_correction

@@ -46,7 +46,7 @@ _STATIONARY = 1e-4  # of the target: the Newton decrement is an estimate, so it 
 class Certificate:
     """The gap at a linearization's iterate, and the gradient's leading right singular vectors."""
 
-    linearization: Linearization
+    point: Linearization
     gap: float
     """Infinite if the gradient's norm could not be bounded."""
     vectors: Array
@@ -59,30 +59,22 @@ class Certificate:
 
 
 def _gap(
-    objective: Objective,
-    penalty: Penalty,
-    linearization: Linearization,
-    slack: Slack,
-    sigma: float,
+    objective: Objective, penalty: Penalty, point: Linearization, slack: Slack, sigma: float
 ) -> float:
     if sigma == math.inf:
         return math.inf
-    norm, loss = linearization.at.norm, objective.loss
-    inner = linearization.inner + slack.gradient * norm
+    norm, loss = point.at.norm, objective.loss
+    inner = point.inner + slack.gradient * norm
     sigma = max(sigma + slack.gradient, 0.0)
-    return penalty.gap(loss, linearization.loss, inner, norm, sigma) + slack.value
+    return penalty.gap(loss, point.loss, inner, norm, sigma) + slack.value
 
 
 def _best_intercept(
-    objective: Objective,
-    penalty: Penalty,
-    linearization: Linearization,
-    target: float,
-    noise: float,
+    objective: Objective, penalty: Penalty, point: Linearization, target: float
 ) -> Linearization:
     """Return a float64 linearization at the same W, whose intercept adds little to the gap."""
-    problem, at = objective.problem, linearization.at
-    reach = penalty.reach(linearization.loss, at.norm) + at.norm
+    problem, at, noise = objective.problem, point.at, objective.rounding(point)
+    reach = penalty.reach(point.loss, at.norm) + at.norm
     finest = _FINEST_GRADIENT * problem.loss.cancelled(problem.null)[1] * problem.design.weight
 
     def evaluate(b: Array) -> lbfgs.Position:
@@ -97,58 +89,56 @@ def _best_intercept(
     # The first is free if the pass has to be repeated in double precision anyway.
     is_exact = objective.has_exact_outputs
     while is_exact and problem.null.is_free:
-        last = linearization
-        if last.dtype == np.float64 and is_close(last.at.b, last.loss, last.grad_b):
+        last = point
+        if last.computed_in == np.float64 and is_close(last.at.b, last.loss, last.grad_b):
             break
         b = last.at.b - objective.intercept_step(last.outputs, last.grad_b)
-        trial = objective.linearize(dataclasses.replace(at, b=b))
-        linearization = trial if trial.loss <= last.loss + noise else last
-        slopes = np.abs(linearization.grad_b).max(), np.abs(last.grad_b).max()
+        trial = objective.linearize(dataclasses.replace(at, b=b), np.float64)
+        point = trial if trial.loss <= last.loss + noise else last
+        slopes = np.abs(point.grad_b).max(), np.abs(last.grad_b).max()
         is_exact = slopes[0] < _NEWTON_GAIN * slopes[1]
 
     for _ in range(_INTERCEPT_RUNS):
-        b = linearization.at.b
-        if not is_close(b, linearization.loss, linearization.grad_b):
-            newton = partial(objective.intercept_step, linearization.outputs)
+        b = point.at.b
+        if not is_close(b, point.loss, point.grad_b):
+            newton = partial(objective.intercept_step, point.outputs)
             memory = lbfgs.Memory(len(b), np.float64)
             descent = lbfgs.Descent(evaluate, newton, memory, lbfgs.Ball(), noise)
-            start = lbfgs.Position(b, linearization.loss, linearization.grad_b)
+            start = lbfgs.Position(b, point.loss, point.grad_b)
             for position in islice(descent.steps(start), _INTERCEPT_STEPS):
                 b = position.z
                 if is_close(*position):
                     break
-        if b is linearization.at.b and linearization.dtype == np.float64:
+        if b is point.at.b and point.computed_in == np.float64:
             break
-        linearization = objective.linearize(dataclasses.replace(at, b=b))
-    return linearization
+        point = objective.linearize(dataclasses.replace(at, b=b), np.float64)
+    return point
 
 
 def certify(
     objective: Objective,
     penalty: Penalty,
-    linearization: Linearization,
+    point: Linearization,
     target: float,
     hints: Array,
     *,
     final: bool,
     clustered: bool = True,
 ) -> Certificate:
-    """Return the gap at `linearization` with the best intercept.
+    """Return the gap at `point` with the best intercept.
 
     Unless it is `final`, the work ends as soon as the gap is known to exceed `target`, and the
     figure is then no bound. `clustered` says that the iterate's right vectors are near the
     gradient's leading ones.
     """
-    noise = objective.rounding(linearization.at)
-    working, objective.dtype = objective.dtype, np.float64
-    linearization = _best_intercept(objective, penalty, linearization, target, noise)
-    problem, at = objective.problem, linearization.at
-    arithmetic = arithmetic_slack(objective, linearization)
-    slack = intercept_slack(problem, linearization.loss, at.b, linearization.grad_b)
+    point = _best_intercept(objective, penalty, point, target)
+    problem, at = objective.problem, point.at
+    arithmetic = arithmetic_slack(objective, point)
+    slack = intercept_slack(problem, point.loss, at.b, point.grad_b)
     slack += Slack(arithmetic.gradient, penalty.gap_per_loss * arithmetic.value)
-    slack += Slack(0.0, storage_error(objective, at, linearization.inner))
-    gap = partial(_gap, objective, penalty, linearization, slack)
-    plain_gap = partial(_gap, objective, penalty, linearization, Slack(0.0, 0.0))
+    slack += Slack(0.0, storage_error(objective, at, point.inner))
+    gap = partial(_gap, objective, penalty, point, slack)
+    plain_gap = partial(_gap, objective, penalty, point, Slack(0.0, 0.0))
 
     def is_settled(lower: float, upper: float) -> bool:
         if plain_gap(lower) > target and not final:
@@ -158,34 +148,30 @@ def certify(
         return is_accurate and not least <= target < most
 
     if penalty.domain is Domain.PSD:
-        assert isinstance(linearization.G, Dense)
-        strengths, _, vectors = strongest(linearization.G.matrix, psd=True)
+        assert isinstance(point.G, Dense)
+        strengths, _, vectors = strongest(point.G.matrix, psd=True)
         sigma = float(strengths[0])
     else:
         cluster = at.V if clustered else at.V[:, :0]
         sigma, vectors = spectral_norm(
-            linearization.G, cluster, hints, is_settled, lambda sigma: final or gap(sigma) <= target
+            point.G, cluster, hints, is_settled, lambda sigma: final or gap(sigma) <= target
         )
-    objective.dtype = working
     rounding = gap(sigma) - plain_gap(sigma) if sigma < math.inf else 0.0
-    return Certificate(linearization, gap(sigma), vectors, rounding)
+    return Certificate(point, gap(sigma), vectors, rounding)
 
 
 def _is_stationary(
-    objective: Objective,
-    penalty: Penalty,
-    linearization: Linearization,
-    target: float,
+    objective: Objective, penalty: Penalty, point: Linearization, target: float
 ) -> bool:
     """Return whether the bound is slack and a Newton step would gain next to nothing."""
-    if not penalty.is_idle(linearization.at.norm):
+    if not penalty.is_idle(point.at.norm):
         return False
-    features = objective.features(linearization)
-    outputs = linearization.outputs
-    width = min(_PROBES, max(1, linearization.G.shape[1] // 2))
+    features = objective.features(point)
+    outputs = point.outputs
+    width = min(_PROBES, max(1, point.G.shape[1] // 2))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(outputs.values), width))
     scale = np.sqrt(width * (outputs.values + FLAT * outputs.values.max()))
-    slopes = features.analyse(linearization.G.times(outputs.synthesise(signs / scale[:, None])))
+    slopes = features.analyse(point.G.times(outputs.synthesise(signs / scale[:, None])))
     curved = features.values > 0
     decrement = float(((slopes[curved] ** 2).sum(axis=1) / features.values[curved]).sum())
     return decrement <= _STATIONARY * target
@@ -207,15 +193,15 @@ def conclude(
     cannot reach the target. The `final` figure is then another true bound, if one does. Failing
     that, a solver that is `stuck` at a stationary point has converged all the same.
     """
-    linearization = proof.linearization
+    point = proof.point
     gap = proof.gap
     problem = objective.problem
-    at, at_zero = linearization.at, problem.null.value
-    stored = storage_error(objective, at, linearization.inner)
+    at, at_zero = point.at, problem.null.value
+    stored = storage_error(objective, at, point.inner)
     is_converged = gap <= target
     if final and not is_converged:
-        rounding = stored + arithmetic_slack(objective, linearization).value
-        excess = objective.excess(linearization, penalty.reach(linearization.loss, at.norm))
+        rounding = stored + arithmetic_slack(objective, point).value
+        excess = objective.excess(point, penalty.reach(point.loss, at.norm))
         bound = penalty.objective(excess, at.norm) + rounding
         is_converged = is_within(gap, proof.rounding, target / at_zero, at_zero)
         if is_within(bound, rounding, target / at_zero, at_zero):
@@ -223,9 +209,9 @@ def conclude(
             is_converged = True
         elif gap == math.inf:
             gap = bound
-    history.inner = linearization.inner
-    value = penalty.objective(linearization.loss, at.norm)
+    history.inner = point.inner
+    value = penalty.objective(point.loss, at.norm)
     history.amend(at, value, gap, at.rank, is_bound=final or is_converged)
     if is_converged or not stuck or stored > target:
         return is_converged
-    return _is_stationary(objective, penalty, linearization, target)
+    return _is_stationary(objective, penalty, point, target)

@@ -37,8 +37,8 @@ def sources(targets, y):
 def test_normal_equations_give_what_the_rows_give():
     with open_engine(sources(targets := RealTargets(), Y)) as engine:
         problem, rows = bound(engine, targets)
-        by_rows = RowObjective(problem, rows, True, True).evaluate(AT)
-        by_gram = NormalEquationsObjective(problem, rows).evaluate(AT)
+        by_rows = RowObjective(problem, rows, True, True).evaluate(AT, float)
+        by_gram = NormalEquationsObjective(problem, rows).evaluate(AT, float)
     for first, second in zip(by_rows, by_gram, strict=True):
         assert_allclose(first, second, atol=1e-9)
 
@@ -56,7 +56,7 @@ def test_the_surveyed_moments_are_the_curvature_of_the_linearised_scores(targets
 
         def loss(t):
             Q = np.hstack([t * change[:, :2], AT.Q + t * change[:, 2:4]])
-            return objective.evaluate(Point(np.hstack([axes, AT.P]), Q, t * change[:, 4]))[0]
+            return objective.evaluate(Point(np.hstack([axes, AT.P]), Q, t * change[:, 4]), float)[0]
 
         second = (loss(1e-4) - 2 * loss(0) + loss(-1e-4)) / 1e-8
     by_contrast = contrasts(4, is_paired) @ change
@@ -73,6 +73,10 @@ def test_each_groups_normal_equations_give_what_the_rows_give():
         problem, at = summary.problem, AT._replace(P=rng.standard_normal((6, 2)))
         rows = RowObjective(problem, Batches(engine), True, True)
         sums = GroupEquationsObjective(problem, rows.rows, summary.grams, summary.slopes)
-        for first, second in zip(rows.evaluate(at)[:3], sums.evaluate(at), strict=False):
+        for first, second in zip(
+            rows.evaluate(at, float)[:3], sums.evaluate(at, float), strict=False
+        ):
             assert_allclose(first, second, rtol=1e-9)
-        assert_allclose(rows.along(at, at.Q[::-1]), sums.along(at, at.Q[::-1]), rtol=1e-9)
+        assert_allclose(
+            rows.along(at, at.Q[::-1], float), sums.along(at, at.Q[::-1], float), rtol=1e-9
+        )

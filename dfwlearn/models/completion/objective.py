@@ -40,7 +40,7 @@ class EntriesObjective(RowObjective):
     def _entries(self) -> float:
         return 4 * self.problem.observed * self.problem.shape[0] * self.problem.shape[1]
 
-    def features(self, linearization: Linearization) -> HessianFactor:
+    def features(self, point: Linearization) -> HessianFactor:
         return HessianFactor.of(self.design.mean_squares)
 
 

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.trace_norm import TraceNormSolver
@@ -13,7 +14,7 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.custom.chunk import TaskChunk, directions
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.objectives.hessian import HessianFactor, Kronecker
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.matrix_loss import MatrixLossObjective
 from dfwlearn.objectives.problem import Problem
@@ -96,7 +97,7 @@ class TaskObjective(MatrixLossObjective):
     def _curvature_cost(self) -> float:
         return self._count + _TRIALS
 
-    def _curvature(self, W: Factored, G: Array) -> tuple[HessianFactor, HessianFactor]:
+    def _curvature(self, W: Factored, G: Array, dtype: DTypeLike) -> Kronecker:
         wanted = _CHANGE * max(float(np.linalg.norm(G)), _LEAST_GRADIENT * self._slope)
         for _ in range(_TRIALS):
             change = float(np.linalg.norm(self.rows.sum(TaskChunk.probe, W, self._step, 0, 1) - G))

@@ -118,16 +118,15 @@ class FoldSamples:
         starts = [fold.problem.iterate_of(U.T * s, V, b) for fold in folds]
         each = [(f.chunk_maker(engine), at.point) for f, at in zip(folds, starts, strict=True)]
         plan = objective.sampling_plan(at, size, options.rng)
-        arguments = whole.chunk_maker(engine), each, objective.dtype, plan
+        arguments = whole.chunk_maker(engine), each, objective.fastest_dtype, plan
         sums, self._sample = engine.scan_and_keep(_linearize_folds, importance.pool, *arguments)
 
         self._folds = []
         own = replace(Options.for_pilot(), tol=options.tol, is_certified=False)
         for number, fold in enumerate(folds):
             rows = RowObjective(fold.problem, objective.rows, True, objective.dense_hessian)
-            rows.dtype = objective.dtype
             view = Call(_as_fold, number, rows.design.centre, rows.null.centre)
-            anchor = rows.linearization_of(starts[number], sums[number])
+            anchor = rows.linearization_of(starts[number], sums[number], objective.fastest_dtype)
             sample = SampledObjective.of(rows, size)
             self._folds.append(_FoldOnSample(view, sample, own, anchor, Correction()))
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.metric.chunk import GROUP_ROWS, NeighbourChunk
 from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.hessian import SATURATED, HessianFactor, rounding_on_diagonal
+from dfwlearn.objectives.hessian import SATURATED, HessianFactor, Kronecker, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.matrix_loss import MatrixLossObjective
 
@@ -32,11 +33,11 @@ class NeighbourObjective(MatrixLossObjective):
     def _curvature_cost(self) -> float:
         return 2 + self.problem.shape[0] / _TYPICAL_WIDTH
 
-    def _curvature(self, W: Factored, G: Array) -> tuple[HessianFactor, HessianFactor]:
-        scatter, weight = self.rows.sum(NeighbourChunk.scatter, W, self.dtype)
+    def _curvature(self, W: Factored, G: Array, dtype: DTypeLike) -> Kronecker:
+        scatter, weight = self.rows.sum(NeighbourChunk.scatter, W, dtype)
         if not np.trace(scatter) > SATURATED:
             return self._factors or (HessianFactor.of(np.ones(len(G))),) * 2
-        noise = rounding_on_diagonal(scatter, self.dtype)
+        noise = rounding_on_diagonal(scatter, dtype)
         factor = HessianFactor.of((scatter + np.diag(noise)) / weight)
         return factor, HessianFactor(factor.basis, weight * factor.values)
 

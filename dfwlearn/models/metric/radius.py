@@ -37,7 +37,7 @@ def _visit(
     """Fit roughly at one stop of the walk; return it, and the solver with what it has learned."""
     bound = NormBound(radius, domain=Domain.PSD)
     at, _ = pilot.trial(bound, start)
-    point = pilot.objective.linearize(at)
+    point = pilot.objective.linearize(at, pilot.objective.fastest_dtype)
     # With little noise, a gap that is small beside F0 can still dwarf the loss.
     share = np.clip(2 * point.loss / pilot.problem.null.value, _FINEST_SHARE, 1)
     pilot.options = dataclasses.replace(pilot.options, tol=ROUGH_TOL * float(share))

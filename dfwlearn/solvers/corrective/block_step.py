@@ -54,7 +54,7 @@ class BlockStep:
     ) -> None:
         self._point, self._terms, self._V = point, terms, proposal.V
         self._features = features = objective.features(point)
-        self._height = max(point.loss - objective.loss.floor, objective.rounding(point.at))
+        self._height = max(point.loss - objective.loss.floor, objective.rounding(point))
         self._damping = 1.0
         self._by_outputs = point.outputs.along(proposal.V)
         self._b_step = objective.intercept_step(point.outputs, point.grad_b)

@@ -20,12 +20,6 @@ from dfwlearn.solvers.corrective.schedule import Plan
 from dfwlearn.solvers.corrective.smoothing import GapSmoother
 
 
-def _position(objective: Objective, factors: Factors, z: Array, sums: Any) -> lbfgs.Position:
-    loss, grad_P, grad_Q, grad_b = sums
-    grad_b = grad_b * objective.null.is_free
-    return lbfgs.Position(z, loss, factors.join(grad_P, grad_Q, grad_b))
-
-
 class Correction:
     """Lowers the regularised loss, with ``(|P|^2 + |Q|^2) / 2`` for the trace norm.
 
@@ -64,14 +58,14 @@ class Correction:
         self, objective: Objective, point: Linearization, proposal: Proposal, plan: Plan
     ) -> Iterate | None:
         """Return a better iterate, or None if not even the block step found one."""
-        eased, noise = plan.eased, objective.rounding(point.at)
+        eased, noise = plan.eased, objective.rounding(point)
         self.is_settled = False
         is_exact = objective.has_exact_model
         block_step = BlockStep(objective, point, proposal, eased, is_exact)
         for _ in range(lbfgs.MAX_TRIALS):
             step = block_step.propose()
             request = objective.curvature_request(point, step.point, step.multiplier, self._earned)
-            sums, curvature = objective.survey(step.point, request)
+            sums, curvature = objective.survey(step.point, request, point.dtype)
             if block_step.accepts(sums[0], noise):
                 break
             if is_exact:  # only a step from the current point can be damped
@@ -79,11 +73,17 @@ class Correction:
         else:
             return None
 
-        factors = Factors.of(step.point, eased.domain, objective.dtype)
+        factors = Factors.of(step.point, eased.domain, point.dtype)
         self._last = None if plan.holds_Q else self._last
         memory = self._memory(point.at, step, factors)
+
+        def position(z: Array, sums: Any = None) -> lbfgs.Position:
+            loss, grad_P, grad_Q, grad_b = sums or objective.evaluate(factors.split(z), point.dtype)
+            gradient = factors.join(grad_P, grad_Q, grad_b * objective.null.is_free)
+            return lbfgs.Position(z, loss, gradient)
+
         descent = lbfgs.Descent(
-            lambda z: _position(objective, factors, z, objective.evaluate(factors.split(z))),
+            position,
             Preconditioner(
                 objective, point, proposal, step, factors, request, curvature, plan.holds_Q
             ),
@@ -92,7 +92,7 @@ class Correction:
             noise,
         )
         smoother = GapSmoother(factors, plan.penalty, objective.loss)
-        start = _position(objective, factors, factors.join(*step.point), sums)
+        start = position(factors.join(*step.point), sums)
         z, first, steps, self.is_settled = start.z, 0.0, 0, True
         for at in islice(descent.steps(start), plan.steps):
             z, first = at.z, first or descent.predicted

@@ -91,4 +91,4 @@ class RunOnSample(CorrectiveRun):
         assert search.radius is not None
         self.penalty = NormBound(search.radius)
         if (at := self.penalty.project(self._point.at)) is not self._point.at:
-            self._propose(self._linearize(at), 1, self._proposal.block)
+            self._propose(self._linearize(at, self._point.dtype), 1, self._proposal.block)

@@ -93,7 +93,7 @@ class DirectionSearch:
         if self._wants_whole_block(point):
             assert isinstance(point.G, Dense)
             size = np.abs(point.G.matrix).max() + TINY  # so that no square overflows
-            scaled = Dense((point.G.matrix / size).astype(point.dtype, copy=False))
+            scaled = Dense((point.G.matrix / size).astype(point.computed_in, copy=False))
             values, block = ExactOracle().block(scaled, start, products, at.U, at.V, width)
             return size * values, block
         if self.domain is Domain.GENERAL:

@@ -25,15 +25,11 @@ class Safeguard:
         self._curvature = 0.0
 
     def choose(
-        self,
-        point: Linearization,
-        corrected: Linearization,
-        proposal: Proposal,
-        penalty: Penalty,
+        self, point: Linearization, corrected: Linearization, proposal: Proposal, penalty: Penalty
     ) -> tuple[Linearization, bool]:
         """Return `corrected` and True; or a Frank-Wolfe step or `point`, if that is better."""
         objective = self._objective
-        noise = self._objective.rounding(point.at)
+        noise = self._objective.rounding(point)
 
         def gain(other: Linearization) -> float:
             before = penalty.objective(point.loss, point.at.norm)
@@ -42,7 +38,7 @@ class Safeguard:
         best = corrected if gain(corrected) >= -noise else point
         to_beat = max(gain(best), 0)
         plain = self._step(point, proposal, penalty, to_beat + noise)
-        if plain is not None and gain(rival := objective.linearize(plain)) > to_beat:
+        if plain is not None and gain(rival := objective.linearize(plain, point.dtype)) > to_beat:
             return rival, False
         return best, best is not point
 
@@ -66,7 +62,7 @@ class Safeguard:
 
         def derivatives(step: float) -> tuple[float, float]:
             moved = Point(P, Q + step * direction, at.b)
-            _, first, second = self._objective.along(moved, direction)
+            _, first, second = self._objective.along(moved, direction, point.dtype)
             self._curvature = max(self._curvature, second)
             if gain >= self._guaranteed_gain(slope):
                 return 0.0, second  # a slope of zero ends the search

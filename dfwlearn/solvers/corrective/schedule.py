@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -85,7 +86,7 @@ class Schedule:
     def observe(self, point: Linearization, value: float, gap: float, is_corrected: bool) -> None:
         """Take note of an epoch."""
         # Progress is a fall of the value that dwarfs its rounding, or of the gap by a tenth.
-        is_lower = value < self._best_value - 100 * self._objective.rounding(point.at)
+        is_lower = value < self._best_value - 100 * self._objective.rounding(point)
         self._idle_epochs = 0 if is_lower or gap < 0.9 * self._best_gap else self._idle_epochs + 1
         self._epochs_near_floor += value - self._objective.loss.floor <= self.target
         # Along very flat directions P and Q follow a curved valley, where the value hardly moves
@@ -120,11 +121,12 @@ class Schedule:
     def at_working_precision(self, point: Linearization) -> Linearization:
         """Leave single precision once it hides progress; return the point to go on from."""
         objective = self._objective
-        is_coarse = objective.rounding(point.at) > _COARSE * self._at_zero
+        is_coarse = objective.rounding(point) > _COARSE * self._at_zero
         is_fine = self._gap < _FINE * self._at_zero
         is_hindered = self._idle_epochs > 1 or not self._was_corrected
-        if objective.dtype == np.float32 and (is_coarse or is_fine or is_hindered):
-            objective.dtype = np.float64
-            self._best_value = math.inf
-        is_precise = point.dtype in (objective.dtype, np.float64)
-        return point if is_precise else objective.linearize(point.at)
+        if point.dtype == np.float64 or not (is_coarse or is_fine or is_hindered):
+            return point
+        self._best_value = math.inf
+        if point.computed_in == np.float64:
+            return dataclasses.replace(point, dtype=np.float64)
+        return objective.linearize(point.at, np.float64)

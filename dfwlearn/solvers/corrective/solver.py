@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+
+from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective
@@ -50,8 +53,8 @@ class CorrectiveRun:
         """The best model so far."""
         return self.history.iterate
 
-    def _linearize(self, at: Iterate) -> Linearization:
-        return self.objective.linearize(at)
+    def _linearize(self, at: Iterate, dtype: DTypeLike) -> Linearization:
+        return self.objective.linearize(at, dtype)
 
     def _propose(self, point: Linearization, epochs_ahead: int, previous: Array) -> None:
         """Move to `point`, and find new directions there by block power iterations."""
@@ -60,12 +63,11 @@ class CorrectiveRun:
 
     def _begin(self) -> None:
         objective, options, problem = self.objective, self.options, self.objective.problem
-        objective.allow_float32()
         objective.rows.resample(options.batch(len(self.history) + 1), options.rng)
-        point = self._linearize(self._start)
+        point = self._linearize(self._start, objective.fastest_dtype)
         # A model of other data can saturate the loss, where there is no curvature to go by.
         if point.loss > _WORSE_THAN_ZERO * problem.null.value:
-            point = self._linearize(problem.zero)
+            point = self._linearize(problem.zero, point.dtype)
         self._schedule = Schedule(objective, options.tol, point)
         self._propose(point, 1, self._start.V[:, :0])
         self._has_begun = True
@@ -75,7 +77,7 @@ class CorrectiveRun:
         is_rough = self.search is not None and self.search.radius is None
         plan = self._schedule.plan(self.penalty, self._proposal.atom.sigma, is_rough)
         refined = self.correction.improve(self.objective, point, self._proposal, plan)
-        corrected = point if refined is None else self._linearize(refined)
+        corrected = point if refined is None else self._linearize(refined, point.dtype)
         return self._safeguard.choose(point, corrected, self._proposal, self.penalty)
 
     def _gap(self, point: Linearization, proposal: Proposal) -> float:
@@ -90,12 +92,12 @@ class CorrectiveRun:
         if proposal.V.size:
             point, is_corrected = self._step(point)
         is_new_batch = objective.rows.resample(options.batch(len(history) + 2), options.rng)
-        point = objective.linearize(point.at) if is_new_batch else point
+        point = objective.linearize(point.at, point.dtype) if is_new_batch else point
         # The directions of the next epoch also estimate the gap of this one.
         self._propose(point, 2, proposal.block)
         at, gap = point.at, self._gap(point, self._proposal)
         value = self.penalty.objective(point.loss, at.norm)
-        history.inner, bound = point.inner, objective.loose_bound(at, value)
+        history.inner, bound = point.inner, objective.loose_bound(point, value)
         self.is_stopped = history.record(at, value, gap, at.rank, proposal.iterations, bound=bound)
         if not is_new_batch:
             self._schedule.observe(point, value, gap, is_corrected)
@@ -120,7 +122,7 @@ class CorrectiveRun:
         if not (is_hopeful or is_last):
             return None
         if objective.rows.resample(math.inf, options.rng):
-            point = objective.linearize(point.at)
+            point = objective.linearize(point.at, point.dtype)
         proof = certify(objective, penalty, point, target, self._proposal.block, final=is_last)
         if proof.misses_by_rounding(target):
             is_stuck = is_last = True
@@ -128,7 +130,7 @@ class CorrectiveRun:
             return Outcome.CONVERGED
         if not is_last:  # the certificate found stronger directions than the estimate
             self._schedule.correct_gap(proof.gap)
-            self._propose(proof.linearization, 1, proof.vectors)
+            self._propose(replace(proof.point, dtype=point.dtype), 1, proof.vectors)
             return None
         if self.is_stopped:
             return Outcome.STOPPED

@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.engine.base import Kept
 from dfwlearn.kernels import importance
@@ -48,23 +49,23 @@ class SampledRun(CorrectiveRun):
     def iterate(self) -> Iterate:
         return self._ahead or super().iterate
 
-    def _linearize(self, at: Iterate, may_be_last: bool = False) -> Linearization:
+    def _linearize(self, at: Iterate, dtype: DTypeLike, may_be_last: bool = False) -> Linearization:
         """Make a full pass, which also draws the next sample unless that no longer pays.
 
         One that `may_be_last` is made in double precision, which saves the certificate a pass.
         """
         objective = self.objective
-        dtype = np.float64 if may_be_last else objective.dtype
+        finer = np.float64 if may_be_last else dtype
         self._sample = None
         self._size = sample_size(objective, at.rank) * 2**self.correction.doublings
         if not sample_pays(objective, self._size):
-            return objective.linearize(at)
+            return objective.linearize(at, dtype)
         plan = objective.sampling_plan(at, self._size, self.options.rng)
-        arguments = at.point, objective.couples_outputs, dtype, plan
+        arguments = at.point, objective.couples_outputs, finer, plan
         sums, self._sample = objective.rows.engine.sum_and_keep(
             importance.linearize_and_draw, importance.pool, *arguments
         )
-        return replace(objective.linearization_of(at, sums), dtype=dtype)
+        return replace(objective.linearization_of(at, sums, finer), dtype=dtype)
 
     def _move_penalty(self, search: PenaltySearch) -> Outcome | None:
         if search.radius is not None:
@@ -89,8 +90,8 @@ class SampledRun(CorrectiveRun):
             self.penalty = run.penalty
 
         # Enlarge the samples if this one misled, as a trust region would shrink.
-        value_of, noise = self.penalty.objective, objective.rounding(point.at)
-        new = self._linearize(run.iterate, run.is_final and self.options.is_certified)
+        value_of, noise = self.penalty.objective, objective.rounding(point)
+        new = self._linearize(run.iterate, point.dtype, run.is_final and self.options.is_certified)
         before = value_of(point.loss, point.at.norm)
         promised = before - run.history.entry["objective"]
         delivered = before - value_of(new.loss, new.at.norm)
@@ -104,10 +105,10 @@ class SampledRun(CorrectiveRun):
         value_of, alpha = self.penalty.objective, self.penalty.alpha
         for is_last in (False, False, True):
             rise = value_of(new.loss, new.at.norm) - value_of(old.loss, old.at.norm)
-            if rise <= self.objective.rounding(old.at):
+            if rise <= self.objective.rounding(old):
                 return new
             slope = old.slope_toward(new.at) + alpha * (new.at.norm - old.at.norm)
             if is_last or not slope < 0:
                 break
-            new = self._linearize(old.at.toward(new.at, backtrack(slope, rise)))
+            new = self._linearize(old.at.toward(new.at, backtrack(slope, rise)), old.dtype)
         return old

@@ -10,6 +10,8 @@ from __future__ import annotations
 import math
 from functools import partial
 
+import numpy as np
+
 from dfwlearn.kernels.losses.base import ScoreLoss
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.worker_state import WorkerState
@@ -103,7 +105,7 @@ class _Run:
         objective, penalty = self.objective, self.penalty
         target = self.options.tol * objective.null.value
         objective.rows.resample(math.inf, self.options.rng)
-        point = objective.linearize(penalty.project(history.iterate))
+        point = objective.linearize(penalty.project(history.iterate), np.float64)
         hints = hint[:, None]
         proof = certify(objective, penalty, point, target, hints, final=is_final, clustered=False)
         is_rounding = proof.misses_by_rounding(target)
@@ -114,11 +116,7 @@ class _Run:
 
 
 def solve_dfw_trace(
-    objective: Objective,
-    penalty: Penalty,
-    start: Iterate,
-    options: Options,
-    history: History,
+    objective: Objective, penalty: Penalty, start: Iterate, options: Options, history: History
 ) -> Outcome:
     """Run epochs of one atom each from `start`."""
     run = _Run(objective, penalty, start, options)

@@ -21,7 +21,7 @@ def test_near_the_optimum_a_direction_just_above_the_multiplier_is_found(dtype, 
     sigmas = size * np.r_[np.ones(20), 1.001, np.linspace(0.99, 0.9, 179)]
     G = -(U * sigmas) @ V.T
     at = Iterate(U[:, :20], np.linspace(5, 1, 20), V[:, :20], np.zeros(200))
-    point = Linearization(at, 1.0, Dense(G), G @ at.V, at.b, None, np.zeros(300), dtype)
+    point = Linearization(at, 1.0, Dense(G), G @ at.V, at.b, None, np.zeros(300), dtype, dtype)
 
     def found(flops):
         objective = SimpleNamespace(flops=flops, sweeps=1, loss=Logistic())
