@@ -172,6 +172,11 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
 ]
 
 
+def is_automatic(parameters: Mapping[str, Any]) -> bool:
+    """Return whether the radius is to be chosen from the data."""
+    return parameters.get("alpha") is None and parameters.get("mu") == "auto"
+
+
 def check_value(name: str, value: Any, rule: Rule) -> None:
     """Refuse a value that `rule` does not accept."""
     if not rule.accepts(value):

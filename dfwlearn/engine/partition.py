@@ -38,6 +38,8 @@ class Source:
     """Turns each run of whole rows of a collection, called a piece, into an array or CSR matrix."""
     index: Any = None
     """The pandas index that `data` had, if it is in memory."""
+    names: Sequence[Any] | None = None
+    """The column labels that it had, if it is a frame."""
     to_driver: bool = False
     """Whether the driver gets all of it, in `Engine.collected`, and the blocks get none."""
     transpose: Callable[..., Any] | None = None

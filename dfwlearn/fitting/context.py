@@ -56,7 +56,7 @@ class FitContext(Generic[E]):
         history, self._history = self._history, None
         with self._resources:
             if kind is KeyboardInterrupt and self._is_final and history:
-                self._adopt(self._fitted(history.snapshot()))
+                self._adopt(self._fitted(self._facts, history.snapshot()))
 
     def options(self) -> Options:
         """Return the solver's settings."""
@@ -79,9 +79,10 @@ class FitContext(Generic[E]):
             self._resources.enter_context(closing(self._task)).begin()
 
     def _after_epoch(self, history: History) -> bool:
-        stop = self.progress.epoch(history, self._checkpoint)
+        checkpoint = partial(self._checkpoint, self._facts)
+        stop = self.progress.epoch(history, checkpoint)
         if self._task is not None and self._is_final:
-            stop |= self._task.epoch(self.draft, partial(self._checkpoint, history.snapshot()))
+            stop |= self._task.epoch(self.draft, partial(checkpoint, history.snapshot()))
         return stop
 
     def load(self, sources: Sequence[Source], layout: MakeLayout = Layout) -> Engine:
@@ -100,8 +101,7 @@ class FitContext(Generic[E]):
         self.progress.begin_solving()
         is_observed = self.progress.needs_epochs or (is_final and self._task is not None)
         self._history = History(meter, self._started, self._after_epoch if is_observed else None)
-        self._history.facts = facts
-        self._is_final = is_final
+        self._facts, self._is_final = facts, is_final
         self._started = None  # a later run starts its own clock
         return self._history
 
@@ -112,7 +112,7 @@ class FitContext(Generic[E]):
         self._is_final = False
         self.progress.fitted(history)
         self._warn_unless_converged(history, self.parameters["tol"] if tol is None else tol)
-        return self._fitted(history)
+        return self._fitted(self._facts, history)
 
     def store(self) -> E:
         """Make the estimator that model, and return it."""
@@ -126,17 +126,17 @@ class FitContext(Generic[E]):
         self._estimator.__dict__ = state  # one assignment, so Ctrl-C cannot split it
         return self._estimator
 
-    def _fitted(self, history: History) -> E:
+    def _fitted(self, facts: Any, history: History) -> E:
         model = copy.copy(self.draft)
-        model._store(history, history.facts)
+        model._store(history, facts)
         model.history_ = history.arrays()
         model.n_iter_ = len(history)
         model.gap_ = float(history.entry["gap"])
         model._epochs = len(history) + self.epochs_before
         return model
 
-    def _checkpoint(self, history: History) -> E:
-        model = self._fitted(history)
+    def _checkpoint(self, facts: Any, history: History) -> E:
+        model = self._fitted(facts, history)
         if hasattr(model, "callback"):  # it seldom pickles, and seldom exists elsewhere
             model.callback = None
         drop_callbacks(model)

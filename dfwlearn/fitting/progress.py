@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from dfwlearn.base.parameters import is_automatic
 from dfwlearn.solvers.history import History
 
 # The figures must fit in 80 columns.
@@ -58,8 +59,8 @@ class Progress:
         self._bar = None
         self._by_fit = False
         self._is_preparing, self._total = True, parameters["max_iter"]
-        is_chosen = parameters.get("mu") == "auto" and parameters.get("alpha") is None
-        self._task = "choosing mu" if is_chosen or "mus" in parameters else "summarising"
+        is_chosen = is_automatic(parameters) or "mus" in parameters
+        self._task = "choosing mu" if is_chosen else "summarising"
         if parameters["verbose"]:
             with warnings.catch_warnings():  # without ipywidgets, a notebook gets the text bar
                 warnings.filterwarnings("ignore", "IProgress not found")

@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Self
 
+from dfwlearn.base.parameters import is_automatic
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cores import lent_to_driver
 from dfwlearn.engine.parcel import can_travel
+from dfwlearn.fitting.context import E, FitContext
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
@@ -30,20 +31,10 @@ from dfwlearn.solvers.penalty import NormBound, NormPenalty, Penalty
 ROUGH_TOL = 1e-2  # the loss is second-order in the error, so it has settled at this gap
 
 
-def is_automatic(parameters: Mapping[str, Any]) -> bool:
-    """Return whether the radius is to be chosen from the data."""
-    return parameters["alpha"] is None and parameters["mu"] == "auto"
-
-
-def penalty_of(mu: Any, alpha: Any, domain: Domain = Domain.GENERAL) -> Penalty:
-    """Return the penalty `alpha` if there is one, and else the bound `mu`."""
-    if alpha is None:
-        return NormBound(float(mu), domain=domain)
-    return NormPenalty(alpha=float(alpha), domain=domain)
-
-
 class TraceNormSolver(ABC):
     """One problem, ready to be solved at any radius or penalty."""
+
+    domain = Domain.GENERAL
 
     def __init__(self, engine: Engine, problem: Problem, options: Options) -> None:
         self.engine, self.problem, self.options = engine, problem, options
@@ -71,9 +62,27 @@ class TraceNormSolver(ABC):
         pilot.objective = objective if self.options.sees_all_rows else pilot._make_objective()
         return pilot
 
-    def start_from(self, previous: Iterate | None, pilot: Iterate | None = None) -> Iterate:
-        """Return the previous model or else zero; only the corrective solver takes a pilot's."""
-        return previous or (pilot if self.options.is_corrective else None) or self.problem.zero
+    def carry_on_from(self, pilot: Self) -> None:
+        """Take the pilot's state, which may have come back from a task."""
+        self._correction = pilot._correction
+        if self.options.sees_all_rows:
+            self.objective = pilot.objective
+
+    def automatic_radius(self) -> tuple[float, Iterate]:
+        """Return the radius for ``mu="auto"``, and a rough fit near it."""
+        raise NotImplementedError
+
+    def fit(self, context: FitContext[E], facts: Any, previous: Iterate | None = None) -> E:
+        """Choose mu unless it is given, solve, and store the model with these `facts`."""
+        mu, alpha, start = context.parameters["mu"], context.parameters["alpha"], previous
+        if is_automatic(context.parameters):
+            mu, pilot = self.automatic_radius()
+            start = start or (pilot if self.options.is_corrective else None)
+        penalty: Penalty = NormPenalty(alpha=float(alpha or 0), domain=self.domain)
+        if alpha is None:
+            penalty = NormBound(float(mu), domain=self.domain)
+        self.solve(penalty, start or self.problem.zero, context.record(self.engine, facts))
+        return context.store()
 
     def trial(self, penalty: Penalty, start: Iterate) -> tuple[Iterate, float]:
         """Solve out of the user's sight; return the solution and its loss."""
@@ -119,7 +128,7 @@ class TraceNormSolver(ABC):
             run, outcome = finish_in_tasks(self.engine, run)
         else:
             outcome = run.finish()
-        self._correction = run.correction
+        self.objective, self._correction = run.objective, run.correction
         return run, outcome
 
     def choose(self, search: PenaltySearch) -> tuple[float, Iterate]:
@@ -128,7 +137,7 @@ class TraceNormSolver(ABC):
         pilot = self.as_pilot()
         with pilot._cores():
             run, _ = pilot._correct(NormPenalty(alpha=search.alpha), problem.zero, history, search)
-        self._correction = run.correction
+        self.carry_on_from(pilot)
         assert run.search is not None and run.search.radius is not None
         return run.search.radius, run.iterate
 

@@ -26,6 +26,11 @@ def column_names(data: Any) -> Names:
     return list(data.columns) if is_frame else None
 
 
+def pandas_index(data: Any) -> Any:
+    """Return the row labels of a pandas frame or series, and None for anything else."""
+    return data.index if hasattr(data, "iloc") else None
+
+
 def is_permutation(names: Names, others: Names) -> bool:
     """Return whether both are the same distinct names, in any order."""
     if not names or not others:

@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy, is_lazy_frame
 from dfwlearn.inputs.column_labels import check_labels, record_labels
 from dfwlearn.inputs.convert import check_has_columns, to_matrix, to_weights
-from dfwlearn.inputs.frames import check_lazy_columns, column_names, in_order
+from dfwlearn.inputs.frames import check_lazy_columns, column_names, in_order, pandas_index
 
 
 def check_collected(name: str, data: Any) -> None:
@@ -28,8 +28,9 @@ def source(name: str, data: Any, convert: Callable[[Any], Any]) -> Source:
     if data is None:
         return Source(name, None, convert)
     check_collected(name, data)
+    names = column_names(data)
     if not is_lazy(data):
-        return Source(name, convert(data), convert, data.index if hasattr(data, "iloc") else None)
+        return Source(name, convert(data), convert, pandas_index(data), names)
     if not hasattr(data, "ndim") or not hasattr(data, "_meta"):
         raise ValueError(
             f"{name} is a Dask {type(data).__name__}. Pass a Dask array or DataFrame instead, "
@@ -37,10 +38,10 @@ def source(name: str, data: Any, convert: Callable[[Any], Any]) -> Source:
         )
     if data.ndim not in (1, 2):
         raise ValueError(f"{name} has {data.ndim} dimensions; it must have one row a sample.")
-    if column_names(data) is None and np.isnan(data.shape[1:]).any():
+    if names is not None:
+        return Source(name, data, partial(in_order, names, name, convert), names=names)
+    if np.isnan(data.shape[1:]).any():
         raise ValueError(f"{name} has an unknown number of columns; call compute_chunk_sizes().")
-    if (names := column_names(data)) is not None:
-        convert = partial(in_order, names, name, convert)
     return Source(name, data, convert)
 
 

@@ -100,10 +100,6 @@ class Objective(ABC):
         """About what an evaluation costs at a typical rank; infinite if that is unknown."""
         return _FLOPS_PER_ENTRY * self._entries * min(TYPICAL_RANK, *self.problem.shape)
 
-    def adopt(self, other: Objective) -> None:
-        """Take over what a copy of this objective has learned in a task."""
-        vars(self).update(vars(other))
-
     def more_precise(self) -> Objective | None:
         """Return a form of the same loss with less rounding, if there is one."""
         return None

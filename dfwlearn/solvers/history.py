@@ -61,8 +61,6 @@ class History:
         self._started = started or time.perf_counter()
         self._observer = observer
         self.outcome: Outcome | None = None
-        self.facts: Any = None
-        """What else it takes to make a model of an iterate."""
         self.scale = 1.0
         """What `tol` is relative to."""
         self.penalty: Penalty = NormBound()
@@ -126,7 +124,7 @@ class History:
     def __getstate__(self) -> dict[str, Any]:
         # In another process there is no one to observe, and the clock has another origin.
         elapsed = time.perf_counter() - self._started
-        return vars(self) | {"_observer": None, "facts": None, "_started": elapsed}
+        return vars(self) | {"_observer": None, "_started": elapsed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _started=time.perf_counter() - state["_started"])
@@ -143,10 +141,6 @@ class History:
         costs = self.costs()  # they include the task's way there and back
         self._entries = [*other._entries[:-1], (*other._entries[-1][: -len(costs)], *costs)]
         self._last = other._last
-
-    def resume_from(self, other: History) -> None:
-        """Go on with the entries and the clock of the history that has adopted this one."""
-        self._entries, self._started = list(other._entries), other._started
 
     def snapshot(self) -> History:
         """Return the record so far, with a true bound as its last gap."""

@@ -15,13 +15,11 @@ from dfwlearn.base.output import for_set_output
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.base.predictor import is_single
 from dfwlearn.base.ranking import check_count
-from dfwlearn.engine.base import Engine
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.session import sum_streaming
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
 from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import check_finite
 from dfwlearn.inputs.frames import Names, column_names
@@ -33,7 +31,6 @@ from dfwlearn.models.completion.fold_in import FoldIn
 from dfwlearn.models.completion.listed import Listed, load_listed
 from dfwlearn.models.completion.objective import CompletionSolver
 from dfwlearn.models.completion.offsets import Offsets
-from dfwlearn.models.completion.radius import choose_radius
 from dfwlearn.models.completion.summary import EntriesSummary, summarise_entries, to_entries
 from dfwlearn.models.completion.units import Units
 from dfwlearn.objectives.iterate import Iterate
@@ -259,7 +256,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             )
             for name in ("row_ids_", "column_ids_"):
                 context.draft.__dict__.pop(name, None)
-            return self._solve(context, engine, summary, previous)
+            solver = CompletionSolver(engine, summary.problem, context.options())
+            return solver.fit(context, summary, previous)
 
     def fit_entries(self, rows: Any, cols: Any, values: Any) -> Self:
         """Fit a list of entries, such as the columns user, item and rating of a table.
@@ -311,23 +309,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             draft.n_features_in_ = len(names)
             draft.__dict__.pop("feature_names_in_", None)
             draft.__dict__.pop("_feature_labels", None)
-            return self._solve(context, listed.engine, summary, previous)
-
-    def _solve(
-        self,
-        context: FitContext[Self],
-        engine: Engine,
-        summary: EntriesSummary,
-        previous: Iterate | None,
-    ) -> Self:
-        summary.bind_chunks(engine)
-        # Choose mu.
-        solver = CompletionSolver(engine, summary.problem, context.options())
-        mu, pilot = choose_radius(solver) if is_automatic(context.parameters) else (self.mu, None)
-        # Solve and store.
-        history = context.record(engine, summary)
-        solver.solve(penalty_of(mu, self.alpha), solver.start_from(previous, pilot), history)
-        return context.store()
+            solver = CompletionSolver(listed.engine, summary.problem, context.options())
+            return solver.fit(context, summary, previous)
 
     def _check_same_form(self, context: FitContext[Self], has_ids: bool) -> None:
         if context.is_warm and hasattr(self, "row_ids_") != has_ids:

@@ -9,9 +9,11 @@ from typing import Any
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.models.completion.chunk import Slabs
+from dfwlearn.models.completion.radius import choose_radius
 from dfwlearn.objectives.base import Linearization
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import HessianFactor
+from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.rows import RowObjective
 
 _MOSTLY_OBSERVED = 0.25  # from this share on, BLAS on all entries beats picking them out
@@ -58,3 +60,6 @@ class CompletionSolver(TraceNormSolver):
         )
         is_dense = is_needed or (is_small and engine.is_local and self.options.is_corrective)
         return EntriesObjective(problem, Stitched(engine), is_dense, dense_hessian=False)
+
+    def automatic_radius(self) -> tuple[float, Iterate]:
+        return choose_radius(self)

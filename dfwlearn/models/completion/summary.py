@@ -45,16 +45,6 @@ class EntriesSummary:
     shrinkage: float
     units: Units | None
 
-    def bind_chunks(self, engine: Engine) -> None:
-        """Make the engine hand the kernels what the offsets leave of the entries."""
-        bind_chunks(
-            engine,
-            EntriesChunk.of,
-            engine.n_rows,
-            Offsets(self.mean + self.columns, self.shrinkage),
-            self.units,
-        )
-
 
 def averaged(A: Matrix) -> tuple[Matrix, Matrix | None]:
     """Return the mean of each place's entries as CSR, and their counts if any is above 1."""
@@ -151,7 +141,7 @@ def summarise_entries(
     standardize: bool,
     may_be_list: bool,
 ) -> EntriesSummary:
-    """Check the entries, and fit the offsets of this `kind`; X `may_be_list` by mistake."""
+    """Check the entries, fit offsets of this `kind`, and bind the rest; X `may_be_list`."""
     moments, filled, no_ids = engine.scan(_measure, names)
     if not filled:
         raise ValueError("X has no observed entry: it is all NaN, or an empty sparse matrix.")
@@ -172,4 +162,5 @@ def summarise_entries(
     design = Design.plain(n, counts / counts.sum(), density=1 / n, dtype=dtype)
     null = NullFit.at_zero(at_zero, moments.weight, abs(mean) + abs(columns) + abs(rows).max())
     problem = Problem(design, Squared().masked(), null)
+    bind_chunks(engine, EntriesChunk.of, n, Offsets(mean + columns, shrinkage), units)
     return EntriesSummary(problem, mean, rows, columns, shrinkage, units)

@@ -17,7 +17,6 @@ from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.fitting.trace_norm import penalty_of
 from dfwlearn.inputs import read
 from dfwlearn.inputs.cells import is_number, with_nan
 from dfwlearn.inputs.convert import without_mask
@@ -236,12 +235,11 @@ def frank_wolfe(
     parameters = {k: v for k, v in locals().items() if k not in ("task", "data", "start")}
     if (mu is None) == (alpha is None):
         raise ValueError("Set one of mu, which bounds the trace norm, and alpha, a penalty on it.")
-    if mu is None:
-        del parameters["mu"]
-    else:
+    if mu is not None:
         check_value("mu", mu, POSITIVE)
+    parameters["mu"] = mu or "auto"  # as an estimator has it beside alpha
+
     with FitContext(Solution(), parameters) as context:
-        # Validate, load and summarise.
         shape = check_task(task)
         is_symmetric = Domain(domain) is not Domain.GENERAL
         if is_symmetric and shape[0] != shape[1]:
@@ -259,12 +257,8 @@ def frank_wolfe(
         known = MatrixLoss(bool(getattr(task, "quadratic", False)), 0.0 if alpha else -math.inf)
         null = NullFit.at_zero(abs(loss) or slope * reach or 1.0, np.full(shape[1], engine.n_rows))
         problem = Problem(Design.plain(engine.n_rows, np.ones(shape[0])), known, null)
-
-        # Solve and store.
-        runner = TaskSolver(engine, problem, context.options(), is_symmetric, slope, reach)
-        penalty = penalty_of(mu, alpha, Domain(domain))
-        runner.solve(penalty, runner.start_from(previous), context.record(engine, None))
-        solution = context.store()
+        runner = TaskSolver(engine, problem, context.options(), Domain(domain), slope, reach)
+        solution = runner.fit(context, None, previous)
     _check_sign(solution.history_["objective"][-1] - (alpha or 0) * solution.mu_, alpha, loss)
     return solution
 

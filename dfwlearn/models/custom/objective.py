@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -18,6 +17,7 @@ from dfwlearn.objectives.hessian import HessianFactor, Kronecker
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.matrix_loss import MatrixLossObjective
 from dfwlearn.objectives.problem import Problem
+from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.options import Options
 
 _PROBES = 4, 64  # gradients; a few already show every row and column of a square matrix
@@ -120,10 +120,12 @@ class TaskObjective(MatrixLossObjective):
 class TaskSolver(TraceNormSolver):
     """Solves a user's task, on bound `TaskChunk`s; the `facts` are those of `TaskObjective`."""
 
-    def __init__(self, engine: Engine, problem: Problem, options: Options, *facts: Any) -> None:
+    def __init__(
+        self, engine: Engine, problem: Problem, options: Options, domain: Domain, *facts: float
+    ) -> None:
         super().__init__(engine, problem, options)
-        self._facts = facts
+        self.domain, self._facts = domain, facts
 
     def _make_objective(self) -> TaskObjective:
         rows = Batches(self.engine, self.engine.n_rows, TaskChunk.batch)
-        return TaskObjective(self.problem, rows, *self._facts)
+        return TaskObjective(self.problem, rows, self.domain is not Domain.GENERAL, *self._facts)

@@ -14,7 +14,6 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
-from dfwlearn.choice.linear import automatic_radius
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.no_rows import NoRows, RowsNeededError
 from dfwlearn.engine.partition import Source
@@ -22,8 +21,7 @@ from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.memory import smallest_memory
 from dfwlearn.fitting.sklearn_callbacks import CallbackSupportMixin
 from dfwlearn.fitting.summary import DataSummary, summarise
-from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
-from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
 from dfwlearn.kernels.losses.base import LEAST_SHARE
@@ -44,30 +42,22 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
     """Fit a linear model at one radius or penalty."""
     with FitContext(estimator) as context:
         context.tell_callbacks(X, y, sample_weight)
-        options, names = context.options(), column_names(X)
+        options = context.options()
         targets, sources = _validate(context, options, X, y, sample_weight)
+        names = sources[0].names
+
+        def fit(engine: Engine, reading: Reading | None = None) -> E:
+            summary, solver = _solver(context, options, engine, targets, names, reading)
+            previous = estimator._previous(summary) if context.is_warm else None
+            return solver.fit(context, summary, previous)
+
         may_sum = options.sees_all_rows and FORCED[estimator.representation] is not False
         if may_sum and suits_one_reading(sources[0].data, targets):
-            reading, sources = read_once(sources, targets, names, context.watcher)
+            reading, sources = read_once(sources, targets, context.watcher)
             if reading is not None:
                 with suppress(RowsNeededError):
-                    engine = NoRows(reading.n_rows)
-                    return _solve(
-                        context, *_solver(context, options, engine, targets, names, reading)
-                    )
-        return _solve(context, *_solver(context, options, context.load(sources), targets, names))
-
-
-def _solve(context: FitContext[E], summary: DataSummary, solver: LinearSolver) -> E:
-    """Choose mu, solve and store."""
-    draft = context.draft
-    previous = draft._previous(summary) if context.is_warm else None
-    mu, pilot = draft.mu, None
-    if is_automatic(context.parameters):
-        mu, pilot = automatic_radius(solver)
-    history = context.record(solver.engine, summary)
-    solver.solve(penalty_of(mu, draft.alpha), solver.start_from(previous, pilot), history)
-    return context.store()
+                    return fit(NoRows(reading.n_rows), reading)
+        return fit(context.load(sources))
 
 
 def set_up(
@@ -76,7 +66,7 @@ def set_up(
     """Validate the inputs, load them and summarise them; return a solver for all the rows."""
     options = context.options()
     targets, sources = _validate(context, options, X, y, sample_weight)
-    return _solver(context, options, context.load([*sources, *metadata]), targets, column_names(X))
+    return _solver(context, options, context.load([*sources, *metadata]), targets, sources[0].names)
 
 
 def _validate(

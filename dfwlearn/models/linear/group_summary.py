@@ -70,11 +70,6 @@ class GroupSummary:
     slopes: Array
     """Each group's normal equations in that problem."""
 
-    @property
-    def automatic_radius(self) -> float:
-        """Their trace norm."""
-        return self.expected.norm or 1.0
-
 
 def _codes(ids: Array, groups: Array) -> Array:
     return np.maximum(codes_of(ids, groups), 0)  # only a row without weight has no group

@@ -19,7 +19,6 @@ from dfwlearn.engine.partition import Source
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.kernel_choice import bind_chunks
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
 from dfwlearn.inputs import read
 from dfwlearn.inputs.frames import column_names
 from dfwlearn.inputs.ids import codes_of
@@ -51,7 +50,10 @@ class _GroupSolver(LinearSolver):
 
     def __init__(self, engine: Engine, summary: GroupSummary, options: Options) -> None:
         super().__init__(engine, summary.problem, options, "auto")
-        self._equations = summary.grams, summary.slopes
+        self._equations, self._expected = (summary.grams, summary.slopes), summary.expected
+
+    def automatic_radius(self) -> tuple[float, Iterate]:
+        return self._expected.norm or 1.0, self._expected
 
     def _make_objective(self) -> Objective:
         if not self.options.sees_all_rows:
@@ -225,7 +227,6 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             The fitted estimator.
         """
         with FitContext(self) as context:
-            # Validate, load and summarise.
             draft, X = context.draft, as_table(X)
             read.check_columns(draft, X, reset=not context.is_warm)
             column = GroupColumn.find(self.group_column, X, draft.n_features_in_)
@@ -234,15 +235,8 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             engine = context.load([*sources, read.source("the groups", X, column.ids)])
             summary = summarise_groups(engine, column, column_names(X), self.standardize)
             bind_chunks(engine, summary.common.chunk)
-            # Choose mu.
-            solver = _GroupSolver(engine, summary, context.options())
-            mu, pilot = self.mu, None
-            if is_automatic(context.parameters):
-                mu, pilot = summary.automatic_radius, summary.expected
-            # Solve and store.
-            start = solver.start_from(self._previous(summary) if context.is_warm else None, pilot)
-            solver.solve(penalty_of(mu, self.alpha), start, context.record(engine, summary))
-            return context.store()
+            previous = self._previous(summary) if context.is_warm else None
+            return _GroupSolver(engine, summary, context.options()).fit(context, summary, previous)
 
     def _with_targets(self, X: Source, y: Any, sample_weight: Any) -> list[Source]:
         read.require_y(self, y)

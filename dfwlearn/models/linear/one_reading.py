@@ -61,10 +61,10 @@ def suits_one_reading(X: Any, targets: Targets) -> bool:
 
 
 def read_once(
-    sources: Sequence[Source], targets: Targets, names: Names, watcher: Watcher | None
+    sources: Sequence[Source], targets: Targets, watcher: Watcher | None
 ) -> tuple[Reading | None, Sequence[Source]]:
     """Return the sums of X, y and the weights if they will do, and the sources to go on with."""
-    found = sum_streaming(sources, _read_piece, targets, names, watcher=watcher)
+    found = sum_streaming(sources, _read_piece, targets, sources[0].names, watcher=watcher)
     if found is None:
         return None, sources
     *reading, few = found

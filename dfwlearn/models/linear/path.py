@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.base import clone
 
 from dfwlearn.base.parameters import check_parameters
-from dfwlearn.choice.linear import automatic_radius
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import E, TraceNormLinearModel, set_up
@@ -23,7 +22,7 @@ def make_grid(solver: LinearSolver, mus: Any) -> Array:
     """Return the radii in increasing order: those listed, or that many around ``mu="auto"``."""
     if not isinstance(mus, Integral):
         return np.unique(np.asarray(mus, np.float64))
-    centre = automatic_radius(solver)[0]
+    centre = solver.automatic_radius()[0]
     return np.geomspace(centre / _BELOW, centre * _ABOVE, int(mus)) if mus != 1 else np.r_[centre]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dask.utils import format_bytes
 
+from dfwlearn.choice.linear import automatic_radius
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.memory import COPIES, smallest_memory
 from dfwlearn.fitting.trace_norm import TraceNormSolver
@@ -11,6 +12,7 @@ from dfwlearn.kernels.sample import batch_of
 from dfwlearn.objectives.base import TYPICAL_RANK, Objective
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import EIGH_FLOPS
+from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquationsObjective
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.rows import LOSS_FLOPS, RowObjective
@@ -81,6 +83,9 @@ class LinearSolver(TraceNormSolver):
         if options.sees_all_rows and problem.loss.is_uniform and gradient and hessian:
             return NormalEquationsObjective(problem, rows)
         return RowObjective(problem, rows, gradient, hessian)
+
+    def automatic_radius(self) -> tuple[float, Iterate]:
+        return automatic_radius(self)
 
     def _for_corrective(self) -> tuple[bool, bool]:
         """Return whether to form the gradient and the curvature, by counting multiplications."""

@@ -16,7 +16,6 @@ from sklearn.utils.metadata_routing import MetadataRouter
 
 from dfwlearn.base.metrics import RowMetric
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.choice.linear import automatic_radius
 from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
@@ -151,7 +150,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             @cache
             def chosen() -> tuple[float, Iterate]:
                 whole.bind_chunks(engine)
-                return automatic_radius(solver)
+                return solver.automatic_radius()
 
             def automatic() -> float:
                 return chosen()[0]

@@ -17,10 +17,9 @@ from dfwlearn.engine.layout import Dealt
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.fitting.trace_norm import is_automatic, penalty_of
 from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import IMPUTE
-from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.labels import ClassLabels, ClassTotals
 from dfwlearn.inputs.targets import checked_moments
 from dfwlearn.kernels.losses.base import NullFit
@@ -29,10 +28,8 @@ from dfwlearn.kernels.matrix_loss import MatrixLoss
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.models.metric.chunk import NeighbourChunk
 from dfwlearn.models.metric.objective import MetricSolver
-from dfwlearn.models.metric.radius import automatic_radius
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Design, Problem
-from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
 
@@ -220,7 +217,6 @@ class TraceNormMetricLearner(
             The fitted estimator.
         """
         with FitContext(self) as context:
-            # Validate, load and summarise.
             read.require_y(self, y)
             sources = [
                 read.features(context.draft, X, not context.is_warm),
@@ -231,25 +227,15 @@ class TraceNormMetricLearner(
             check_matrix_fits(type(self).__name__, shape, smallest_memory(), _REDUCE)
             engine = context.load(sources, Dealt)
             check_matrix_fits(type(self).__name__, shape, smallest_memory(engine), _REDUCE)
-            moments = _summarise(engine, column_names(X))
+            moments = _summarise(engine, sources[0].names)
             engine.bind(NeighbourChunk.of, self.n_neighbors)
             dtype = np.float32 if is_single(sources[0].data) else np.float64
             problem = _problem(engine, moments, dtype)
-            # Choose mu.
-            solver = MetricSolver(engine, problem, context.options())
-            mu, pilot = self.mu, None
-            if is_automatic(context.parameters):
-                mu, pilot = automatic_radius(solver)
-            # Solve and store.
             previous = None
             if context.is_warm:
                 root = self._root().astype(np.float64)
                 previous = Iterate.from_factors(root, root, problem.null.intercept)
-            start = solver.start_from(previous, pilot)
-            solver.solve(
-                penalty_of(mu, self.alpha, Domain.PSD), start, context.record(engine, dtype)
-            )
-            return context.store()
+            return MetricSolver(engine, problem, context.options()).fit(context, dtype, previous)
 
     def _store(self, history: History, dtype: type[np.floating[Any]]) -> None:
         at = history.penalty.project(history.iterate).with_fixed_signs()
@@ -278,7 +264,7 @@ class TraceNormMetricLearner(
         root = self._root()
         features = read.features(self, X, reset=False)
         root = root if is_single(features.data) else root.astype(np.float64)
-        projection = Predictor.projection(root, column_names(X))
+        projection = Predictor.projection(root, features.names)
         return for_set_output(self, projection.apply(features, unchanged, root.shape[1:]))
 
     def get_mahalanobis_matrix(self) -> Array:

@@ -11,10 +11,12 @@ from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.metric.chunk import GROUP_ROWS, NeighbourChunk
+from dfwlearn.models.metric.radius import automatic_radius
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import SATURATED, HessianFactor, Kronecker, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.matrix_loss import MatrixLossObjective
+from dfwlearn.oracles.operator import Domain
 
 _TYPICAL_WIDTH = 64  # of the products in an evaluation, where the scatter's are d wide
 
@@ -44,6 +46,11 @@ class NeighbourObjective(MatrixLossObjective):
 
 class MetricSolver(TraceNormSolver):
     """Solves for the metric, on bound `NeighbourChunk`s."""
+
+    domain = Domain.PSD
+
+    def automatic_radius(self) -> tuple[float, Iterate]:
+        return automatic_radius(self)
 
     def _make_objective(self) -> NeighbourObjective:
         return NeighbourObjective(self.problem, Batches(self.engine))

@@ -8,12 +8,10 @@ import numpy as np
 
 from dfwlearn.choice.walk import Stop, walk_to_best_radius
 from dfwlearn.engine.base import Call
-from dfwlearn.fitting.trace_norm import ROUGH_TOL
+from dfwlearn.fitting.trace_norm import ROUGH_TOL, TraceNormSolver
 from dfwlearn.kernels.matrix import TINY
-from dfwlearn.models.metric.objective import MetricSolver
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.penalty import NormBound
 
 _FINEST_SHARE = 1e-2  # of the rough tolerance, which makes the default `tol`
@@ -32,10 +30,10 @@ def _akaike(objective: Objective, point: Linearization) -> float:
 
 
 def _visit(
-    pilot: MetricSolver, radius: float, start: Iterate
-) -> tuple[Stop[Iterate], MetricSolver]:
+    pilot: TraceNormSolver, radius: float, start: Iterate
+) -> tuple[Stop[Iterate], TraceNormSolver]:
     """Fit roughly at one stop of the walk; return it, and the solver with what it has learned."""
-    bound = NormBound(radius, domain=Domain.PSD)
+    bound = NormBound(radius, domain=pilot.domain)
     at, _ = pilot.trial(bound, start)
     point = pilot.objective.linearize(at, pilot.objective.fastest_dtype)
     # With little noise, a gap that is small beside F0 can still dwarf the loss.
@@ -44,7 +42,7 @@ def _visit(
     return Stop(_akaike(pilot.objective, point), bound.is_idle(at.norm), at), pilot
 
 
-def automatic_radius(solver: MetricSolver) -> tuple[float, Iterate]:
+def automatic_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
     """Return the best radius, and a rough fit near it."""
     problem, pilot = solver.problem, solver.as_pilot()
     first = problem.design.typical_spread**-2  # moves a squared distance by about 1
@@ -52,10 +50,10 @@ def automatic_radius(solver: MetricSolver) -> tuple[float, Iterate]:
         return first, problem.zero
 
     def visit(radius: float, start: Iterate | None) -> Stop[Iterate]:
+        nonlocal pilot
         call = Call(_visit, pilot, radius, start or problem.zero)
-        stop, moved = solver.engine.in_tasks([call])[0] if pilot.is_small else call()
-        pilot.objective.adopt(moved.objective)
-        pilot.options = moved.options
+        stop, pilot = solver.engine.in_tasks([call])[0] if pilot.is_small else call()
+        solver.carry_on_from(pilot)
         return stop
 
     return walk_to_best_radius(visit, first)

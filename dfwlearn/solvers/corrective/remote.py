@@ -22,17 +22,16 @@ def _advance(run: CorrectiveRun, seconds: float) -> tuple[CorrectiveRun, Outcome
 
 def finish_in_tasks(engine: Engine, run: CorrectiveRun) -> tuple[CorrectiveRun, Outcome]:
     """Run several epochs a task, or one if they are being observed; return the finished copy."""
-    objective, options, history = run.objective, run.options, run.history
+    options, history = run.options, run.history
     seconds = 0.0 if history.is_observed else _TASK_SECONDS
     sent = options.rng.get_state()
     while True:
         ((run, outcome),) = engine.in_tasks([Call(_advance, run, seconds)])
         history.adopt(run.history)
+        run.history = history
         if outcome is not None:
             break
         run.is_stopped = history.notify()
-        run.history.resume_from(history)
-    objective.adopt(run.objective)
     # A generator that was passed as `random_state` may have served someone else meanwhile.
     if all(map(np.array_equal, sent, options.rng.get_state())):
         options.rng.set_state(run.options.rng.get_state())
