@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import pickle
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, SupportsIndex, TypeVar
@@ -106,7 +107,7 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
     def _parameters(self) -> dict[str, Any]:
         """Return the parameters of our own class, whatever the signature of a user's subclass."""
         ours: Any = next(c for c in type(self).__mro__ if isinstance(c.__module__, _PublicModule))
-        return {name: getattr(self, name) for name in ours._get_param_names()}
+        return {name: getattr(self, name) for name in sorted(inspect.signature(ours).parameters)}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "history_")

@@ -22,9 +22,9 @@ from dfwlearn.base.links import (
     top_labels,
 )
 from dfwlearn.base.metrics import Accuracy, MeanR2, RowMetric
-from dfwlearn.base.predictor import is_single, prepare, unchanged
+from dfwlearn.base.predictor import prepare, unchanged
 from dfwlearn.base.ranking import check_count
-from dfwlearn.inputs.frames import column_names
+from dfwlearn.inputs.frames import is_single
 from dfwlearn.inputs.targets import Encoding, Targets, validate_inputs
 from dfwlearn.kernels.matrix import Array
 
@@ -33,7 +33,7 @@ def _score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
     check_is_fitted(estimator)
     targets = estimator._targets(y)
     sources = validate_inputs(estimator, X, y, sample_weight, targets, reset=False)
-    predictor = estimator._predictor(is_single(sources[0].data), column_names(X))
+    predictor = estimator._predictor(is_single(sources[0].data), sources[0].names)
     return estimator._metric(targets).score(predictor, sources)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.inputs.convert import IMPUTE, check_finite
-from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.frames import Names, is_single
 from dfwlearn.inputs.read import features
 from dfwlearn.kernels.matrix import Array, Matrix, take_rows, tile_rows, tiles
 
@@ -93,16 +92,8 @@ def unchanged(scores: Array) -> Array:
     return scores
 
 
-def is_single(X: Any) -> bool:
-    """Return whether an input is float32 throughout."""
-    if column_names(X) is None:
-        return getattr(X, "dtype", None) == np.float32
-    dtypes = X.dtypes if hasattr(X, "dtypes") else X.schema.types  # Arrow's float32 is "float"
-    return all(re.match(r"(Sparse\[)?(float32|float$|float\[)", str(t), re.I) for t in dtypes)
-
-
 def prepare(estimator: Any, X: Any) -> tuple[Predictor, Source]:
     """Check X against a fitted estimator; return the predictor to apply, and X as a source."""
     check_is_fitted(estimator)
     source = features(estimator, X, reset=False)
-    return estimator._predictor(is_single(source.data), column_names(X)), source
+    return estimator._predictor(is_single(source.data), source.names), source

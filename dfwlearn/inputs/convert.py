@@ -17,13 +17,7 @@ from dfwlearn.inputs.cells import (
     reads_as_number,
     with_nan,
 )
-from dfwlearn.inputs.frames import (
-    Names,
-    column_names,
-    frame_to_matrix,
-    frame_to_sparse,
-    to_array,
-)
+from dfwlearn.inputs.frames import Names, column_names, frame_to_matrix, frame_to_sparse, to_array
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.kernels.observed import without_nan
 
@@ -33,9 +27,8 @@ _LARGEST_WEIGHT = 1e100  # leaves room to multiply it by a square without overfl
 _INDEX_DTYPES = {np.dtype(np.int32)}, {np.dtype(np.int64)}  # what SciPy itself gives both arrays
 
 
-def check_has_columns(data: Any, name: str) -> None:
+def check_has_columns(data: Any, name: str, names: Names) -> None:
     """Refuse a table without columns."""
-    names = column_names(data)
     shape: Any = getattr(data, "shape", ())
     if names == [] or (names is None and tuple(shape[1:]) == (0,)):
         rows = shape[0] if isinstance(shape[0], int) else "n"
@@ -69,8 +62,6 @@ def _check_cells(cells: Array, name: str) -> None:
 
 def _plain(data: Any, name: str) -> Any:
     """Return an array or a sparse matrix in which NaN is the only form of a gap."""
-    if column_names(data) is not None:
-        return frame_to_matrix(data, name)
     data = checked_sparse(data, name)
     if sp.issparse(data):  # repeated entries are added up, and must not overflow a small type
         return data.astype(np.float64) if data.dtype.kind in "iu" else data
@@ -90,8 +81,8 @@ def to_matrix(data: Any, name: str = "X", vector: bool = False) -> Matrix:
     """
     if vector and hasattr(data, "to_frame"):
         data = data.to_frame()
-    check_has_columns(data, name)
-    data = _plain(data, name)
+    check_has_columns(data, name, names := column_names(data))
+    data = _plain(data, name) if names is None else frame_to_matrix(data, name)
     if vector and data.ndim == 1:
         data = data.reshape((data.shape[0], 1))
     options = {"ensure_all_finite": False, "ensure_min_samples": 0, "input_name": name}
@@ -112,9 +103,8 @@ def to_matrix(data: Any, name: str = "X", vector: bool = False) -> Matrix:
 
 def to_observed(data: Any, name: str, vector: bool = False) -> Matrix:
     """Return the CSR matrix that stores every entry of a table but its gaps, zeros included."""
-    if column_names(data) and any(
-        hasattr(dtype, "fill_value") for dtype in getattr(data, "dtypes", ())
-    ):
+    dtypes = getattr(data, "dtypes", ()) if column_names(data) else ()
+    if any(hasattr(dtype, "fill_value") for dtype in dtypes):
         return frame_to_sparse(data, name, np.nan).astype(np.float64)
     if leaves_out_nan(data):
         stored = to_matrix(checked_sparse(data, name, allows_gaps=True), name).tocoo()

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import narwhals as nw
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,16 +16,39 @@ from dfwlearn.kernels.matrix import Array, Matrix
 Names: TypeAlias = Sequence[Any] | None
 
 
-def _is_arrow(data: Any) -> bool:
-    return type(data).__module__.startswith("pyarrow")
+def _frame(data: Any) -> Any:
+    """Return a frame of pandas or Dask as it is, any other as narwhals sees it, and else None.
+
+    narwhals would refuse pandas' repeated labels, and knows nothing of its sparse columns.
+    """
+    if hasattr(data, "iloc"):
+        return data if data.ndim == 2 else None
+    if hasattr(data, "to_struct_array"):  # Arrow's tables and record batches
+        return nw.from_arrow(data, backend="pyarrow")
+    frame = nw.from_native(data, eager_only=True, pass_through=True)
+    return frame if isinstance(frame, nw.DataFrame) else None
 
 
 def column_names(data: Any) -> Names:
     """Return the column labels of a frame, and None for anything else."""
-    if _is_arrow(data):
-        return getattr(data, "column_names", None)
-    is_frame = hasattr(type(data), "columns") and getattr(data, "ndim", 2) == 2
-    return list(data.columns) if is_frame else None
+    return None if (frame := _frame(data)) is None else list(frame.columns)
+
+
+def is_single(data: Any) -> bool:
+    """Return whether an input is float32 throughout."""
+    if isinstance(frame := _frame(data), nw.DataFrame):
+        return all(dtype == nw.Float32 for dtype in frame.schema.values())
+    dtypes = [getattr(data, "dtype", None)] if frame is None else frame.dtypes
+    return all(re.match(r"(Sparse\[)?(float32|float\[)", str(dtype), re.I) for dtype in dtypes)
+
+
+def with_column(frame: Any, position: int, value: bool) -> Any:
+    """Return a frame with one column replaced by a constant."""
+    if isinstance(frame := _frame(frame), nw.DataFrame):
+        return frame.with_columns(nw.lit(value).alias(frame.columns[position])).to_native()
+    frame = frame.copy(deep=False)
+    frame.isetitem(position, np.full(len(frame), value))
+    return frame
 
 
 def pandas_index(data: Any) -> Any:
@@ -53,22 +78,20 @@ def in_order(names: Sequence[Any], name: str, convert: Callable[[Any], Any], par
 
 def to_array(data: Any) -> Array:
     """Return anything as an array, in which a null of Arrow's is still a gap."""
-    if _is_arrow(data) and hasattr(getattr(data, "type", None), "index_type"):
+    if hasattr(getattr(data, "type", None), "index_type"):
         data = data.cast(data.type.value_type)  # NumPy would get a category in place of a null
     return np.asarray(data)
 
 
-def _columns(frame: Any) -> Iterator[Any]:
-    if _is_arrow(frame):
-        return iter(frame.columns)
-    if hasattr(frame, "iloc"):
-        return (column for _, column in frame.items())
-    return frame.iter_columns()
+def columns_of(frame: Any) -> list[tuple[Any, Any]]:
+    """Return each label of a frame in memory, with its column."""
+    if isinstance(frame := _frame(frame), nw.DataFrame):
+        return [(column.name, column.to_native()) for column in frame.iter_columns()]
+    return list(frame.items())
 
 
 def _numbers(column: Any, label: Any, name: str) -> Array:
-    rows = column.index if hasattr(column, "iloc") else None
-    return to_numbers(to_array(column), f"Column {label!r} of {name}", rows)
+    return to_numbers(to_array(column), f"Column {label!r} of {name}", pandas_index(column))
 
 
 def _leaves_out(column: Any, value: float) -> bool:
@@ -84,7 +107,7 @@ def _leaves_out(column: Any, value: float) -> bool:
 def frame_to_sparse(frame: Any, name: str, absent: float) -> Matrix:
     """Return the CSR matrix of a frame's entries other than `absent`, which is 0 or NaN."""
     rows, values = [], []
-    for label, column in zip(column_names(frame) or (), _columns(frame), strict=True):
+    for label, column in columns_of(frame):
         if _leaves_out(column, absent):
             places = column.array.sp_index.to_int_index().indices
             stored = column.array.sp_values
@@ -102,15 +125,13 @@ def frame_to_sparse(frame: Any, name: str, absent: float) -> Matrix:
 
 def frame_to_matrix(frame: Any, name: str) -> Matrix:
     """Return a frame as an array, or as a CSR matrix if most of its columns are sparse."""
-    names = column_names(frame) or ()
-    if hasattr(frame, "iloc"):
-        dtypes = set(frame.dtypes)
-        if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
-            return frame.to_numpy(np.result_type(*dtypes))
-        if 2 * sum(_leaves_out(column, 0.0) for column in _columns(frame)) > len(names):
-            return frame_to_sparse(frame, name, 0.0)
-    pairs = zip(names, _columns(frame), strict=True)
-    return np.column_stack([_numbers(column, label, name) for label, column in pairs])
+    dtypes = set(frame.dtypes) if hasattr(frame, "iloc") else {None}
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        return frame.to_numpy(np.result_type(*dtypes))
+    columns = columns_of(frame)
+    if 2 * sum(_leaves_out(column, 0.0) for _, column in columns) > len(columns):
+        return frame_to_sparse(frame, name, 0.0)
+    return np.column_stack([_numbers(column, label, name) for label, column in columns])
 
 
 def _bad_cells(column: Any) -> Any:

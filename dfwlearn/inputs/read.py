@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy, is_lazy_frame
 from dfwlearn.inputs.column_labels import check_labels, record_labels
 from dfwlearn.inputs.convert import check_has_columns, to_matrix, to_weights
-from dfwlearn.inputs.frames import check_lazy_columns, column_names, in_order, pandas_index
+from dfwlearn.inputs.frames import Names, check_lazy_columns, column_names, in_order, pandas_index
 
 
 def check_collected(name: str, data: Any) -> None:
@@ -49,7 +49,7 @@ def numeric_source(name: str, data: Any, convert: Callable[[Any], Any]) -> Sourc
     """Return `source`, after refusing at once a Dask input that cannot hold numbers."""
     found = source(name, data, convert)
     if is_lazy(data):
-        check_has_columns(data, name)
+        check_has_columns(data, name, found.names)
     if is_lazy_frame(data):
         check_lazy_columns(data, name)
     return found
@@ -65,20 +65,19 @@ def width(data: Any) -> int:
 class _Header:
     """The columns of a frame, in the interchange protocol."""
 
-    def __init__(self, frame: Any) -> None:
-        self.shape = frame.shape
-        self.column_names = lambda: column_names(frame)
+    def __init__(self, names: Sequence[Any]) -> None:
+        self.shape, self.column_names = (0, len(names)), lambda: names
 
     def __dataframe__(self) -> _Header:
         return self
 
 
-def _readable(frame: Any) -> Any:
+def _readable(frame: Any, names: Sequence[Any]) -> Any:
     """Older scikit-learn reads column names by a protocol that newer polars has dropped."""
     probe = BaseEstimator()
     validate_data(probe, frame, skip_check_array=True)
-    named = all(isinstance(name, str) for name in column_names(frame) or ())
-    return _Header(frame) if named and not hasattr(probe, "feature_names_in_") else frame
+    named = all(isinstance(name, str) for name in names)
+    return _Header(names) if named and not hasattr(probe, "feature_names_in_") else frame
 
 
 def features(
@@ -88,29 +87,28 @@ def features(
     if X is None:
         raise ValueError("X is None; expected a 2D array with one row a sample.")
     found = numeric_source("X", X, convert)
-    check_columns(estimator, X if column_names(X) is not None else found.data, reset)
+    check_columns(estimator, found.data if found.names is None else X, found.names, reset)
     return found
 
 
-def check_columns(estimator: BaseEstimator, X: Any, reset: bool) -> None:
+def check_columns(estimator: BaseEstimator, X: Any, names: Names, reset: bool) -> None:
     """Record the columns of a frame, an array or a Dask collection, or check them."""
-    framed = column_names(X) is not None
-    header = _readable(X) if framed and not is_lazy(X) else X
-    if is_lazy(X):
-        if X.ndim != 2:
-            raise ValueError(
-                "Expected 2D array for X. Reshape your data with "
-                "X[:, None] if it has a single feature."
-            )
-        header = X._meta if framed else np.empty((0, width(X)))
+    if getattr(X, "ndim", 2) != 2:
+        raise ValueError(
+            "Expected 2D array for X. Reshape your data with X[:, None] if it has a single feature."
+        )
+    if names is None:
+        header = np.empty((0, X.shape[1]))
+    else:
+        header = X._meta if is_lazy(X) else _readable(X, names)
     try:
         validate_data(estimator, header, reset=reset, skip_check_array=True)
     except ValueError as error:
-        raise ValueError(f"{error}{_misplaced(estimator, column_names(X))}") from None
+        raise ValueError(f"{error}{_misplaced(estimator, names)}") from None
     if reset:
-        record_labels(estimator, "_feature_labels", column_names(X))
+        record_labels(estimator, "_feature_labels", names)
     else:
-        check_labels(getattr(estimator, "_feature_labels", None), column_names(X), "X")
+        check_labels(getattr(estimator, "_feature_labels", None), names, "X")
 
 
 def require_y(estimator: BaseEstimator, y: Any) -> None:

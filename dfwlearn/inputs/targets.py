@@ -15,7 +15,7 @@ from dfwlearn.engine.partition import Source
 from dfwlearn.inputs import read
 from dfwlearn.inputs.column_labels import check_target_names, record_target_names
 from dfwlearn.inputs.convert import check_finite, describe, to_matrix, to_observed
-from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.frames import Names
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses.base import NullFit, ScoreLoss, TargetKind
 from dfwlearn.kernels.losses.squared import Squared
@@ -113,8 +113,7 @@ class RealTargets(Targets):
     def source(self, y: Any) -> Source:
         convert = to_observed if self.loss.is_masked else to_matrix
         found = read.numeric_source("y", y, partial(convert, name="y", vector=True))
-        self.names = column_names(y)
-        self.n_outputs = read.width(found.data)
+        self.names, self.n_outputs = found.names, read.width(found.data)
         self.flat = self.names is None and (y if hasattr(y, "ndim") else np.asarray(y)).ndim == 1
         return found
 

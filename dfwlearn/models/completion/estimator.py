@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.parameters import check_parameters
-from dfwlearn.base.predictor import is_single
 from dfwlearn.base.ranking import check_count
 from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
@@ -22,7 +21,7 @@ from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import check_finite
-from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.frames import Names, column_names, is_single
 from dfwlearn.inputs.ids import codes_of
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.completion.axis import Axis
@@ -252,7 +251,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             previous = self._previous(engine.n_rows) if context.is_warm else None
             dtype = np.float32 if is_single(X) else np.float64
             summary = summarise_entries(
-                engine, self.offsets, column_names(X), dtype, self.standardize, may_be_list=True
+                engine, self.offsets, source.names, dtype, self.standardize, may_be_list=True
             )
             for name in ("row_ids_", "column_ids_"):
                 context.draft.__dict__.pop(name, None)
@@ -404,7 +403,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         """
         model, features = self._prepare(X)
         dtype = np.float32 if is_single(X) else np.float64
-        complete = partial(_complete, model, dtype, column_names(X))
+        complete = partial(_complete, model, dtype, features.names)
         if is_lazy(X):
             return for_set_output(self, map_rows(complete, features, (self.n_features_in_,), dtype))
         check_lengths({"X": features.data.shape[0]})
@@ -473,9 +472,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         """
         model, source = self._prepare(X)
         if is_lazy(X):
-            total, count = sum_streaming([source], _squared_errors, model, column_names(X))
+            total, count = sum_streaming([source], _squared_errors, model, source.names)
         else:
-            total, count = _squared_errors(source.data, model, column_names(X))
+            total, count = _squared_errors(source.data, model, source.names)
         if not count:
             raise ValueError("X has no observed entry to score.")
         return -float(np.sqrt(total / count))

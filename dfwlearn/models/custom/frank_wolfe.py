@@ -20,7 +20,7 @@ from dfwlearn.fitting.progress import Callback
 from dfwlearn.inputs import read
 from dfwlearn.inputs.cells import is_number, with_nan
 from dfwlearn.inputs.convert import without_mask
-from dfwlearn.inputs.frames import column_names, in_order, to_array
+from dfwlearn.inputs.frames import column_names, in_order, pandas_index, to_array
 from dfwlearn.kernels.losses.base import NullFit
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored, MatrixLoss, check_linearization
@@ -97,9 +97,7 @@ def _as_array(piece: Any) -> Any:
 
 def _source(name: str, data: Any) -> Source:
     if not is_lazy(data):
-        return Source(
-            name, _as_array(data), _as_array, data.index if hasattr(data, "iloc") else None
-        )
+        return Source(name, _as_array(data), _as_array, pandas_index(data))
     names = column_names(data)
     convert = _as_array if names is None else partial(in_order, names, name, _as_array)
     return Source(name, whole_rows(data), convert)

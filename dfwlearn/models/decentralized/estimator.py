@@ -11,14 +11,14 @@ from sklearn.base import MultiOutputMixin
 from dfwlearn.base.estimator import Advice, FrankWolfeEstimator, public
 from dfwlearn.base.mixins import RegressionMixin
 from dfwlearn.base.parameters import POSITIVE, one_of
-from dfwlearn.base.predictor import Predictor, is_single
+from dfwlearn.base.predictor import Predictor
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.session import open_engine
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import summarise
 from dfwlearn.inputs.column_labels import check_labels, record_labels, record_target_names
-from dfwlearn.inputs.frames import Names, column_names
+from dfwlearn.inputs.frames import Names, is_single
 from dfwlearn.inputs.targets import RealTargets, validate_for_fit
 from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, Matrix
@@ -176,7 +176,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
             placement.check_width(draft.n_features_in_, targets.n_outputs)
             graphs = read_graphs(self.graph, targets.n_outputs)
             with open_engine(sources) as engine:
-                summary = summarise(engine, targets, self.fit_intercept, column_names(X))
+                summary = summarise(engine, targets, self.fit_intercept, sources[0].names)
                 summary.bind_chunks(engine)
                 grams = engine.sum(placement.table_moments)
             origins = summary.problem.design.centre.mean, summary.problem.null.centre.mean

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from dfwlearn.engine.partition import is_lazy, is_lazy_frame
 from dfwlearn.engine.sparse_input import checked_sparse, is_pydata
 from dfwlearn.inputs.convert import check_has_columns, to_matrix, without_mask
-from dfwlearn.inputs.frames import check_lazy_columns, column_names
+from dfwlearn.inputs.frames import Names, check_lazy_columns, column_names, columns_of, with_column
 from dfwlearn.inputs.id_reader import read_ids
 from dfwlearn.inputs.id_warnings import asked_codes
 from dfwlearn.inputs.read import check_collected
@@ -23,18 +23,18 @@ from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 
 
-def as_table(X: Any) -> Any:
-    """Return X as something with columns that can be picked, without converting its cells."""
+def as_table(X: Any) -> tuple[Any, Names]:
+    """Return X as something whose columns can be picked, unconverted, and their labels."""
     if X is None:
         raise ValueError("X is None; expected a 2D array with one row a sample.")
     check_collected("X", X)
-    X = checked_sparse(X, "X")
-    if not (is_lazy(X) or column_names(X) is not None or sp.issparse(X)):
+    X, names = checked_sparse(X, "X"), column_names(X)
+    if not (is_lazy(X) or names is not None or sp.issparse(X)):
         X = np.array(X, object) if isinstance(X, list | tuple) else np.asanyarray(X)
     if getattr(X, "ndim", 2) != 2:
         raise ValueError("Expected 2D array for X. Reshape your data to have one row a sample.")
-    check_has_columns(X, "X")
-    return X
+    check_has_columns(X, "X", names)
+    return X, names
 
 
 @dataclass(frozen=True)
@@ -80,10 +80,8 @@ class GroupColumn:
 
     def ids(self, table: Any) -> Array:
         """Return the id of each row of a piece."""
-        if hasattr(table, "iloc"):
-            ids = table.iloc[:, self.position]
-        elif (names := column_names(table)) is not None:
-            ids = table[names[self.position]]
+        if column_names(table) is not None:
+            ids = columns_of(table)[self.position][1]
         else:
             table = checked_sparse(table, "X")
             table = table.tocsr() if sp.issparse(table) else table
@@ -96,15 +94,8 @@ class GroupColumn:
             A = to_matrix(table)
             ones = sp.csr_matrix(np.ones((A.shape[0], 1), A.dtype))
             return sp.hstack([A[:, : self.position], ones, A[:, self.position + 1 :]], "csr")
-        ones = np.ones(len(table), bool)  # which widens no dtype
-        if hasattr(table, "iloc"):
-            table = table.copy(deep=False)
-            table.isetitem(self.position, ones)
-        elif hasattr(table, "set_column"):  # Arrow
-            table = table.set_column(self.position, table.column_names[self.position], [ones])
-        elif hasattr(table, "replace_column"):  # polars
-            old = table.to_series(self.position)
-            table = table.clone().replace_column(self.position, type(old)(old.name, ones))
+        if column_names(table) is not None:
+            table = with_column(table, self.position, True)  # which widens no dtype
         else:
             table = table.astype(object if table.dtype.kind in "US" else table.dtype)
             table[:, self.position] = 1

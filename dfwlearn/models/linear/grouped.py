@@ -20,7 +20,6 @@ from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.kernel_choice import bind_chunks
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.inputs import read
-from dfwlearn.inputs.frames import column_names
 from dfwlearn.inputs.ids import codes_of
 from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
@@ -227,13 +226,13 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             The fitted estimator.
         """
         with FitContext(self) as context:
-            draft, X = context.draft, as_table(X)
-            read.check_columns(draft, X, reset=not context.is_warm)
+            draft, (X, names) = context.draft, as_table(X)
+            read.check_columns(draft, X, names, reset=not context.is_warm)
             column = GroupColumn.find(self.group_column, X, draft.n_features_in_)
             column.check_others_are_numeric(X)
             sources = self._with_targets(read.source("X", X, column.features), y, sample_weight)
             engine = context.load([*sources, read.source("the groups", X, column.ids)])
-            summary = summarise_groups(engine, column, column_names(X), self.standardize)
+            summary = summarise_groups(engine, column, names, self.standardize)
             bind_chunks(engine, summary.common.chunk)
             previous = self._previous(summary) if context.is_warm else None
             return _GroupSolver(engine, summary, context.options()).fit(context, summary, previous)
@@ -278,11 +277,11 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
 
     def _prepare(self, X: Any) -> tuple[Predictor, Source]:
         check_is_fitted(self)
-        X, table = as_table(X), self._table()
-        read.check_columns(self, X, reset=False)
+        (X, names), table = as_table(X), self._table()
+        read.check_columns(self, X, names, reset=False)
         column = GroupColumn.at(self._position, X)
         product = partial(_by_group, self._position, table)
-        predictor = Predictor(table[:1].T, None, np.zeros(1), column_names(X), product)
+        predictor = Predictor(table[:1].T, None, np.zeros(1), names, product)
         return predictor, read.source("X", X, partial(column.with_codes, self.groups_))
 
     def predict(self, X: Any) -> Any:

@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 import sklearn
+from sklearn.base import BaseEstimator
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
@@ -73,6 +74,6 @@ def route(estimator: Any, sample_weight: Any, groups: Any, params: dict[str, Any
     routed.weighs_scores = wanted is None
     if wanted is True and sample_weight is not None:
         routed.scorer["sample_weight"] = sample_weight
-    if _weight_request(estimator._get_metadata_request(), "fit") is False:
+    if _weight_request(BaseEstimator.get_metadata_routing(estimator), "fit") is False:
         routed.sample_weight = None
     return routed

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
 from dfwlearn.base.output import for_set_output
-from dfwlearn.base.predictor import Predictor, is_single, unchanged
+from dfwlearn.base.predictor import Predictor, unchanged
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Dealt
 from dfwlearn.fitting.context import FitContext
@@ -19,7 +19,7 @@ from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import IMPUTE
-from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.frames import Names, is_single
 from dfwlearn.inputs.labels import ClassLabels, ClassTotals
 from dfwlearn.inputs.targets import checked_moments
 from dfwlearn.kernels.losses.base import NullFit

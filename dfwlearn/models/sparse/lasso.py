@@ -12,11 +12,11 @@ from sklearn.utils import column_or_1d
 from dfwlearn.base.estimator import public
 from dfwlearn.base.links import Link, one_vs_rest
 from dfwlearn.base.mixins import ProbabilityMixin, RegressionMixin
-from dfwlearn.base.predictor import Predictor, is_single
+from dfwlearn.base.predictor import Predictor
 from dfwlearn.engine.partition import Source
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.inputs.frames import Names
+from dfwlearn.inputs.frames import Names, is_single
 from dfwlearn.inputs.labels import ClassLabels
 from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import RealTargets, Targets
