@@ -53,7 +53,7 @@ class Likelihood(ScoreLoss):
     """A loss whose residual is a probability less an indicator."""
 
     @abstractmethod
-    def link(self, shares: Array) -> Array:
+    def link(self, shares: Any) -> Any:
         """Return the scores that predict these probabilities."""
 
     @abstractmethod
@@ -90,7 +90,7 @@ class Logistic(Likelihood):
 
     targets = TargetKind.INDICATORS
 
-    def link(self, shares: Array) -> Array:
+    def link(self, shares: Any) -> Any:
         return _log_share(shares) - _log_share(1 - shares)
 
     def _value_at(self, intercept: Array, totals: Array, weight: float) -> float:
@@ -126,7 +126,7 @@ class Softmax(Likelihood):
     targets = TargetKind.CLASSES
     n_flat, is_coupled = 1, True
 
-    def link(self, shares: Array) -> Array:
+    def link(self, shares: Any) -> Any:
         return _log_share(shares)
 
     def _value_at(self, intercept: Array, totals: Array, weight: float) -> float:

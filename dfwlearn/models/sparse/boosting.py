@@ -21,6 +21,7 @@ from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.labels import ClassLabels
 from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.kernels.matrix_loss import MatrixLoss
 from dfwlearn.models.sparse.base import SparseEstimator, positives
 from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
 from dfwlearn.models.sparse.load_columns import load_columns, measure_columns
@@ -174,7 +175,8 @@ class FrankWolfeBoostingClassifier(ProbabilityMixin, SparseEstimator):
             targets, targets.summarise(y, w), context.is_warm
         ).encode(y, w)
         signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
-        losses = tuple(LogMeanExp(s, np.asarray(weights), False) for s in signs)
+        unbounded = MatrixLoss(floor=-np.inf)
+        losses = tuple(LogMeanExp(unbounded, s, np.asarray(weights)) for s in signs)
         measure_columns(self, engine, w, None)
         engine.bind(StumpChunk, losses)
         self.mu_ = float(self.mu)

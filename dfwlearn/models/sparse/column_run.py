@@ -65,10 +65,10 @@ class ColumnRun(Run):
         self.keys = np.zeros((0, 1))
         self.columns = np.zeros(0, np.intp)
         self.x, self.means = np.zeros((2, 0))
-        self.A: Matrix = np.zeros((0, len(loss.y)))
+        self.A: Matrix = np.zeros((0, len(loss.w)))
         self.b, self._first_slope = 0.0, 0.0
-        self._move_to(np.zeros(len(loss.y)))
-        self._scale = self.value if loss.floor == 0 else 1.0  # a logarithm is relative already
+        self._move_to(np.zeros(len(loss.w)))
+        self._scale = self.value if loss.form.floor == 0 else 1.0  # a logarithm is relative already
 
     @property
     def scale(self) -> float:
@@ -161,7 +161,7 @@ class ColumnRun(Run):
         in_slope, in_value = self._rounding(inner)
         self.rounding = self.radius * in_slope + in_value
         self.gap = abs(inner + self.radius * slope) + self.rounding  # line 7
-        if not self.vanilla and (excess := self.value - self.loss.floor + in_value) < self.gap:
+        if not self.vanilla and (excess := self.value - self.loss.form.floor + in_value) < self.gap:
             self.gap, self.rounding = excess, in_value
 
     def _rounding(self, inner: float) -> tuple[float, float]:
@@ -174,7 +174,7 @@ class ColumnRun(Run):
         terms = abs(self.value) + float(np.abs(r) @ (np.abs(self.z) + abs(self.b)))
         shift = abs(self.b) + float(np.abs(self.means) @ np.abs(self.x))
         squares = float(w.sum()) * shift**2 + float(w @ self.z**2)
-        self._stored_error = 2 * eps * abs(inner) + eps**2 * squares * (self.loss.floor == 0)
+        self._stored_error = 2 * eps * abs(inner) + eps**2 * squares * (self.loss.form.floor == 0)
         return in_slope, ROUNDINGS * EPS * terms + leftover * abs(self.b) + self._stored_error
 
     def step(self, epoch: int) -> None:
@@ -191,7 +191,7 @@ class ColumnRun(Run):
                 h @ direction**2 - (self.loss.coupling(r, h) @ direction) ** 2, 0
             )
 
-        gamma = self.options.step_size(epoch, derivatives, self.loss.is_quadratic)
+        gamma = self.options.step_size(epoch, derivatives, self.loss.form.is_quadratic)
         self.x = (1 - gamma) * self.x
         self.x[members] += gamma * vertex
         self._move_to(self.z + gamma * direction)
@@ -212,11 +212,13 @@ class ColumnRun(Run):
     def _newton(self, target: float) -> None:
         """Minimise over the atoms that are held, by Newton's method with a line search."""
         ball = self._ball()
-        for _ in range(1 if self.loss.is_quadratic else _NEWTON_STEPS):
+        for _ in range(1 if self.loss.form.is_quadratic else _NEWTON_STEPS):
             g = self.A @ self.r
             if (gap := ball.gap(self.x, g)) <= target:
                 return
-            enough = target if self.loss.is_quadratic else max(0.5 * target, _STEP_REDUCTION * gap)
+            enough = (
+                target if self.loss.form.is_quadratic else max(0.5 * target, _STEP_REDUCTION * gap)
+            )
             move = minimise(self._hessian(), g, self.x, ball, enough, _QUADRATIC_ROUNDS) - self.x
             change = self.A.T @ move
             slope = min(float(g @ move), 0.0)

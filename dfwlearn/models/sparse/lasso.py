@@ -20,12 +20,14 @@ from dfwlearn.inputs.frames import Names, is_single
 from dfwlearn.inputs.labels import ClassLabels
 from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import RealTargets, Targets
+from dfwlearn.kernels.losses.likelihoods import Logistic
+from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, to_dense
 from dfwlearn.models.sparse.base import SparseEstimator, positives
 from dfwlearn.models.sparse.column_chunk import ColumnChunk
 from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
 from dfwlearn.models.sparse.load_columns import arrange, load_columns, measure_columns
-from dfwlearn.models.sparse.losses import LogLoss, Squares, VectorLoss
+from dfwlearn.models.sparse.losses import VectorLoss
 from dfwlearn.models.sparse.radius import choose_radius
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
@@ -222,9 +224,10 @@ class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
                 f"y should be a 1d array, but has {y.shape[1]} columns. For several targets, use "
                 "TraceNormMultiTaskRegressor or MultiOutputRegressor."
             )
-        spread = math.sqrt(targets.summarise(y, w).mean_squares(self.fit_intercept)[0])
+        moments = targets.summarise(y, w)
         y = column_or_1d(to_dense(y), warn=not targets.flat).astype(np.float64)
-        return (Squares(y, w, self.fit_intercept),), spread
+        loss = VectorLoss(Squared(), y[:, None], w, moments.mean[0] if self.fit_intercept else None)
+        return (loss,), math.sqrt(moments.mean_squares(self.fit_intercept)[0])
 
     def _store(self, history: History, divisors: Array) -> None:
         super()._store(history, divisors)
@@ -351,7 +354,9 @@ class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
     ) -> tuple[tuple[VectorLoss, ...], float]:
         encoding = self._set_classes(targets, targets.summarise(y, w), context.is_warm)
         codes, weights = encoding.encode(y, w)
-        signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
-        return tuple(
-            LogLoss(s, np.asarray(weights), self.fit_intercept) for s in signs
-        ), _LOGIT_SPREAD
+        w, losses = np.asarray(weights), []
+        for code in positives(self.classes_):
+            members = np.flatnonzero(codes == code)
+            odds = Logistic().link(w[members].sum() / w.sum()) if self.fit_intercept else None
+            losses.append(VectorLoss(Logistic(), (members, 0), w, odds))
+        return tuple(losses), _LOGIT_SPREAD

@@ -102,7 +102,7 @@ def choose_radius(
                 run.correct()
         error = sum(_left_out_loss(run, repeats) for run in runs)
         is_free = all(run.norm < INSIDE * radius for run in runs)
-        if runs[0].loss.is_quadratic:
+        if runs[0].loss.form.is_quadratic:
             (exact if runs[0].value <= runs[0].target else inexact).append(radius)
         return Stop(error, is_free, [run.model() for run in runs])
 
