@@ -20,12 +20,16 @@ from dfwlearn.oracles.operator import Dense
 from dfwlearn.solvers.corrective.choice import PenaltySearch
 
 _OUTSIZED = 10  # times the median square: a larger column is fitted at any penalty that matters
-_CONTESTED = 0.08  # p (1 - p) of a typical row that a classifier is not sure of
 _CLEAR = 3  # standard deviations, by which an overlooked gain must exceed what noise would give
 _MUCH = 0.1  # of what the model has gained so far
 # With more rows than either, finding the directions takes a small share of the freedom.
 _ROWS_PER_TARGET, _ROWS_PER_COLUMN = 10, 1.5
 _FIXED_POINT_STEPS = 15  # the leverage settles to a few digits in ten
+
+
+def _loss(problem: Problem) -> ScoreLoss:
+    assert isinstance(problem.loss, ScoreLoss)
+    return problem.loss
 
 
 def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
@@ -43,7 +47,7 @@ def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
     That is solved as a fixed point; for least squares it is generalised cross-validation.
     """
     problem, at = objective.problem, point.at
-    features, outputs, loss = objective.features(point), point.outputs, problem.loss
+    features, outputs, loss = objective.features(point), point.outputs, _loss(problem)
     unit = (
         problem.design.weight / problem.design.size.observations
     )  # the mean weight of a row that is left out
@@ -69,10 +73,7 @@ def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
             return math.inf
         in_V, own = (part / spare for part in leverages(1.0))
     else:
-        # A contested row of a softmax moves two scores, in opposite directions.
-        m = problem.shape[1]
-        contested = _CONTESTED * (2 * m / (m - 1) if loss.is_coupled else 1)
-        curvature, lowering = 1.0 if loss.is_quadratic else contested, 1.0
+        curvature, lowering = loss.row_curvature(problem.null, by_output), 1.0
         for _ in range(_FIXED_POINT_STEPS):
             lowering, before = 1 + curvature * mean_leverage(lowering), lowering
             if lowering < 1.001 * before:
@@ -97,7 +98,7 @@ def overlooked(objective: Objective, point: Linearization, is_proven: bool) -> f
     e, h = features.values[is_curved], outputs.values + FLAT * outputs.values.max()
     slopes = outputs.analyse(features.analyse(G - np.outer(point.pivot, point.grad_b))[is_curved].T)
     decrements = (1 / h) @ slopes**2 / e
-    dispersion = 2 * point.loss / h.sum() if problem.loss.is_quadratic else 1.0
+    dispersion = _loss(problem).dispersion(problem.null, point.loss, h)
     by_noise = dispersion * problem.design.weight / problem.design.size.observations * len(h)
 
     ridges = np.geomspace(e.min(), e.max(), 30)
@@ -117,8 +118,7 @@ def overlooked(objective: Objective, point: Linearization, is_proven: bool) -> f
 
 def _search(problem: Problem) -> PenaltySearch:
     """Return a search that knows the gradient's spectral norm if the targets were all noise."""
-    design, loss, spread = problem.design, problem.loss, problem.design.typical_spread
-    assert isinstance(loss, ScoreLoss)
+    design, loss, spread = problem.design, _loss(problem), problem.design.typical_spread
     variance, score = loss.noise(problem.null, design.weight, design.size.observations)
     squares = np.minimum(design.mean_squares, _OUTSIZED * spread**2)
     sides = math.sqrt(squares.sum()) + math.sqrt(problem.shape[1]) * spread

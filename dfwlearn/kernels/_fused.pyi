@@ -5,6 +5,8 @@ def run(
     instructions: str,
     is_single: bool,
     loss: int,
+    parameter: float,
+    is_masked: bool,
     n_rows: int,
     appends_h: bool,
     first_of_F: int,

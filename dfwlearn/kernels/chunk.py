@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.losses.base import ScoreLoss, TargetKind
+from dfwlearn.kernels.losses.base import ScoreLoss, TargetKind, total
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, entries, tile_rows, tiles, to_dense
 
 _PANEL_ROWS = 1024  # with fewer, threads spend their time waiting for the GIL
@@ -61,13 +61,22 @@ class Chunk:
         """The weight of all the rows."""
         return float(self.X.shape[0] if self.w is None else self.w.sum())
 
+    @property
+    def constant(self) -> float:
+        """The part of these rows' loss that no score changes."""
+        if "constants" not in self.cache:
+            self.cache["constants"] = self.loss.constants(self.y)
+        return 0.0 if (each := self.cache["constants"]) is None else total(each, self.w)
+
     def take(self, rows: slice | Array) -> Chunk:
         """Return a chunk of some rows; only a slice keeps their numbers in the whole data."""
         if isinstance(rows, slice) and rows == slice(0, self.X.shape[0]):
             return self
         start = self.start + (rows.start if isinstance(rows, slice) else 0)
         w = None if self.w is None else self.w[rows]
-        return replace(self, X=self.X[rows], y=self.y[rows], w=w, start=start, cache={})
+        known = self.cache.get("constants")
+        cache = {} if known is None else {"constants": known[rows]}
+        return replace(self, X=self.X[rows], y=self.y[rows], w=w, start=start, cache=cache)
 
     def weights(self, rows: slice) -> Array | None:
         """Return the weights of these rows; None stands for ones."""

@@ -17,8 +17,11 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.losses.base import NumberLoss
+from dfwlearn.kernels.losses.huber import Huber
 from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
 from dfwlearn.kernels.losses.squared import Squared
+from dfwlearn.kernels.losses.tweedie import Poisson, Tweedie
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles, to_dense
 
 ABSENCE = "the C extension was not built"
@@ -42,7 +45,7 @@ except ImportError as error:
     INSTRUCTION_SETS = ()
     ABSENCE = _absence(error)
 
-LOSSES = {Softmax: 0, Logistic: 1, Squared: 2}
+LOSSES = {Softmax: 0, Logistic: 1, Squared: 2, Huber: 3, Poisson: 4, Tweedie: 5}
 """The losses that are compiled, with their numbers in c/job.h. A subclass is not."""
 
 _PANEL_ROWS = 8192  # of one call: its sums stay accurate in single precision, and Ctrl-C is heard
@@ -87,7 +90,7 @@ def _targets(chunk: Chunk, rows: slice) -> dict[str, Any]:
         "y_shift": np.zeros(m) if centre is None else centre.mean,
         "y_scale": np.ones(m) if centre is None else centre.divisors,
     }
-    if chunk.loss.is_masked:
+    if sp.issparse(y) and _is_readable(y):
         return {"y": y.data, **_stored("y", y, rows), **units}
     panel = to_dense(y[rows])
     return {"y": panel if _is_readable(panel) else panel.astype(_exact_type(panel)), **units}
@@ -96,11 +99,11 @@ def _targets(chunk: Chunk, rows: slice) -> dict[str, Any]:
 def _panels(chunk: Chunk) -> Iterator[slice]:
     """Return the rows of each call."""
     (n, d), m = chunk.X.shape, chunk.n_outputs
-    is_sparse, kind, is_masked = sp.issparse(chunk.X), type(chunk.loss), chunk.loss.is_masked
+    is_sparse = sp.issparse(chunk.X)
     copied = 0 if is_sparse or _is_readable(chunk.X) else d
-    if kind is Squared and not is_masked and (sp.issparse(chunk.y) or not _is_readable(chunk.y)):
+    if isinstance(chunk.loss, NumberLoss) and not _is_readable(chunk.y):
         copied += m
-    sparse_sides = d * is_sparse + m * is_masked
+    sparse_sides = d * is_sparse + m * chunk.loss.is_masked
     rows = max(_PANEL_ROWS, _ROWS_PER_FACTOR_ROW * sparse_sides)
     return tiles(n, min(rows, max(_FEWEST_ROWS, 2 * tile_rows(copied))) if copied else rows)
 
@@ -129,9 +132,9 @@ def fused_pass(
     offset = centre.after.astype(P.dtype) @ P if is_late else np.zeros(P.shape[1])
     S_sums = np.zeros(XS.shape[1], XS.dtype) if is_late and XS is not None else None
     model = {"P": P, "offset": offset - b if Q is None else offset, "Q": Q, "b": b, "V": V}
-    number = LOSSES[type(chunk.loss)] + chunk.loss.is_masked  # OBSERVED follows SQUARED
-    settings = chunk.instructions, np.dtype(dtype) == np.float32, number
-    value = 0.0
+    loss = LOSSES[type(chunk.loss)], chunk.loss.parameter, chunk.loss.is_masked
+    settings = chunk.instructions, np.dtype(dtype) == np.float32, *loss
+    value = chunk.constant
     for rows in _panels(chunk):
         arrays = model | sums | _features(chunk, rows, dtype) | _targets(chunk, rows)
         arrays["w"] = chunk.w

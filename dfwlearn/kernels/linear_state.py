@@ -106,7 +106,7 @@ class ScoreState(WorkerState):
     def status(self) -> tuple[float, float]:
         if self.totals is None:
             chunk = self.chunk
-            value = 0.0
+            value = chunk.constant
             inner = 0.0
             for index, (rows, XW) in enumerate(zip(self.tiles, self.XW, strict=True)):
                 scores = XW + chunk.offsets(self.b, rows)

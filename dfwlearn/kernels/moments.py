@@ -27,6 +27,8 @@ class Moments:
     squares: Array
     precision: Array | float = _CONSTANT
     """The share of its mean up to which a column's standard deviation is rounding."""
+    sums: Array | float = 0.0
+    """Any other sums over the rows that a loss needs."""
 
     def __add__(self, other: Moments) -> Moments:
         weight = self.weight + other.weight
@@ -34,7 +36,8 @@ class Moments:
         delta = other.mean - self.mean
         squares = self.squares + other.squares + delta**2 * (self.weight * share)
         mean = np.where(share < 1, self.mean + share * delta, other.mean)
-        return Moments(weight, mean, squares, np.maximum(self.precision, other.precision))
+        precision = np.maximum(self.precision, other.precision)
+        return Moments(weight, mean, squares, precision, self.sums + other.sums)
 
     @property
     def variance(self) -> Array:

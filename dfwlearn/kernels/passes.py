@@ -39,7 +39,7 @@ class _Residuals:
     def __init__(self, chunk: Chunk, at: Point, dtype: DTypeLike = float) -> None:
         self.chunk = chunk
         self.rank = at.P.shape[1]
-        self.value = 0.0
+        self.value = chunk.constant
         self.Qb = np.column_stack([at.Q, at.b]).astype(dtype, copy=False)
 
     def with_ones(self, Z: Array) -> Array:
@@ -193,7 +193,7 @@ def gradient_transpose_times(chunk: Chunk, at: Point, U: Array, dtype: DTypeLike
 
 def along(chunk: Chunk, at: Point, direction: Array, dtype: DTypeLike = float) -> Array:
     """Return the loss and two derivatives as Q moves along `direction`."""
-    totals = np.zeros(3)
+    totals = np.array([chunk.constant, 0.0, 0.0])
     Q = at.Q.astype(dtype)
     direction = direction.astype(dtype)
 

@@ -173,6 +173,8 @@ class Objective(ABC):
         if squares.size:  # a column that is lost beside a typical one may as well underflow
             squares = squares[squares > LOST_SQUARE * np.median(squares)]
         raw = np.append(design.centre.divisors, null.centre.divisors)  # rows are read unscaled
+        if null.totals is not None:
+            raw = np.append(raw, null.totals[null.totals > 0] / design.weight)
         sizes = np.r_[squares, raw[np.isfinite(raw)] ** 2, null.value, null.value / design.weight]
         is_in_range = sizes.min() > 1 / _SINGLE_RANGE and sizes.max() < _SINGLE_RANGE
         return np.float32 if self._entries > _SINGLE_ENTRIES and is_in_range else np.float64
@@ -188,12 +190,14 @@ class Objective(ABC):
         return math.sqrt(squares) + self.design.weight * self.loss.cancelled(self.null)[0]
 
     def uncancelled(self, at: Iterate) -> float:
-        """Return what ``|X W|^2`` would be if the features were uncorrelated."""
-        return self.null.weights.mean() * float(self.design.mean_squares @ at.U**2 @ at.s**2)
+        """Return ``|X W|^2`` under the curvature, as if the features were uncorrelated."""
+        weight = self.null.weights.mean() * self.loss.curvature_bound(self.null)
+        return weight * float(self.design.mean_squares @ at.U**2 @ at.s**2)
 
     def gradient_magnitude(self, at: Iterate) -> float:
         """Return the size of the terms that cancel in the gradient; the rows' errors are random."""
-        residuals = 2 * self.null.value + self.uncancelled(at)
+        curvature = self.loss.curvature_bound(self.null)
+        residuals = curvature * (2 * self.null.value + self.uncancelled(at))
         return self.design.frobenius * math.sqrt(residuals / self.design.n_rows)
 
     def rounding(self, point: Linearization) -> float:

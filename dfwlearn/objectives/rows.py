@@ -91,7 +91,7 @@ class RowObjective(Objective):
         self, point: Linearization, at: Point, multiplier: float, evaluations: int
     ) -> Request | None:
         rank = at.P.shape[1]
-        if self.loss.is_quadratic or not (self.dense_gradient and rank):
+        if self.loss.is_quadratic or self.loss.is_masked or not (self.dense_gradient and rank):
             return None
         n = max(self.design.n_rows, ROUND_ROWS)
         budget = evaluations * (ROUND_PRODUCTS + n * self._products(rank))

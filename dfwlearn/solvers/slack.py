@@ -58,12 +58,12 @@ def arithmetic_slack(objective: Objective, point: Linearization) -> Slack:
 def storage_error(objective: Objective, at: Iterate, inner: float) -> float:
     """Return how much the objective can rise when the model is rounded to the fitted attributes.
 
-    The weights move it in proportion to ``<G, W>``. The scores of uncentred columns move too,
-    and no loss has a curvature above 1.
+    The weights move it in proportion to ``<G, W>``. The scores of uncentred columns move too.
     """
     design, null = objective.design, objective.null
     eps = float(np.finfo(design.dtype).eps)
     x_mean, y_mean = (centre.scaled(centre.mean) for centre in (design.centre, null.centre))
     shift = np.abs(at.b + y_mean) + np.abs(at.V) @ (np.abs(x_mean) @ np.abs(at.U) * at.s)
-    squares = float(null.weights @ shift**2) + objective.uncancelled(at)
+    squares = objective.loss.curvature_bound(null) * float(null.weights @ shift**2)
+    squares += objective.uncancelled(at)
     return 2 * eps * abs(inner) + eps**2 * squares

@@ -10,14 +10,18 @@ from hypothesis import strategies as st
 
 from dfwlearn.kernels import fused, passes
 from dfwlearn.kernels.chunk import Chunk, Point
+from dfwlearn.kernels.losses.huber import Huber
 from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
 from dfwlearn.kernels.losses.squared import Squared
+from dfwlearn.kernels.losses.tweedie import Poisson, Tweedie
 from dfwlearn.kernels.matrix import Centre
 from dfwlearn.kernels.observed import ObservedChunk, without_nan
 
 pytestmark = pytest.mark.skipif(not fused.INSTRUCTION_SETS, reason="the extension is not built")
 
-LOSSES = ["softmax", "logistic", "squared", "observed"]
+NUMBERS = {"squared": Squared(), "huber": Huber(0.7), "poisson": Poisson()}
+NUMBERS |= {"tweedie": Tweedie(1.3), "gamma": Tweedie(2.0)}
+LOSSES = ["softmax", "logistic", *NUMBERS, *(f"masked {name}" for name in NUMBERS)]
 DENSE = ["plain", "fortran", "strided", "reversed", "read-only", "unaligned", "float32", "uint8"]
 DENSE += ["little-endian", "big-endian"]
 SPARSE = ["csr", "csr 64-bit", "csr unsorted", "csr float32"]
@@ -70,19 +74,23 @@ def make_chunk(loss, layout, n, d, m, rng):
     if loss == "logistic":
         y = with_other_indices(sp.csr_matrix(Y > 2), indices, rng)
         return Chunk(X, y, w, Logistic(), m, x_centre)
-    if loss == "squared":
-        y = laid_out(Y, rng.choice(DENSE + SPARSE), rng)
-        return Chunk(X, y, w, Squared(), m, x_centre, y_centre)
+    kind = NUMBERS[loss.removeprefix("masked ")]
+    if kind.has_log_link:
+        Y, y_centre = Y + ("gamma" in loss), None
+    if loss in NUMBERS:
+        return Chunk(
+            X, laid_out(Y, rng.choice(DENSE + SPARSE), rng), w, kind, m, x_centre, y_centre
+        )
     seen = without_nan(np.where(rng.random((n, m)) < rng.choice([0.05, 0.9]), Y, np.nan))
     y = with_other_indices(seen, indices, rng)
-    return ObservedChunk(X, y, w, Squared().masked(), m, x_centre, y_centre)
+    return ObservedChunk(X, y, w, kind.masked(), m, x_centre, y_centre)
 
 
 def every_result(chunk, at, V, U, dtype):
     is_coupled, traces = chunk.loss.is_coupled, np.zeros(chunk.X.shape[0])
     return [
         *passes.evaluate(chunk, at, dtype),
-        *passes.survey(chunk, at, dtype, not chunk.loss.is_quadratic),
+        *passes.survey(chunk, at, dtype, not chunk.loss.is_masked),
         *passes.evaluate_intercept(chunk, at),
         *passes.linearize(chunk, at, V, False, dtype),
         *passes.linearize(chunk, at, None, is_coupled, dtype, traces),
@@ -95,6 +103,8 @@ def every_result(chunk, at, V, U, dtype):
 
 def assert_alike(chunk, rank, size, dtype, rng):
     (n, d), m = chunk.X.shape, chunk.n_outputs
+    if getattr(chunk.loss, "has_log_link", False):  # the two precisions clip at other exponents
+        size = min(size, 0.3) / (1 + rank) ** 0.5
     P, Q = rng.standard_normal((d, rank)) / d**0.5, size * rng.standard_normal((m, rank))
     V, U = (rng.standard_normal((rows, rng.integers(20))) for rows in (m, d))
     layout = rng.choice(["plain", "fortran", "unaligned", "reversed"])
@@ -111,7 +121,7 @@ def assert_alike(chunk, rank, size, dtype, rng):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     layout=st.sampled_from(DENSE + SPARSE),
     n=st.sampled_from([1, 3, 31, 33, 129, 301]),
@@ -158,14 +168,14 @@ def test_a_large_offset_costs_single_precision_rows_no_digit(instructions):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_a_step_that_overflows_gives_no_finite_loss(loss):
+def test_a_step_that_overflows_gives_a_loss_that_no_solver_accepts(loss):
     chunk = make_chunk(loss, "plain", 40, 3, 4, np.random.default_rng(0))
     chunk.instructions = fused.INSTRUCTION_SETS[0]
     at = Point(np.full((3, 1), 1e30), 1e30 * np.array([[1.0], [-1], [2], [3]]), np.zeros(4))
-    assert not np.isfinite(passes.evaluate(chunk, at, np.float32)[0])
+    assert not passes.evaluate(chunk, at, np.float32)[0] < 1e20
 
 
-@pytest.mark.parametrize("loss", ["softmax", "logistic", "observed"])
+@pytest.mark.parametrize("loss", ["softmax", "logistic", "masked squared"])
 @pytest.mark.parametrize("part", ["X", "y"])
 @pytest.mark.parametrize("fault", [("indices", 5, 99), ("indices", 5, -1), ("indptr", 7, 10**6)])
 def test_an_index_out_of_range_is_refused_and_never_followed(loss, part, fault):

@@ -22,10 +22,13 @@ typedef struct {
     View values, indices, pointers;
 } Matrix;
 
-typedef enum { SOFTMAX, LOGISTIC, SQUARED, OBSERVED } Loss;
+/* From SQUARED on, each score has a number for its target. */
+typedef enum { SOFTMAX, LOGISTIC, SQUARED, HUBER, POISSON, TWEEDIE } Loss;
 
 typedef struct {
     Loss loss;
+    double parameter; /* delta or the power */
+    int is_masked;    /* whether only the stored entries of y count; if not, the others are 0 */
     size n, d, m;
 
     /* Z = (X - x_shift) P - offset, followed by a column of ones. Only a dense X is shifted. */

@@ -1,4 +1,4 @@
-/* The losses of kernels/losses.py on one tile.
+/* The losses of kernels/losses/ on one tile.
 
    The tile has a row for each output and a lane for each sample, so that a sum over outputs needs
    no sum across a vector. Each loss turns the scores into weighted residuals, and returns its value.
@@ -79,27 +79,81 @@ KERNEL double logistic(const Job *job, const Samples *samples, Tile scores)
     return value;
 }
 
-/* `targets` is laid out like the scores, and has been shifted. */
-KERNEL double squared(const Job *job, const Samples *samples, Tile scores, Tile targets)
+typedef struct {
+    vector value, slope, curvature;
+} Terms;
+
+INLINE Terms huber(vector error, vector delta)
 {
-    real squares[MOST_ROWS];
-    EACH_VECTOR(i, samples) AT(squares + i) = filled(0);
+    vector slope = smaller(larger(error, -delta), delta);
+    vector share = delta / larger(magnitude(error), delta);
+    return (Terms){slope * (error - (real)0.5 * slope), slope, share * share};
+}
+
+INLINE Terms poisson(vector z, vector y)
+{
+    z = smaller(z, filled(MOST_EXPONENT));
+    vector mean = exponential(z);
+    return (Terms){mean - y * z, mean - y, mean};
+}
+
+INLINE Terms tweedie(vector z, vector y, double power)
+{
+    const real q = (real)(2 - power), rest = (real)(power - 1);
+    vector rising = exponential(smaller(q * z, filled(MOST_EXPONENT)));
+    vector falling = y * exponential(smaller(-rest * z, filled(MOST_EXPONENT)));
+    vector first = q > 0 ? rising * (1 / q) : larger(z, filled(-MOST_EXPONENT));
+    return (Terms){first + falling * (1 / rest), rising - falling, q * rising + rest * falling};
+}
+
+/* The loss of scores z and their numbers y, less its constant, and its derivatives. */
+INLINE Terms terms_of(Loss loss, double parameter, vector z, vector y)
+{
+    if (loss == POISSON) return poisson(z, y);
+    if (loss == TWEEDIE) return tweedie(z, y, parameter);
+    if (loss == HUBER) return huber(z - y, filled((real)parameter));
+    return (Terms){(real)0.5 * (z - y) * (z - y), z - y, filled(1)};
+}
+
+/* `targets` is laid out like the scores, and has been shifted. H is filled unless h is NULL. */
+INLINE double each_number(Loss loss, const Job *job, const Samples *samples, Tile scores,
+                          Tile targets, Tile H, real *h)
+{
+    const double parameter = job->parameter;
+    real values[MOST_ROWS];
+    EACH_VECTOR(i, samples) {
+        AT(values + i) = filled(0);
+        if (h) AT(h + i) = filled(0);
+    }
     for (size k = 0; k < job->m; k++) {
         real factor = (real)(1 / number_at(&job->y_scale, k));
         EACH_VECTOR(i, samples) {
-            vector error = AT(row_of(scores, k) + i) - factor * AT(row_of(targets, k) + i);
-            AT(squares + i) += error * error;
-            AT(row_of(scores, k) + i) = AT(samples->w + i) * error;
+            vector y = factor * AT(row_of(targets, k) + i), w = AT(samples->w + i);
+            Terms terms = terms_of(loss, parameter, AT(row_of(scores, k) + i), y);
+            AT(values + i) += terms.value;
+            AT(row_of(scores, k) + i) = w * terms.slope;
+            if (h) AT(h + i) += AT(row_of(H, k) + i) = w * terms.curvature;
         }
     }
     double value = 0;
-    for (size i = 0; i < samples->count; i++) value += 0.5 * samples->w[i] * squares[i];
+    for (size i = 0; i < samples->count; i++) value += (double)samples->w[i] * values[i];
     return value;
+}
+
+/* Each call is compiled for its own loss. */
+KERNEL double numbers(const Job *job, const Samples *samples, Tile scores, Tile y, Tile H, real *h)
+{
+    switch (job->loss) {
+    case HUBER: return each_number(HUBER, job, samples, scores, y, H, h);
+    case POISSON: return each_number(POISSON, job, samples, scores, y, H, h);
+    case TWEEDIE: return each_number(TWEEDIE, job, samples, scores, y, H, h);
+    default: return each_number(SQUARED, job, samples, scores, y, H, h);
+    }
 }
 
 /* Fill H with the second derivative for each score, and h with each sample's sum of those.
    For a probability p that is w p (1 - p), and the residual's size is w p or w (1 - p). */
-KERNEL void curvatures(const Job *job, const Samples *samples, Tile residuals, Tile H, real *h)
+KERNEL void variances(const Job *job, const Samples *samples, Tile residuals, Tile H, real *h)
 {
     real inverse[MOST_ROWS];
     for (size i = 0; i < whole_vectors(samples->count); i++)
@@ -109,7 +163,6 @@ KERNEL void curvatures(const Job *job, const Samples *samples, Tile residuals, T
         EACH_VECTOR(i, samples) {
             vector share = magnitude(AT(row_of(residuals, k) + i));
             vector variance = larger(share * (1 - share * AT(inverse + i)), filled(0));
-            if (job->loss == SQUARED) variance = AT(samples->w + i);
             AT(row_of(H, k) + i) = variance;
             AT(h + i) += variance;
         }

@@ -87,7 +87,7 @@ static int has_valid_indices(const Job *job)
 {
     if (job->X.pointers.data && !is_well_formed(&job->X, job->d)) return 0;
     if (job->loss == SOFTMAX) return are_below(&job->y.indices, 0, job->n, job->m);
-    return job->loss == SQUARED || is_well_formed(&job->y, job->m);
+    return !job->y.pointers.data || is_well_formed(&job->y, job->m);
 }
 
 static void read_model(Reader *reader, Job *job)
@@ -98,7 +98,7 @@ static void read_model(Reader *reader, Job *job)
     job->Q = read_view(reader, "Q", NUMBERS, ANY, ANY);
     job->m = job->Q.data ? job->Q.rows : job->P.columns;
     if (job->Q.data) job->b = require_view(reader, "b", NUMBERS, job->m, 1);
-    require(job->Q.data || job->loss != OBSERVED, "Q", "is required");
+    require(job->Q.data || !job->is_masked, "Q", "is required");
     require(job->m > 0 && job->Q.columns <= job->P.columns, "Q", "has the wrong shape");
 }
 
@@ -115,13 +115,13 @@ static void read_rows(Reader *reader, Job *job)
     }
     job->w = read_view(reader, "w", NUMBERS, n, 1);
     if (job->loss == SOFTMAX) job->y.indices = require_view(reader, "y_indices", INDICES, n, 1);
-    if (job->loss == LOGISTIC || job->loss == OBSERVED) {
+    int is_sparse = PyDict_GetItemString(reader->arguments, "y_pointers") && job->loss != SOFTMAX;
+    if (is_sparse || job->loss == LOGISTIC || job->is_masked) {
         job->y.pointers = require_view(reader, "y_pointers", INDICES, n + 1, 1);
         job->y.indices = require_view(reader, "y_indices", INDICES, ANY, 1);
     }
-    if (job->loss == SQUARED) job->y.values = require_view(reader, "y", NUMBERS, n, m);
-    if (job->loss == OBSERVED) job->y.values = require_view(reader, "y", NUMBERS, ANY, 1);
-    if (job->y.values.data) {
+    if (job->loss >= SQUARED) {
+        job->y.values = require_view(reader, "y", NUMBERS, is_sparse ? ANY : n, is_sparse ? 1 : m);
         job->y_shift = require_view(reader, "y_shift", NUMBERS, m, 1);
         job->y_scale = require_view(reader, "y_scale", NUMBERS, m, 1);
     }
@@ -132,7 +132,7 @@ static void read_results(Reader *reader, Job *job)
     const size m = job->m;
     job->V = read_view(reader, "V", NUMBERS, m, ANY);
     job->HT = read_view(reader, "HT", RESULT, m, job->n);
-    int has_room = job->loss != OBSERVED && job->V.data && !job->appends_h;
+    int has_room = !job->is_masked && job->V.data && !job->appends_h;
     require(has_room || !job->HT.data, "HT", "needs V and every score, and excludes h in S");
     size width = (job->V.data ? job->V.columns : m) + job->appends_h + job->HT.rows;
     job->XS = read_view(reader, "XS", RESULT, job->d, width);
@@ -196,10 +196,12 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *args)
     const char *instructions;
     int is_single, loss;
     Py_ssize_t n, first_of_F;
-    if (!PyArg_ParseTuple(args, "spinpnO!", &instructions, &is_single, &loss, &n, &job.appends_h,
-                          &first_of_F, &PyDict_Type, &reader.arguments))
+    if (!PyArg_ParseTuple(args, "spidpnpnO!", &instructions, &is_single, &loss, &job.parameter,
+                          &job.is_masked, &n, &job.appends_h, &first_of_F, &PyDict_Type,
+                          &reader.arguments))
         return NULL;
-    require(loss >= SOFTMAX && loss <= OBSERVED, "The loss", "is unknown");
+    require(loss >= SOFTMAX && loss <= TWEEDIE, "The loss", "is unknown");
+    require(loss >= SQUARED || !job.is_masked, "A mask", "needs numbers as targets");
     require(n >= 0 && n < PY_SSIZE_T_MAX, "The number of rows", "is out of range");
     if (PyErr_Occurred()) return NULL;
     job.loss = (Loss)loss;

@@ -43,7 +43,7 @@ KERNEL void set_sizes(Work *work, Job *job)
     work->needs_h = job->appends_h || job->HF.data || job->FhF.data || job->h.data || job->HT.data;
     size by_dots = work->k * (job->d + LANE_SUM_STEPS * LANES);
     work->uses_dots = !work->is_sparse && by_dots < whole_vectors(work->k) * job->d;
-    size row = 1 + (work->is_sparse ? 0 : job->d) + (job->loss == OBSERVED ? 0 : job->m);
+    size row = 1 + (work->is_sparse ? 0 : job->d) + (job->is_masked ? 0 : job->m);
     size grains = TILE_BYTES / (row * REAL_BYTES * ROW_GRAIN);
     work->height = least(MOST_ROWS, ROW_GRAIN * (grains ? grains : 1));
 }
@@ -52,7 +52,7 @@ KERNEL void allocate(Work *work, Arena *arena)
 {
     const Job *job = work->job;
     const size d = job->d, m = job->m, height = work->height, f = work->width_F;
-    const int is_observed = job->loss == OBSERVED;
+    const int is_observed = job->is_masked;
 
     work->P = tile_of(arena, work->uses_dots ? transposed(job->P) : job->P);
     work->offset = tile_of(arena, transposed(job->offset));
@@ -88,9 +88,9 @@ KERNEL void allocate(Work *work, Arena *arena)
         work->HT = (Tile){row_of(work->ST, work->width_V), work->ST.stride};
     else
         work->HT = new_tile(arena, work->needs_h ? m : 0, height);
-    if (job->loss == SQUARED || job->coupling.data) work->Y = new_tile(arena, height, m);
+    if (job->y.values.data || job->coupling.data) work->Y = new_tile(arena, height, m);
     if (job->coupling.data) work->coupling = new_tile(arena, m, m);
-    if (job->loss == SQUARED) {
+    if (job->y.values.data) {
         work->y_shift = new_shift(arena, &job->y_shift, m);
         work->YT = new_tile(arena, m, height);
     }
@@ -168,6 +168,28 @@ KERNEL void project(Work *work)
 
 INLINE Tile columns_from(Tile A, size first) { return (Tile){A.data + first, A.stride}; }
 
+/* YT = (y - y_shift)^T. Only this tile of a sparse y is ever dense. */
+KERNEL void read_targets(Work *work)
+{
+    const Job *job = work->job;
+    const Samples *samples = &work->samples;
+    if (!job->y.pointers.data) {
+        copy_in(rows_of(job->y.values, samples->first, samples->count), &work->y_shift, work->Y);
+        transpose(work->Y, samples->count, job->m, work->YT);
+        return;
+    }
+    const double *shift = work->y_shift.whole;
+    for (size k = 0; k < job->m; k++)
+        EACH_VECTOR(i, samples) AT(row_of(work->YT, k) + i) = filled((real)-shift[k]);
+    for (size i = 0; i < samples->count; i++) {
+        size stop = index_at(&job->y.pointers, samples->first + i + 1);
+        for (size e = index_at(&job->y.pointers, samples->first + i); e < stop; e++) {
+            size k = index_at(&job->y.indices, e);
+            row_of(work->YT, k)[i] = (real)(number_at(&job->y.values, e) - shift[k]);
+        }
+    }
+}
+
 /* From Z to S, and the sums over outputs, where every score counts. */
 KERNEL double visit_all(Work *work)
 {
@@ -184,16 +206,15 @@ KERNEL double visit_all(Work *work)
     }
 
     double value;
-    if (job->loss == SQUARED) {
-        copy_in(rows_of(job->y.values, samples->first, count), &work->y_shift, work->Y);
-        transpose(work->Y, count, m, work->YT);
-        value = squared(job, samples, RT, work->YT);
+    if (job->y.values.data) {
+        read_targets(work);
+        value = numbers(job, samples, RT, work->YT, work->HT, work->needs_h ? work->h : NULL);
     } else {
         value = job->loss == SOFTMAX ? softmax(job, samples, RT) : logistic(job, samples, RT);
+        if (work->needs_h) variances(job, samples, RT, work->HT, work->h);
     }
 
     multiply(m, f, count, as_is(RT), F, work->RF, ACCUMULATE, NULL);
-    if (work->needs_h) curvatures(job, samples, RT, work->HT, work->h);
     if (job->HF.data) multiply(m, f, count, as_is(work->HT), F, work->HF, ACCUMULATE, NULL);
     if (job->coupling.data) {
         softmax_coupling(job, samples, RT, work->Y);
@@ -205,14 +226,14 @@ KERNEL double visit_all(Work *work)
     return value;
 }
 
-/* The same for the squared error of the observed entries alone, one row at a time. */
+/* The same for the observed entries alone, one row at a time. */
 KERNEL double visit_observed(Work *work)
 {
     const Job *job = work->job;
     const Samples *samples = &work->samples;
     double value = 0;
     size columns[BATCH];
-    real residuals[BATCH], weights[BATCH];
+    real scores[BATCH] = {0}, targets[BATCH] = {0}, values[BATCH], residuals[BATCH], weights[BATCH];
 
     memset(work->S.data, 0, (size_t)(samples->count * work->S.stride) * sizeof(real));
     for (size i = 0; i < samples->count; i++) {
@@ -220,6 +241,7 @@ KERNEL double visit_observed(Work *work)
         real *s = row_of(work->S, i);
         size start = index_at(&job->y.pointers, samples->first + i);
         size stop = index_at(&job->y.pointers, samples->first + i + 1);
+        work->h[i] = 0;
         for (size next = start; next < stop; next += BATCH) {
             size count = least(BATCH, stop - next);
             for (size e = 0; e < count; e++) {
@@ -227,11 +249,18 @@ KERNEL double visit_observed(Work *work)
                 if (work->width_F) prefetch_row(&job->y, next + e + AHEAD, work->RF);
                 size j = columns[e] = index_at(&job->y.indices, next + e);
                 double target = number_at(&job->y.values, next + e) - number_at(&job->y_shift, j);
-                real score = dot(z + work->k - work->rank, row_of(work->Qb, j), work->rank + 1);
-                real error = score - (real)(target / number_at(&job->y_scale, j));
-                residuals[e] = w * error;
-                weights[e] = w;
-                value += 0.5 * residuals[e] * error;
+                scores[e] = dot(z + work->k - work->rank, row_of(work->Qb, j), work->rank + 1);
+                targets[e] = (real)(target / number_at(&job->y_scale, j));
+            }
+            for (size e = 0; e < count; e += LANES) {
+                Terms terms = terms_of(job->loss, job->parameter, AT(scores + e), AT(targets + e));
+                AT(values + e) = terms.value;
+                AT(residuals + e) = w * terms.slope;
+                AT(weights + e) = w * terms.curvature;
+            }
+            for (size e = 0; e < count; e++) {
+                value += (double)w * values[e];
+                work->h[i] += weights[e];
             }
             Entries row = {count, columns, residuals};
             scatter(row, f, work->width_F, work->RF);
@@ -241,7 +270,6 @@ KERNEL double visit_observed(Work *work)
             else if (job->XS.data)
                 for (size e = 0; e < count; e++) s[columns[e]] += residuals[e];
         }
-        work->h[i] = w * (real)(stop - start);
         if (job->appends_h) s[work->width_V] = work->h[i];
     }
     return value;
@@ -270,7 +298,7 @@ KERNEL void back_project(Work *work)
     const Job *job = work->job;
     const size count = work->samples.count, width = work->width_S;
     if (!work->is_sparse) {
-        Factor ST = job->loss == OBSERVED ? turned(work->S) : as_is(work->ST);
+        Factor ST = job->is_masked ? turned(work->S) : as_is(work->ST);
         multiply(width, job->d, count, ST, work->X, work->XS, ACCUMULATE, &work->prefetch);
         return;
     }
@@ -301,7 +329,7 @@ TARGET int ENTRY(Job *job)
             samples->w[i] = job->w.data ? (real)number_at(&job->w, samples->first + i) : 1;
 
         project(&work);
-        job->value += job->loss == OBSERVED ? visit_observed(&work) : visit_all(&work);
+        job->value += job->is_masked ? visit_observed(&work) : visit_all(&work);
         add_curvature(&work);
         if (job->XS.data) back_project(&work);
     }

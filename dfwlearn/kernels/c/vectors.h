@@ -21,7 +21,8 @@ typedef float real;
 typedef uint32_t word;
 #define MANTISSA_BITS 23
 #define EXPONENT_BIAS 127
-#define LEAST_EXPONENT (-40) /* as in losses.least_exponent */
+#define LEAST_EXPONENT (-40) /* as in losses/base.py */
+#define MOST_EXPONENT 60     /* as in losses/tweedie.py */
 #define TAYLOR_DEGREE 6      /* the next term of exp is then one unit in the last place */
 #define LEAST_WEIGHT 1e-37f  /* the inverse of a smaller one would overflow */
 #define logarithm logf
@@ -31,6 +32,7 @@ typedef uint64_t word;
 #define MANTISSA_BITS 52
 #define EXPONENT_BIAS 1023
 #define LEAST_EXPONENT (-200)
+#define MOST_EXPONENT 300
 #define TAYLOR_DEGREE 12
 #define LEAST_WEIGHT 1e-300
 #define logarithm log
@@ -59,6 +61,12 @@ INLINE vector larger(vector a, vector b)
     return (vector)(((bits)b & takes_b) | ((bits)a & ~takes_b));
 }
 
+INLINE vector smaller(vector a, vector b)
+{
+    bits takes_b = (bits)(b < a);
+    return (vector)(((bits)b & takes_b) | ((bits)a & ~takes_b));
+}
+
 INLINE vector magnitude(vector a) { return (vector)((bits)a & ~(bits)filled(-0.0f)); }
 
 INLINE real lane_sum(vector a)
@@ -76,7 +84,7 @@ INLINE real lane_sum(vector a)
 #endif
 }
 
-/* Return exp(x) for x <= 0, as 2^k exp(x - k log 2) with the nearest whole k. */
+/* Return exp(x) for x <= MOST_EXPONENT, as 2^k exp(x - k log 2) with the nearest whole k. */
 INLINE vector exponential(vector x)
 {
     static const double inverse_factorials[] = {

@@ -12,7 +12,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dfwlearn.kernels.matrix import Array, Centre, row_dots
+from dfwlearn.kernels.matrix import Array, Centre, Matrix, row_dots
+from dfwlearn.kernels.moments import Moments
 
 LEAST_SHARE = 1e-30  # stands for an output without weight, whose best intercept is infinite
 
@@ -34,6 +35,8 @@ class Room(NamedTuple):
     """The most by which their sum can change, either way."""
     spread: Array | float
     """Changing it by g changes them by a squared length of at most ``spread g^2 / size``."""
+    toll: Array | float = 0.0
+    """And it lowers the dual objective by at most ``toll |g|`` more."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,10 @@ class Loss:
         """Return the size of the terms that cancel in a row's loss, and in one residual."""
         return 1.0, 1.0
 
+    def curvature_bound(self, null: NullFit) -> float:
+        """Bound the mean second derivative of any output, near a model that fits."""
+        return 1.0
+
     def intercept_slack(
         self, room: Room, value: float, b: Array, grad_b: Array
     ) -> tuple[float, float]:
@@ -104,7 +111,7 @@ class Loss:
         excess = np.abs(grad_b)
         shares = excess / np.maximum(np.maximum(room.size, excess), np.finfo(float).tiny)
         moved, share = shares * excess, float(shares[room.size > 0].max(initial=0.0))
-        cost = share * value + float(moved.sum()) + abs(float(grad_b @ b))
+        cost = share * value + float((moved + room.toll * excess).sum()) + abs(float(grad_b @ b))
         return math.sqrt((room.spread * moved).sum()), cost
 
 
@@ -133,6 +140,8 @@ class ScoreLoss(Loss, ABC):
     """A non-negative loss of a tile of scores, its targets y, and weights w or None for ones."""
 
     targets: ClassVar[TargetKind] = TargetKind.NUMBERS
+    parameter = 0.0
+    """What its compiled kernel is told of it."""
 
     def masked(self) -> Self:
         """Return the same loss of the observed entries alone."""
@@ -146,7 +155,7 @@ class ScoreLoss(Loss, ABC):
 
     @abstractmethod
     def derivatives(self, scores: Array, y: Any, w: Array | None) -> Derivatives:
-        """Return the loss and its derivatives. It may overwrite the scores."""
+        """Return the loss less its `constants`, and its derivatives. It may overwrite the scores."""
 
     @abstractmethod
     def intercept_change(self, null: NullFit, grad_b: Array) -> Array:
@@ -155,6 +164,18 @@ class ScoreLoss(Loss, ABC):
     @abstractmethod
     def noise(self, null: NullFit, weight: float, observations: float) -> tuple[float, float]:
         """Return the mean squared residual of the null fit, and the size of a useful score."""
+
+    def row_curvature(self, null: NullFit, by_output: Array) -> float:
+        """Return the second derivative of a score that has a typical share of all the curvature."""
+        return 1.0
+
+    def dispersion(self, null: NullFit, value: float, by_output: Array) -> float:
+        """Return the residuals' variance over their curvature, given a model's loss and that."""
+        return 1.0
+
+    def constants(self, y: Matrix) -> Array | None:
+        """Return the part of each row's loss that no score changes, so that no pass repeats it."""
+        return None
 
     def coupling(self, residual: Array, y: Any, w: Array | None) -> Array | None:
         """If the loss `is_coupled`, return C: off its diagonal, a row's Hessian is ``-c c^T``."""
@@ -165,3 +186,46 @@ class ScoreLoss(Loss, ABC):
         value, residual, diagonal = self.derivatives(scores, y, w)
         slope, second = (total(row_dots(A, direction)) for A in (residual, diagonal() * direction))
         return np.array([value, slope, second])
+
+
+Visit = Callable[[Callable[..., Any], NullFit], Any]
+"""Sums a function over the chunks of y, which are centred as a null fit says."""
+
+
+class NumberLoss(ScoreLoss):
+    """A loss of each score and its own number. The defaults suit one of their difference."""
+
+    has_log_link = False
+    allowed = "any numbers"
+    """How an error describes the targets that it takes."""
+
+    def refuses(self, y: Array) -> Array | bool:
+        """Return which of these targets are out of its range."""
+        return False
+
+    def link(self, means: Any) -> Any:
+        """Return the scores that predict these means."""
+        return means
+
+    def sums(self, y: Matrix, w: Array | None) -> Array | float:
+        """Return what the null fit needs of some rows besides their moments."""
+        return 0.0
+
+    def settled(self, null: NullFit, summary: Moments, visit: Visit) -> NullFit:
+        """Return the exact null fit, if `null_fit` could only guess it."""
+        return null
+
+    def stored(self, y: Matrix) -> Matrix:
+        """Return the targets in the form that passes read fastest."""
+        return y
+
+    def with_offsets(self, offsets: Array, y: Array, w: Any) -> tuple[Array, Array | None]:
+        """Return the targets and weights under which scores count as if `offsets` were added."""
+        return y - offsets, w
+
+    def working_weights(self, scores: Array, y: Array) -> Array:
+        """Return the weights of a least-squares problem that can stand in near these scores."""
+        return np.ones_like(scores)
+
+    def intercept_change(self, null: NullFit, grad_b: Array) -> Array:
+        return -np.divide(grad_b, null.weights, out=np.zeros_like(grad_b), where=null.weights > 0)

@@ -24,6 +24,7 @@ from dfwlearn.kernels.matrix import TINY, Array, Centre, row_dots, scale_rows
 _LEAST_SINGLE_WEIGHT = 1e-37  # as LEAST_WEIGHT in c/vectors.h
 _NO_WEIGHT = 1e-12  # of the total: an output with less has its best intercept at infinity
 _LONGEST_SCALING = 1e-12  # bounds one step of iterative scaling where a prediction underflows
+_CONTESTED = 0.08  # p (1 - p) of a typical row that a classifier is not sure of
 _LOG_PRODUCT = 80  # a product with this logarithm still fits in single precision
 _FACTORS = 16  # in a product; more save no time
 
@@ -77,6 +78,10 @@ class Likelihood(ScoreLoss):
         assert totals is not None
         predicted = np.maximum(totals + grad_b, _LONGEST_SCALING * totals)
         return np.log(np.divide(totals, predicted, out=np.ones_like(totals), where=totals > 0))
+
+    def row_curvature(self, null: NullFit, by_output: Array) -> float:
+        m = len(by_output)  # a contested row of a softmax moves two scores, in opposite directions
+        return _CONTESTED * (2 * m / (m - 1) if self.is_coupled else 1)
 
     def noise(self, null: NullFit, weight: float, observations: float) -> tuple[float, float]:
         assert null.totals is not None

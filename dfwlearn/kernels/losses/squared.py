@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from dfwlearn.kernels.losses.base import Derivatives, NullFit, Room, ScoreLoss, total
+from dfwlearn.kernels.losses.base import Derivatives, NullFit, NumberLoss, Room, total
 from dfwlearn.kernels.matrix import Array, row_dots, scale_rows
 from dfwlearn.kernels.moments import Moments
 
 
-class Squared(ScoreLoss):
+class Squared(NumberLoss):
     """Half the squared distance between scores and targets."""
 
     is_quadratic = is_uniform = True
@@ -37,12 +37,12 @@ class Squared(ScoreLoss):
         slope = total(row_dots(residual, direction))
         return np.array([value, slope, total(row_dots(direction, direction), w)])
 
-    def intercept_change(self, null: NullFit, grad_b: Array) -> Array:
-        return -np.divide(grad_b, null.weights, out=np.zeros_like(grad_b), where=null.weights > 0)
-
     def noise(self, null: NullFit, weight: float, observations: float) -> tuple[float, float]:
         squares = 2 * null.value
         return squares / (weight * len(null.weights)), math.sqrt(squares / null.weights.sum())
+
+    def dispersion(self, null: NullFit, value: float, by_output: Array) -> float:
+        return 2 * value / by_output.sum()
 
     def cancelled(self, null: NullFit) -> tuple[float, float]:
         return 0.0, math.sqrt(null.value / null.weights.max())

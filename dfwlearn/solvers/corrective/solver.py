@@ -66,7 +66,7 @@ class CorrectiveRun:
         objective.rows.resample(options.batch(len(self.history) + 1), options.rng)
         point = self._linearize(self._start, objective.fastest_dtype)
         # A model of other data can saturate the loss, where there is no curvature to go by.
-        if point.loss > _WORSE_THAN_ZERO * problem.null.value:
+        if not point.loss <= _WORSE_THAN_ZERO * problem.null.value:
             point = self._linearize(problem.zero, point.dtype)
         self._schedule = Schedule(objective, options.tol, point)
         self._propose(point, 1, self._start.V[:, :0])
