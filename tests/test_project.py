@@ -121,7 +121,11 @@ def entries(function, section):
 
 # These mean something else in another family, and are compared within each.
 BY_FAMILY = {"mu", "alpha", "solver", "step", "fit_intercept", "gap_", "history_", "mu_"}
-OWN_ENTRIES = {"TraceNormMultiLabelClassifierCV": {"scoring"}}  # its default is not `score`
+# Their default is not always `score`.
+OWN_ENTRIES = {
+    "TraceNormMultiLabelClassifierCV": {"scoring"},
+    "TraceNormMultiTaskRegressorCV": {"scoring"},
+}
 OWN_WORDS = {"classes_", "coef_", "intercept_", "components_", "singular_values_", "loadings_"}
 
 

@@ -103,6 +103,8 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
     """Column labels that are not text. A model of format 1 or 2 has none, and checks none."""
     _added_in_format_2: ClassVar[dict[str, Any]] = {}
     """What a model that was saved in format 1 lacks, with the values that keep its meaning."""
+    _added_in_format_3: ClassVar[dict[str, Any]] = {}
+    """The same for formats 1 and 2. A name with a leading underscore belongs to a fitted model."""
 
     def _parameters(self) -> dict[str, Any]:
         """Return the parameters of our own class, whatever the signature of a user's subclass."""
@@ -135,6 +137,9 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
             )
         if found < 2:
             state = self._added_in_format_2 | state
+        for name, value in self._added_in_format_3.items():
+            if "history_" in state or not name.startswith("_"):
+                state.setdefault(name, value)
         if found < 2 and "history_" in state:  # format 1 did not count the passes
             passes = np.full(state["n_iter_"], np.nan)
             state["history_"] = {**state["history_"], "passes": passes}

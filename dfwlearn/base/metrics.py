@@ -18,7 +18,8 @@ from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, sum_streaming
 from dfwlearn.inputs.targets import Targets
-from dfwlearn.kernels.losses.likelihoods import Logistic
+from dfwlearn.kernels.losses.base import ScoreLoss, TargetKind
+from dfwlearn.kernels.losses.tweedie import Tweedie
 from dfwlearn.kernels.matrix import Array, Matrix, entries, take_rows, tile_rows, tiles, to_dense
 from dfwlearn.kernels.moments import Moments
 
@@ -101,15 +102,36 @@ class Accuracy(RowMetric):
         return float(right / total)
 
 
-class LogLikelihood(RowMetric):
-    """The weighted mean of minus the logistic loss of a row's indicators."""
+def _observed(predicted: Array, y: Matrix, is_masked: bool) -> tuple[Any, Any, Array, Array]:
+    """Return the rows and columns of the targets that count, their predictions, and themselves."""
+    n, m = y.shape
+    if m != predicted.shape[1]:
+        raise ValueError(f"y has {m} columns, but the model has {predicted.shape[1]} targets.")
+    if not is_masked:
+        return np.s_[:], np.s_[:], predicted.astype(np.float64), to_dense(y)
+    rows, columns, _ = entries(y, slice(0, n))
+    return rows, columns, predicted[rows, columns, None].astype(np.float64), y.data[:, None]
+
+
+@dataclass(frozen=True)
+class MeanLoss(RowMetric):
+    """The weighted mean of minus a row's loss, with its targets divided by their `scale`."""
+
+    loss: ScoreLoss
+    scale: Array
 
     def predictions(self, scores: Array) -> Array:
         return scores
 
     def compare(self, predicted: Array, y: Matrix, w: Array) -> Array:
-        labels = entries(y, slice(0, len(w)))[:2]
-        return np.array([Logistic().derivatives(predicted, labels, w).value, w.sum()])
+        if self.loss.targets is TargetKind.INDICATORS:
+            value = self.loss.derivatives(predicted, entries(y, slice(0, len(w)))[:2], w).value
+        else:
+            rows, columns, scores, truth = _observed(predicted, y, self.loss.is_masked)
+            scale = self.scale[columns, None] if self.loss.is_masked else self.scale
+            value = self.loss.derivatives(scores / scale, truth / scale, w[rows]).value
+        constants = self.loss.constants(y)
+        return np.array([value + (0.0 if constants is None else w @ constants), w.sum()])
 
     def value(self, sums: Array) -> float:
         return -float(sums[0] / sums[1]) if sums[1] else float("nan")
@@ -125,18 +147,21 @@ class MeanR2(RowMetric):
         return scores
 
     def compare(self, predicted: Array, y: Matrix, w: Array) -> tuple[Array, Moments, Array]:
-        """Return each target's weighted squared error, its moments, and how often it is seen."""
-        n, m = y.shape
-        if m != predicted.shape[1]:
-            raise ValueError(f"y has {m} columns, but the model has {predicted.shape[1]} targets.")
-        moments = self.targets.summarise(y, w)
-        if not self.targets.loss.is_masked:
-            errors = np.subtract(predicted, to_dense(y), dtype=np.float64)
-            return w @ errors**2, moments, np.full(m, n)
-        rows, columns, _ = entries(y, slice(0, n))
-        errors = predicted[rows, columns] - y.data
-        squares = np.bincount(columns, w[rows] * errors**2, m).astype(np.float64)
-        return squares, moments, np.bincount(columns, minlength=m)
+        """Return each target's weighted error, its moments, and how often it is seen."""
+        (n, m), is_masked = y.shape, self.targets.loss.is_masked
+        rows, columns, scores, truth = _observed(predicted, y, is_masked)
+        self.targets.check_range(y, None)
+        moments, errors = self.targets.summarise(y, w), self._errors(scores, truth)
+        if not is_masked:
+            return w @ errors, moments, np.full(m, n)
+        sums = np.bincount(columns, w[rows] * errors[:, 0], m).astype(np.float64)
+        return sums, moments, np.bincount(columns, minlength=m)
+
+    def _errors(self, scores: Array, y: Array) -> Array:
+        return (scores - y) ** 2
+
+    def _errors_of_mean(self, moments: Moments) -> Array:
+        return moments.squares
 
     def value(self, sums: tuple[Array, Moments, Array]) -> float:
         errors, moments, counts = sums
@@ -145,6 +170,20 @@ class MeanR2(RowMetric):
             message = "R^2 is not defined for fewer than two samples, or without any weight."
             warnings.warn(message, UndefinedMetricWarning, stacklevel=5)
             return float("nan")
-        varies = moments.variance > 0
-        unexplained = np.divide(errors, moments.squares, out=1.0 * (errors > 0), where=varies)
+        of_mean = self._errors_of_mean(moments)
+        varies = (moments.variance > 0) & (of_mean > 0)
+        unexplained = np.divide(errors, of_mean, out=1.0 * (errors > 0), where=varies)
         return float(1 - unexplained[is_defined].mean())
+
+
+@dataclass(frozen=True)
+class MeanD2(MeanR2):
+    """The share of the deviance that is explained, averaged in the same way."""
+
+    loss: Tweedie
+
+    def _errors(self, scores: Array, y: Array) -> Array:
+        return self.loss.entries(scores, y.astype(np.float64))
+
+    def _errors_of_mean(self, moments: Moments) -> Array:
+        return self.loss.by_output(self.loss.link(moments.mean), moments)

@@ -18,14 +18,17 @@ from dfwlearn.base.links import (
     best_labels,
     normalised,
     positive_labels,
+    positive_means,
     probabilities,
     top_labels,
 )
-from dfwlearn.base.metrics import Accuracy, MeanR2, RowMetric
+from dfwlearn.base.metrics import Accuracy, MeanD2, MeanR2, RowMetric
 from dfwlearn.base.predictor import prepare, unchanged
 from dfwlearn.base.ranking import check_count
 from dfwlearn.inputs.frames import is_single
-from dfwlearn.inputs.targets import Encoding, Targets, validate_inputs
+from dfwlearn.inputs.targets import Encoding, RealTargets, Targets, validate_inputs
+from dfwlearn.kernels.losses.squared import Squared
+from dfwlearn.kernels.losses.tweedie import tweedie
 from dfwlearn.kernels.matrix import Array
 
 
@@ -38,10 +41,19 @@ def _score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
 
 
 class RegressionMixin(RegressorMixin):
-    """A model whose scores are its predictions."""
+    """A model that predicts numbers."""
+
+    _power: float | None = None
+    """That of the deviance, if the model was fitted under a log link."""
+
+    def _link(self) -> Link:
+        return unchanged if self._power is None else positive_means
 
     def _metric(self, targets: Targets) -> RowMetric:
-        return MeanR2(targets)
+        assert isinstance(targets, RealTargets)
+        if self._power is None:
+            return MeanR2(targets.with_loss(Squared()))
+        return MeanD2(targets.with_loss(tweedie(self._power)), tweedie(self._power))
 
     def predict(self, X: Any) -> Any:
         """Predict the targets.
@@ -54,10 +66,10 @@ class RegressionMixin(RegressorMixin):
         Returns
         -------
         ndarray or lazy Dask array of shape (n_samples, n_targets), or (n_samples,) for a 1-D y
-            The predictions.
+            The predictions. Under a log link they are means, and not their logarithms.
         """
         predictor, features = prepare(self, X)
-        return predictor.apply(features, unchanged, np.shape(self.intercept_))
+        return predictor.apply(features, self._link(), np.shape(self.intercept_))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2, averaged over the targets. Dask input is reduced where it is.
@@ -75,7 +87,8 @@ class RegressionMixin(RegressorMixin):
         -------
         float
             The same figure as `sklearn.metrics.r2_score`. With missing targets, each target's
-            is taken over its observed rows, and one with fewer than two is left out.
+            is taken over its observed rows, and one with fewer than two is left out. Under a log
+            link it is each target's `sklearn.metrics.d2_tweedie_score` instead.
         """
         return _score(self, X, y, sample_weight)
 

@@ -88,6 +88,9 @@ _RULES = {
     )
     | _CALLABLE
     | _NONE,
+    "loss": one_of("squared_error", "huber", "poisson", "tweedie"),
+    "power": _number(lambda v: 1 <= v <= 2, "a number from 1 to 2"),
+    "delta": POSITIVE,
     "missing_targets": one_of("error", "ignore"),
     "offsets": one_of("both", "rows", "columns") | _NONE,
     "groups": _instance(list | tuple | range | np.ndarray, "a list") | _NONE,
@@ -135,6 +138,14 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
         "alpha",
         lambda mu, alpha: mu != "auto" and alpha is not None,
         "mu bounds the trace norm and alpha penalises it instead, so set only one",
+    ),
+    ("power", "loss", lambda p, loss: p != 1.5 and loss != "tweedie", "only 'tweedie' has a power"),
+    ("delta", "loss", lambda d, loss: d != 1 and loss != "huber", "only 'huber' has a delta"),
+    (
+        "standardize_targets",
+        "loss",
+        lambda is_scaled, loss: is_scaled and loss in ("poisson", "tweedie"),
+        "centred targets would be negative, and under a log link the weights have no units",
     ),
     (
         "step",

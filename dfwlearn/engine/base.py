@@ -210,9 +210,9 @@ class Engine(ABC):
         if self.watcher is not None:
             self.watcher.passed(self.passes)
 
-    def scan(self, function: Callable[..., Any], *args: Any) -> Any:
+    def scan(self, function: Callable[..., Any], *args: Any, share: float = 1.0) -> Any:
         """Return the sum over blocks of ``function(first row, *inputs, *args)``: one round."""
-        return self.sum(_Scan(function), *args)
+        return self.sum(_Scan(function), *args, share=share)
 
     def check_wanted(self) -> None:
         """Raise CancelledError if this runs in a task whose fit has failed or was interrupted."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from dfwlearn.inputs.convert import IMPUTE
 from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.targets import Encoding, Targets, checked_moments
 from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.losses.base import NullFit, NumberLoss
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.sample_size import SampleSize
@@ -99,9 +100,17 @@ def measure(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Name
 
 
 def _measure_folds(
-    start: int, X: Matrix, y: Matrix, w: Any, folds: Sequence[Fold | None], *args: Any
+    start: int,
+    X: Matrix,
+    y: Matrix,
+    w: Any,
+    folds: Sequence[Fold | None],
+    targets: Targets,
+    names: Names,
 ) -> tuple[Measures, ...]:
-    return tuple(measure(X, y, _training_weights(fold, start, y, w), *args) for fold in folds)
+    targets.check_range(y, start)
+    weights = (_training_weights(fold, start, y, w) for fold in folds)
+    return tuple(measure(X, y, own, targets, names) for own in weights)
 
 
 def measure_folds(
@@ -116,6 +125,10 @@ def _class_weighted(
 ) -> tuple[Moments, SampleSize]:
     w, by_class = _training_weights(fold, start, y, w), encoding.encode(y, None)[1]
     return column_moments(X, encoding.encode(y, w)[1]), SampleSize.of(w, len(y), by_class)
+
+
+def _on_targets(start: int, X: Matrix, y: Matrix, w: Any, function: Any, *rest: Any) -> Any:
+    return function(_chunk(start, X, y, w, *rest))
 
 
 def summarise(
@@ -144,6 +157,14 @@ def summarise(
     centre = moments.centre(fit_intercept, plain.scale if standardize else None)
     if fit_intercept:
         centre = centre.ignoring(moments.is_only_rounding)
+
+    def visit(function: Callable[..., Any], null: NullFit) -> Any:
+        share = len(null.weights) / (len(null.weights) + len(plain.mean))  # X is not read
+        rest = fold, replace(encoding, null=null), centre
+        return engine.scan(_on_targets, function, *rest, share=share)
+
+    if isinstance(encoding.loss, NumberLoss):
+        encoding = replace(encoding, null=encoding.loss.settled(encoding.null, of_targets, visit))
     stored, filled = counts / (engine.n_rows * len(moments.mean))
     # Least squares reads the rows once or twice, which a copy would not repay.
     is_sparse = 0 < filled < _MOSTLY_ZEROS * stored and counts[0] > _MANY_ENTRIES

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,15 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 
-from dfwlearn.engine.partition import Source
+from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.inputs import read
 from dfwlearn.inputs.column_labels import check_target_names, record_target_names
 from dfwlearn.inputs.convert import check_finite, describe, to_matrix, to_observed
 from dfwlearn.inputs.frames import Names
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.losses.base import NullFit, ScoreLoss, TargetKind
+from dfwlearn.kernels.losses.base import NullFit, NumberLoss, ScoreLoss, TargetKind
 from dfwlearn.kernels.losses.squared import Squared
-from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix
+from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, to_dense
 from dfwlearn.kernels.moments import Moments, column_moments
 from dfwlearn.kernels.observed import ObservedChunk, observed_moments
 
@@ -69,6 +71,7 @@ class Encoding:
         """Return the chunk of a block's rows, whose features are taken about `centre`."""
         kind = ObservedChunk if self.loss.is_masked else Chunk
         y, w = self.encode(y, w)
+        y = self.loss.stored(y) if isinstance(self.loss, NumberLoss) else y
         return kind(X, y, w, self.loss, len(self.null.intercept), centre, self.null.centre, start)
 
 
@@ -89,6 +92,9 @@ class Targets(ABC):
     def summarise(self, y: Matrix, w: Array | None) -> Any:
         """Check a piece, and return a summary that ``+`` pools with the others."""
 
+    def check_range(self, y: Matrix, start: int | None) -> None:  # noqa: B027
+        """Refuse values that the loss does not take; `start` is the first row, if that is known."""
+
     def check_whole(self, summary: Any) -> None:  # noqa: B027
         """Refuse what a fold may be, but the whole of y may not."""
 
@@ -100,11 +106,12 @@ class Targets(ABC):
 class RealTargets(Targets):
     """A table of numbers. For a masked loss, NaN stands for a value that was not observed."""
 
+    loss: NumberLoss
     flat = False
     """Whether y is a vector."""
 
     def __init__(
-        self, loss: ScoreLoss | None = None, can_skip: bool = True, standardize: bool = False
+        self, loss: NumberLoss | None = None, can_skip: bool = True, standardize: bool = False
     ) -> None:
         self.standardize = standardize
         self.loss = loss or Squared()
@@ -115,10 +122,39 @@ class RealTargets(Targets):
         found = read.numeric_source("y", y, partial(convert, name="y", vector=True))
         self.names, self.n_outputs = found.names, read.width(found.data)
         self.flat = self.names is None and (y if hasattr(y, "ndim") else np.asarray(y)).ndim == 1
+        if not is_lazy(y):
+            self.check_range(found.data, 0)
         return found
 
+    def with_loss(self, loss: NumberLoss) -> RealTargets:
+        """Return the same targets for another loss, which is masked if this one is."""
+        other = copy.copy(self)
+        other.loss = loss.masked() if self.loss.is_masked else loss
+        return other
+
+    def check_range(self, y: Matrix, start: int | None) -> None:
+        if not (self.loss.has_log_link and y.shape[0]):
+            return
+        has_zeros = sp.issparse(y) and not self.loss.is_masked and y.nnz < math.prod(y.shape)
+        if has_zeros and np.any(self.loss.refuses(np.zeros(1))):
+            row = int(np.argmax(np.diff(y.indptr) < y.shape[1]))
+            column = int(np.argmax(to_dense(y[[row]])[0] == 0))
+        elif np.any(is_refused := self.loss.refuses(y.data if sp.issparse(y) else y)):
+            first = int(np.argmax(is_refused))
+            row, column = divmod(first, y.shape[1])
+            if sp.issparse(y):
+                row, column = int(np.searchsorted(y.indptr, first, "right")) - 1, y.indices[first]
+        else:
+            return
+        where = f"row {row} of one of its chunks" if start is None else f"row {start + row}"
+        raise ValueError(
+            f"Column {describe(column, self.names)} of y holds {y[row, column]:g} in {where}, but "
+            f"{self.loss} needs {self.loss.allowed}. Correct the value, or use another loss."
+        )
+
     def summarise(self, y: Matrix, w: Array | None) -> Moments:
-        return checked_moments(y, w, "y", self.names, self._hint, self.loss.is_masked)
+        moments = checked_moments(y, w, "y", self.names, self._hint, self.loss.is_masked)
+        return replace(moments, sums=self.loss.sums(y, w))
 
     def check_whole(self, summary: Moments) -> None:
         if (empty := np.flatnonzero(summary.weight == 0)).size:

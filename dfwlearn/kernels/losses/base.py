@@ -155,7 +155,7 @@ class ScoreLoss(Loss, ABC):
 
     @abstractmethod
     def derivatives(self, scores: Array, y: Any, w: Array | None) -> Derivatives:
-        """Return the loss less its `constants`, and its derivatives. It may overwrite the scores."""
+        """Return the loss less its `constants`, and derivatives. It may overwrite the scores."""
 
     @abstractmethod
     def intercept_change(self, null: NullFit, grad_b: Array) -> Array:

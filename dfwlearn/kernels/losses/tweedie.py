@@ -61,6 +61,9 @@ class Tweedie(NumberLoss):
         self.parameter, self._q = power, 2 - power
         self.allowed = "targets of at least 0" if self._q else "targets above 0"
 
+    def __str__(self) -> str:
+        return f"loss='tweedie' with power={self.parameter:g}"
+
     def refuses(self, y: Array) -> Array:
         return y < 0 if self._q else y <= 0
 
@@ -191,6 +194,9 @@ class Poisson(Tweedie):
 
     def __init__(self) -> None:
         super().__init__(1.0)
+
+    def __str__(self) -> str:
+        return "loss='poisson'"
 
     def _terms(self, scores: Array, y: Array) -> tuple[Array, Array, Array]:
         scores = np.minimum(scores, _most_exponent(scores.dtype))

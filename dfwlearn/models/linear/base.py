@@ -95,7 +95,7 @@ def _solver(
         engine, targets, draft.fit_intercept, names, None, draft.standardize, measures
     )
     tables = [] if draft.standardize else [Table("X", summary.moments, names, "standardize")]
-    if isinstance(targets, RealTargets) and not targets.standardize:
+    if isinstance(targets, RealTargets) and not (targets.standardize or targets.loss.has_log_link):
         tables.append(Table("y", summary.of_targets, targets.names, "standardize_targets"))
     warn_of_unequal_scales(*tables)
     summary.bind_chunks(engine)

@@ -7,13 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import RegressorMixin
 from sklearn.utils import column_or_1d
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base.estimator import FrankWolfeEstimator, public
-from dfwlearn.base.metrics import MeanR2
-from dfwlearn.base.predictor import Predictor, unchanged
+from dfwlearn.base.predictor import Predictor
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import Source
 from dfwlearn.fitting.context import FitContext
@@ -25,6 +23,7 @@ from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.linear.group_summary import GroupSummary, summarise_groups
 from dfwlearn.models.linear.group_table import GroupColumn, as_table
+from dfwlearn.models.linear.regression_loss import RegressionLossMixin, power_of
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.batches import Batches
@@ -45,7 +44,7 @@ def _by_group(position: int, table: Array, X: Matrix, _: Array) -> Array:
 
 
 class _GroupSolver(LinearSolver):
-    """Gives the corrective solver each group's normal equations, so that it reads no row."""
+    """For least squares, the corrective solver gets each group's normal equations, and no row."""
 
     def __init__(self, engine: Engine, summary: GroupSummary, options: Options) -> None:
         super().__init__(engine, summary.problem, options, "auto")
@@ -55,19 +54,19 @@ class _GroupSolver(LinearSolver):
         return self._expected.norm or 1.0, self._expected
 
     def _make_objective(self) -> Objective:
-        if not self.options.sees_all_rows:
+        if not (self.options.sees_all_rows and self.problem.loss.is_quadratic):
             return super()._make_objective()
         return GroupEquationsObjective(self.problem, Batches(self.engine), *self._equations)
 
 
 @public
-class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
+class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
     """A linear model for each school, shop or patient of one long table.
 
     A group's model is a common model plus its own deviation, intercept included. The common model
-    is that of a linear mixed model, with a ridge penalty. The deviations then minimise half the
-    squared error, subject to a bound on the trace norm of their matrix, so that the groups differ
-    in a few shared ways. That norm charges more for directions in which the mixed model finds that
+    is that of a mixed model, with a ridge penalty. The deviations then minimise the `loss`,
+    subject to a bound on the trace norm of their matrix, so that the groups differ in a few
+    shared ways. That norm charges more for directions in which the mixed model finds that
     they hardly differ. A group that `fit` has not seen gets the common model.
 
     Parameters
@@ -82,6 +81,14 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
     standardize : bool, default=False
         Whether the bound applies to the weights of columns scaled to unit variance, as after a
         StandardScaler. X is not copied, and weights and predictions stay in your units.
+    loss : {"squared_error", "huber", "poisson", "tweedie"}, default="squared_error"
+        "huber" resists outliers in y. "poisson" is for counts, and "tweedie" for amounts that are
+        never negative; both have a log link, and their loss is half the deviance.
+    power : float, default=1.5
+        The variance of a "tweedie" target is its mean to this power, from 1 (Poisson) to 2 (gamma).
+    delta : float, default=1.0
+        The error from which the "huber" loss is linear, in the units of the targets as they are
+        fitted.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -178,6 +185,9 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         group_column: str | int,
         alpha: float | None = None,
         standardize: bool = False,
+        loss: str = "squared_error",
+        power: float = 1.5,
+        delta: float = 1.0,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -195,6 +205,9 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         self.group_column = group_column
         self.alpha = alpha
         self.standardize = standardize
+        self.loss = loss
+        self.power = power
+        self.delta = delta
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle
@@ -230,16 +243,19 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             read.check_columns(draft, X, names, reset=not context.is_warm)
             column = GroupColumn.find(self.group_column, X, draft.n_features_in_)
             column.check_others_are_numeric(X)
-            sources = self._with_targets(read.source("X", X, column.features), y, sample_weight)
+            targets = RealTargets(self._loss(), can_skip=False)
+            features = read.source("X", X, column.features)
+            sources = self._with_targets(features, targets, y, sample_weight)
             engine = context.load([*sources, read.source("the groups", X, column.ids)])
-            summary = summarise_groups(engine, column, names, self.standardize)
+            summary = summarise_groups(engine, column, targets, names, self.standardize)
             bind_chunks(engine, summary.common.chunk)
-            previous = self._previous(summary) if context.is_warm else None
+            previous = self._previous(summary) if context.is_warm and self._keeps_link() else None
             return _GroupSolver(engine, summary, context.options()).fit(context, summary, previous)
 
-    def _with_targets(self, X: Source, y: Any, sample_weight: Any) -> list[Source]:
+    def _with_targets(
+        self, X: Source, targets: RealTargets, y: Any, sample_weight: Any
+    ) -> list[Source]:
         read.require_y(self, y)
-        targets = RealTargets(can_skip=False)
         sources = [X, targets.source(y), read.weights(sample_weight, X)]
         if targets.n_outputs != 1:
             raise ValueError(f"y should be a 1d array, but has {targets.n_outputs} columns.")
@@ -259,7 +275,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         self.common_intercept_, self.intercept_ = float(intercepts[0]), intercepts[1:]
         self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
-        self._position = position
+        self._position, self._power = position, power_of(common.loss)
 
     def _table(self) -> Array:
         """Return the common model and then each group's, with intercepts in the ids' column."""
@@ -298,7 +314,7 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
             The predictions.
         """
         predictor, features = self._prepare(X)
-        return predictor.apply(features, unchanged, ())
+        return predictor.apply(features, self._link(), ())
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2 over all rows. Dask input is reduced where it is.
@@ -315,8 +331,9 @@ class TraceNormGroupedRegressor(RegressorMixin, FrankWolfeEstimator):
         Returns
         -------
         float
-            The same figure as `sklearn.metrics.r2_score`.
+            The same figure as `sklearn.metrics.r2_score`, or under a log link `d2_tweedie_score`.
         """
         predictor, features = self._prepare(X)
-        sources = self._with_targets(features, y, sample_weight)
-        return MeanR2(RealTargets(can_skip=False)).score(predictor, sources)
+        targets = RealTargets(self._loss(), can_skip=False)
+        sources = self._with_targets(features, targets, y, sample_weight)
+        return self._metric(targets).score(predictor, sources)

@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 
 from dfwlearn.base.estimator import public
 from dfwlearn.base.links import Link, one_vs_rest
-from dfwlearn.base.metrics import LogLikelihood, RowMetric
+from dfwlearn.base.metrics import MeanLoss, RowMetric
 from dfwlearn.base.mixins import TopKMixin
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
@@ -364,5 +364,7 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         self.verbose = verbose
         self.callback = callback
 
-    def _cv_metric(self, targets: Targets) -> RowMetric:
-        return LogLikelihood() if self._multilabel else self._metric(targets)
+    def _cv_metric(self, whole: DataSummary) -> RowMetric:
+        if not self._multilabel:
+            return self._metric(whole.targets)
+        return MeanLoss(Logistic(), whole.problem.null.centre.divisors)

@@ -8,23 +8,24 @@ import numpy as np
 from sklearn.base import MultiOutputMixin
 
 from dfwlearn.base.estimator import public
-from dfwlearn.base.mixins import RegressionMixin
+from dfwlearn.base.metrics import MeanLoss, RowMetric
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs.targets import RealTargets, Targets
-from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.regression_loss import RegressionLossMixin, power_of
 from dfwlearn.models.linear.selection import CrossValidationMixin
+from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
 
 @public
-class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLinearModel):
+class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNormLinearModel):
     """Linear regression for many targets that share a few directions in feature space.
 
     Minimises ``0.5 * ||X W + b - Y||^2`` subject to ``||W||_* <= mu``, where the trace norm
-    ``||W||_*`` is the sum of the singular values.
+    ``||W||_*`` is the sum of the singular values. Another `loss` can take the place of the squares.
 
     Parameters
     ----------
@@ -33,6 +34,14 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         picks one by an estimate of how well it would predict new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
+    loss : {"squared_error", "huber", "poisson", "tweedie"}, default="squared_error"
+        "huber" resists outliers in y. "poisson" is for counts, and "tweedie" for amounts that are
+        never negative; both have a log link, and their loss is half the deviance.
+    power : float, default=1.5
+        The variance of a "tweedie" target is its mean to this power, from 1 (Poisson) to 2 (gamma).
+    delta : float, default=1.0
+        The error from which the "huber" loss is linear, in the units of the targets as they are
+        fitted.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -137,6 +146,9 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         mu: float | str = "auto",
         *,
         alpha: float | None = None,
+        loss: str = "squared_error",
+        power: float = 1.5,
+        delta: float = 1.0,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -157,6 +169,9 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
     ) -> None:
         self.mu = mu
         self.alpha = alpha
+        self.loss = loss
+        self.power = power
+        self.delta = delta
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle
@@ -198,13 +213,18 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionMixin, TraceNormLi
         return fit_linear_model(self, X, y, sample_weight)
 
     def _targets(self, y: Any) -> Targets:
-        loss = Squared().masked() if self.missing_targets == "ignore" else Squared()
+        loss = self._loss().masked() if self.missing_targets == "ignore" else self._loss()
         return RealTargets(loss, standardize=self.standardize_targets)
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
         assert isinstance(summary.targets, RealTargets)
         self.loadings_ = V
         self.intercept_ = b[0] if summary.targets.flat else b
+        self._power = power_of(summary.problem.loss)
+
+    def _previous(self, summary: DataSummary) -> Iterate:
+        previous = super()._previous(summary)
+        return previous if self._keeps_link() else summary.problem.zero
 
 
 @public
@@ -219,8 +239,16 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
     cv : int, splitter or iterable of splits, default=None
         As in scikit-learn; None means 5 folds, stratified for a classifier.
     scoring : str or callable, default=None
-        As in scikit-learn. None means `score`, which is computed where the rows are; any other
-        scorer brings a fold's targets and predictions to the driver.
+        As in scikit-learn. None means `score` for the squared error, and else minus the loss of a
+        row. Any other scorer brings a fold's targets and predictions to the driver.
+    loss : {"squared_error", "huber", "poisson", "tweedie"}, default="squared_error"
+        "huber" resists outliers in y. "poisson" is for counts, and "tweedie" for amounts that are
+        never negative; both have a log link, and their loss is half the deviance.
+    power : float, default=1.5
+        The variance of a "tweedie" target is its mean to this power, from 1 (Poisson) to 2 (gamma).
+    delta : float, default=1.0
+        The error from which the "huber" loss is linear, in the units of the targets as they are
+        fitted.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -327,6 +355,9 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         *,
         cv: Any = None,
         scoring: Any = None,
+        loss: str = "squared_error",
+        power: float = 1.5,
+        delta: float = 1.0,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -347,6 +378,9 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         self.mus = mus
         self.cv = cv
         self.scoring = scoring
+        self.loss = loss
+        self.power = power
+        self.delta = delta
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle
@@ -363,3 +397,8 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         self.random_state = random_state
         self.verbose = verbose
         self.callback = callback
+
+    def _cv_metric(self, whole: DataSummary) -> RowMetric:
+        if whole.encoding.loss.is_quadratic:
+            return self._metric(whole.targets)
+        return MeanLoss(whole.encoding.loss, whole.problem.null.centre.divisors)

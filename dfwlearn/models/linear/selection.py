@@ -22,7 +22,6 @@ from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.inputs import read
-from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
 from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
 from dfwlearn.models.linear.fold_data import FoldData
@@ -198,9 +197,9 @@ class CrossValidationMixin(TraceNormLinearModel):
             warn_if_at_an_end(found, best)
         return float(self.mus_[best])
 
-    def _cv_metric(self, targets: Targets) -> RowMetric:
+    def _cv_metric(self, whole: DataSummary) -> RowMetric:
         """Return what ``scoring=None`` measures."""
-        return self._metric(targets)
+        return self._metric(whole.targets)
 
     def _fold_scoring(
         self, data: FoldData, whole: DataSummary, routed: Routed
@@ -221,7 +220,7 @@ class CrossValidationMixin(TraceNormLinearModel):
 def _own_scores(
     data: FoldData, whole: DataSummary, folds: list[Fold], models: list[list[Any]]
 ) -> list[list[float]]:
-    metric = models[0][0]._cv_metric(whole.targets)
+    metric = models[0][0]._cv_metric(whole)
     applied = [
         [model._predictor(True, whole.problem.design.names) for model in own] for own in models
     ]

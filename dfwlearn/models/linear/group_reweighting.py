@@ -1,0 +1,106 @@
+"""The mixed model of a loss other than the squared error, by penalised quasi-likelihood.
+
+Near the current scores, the loss is like a weighted least-squares problem with the same gradient.
+The linear mixed model is fitted to that, again and again (Breslow and Clayton, 1993).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dfwlearn.engine.base import Engine
+from dfwlearn.kernels.losses.squared import Squared
+from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, row_dots, to_dense
+from dfwlearn.kernels.moments import Moments, column_moments
+from dfwlearn.models.linear.group_fits import CommonModel, MixedFits, group_codes
+from dfwlearn.models.linear.mixed_model import MixedModel
+
+_MOST_ROUNDS = 30  # in one, a count's score falls by at most 1, and no mean is e^30 too high
+_SETTLED = 1e-4  # of the loss: a smaller change moves the scores by a hundredth of the noise
+_OVERSHOT = 1.2  # times the last loss; less can come of a new estimate of the covariance
+_HALVINGS = 60  # of a step that overshot, which leave nothing of it
+# Of its group's mean: a row's least weight, so that no outlier inflates the estimate of the noise.
+_LEAST_WEIGHT = 0.1
+
+
+@dataclass(frozen=True)
+class _Models:
+    """Every group's model."""
+
+    common: CommonModel
+    deviations: Array
+
+    def halfway_to(self, other: _Models) -> _Models:
+        first, second = self.common, other.common
+        level = Centre(None, (first.y_centre.mean + second.y_centre.mean) / 2)
+        common = replace(second, y_centre=level, weights=(first.weights + second.weights) / 2)
+        deviations = (self.deviations if self.deviations.size else 0) + other.deviations
+        return _Models(common, deviations / 2)
+
+    def scores(self, X: Matrix, codes: Array) -> Array:
+        Z, scores = self.common.project(X)
+        return (scores + row_dots(Z, self.deviations[codes]))[:, None]
+
+
+def _survey(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, models: _Models) -> Any:
+    """Return the loss, and each group's working weight and sample weight."""
+    loss, groups = models.common.loss, models.common.groups
+    codes, w = group_codes(ids, groups), np.ones(len(ids)) if w is None else w
+    scores, y = models.scores(X, codes), to_dense(y).astype(np.float64)
+    working, constants = loss.working_weights(scores, y)[:, 0], loss.constants(y)
+    value = loss.derivatives(scores, y, w).value + (0.0 if constants is None else w @ constants)
+    return value, *(np.bincount(codes, each, len(groups)) for each in (w * working, w))
+
+
+def _on_working_rows(
+    start: int,
+    X: Matrix,
+    y: Matrix,
+    w: Any,
+    ids: Array,
+    models: _Models,
+    floors: Array,
+    function: Callable[..., Any],
+    *args: Any,
+) -> Any:
+    """Call `function` with the targets and weights of the least-squares problem."""
+    loss, codes = models.common.loss, group_codes(ids, models.common.groups)
+    scores, y = models.scores(X, codes), to_dense(y).astype(np.float64)
+    working = np.maximum(loss.working_weights(scores, y), floors[codes, None])
+    targets = scores - loss.derivatives(scores.copy(), y, None).residual / working
+    return function(start, X, targets, working[:, 0] * (1.0 if w is None else w), ids, *args)
+
+
+def _target_moments(start: int, X: Matrix, y: Array, w: Array, ids: Array) -> Moments:
+    return column_moments(y, w)
+
+
+def fit_reweighted(
+    engine: Engine, blank: CommonModel, spread: float, n: float, position: int, is_varying: Array
+) -> tuple[CommonModel, MixedModel, Array]:
+    """Return the common model along the axes, the mixed model, and the groups' Gram matrices."""
+    models, axes = _Models(blank, np.zeros((len(blank.groups), 0))), None
+    value, working, weights = engine.scan(_survey, models)
+    for _ in range(_MOST_ROUNDS):
+        floors = _LEAST_WEIGHT * working / np.maximum(weights, TINY)
+        scan = partial(engine.scan, _on_working_rows, models, floors)
+        targets = scan(_target_moments)
+        plain = replace(blank, y_centre=targets.centre(True), loss=Squared())
+        fits = MixedFits(scan, plain, spread, targets, n)
+        axes = fits.axes(position, is_varying) if axes is None else axes
+        mixed, grams = fits.along(axes)
+        common = replace(plain, weights=mixed.common, shape=axes, loss=blank.loss)
+        last, before, models = models, value, _Models(common, mixed.deviations)
+        for _ in range(_HALVINGS):
+            value, working, weights = engine.scan(_survey, models)
+            if value <= _OVERSHOT * abs(before):
+                break
+            models = last.halfway_to(models)
+        if abs(value - before) <= _SETTLED * abs(value) or not targets.variance[0]:
+            break
+    return models.common, mixed._replace(deviations=models.deviations), grams
