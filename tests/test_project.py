@@ -19,10 +19,7 @@ NUMERICS = {"solvers", "objectives", "oracles", "engine", "kernels"}
 SHARED = {"choice", "fitting", "base", "inputs"}
 FAMILIES = ["linear", "completion", "metric", "sparse", "decentralized", "custom"]
 MAY_IMPORT = {
-    **{
-        f"models.{family}": NUMERICS | {"choice", "fitting", "base", "inputs"}
-        for family in FAMILIES
-    },
+    **{f"models.{family}": NUMERICS | SHARED for family in FAMILIES},
     "choice": NUMERICS | {"fitting"},
     "fitting": NUMERICS | {"base", "inputs"},
     "base": NUMERICS | {"inputs"},

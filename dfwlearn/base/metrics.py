@@ -22,6 +22,7 @@ from dfwlearn.kernels.losses.base import ScoreLoss, TargetKind
 from dfwlearn.kernels.losses.tweedie import Tweedie
 from dfwlearn.kernels.matrix import Array, Matrix, entries, take_rows, tile_rows, tiles, to_dense
 from dfwlearn.kernels.moments import Moments
+from dfwlearn.objectives.problem import Problem
 
 
 class RowMetric(ABC):
@@ -119,9 +120,21 @@ class MeanLoss(RowMetric):
 
     loss: ScoreLoss
     scale: Array
+    least: Array | float = -np.inf
+    """Lower scores count as this."""
+
+    @classmethod
+    def for_folds(cls, problem: Problem) -> MeanLoss:
+        """Return the held-out loss of the folds of a problem."""
+        loss, null = problem.loss, problem.null
+        assert isinstance(loss, ScoreLoss)
+        if not (isinstance(loss, Tweedie) and null.is_free):
+            return cls(loss, null.centre.divisors)
+        # A fold without any event of a target predicts 0, and that one loss would swamp the rest.
+        return cls(loss, null.centre.divisors, null.intercept - np.log(problem.design.n_rows))
 
     def predictions(self, scores: Array) -> Array:
-        return scores
+        return np.maximum(scores, self.least)
 
     def compare(self, predicted: Array, y: Matrix, w: Array) -> Array:
         if self.loss.targets is TargetKind.INDICATORS:

@@ -14,13 +14,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.choice.ridge_path import (
-    MARGIN,
-    RidgePath,
-    best_of,
-    ridge_penalties,
-    turn_of,
-)
+from dfwlearn.choice.dealing import dealt, row_keys
+from dfwlearn.choice.ridge_path import MARGIN, RidgePath, best_of, ridge_penalties, turn_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import stack
 from dfwlearn.kernels.chunk import Chunk
@@ -30,9 +25,7 @@ from dfwlearn.objectives.problem import Problem
 
 _MOST_ROWS = 1500  # beyond it, the folds' decompositions cost several times the fit
 _MOST_TARGET_ENTRIES = 2**25  # or 256 MB
-_FOLDS = 5
 _NULL = 1e-13  # of the largest eigenvalue of X X^T: a smaller one is rounding
-_SAME_KEY = 1e-10  # of the range of the keys: rows that are closer are repeats
 _STRIDE = 4  # penalties of a grid, while the best is only being located
 
 
@@ -44,24 +37,13 @@ class _Rows:
         self.y_unit = math.sqrt(2 * problem.null.value / problem.design.weight)
         self.X, self.Y, self.w = X / self.x_unit, Y / self.y_unit, w / w.sum()
         self.has_intercept = problem.design.has_intercept
-        self.folds = _folds(self.X, self.Y)
+        self.folds = dealt(row_keys(self.X, self.Y))
         self.kernel = to_dense(self.X @ self.X.T)
         self.basis = None
         """Of the span of the rows of Y, if they are fewer than its columns."""
         if len(Y) < Y.shape[1]:
             self.basis, triangle = np.linalg.qr(self.Y.T)
             self.Y = triangle.T
-
-
-def _folds(X: Matrix, Y: Array) -> Array:
-    """Deal the rows to folds by their values, so that order plays no part and repeats stay one."""
-    rng = np.random.default_rng(0)
-    by_X, by_Y = (A @ rng.standard_normal(A.shape[1]) for A in (X, Y))
-    keys = by_X / (np.ptp(by_X) or 1.0) + by_Y / (np.ptp(by_Y) or 1.0)
-    order = np.argsort(keys)
-    folds = np.empty(len(order), np.intp)
-    folds[order] = np.append(0, np.cumsum(np.diff(keys[order]) > _SAME_KEY)) % _FOLDS
-    return folds
 
 
 class _Fit:

@@ -144,7 +144,7 @@ class TraceNormSolver(ABC):
     def solve(self, penalty: Penalty, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""
         problem = self.problem
-        history.penalty, history.scale = penalty, problem.null.value
+        history.penalty, history.scale = penalty, problem.null.scale
         if problem.is_trivial:
             history.record(problem.zero, problem.null.value, 0.0, 0, 0, bound=0.0)
             history.outcome = Outcome.CONVERGED

@@ -196,7 +196,7 @@ def conclude(
     point = proof.point
     gap = proof.gap
     problem = objective.problem
-    at, at_zero = point.at, problem.null.value
+    at, at_zero = point.at, problem.null.scale
     stored = storage_error(objective, at, point.inner)
     is_converged = gap <= target
     if final and not is_converged:

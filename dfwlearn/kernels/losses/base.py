@@ -54,12 +54,19 @@ class NullFit:
     """None unless the best intercept moves with W."""
     totals: Array | None = None
     """The weighted sum of each output's targets, if outputs can be rare."""
+    typical: float = math.inf
+    """What the loss would be without gross outliers, if those can make up most of it."""
 
     @classmethod
     def at_zero(cls, value: float, weights: Array, offset: Array | float = 0.0) -> NullFit:
         """Return that of a model without an intercept, whose targets have lost an `offset`."""
         zeros = np.zeros(len(weights))
         return cls(value, zeros, weights, Centre(None, zeros + offset))
+
+    @property
+    def scale(self) -> float:
+        """The loss of which a tolerance is a share."""
+        return min(self.value, self.typical)
 
     @property
     def is_free(self) -> bool:

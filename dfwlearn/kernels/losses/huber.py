@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 200  # toward the best intercept: enough to halve any bracket down to its last digits
 _SETTLED = 1e-10  # of the loss, which a further step would have to gain
+_TYPICAL = 3  # times the loss of a typical error: a little more than the mean loss of normal errors
 _LONGEST_STEP = 8  # times the reweighted step, which is about that much too short at a small delta
 
 
@@ -55,13 +56,17 @@ class Huber(NumberLoss):
         room = Room(zeros, 0.0) if fit_intercept else None
         return NullFit(math.nan, zeros, zeros + summary.weight, centre, room)
 
+    def _log_size(self, errors: Array) -> Array:
+        """Return a measure whose mean is hardly moved by a few errors of any size."""
+        return np.log1p(np.abs(errors, dtype=np.float64) / self.parameter)
+
     def _at_centre(self, chunk: Chunk) -> Array:
-        """Return each output's loss, slope, curvature and working weight at scores of 0."""
-        sums = np.zeros((4, chunk.n_outputs))
+        """Return each output's loss, slope, curvature, working weight and log error at 0."""
+        sums = np.zeros((5, chunk.n_outputs))
         for rows in tiles(chunk.X.shape[0], chunk.tile_height):
             y, w = chunk.targets(rows), chunk.weights(rows)
             weights, ones = self.working_weights(0 * y, y), np.ones(rows.stop - rows.start)
-            each = *self._terms(-y), np.floor(weights), weights
+            each = *self._terms(-y), np.floor(weights), weights, self._log_size(y)
             sums += [chunk.spread(scale_rows(values, w), rows).T @ ones for values in each]
         return sums
 
@@ -69,7 +74,7 @@ class Huber(NumberLoss):
         """Move the centre to the best intercept, by Newton's method within a bracket."""
         low, high = np.outer([-np.inf, np.inf], np.ones(len(null.weights)))
         for _ in range(_MOST_STEPS):
-            values, slopes, curvatures, weights = visit(self._at_centre, null)
+            values, slopes, curvatures, weights, logs = visit(self._at_centre, null)
             steps = -slopes / (np.maximum(curvatures, weights / _LONGEST_STEP) + TINY)
             here = null.centre.mean
             low, high = np.where(slopes < 0, here, low), np.where(slopes > 0, here, high)
@@ -80,7 +85,10 @@ class Huber(NumberLoss):
             is_beyond = is_open & ((there <= low) | (there >= high))
             there[is_beyond] = (low[is_beyond] + high[is_beyond]) / 2
             null = replace(null, centre=replace(null.centre, after=np.where(is_open, there, here)))
-        null = replace(null, value=float(values[(summary.variance > 0) | (not null.is_free)].sum()))
+        value = float(values[(summary.variance > 0) | (not null.is_free)].sum())
+        errors = self.parameter * np.expm1(logs / np.maximum(null.weights, TINY))
+        typical = _TYPICAL * float(null.weights @ self._terms(errors)[0])
+        null = replace(null, value=value, typical=typical or math.inf)
         slope = self.cancelled(null)[1]
         offsets = np.abs(null.centre.scaled(summary.filled().mean - null.centre.mean))
         room = Room(slope * null.weights, slope, offsets + slope / 2)
@@ -91,7 +99,7 @@ class Huber(NumberLoss):
 
     def noise(self, null: NullFit, weight: float, observations: float) -> tuple[float, float]:
         slope = self.cancelled(null)[1]
-        error = 2 * null.value / null.weights.sum() / slope
+        error = 2 * null.scale / null.weights.sum() / slope
         return slope**2 * null.weights.mean() / weight, error
 
     def dispersion(self, null: NullFit, value: float, by_output: Array) -> float:

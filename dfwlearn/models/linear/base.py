@@ -26,6 +26,7 @@ from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
 from dfwlearn.kernels.losses.base import LEAST_SHARE
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.linear.checked_radius import CheckedSolver
 from dfwlearn.models.linear.one_reading import Reading, read_once, suits_one_reading
 from dfwlearn.models.linear.representation import FORCED, LinearSolver, check_dense_fits
 from dfwlearn.objectives.iterate import Iterate
@@ -100,6 +101,8 @@ def _solver(
     warn_of_unequal_scales(*tables)
     summary.bind_chunks(engine)
     problem = summary.problem
+    if isinstance(targets, RealTargets) and not targets.loss.is_quadratic:
+        return summary, CheckedSolver(engine, summary, options, context.parameters)
     if reading is not None:
         sums = NormalEquations(*reading.comoments.about(problem.design.centre, problem.null.centre))
     return summary, LinearSolver(engine, problem, options, draft.representation, sums)

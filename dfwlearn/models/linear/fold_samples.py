@@ -92,7 +92,7 @@ class _FoldOnSample:
             self.is_anchored = True
         for mu in mus:
             history, bound = History(engine), NormBound(float(mu))
-            history.penalty, history.scale = bound, objective.null.value
+            history.penalty, history.scale = bound, objective.null.scale
             start = bound.project(self.anchor.at)
             run = CorrectiveRun(objective, bound, start, self.options, history, self.correction)
             history.outcome = run.finish()

@@ -401,4 +401,4 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
     def _cv_metric(self, whole: DataSummary) -> RowMetric:
         if whole.encoding.loss.is_quadratic:
             return self._metric(whole.targets)
-        return MeanLoss(whole.encoding.loss, whole.problem.null.centre.divisors)
+        return MeanLoss.for_folds(whole.problem)

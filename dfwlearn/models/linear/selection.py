@@ -15,52 +15,24 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from dfwlearn.base.metrics import RowMetric
-from dfwlearn.base.predictor import Predictor
-from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.inputs import read
-from dfwlearn.kernels.matrix import Array, Matrix, tiles
+from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
 from dfwlearn.models.linear.fold_data import FoldData
 from dfwlearn.models.linear.fold_fits import FoldFits
 from dfwlearn.models.linear.folds import counted_folds, listed_folds
 from dfwlearn.models.linear.grid import Scored, best_index, search_grid, warn_if_at_an_end
+from dfwlearn.models.linear.held_out import held_out_scores
 from dfwlearn.models.linear.routing import Routed, make_router, route
 from dfwlearn.models.linear.scorers import fold_scorer, names_no_label, takes_weights
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.penalty import NormBound
 
-_TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
 _DEFAULT_FOLDS = 5  # scikit-learn's
-
-
-def _held_out(
-    start: int,
-    X: Matrix,
-    y: Matrix,
-    w: Array | None,
-    fold: Fold,
-    metric: RowMetric,
-    models: list[Predictor],
-) -> Any:
-    """Return the metric's sums on the test rows of a block, for each model."""
-    counts = fold.counts(start, y)[1]
-    test = np.flatnonzero(counts)
-    total = NOTHING
-    for part in tiles(len(test), _TEST_ROWS):
-        rows = test[part]
-        data = X[rows], y[rows], counts[rows] * (1.0 if w is None else w[rows])
-        total = add(total, tuple(metric.sums(*data, model) for model in models))
-    return total
-
-
-def _all_held_out(
-    start: int, X: Matrix, y: Matrix, w: Any, folds: list[tuple[Fold, Any]], metric: RowMetric
-) -> tuple[Any, ...]:
-    return tuple(_held_out(start, X, y, w, fold, metric, models) for fold, models in folds)
 
 
 def _metadata_sources(routed: Routed) -> list[Source]:
@@ -224,8 +196,7 @@ def _own_scores(
     applied = [
         [model._predictor(True, whole.problem.design.names) for model in own] for own in models
     ]
-    by_fold = data.engine.scan(_all_held_out, list(zip(folds, applied, strict=True)), metric)
-    return [[metric.value(sums) for sums in own] for own in by_fold]
+    return held_out_scores(data.engine, folds, applied, metric)
 
 
 def _scorers_scores(

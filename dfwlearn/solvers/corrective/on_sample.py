@@ -65,7 +65,7 @@ class RunOnSample(CorrectiveRun):
             self.penalty = NormPenalty(alpha=search.alpha)
         surplus = objective.rows_per_weight(whole.at.rank)
         gap = self._gap(point, proposal)
-        tol = max(self.options.tol, gap / surplus / objective.null.value)
+        tol = max(self.options.tol, gap / surplus / objective.null.scale)
         self.is_final = search is None and tol <= _MARGIN * self.options.tol
         self._point, self._proposal = point, proposal
         self._schedule = Schedule(objective, tol, point)

@@ -45,7 +45,7 @@ class Schedule:
 
     def __init__(self, objective: Objective, tol: float, start: Linearization) -> None:
         self._objective, self._rank = objective, start.at.rank
-        self._at_zero = objective.null.value
+        self._at_zero = objective.null.scale
         self.target = tol * self._at_zero
         self._steps, self._is_growing = _STEPS, not self._rank
         self._alpha = start.multiplier or math.inf

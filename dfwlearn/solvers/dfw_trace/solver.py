@@ -103,7 +103,7 @@ class _Run:
     def certify(self, history: History, hint: Array, is_final: bool) -> Outcome | None:
         """Return whether the run has converged or stalled, or None if it has done neither."""
         objective, penalty = self.objective, self.penalty
-        target = self.options.tol * objective.null.value
+        target = self.options.tol * objective.null.scale
         objective.rows.resample(math.inf, self.options.rng)
         point = objective.linearize(penalty.project(history.iterate), np.float64)
         hints = hint[:, None]
@@ -120,7 +120,7 @@ def solve_dfw_trace(
 ) -> Outcome:
     """Run epochs of one atom each from `start`."""
     run = _Run(objective, penalty, start, options)
-    target = options.tol * objective.null.value
+    target = options.tol * objective.null.scale
     atom, iterations = run.find_atom(1, None)
     next_check = 0
     for epoch in range(1, options.max_iter + 1):

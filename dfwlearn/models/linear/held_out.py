@@ -1,0 +1,49 @@
+"""Scores the models of all the folds on their test rows, in one pass."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dfwlearn.base.metrics import RowMetric
+from dfwlearn.base.predictor import Predictor
+from dfwlearn.engine.base import NOTHING, Engine, add
+from dfwlearn.fitting.summary import Fold
+from dfwlearn.kernels.matrix import Array, Matrix, tiles
+
+_TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
+
+
+def _held_out(
+    start: int,
+    X: Matrix,
+    y: Matrix,
+    w: Array | None,
+    fold: Fold,
+    metric: RowMetric,
+    models: list[Predictor],
+) -> Any:
+    """Return the metric's sums on the test rows of a block, for each model."""
+    counts = fold.counts(start, y)[1]
+    test = np.flatnonzero(counts)
+    total = NOTHING
+    for part in tiles(len(test), _TEST_ROWS):
+        rows = test[part]
+        data = X[rows], y[rows], counts[rows] * (1.0 if w is None else w[rows])
+        total = add(total, tuple(metric.sums(*data, model) for model in models))
+    return total
+
+
+def _all_held_out(
+    start: int, X: Matrix, y: Matrix, w: Any, folds: list[tuple[Fold, Any]], metric: RowMetric
+) -> tuple[Any, ...]:
+    return tuple(_held_out(start, X, y, w, fold, metric, models) for fold, models in folds)
+
+
+def held_out_scores(
+    engine: Engine, folds: list[Fold], models: list[list[Predictor]], metric: RowMetric
+) -> list[list[float]]:
+    """Return the score of each model of each fold."""
+    by_fold = engine.scan(_all_held_out, list(zip(folds, models, strict=True)), metric)
+    return [[metric.value(sums) for sums in own] for own in by_fold]
