@@ -28,6 +28,7 @@ nav:
   - estimators.md
   - Guides by task:
       - regression.md
+      - counts.md
       - classification.md
       - groups.md
       - completion.md
