@@ -21,9 +21,9 @@ def _frame(data: Any) -> Any:
 
     narwhals would refuse pandas' repeated labels, and knows nothing of its sparse columns.
     """
-    if hasattr(data, "iloc"):
+    if hasattr(type(data), "iloc"):  # a Dask Delayed claims to have every attribute
         return data if data.ndim == 2 else None
-    if hasattr(data, "to_struct_array"):  # Arrow's tables and record batches
+    if hasattr(type(data), "to_struct_array"):  # Arrow's tables and record batches
         return nw.from_arrow(data, backend="pyarrow")
     frame = nw.from_native(data, eager_only=True, pass_through=True)
     return frame if isinstance(frame, nw.DataFrame) else None

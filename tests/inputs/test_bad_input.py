@@ -114,6 +114,7 @@ def test_class_weights(class_weight, message):
     ids=lambda options: "-".join(options),
 )
 def test_parameters_are_refused_by_name_before_any_work(kind, options):
+    kind = kind if options.keys() <= kind().get_params().keys() else Regressor
     with pytest.raises(ValueError, match=".*".join(options)):
         kind(**options).fit(never_computed((10, 3)), never_computed((10,)))
 
