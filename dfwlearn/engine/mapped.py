@@ -21,13 +21,12 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from dask.sizeof import sizeof
-from distributed.protocol import dask_deserialize, dask_serialize
 
 from dfwlearn.engine.whereabouts import in_dask_task, workers_here
 
@@ -40,6 +39,7 @@ _IS_POSSIBLE = hasattr(mmap, "MADV_DONTNEED") and hasattr(os, "pwrite")
 
 T = TypeVar("T")
 _IS_SPILLING = ContextVar("is_spilling", default=False)
+_kinds_with_pages: dict[type, Callable[[Any], Any]] = {}
 
 
 class _File(mmap.mmap):
@@ -101,6 +101,15 @@ def forget(owner: str) -> None:
 
 def spills_by_reference(kind: type[T], pages: Callable[[T], Any]) -> None:
     """Teach Dask to spill values of this kind without the content of their `pages`."""
+    _kinds_with_pages[kind] = pages
+
+
+@cache
+def _teach_dask(kind: type[T]) -> None:
+    """Do so once the first piece is written, since it imports `distributed`."""
+    from distributed.protocol import dask_deserialize, dask_serialize
+
+    pages = _kinds_with_pages[kind]
 
     @dask_serialize.register(kind)
     def pack(value: T, context: Any = None) -> tuple[dict[str, Any], list[bytes]]:
@@ -147,6 +156,8 @@ def _reserve(folder: str, owner: str, size: int) -> tuple[_File, int]:
 
 def to_file(piece: np.ndarray, folder: str, owner: str) -> Mapped:
     """Return a read-only copy of an array that lives in a file in this folder."""
+    for kind in _kinds_with_pages:
+        _teach_dask(kind)
     height = max(len(piece) * LEAST_BYTES // piece.nbytes, 1)  # transposed within the cache
     try:
         file, start = _reserve(folder, owner, piece.nbytes)

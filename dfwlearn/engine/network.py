@@ -7,16 +7,19 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
-
-from distributed import Future, futures_of
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from dfwlearn.engine.base import Call
-from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection, require_alive
 from dfwlearn.engine.graph import PieceGraph, as_layers, unique_name, with_tasks
 from dfwlearn.engine.partition import Source, is_lazy, stack
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.engine.threads import compute_inputs, compute_round
+from dfwlearn.engine.whereabouts import is_future
+
+if TYPE_CHECKING:
+    from distributed import Future
+
+    from dfwlearn.engine.connection import Connection
 
 T = TypeVar("T")
 
@@ -51,9 +54,9 @@ def _whole(*pieces: Any) -> Any:
 
 def futures_in(parts: Sequence[Any]) -> list[Future]:
     """Return the futures among `parts`, and those that hold the chunks of a persisted one."""
-    return [
-        f for part in parts if isinstance(part, Future) or is_lazy(part) for f in futures_of(part)
-    ]
+    from distributed import futures_of
+
+    return [f for part in parts if is_future(part) or is_lazy(part) for f in futures_of(part)]
 
 
 class Network:
@@ -86,7 +89,7 @@ class Network:
 
     def apply(self, function: Callable[[Any], Any], value: Any) -> Any:
         """Return ``function(value)``, as a future only if `value` is one."""
-        return self.submit(function, value) if isinstance(value, Future) else function(value)
+        return self.submit(function, value) if is_future(value) else function(value)
 
     def reduce_in_place(self, function: Callable[..., Any], parts: Sequence[Any]) -> Any:
         """Return ``function(*parts)``, or a future of it, computed where the parts are.
@@ -110,7 +113,7 @@ class Network:
         for name, part in zip("Xy", parts, strict=False):
             if is_lazy(part):
                 arguments.append((_whole, *planned.pieces[name]))
-            elif isinstance(part, Future):
+            elif is_future(part):
                 arguments.append(part)
             elif connection is None:
                 arguments.append((Call(_constant, part),))
@@ -146,15 +149,17 @@ class Network:
         """Return the results of `submit` or `reduce_in_place`."""
         if self._connection is None:
             return values
-        futures = [value for value in values if isinstance(value, Future)]
+        from dfwlearn.engine.connection import require_alive
+
+        futures = [value for value in values if is_future(value)]
         results = iter(self._connection.gather(futures, partial(require_alive, self._pinned)))
-        return [next(results) if isinstance(value, Future) else value for value in values]
+        return [next(results) if is_future(value) else value for value in values]
 
     def homes(self, values: list[Any]) -> list[str]:
         """Return the worker that holds each finished result; "" for one in this process."""
-        futures = [value for value in values if isinstance(value, Future)]
+        futures = [value for value in values if is_future(value)]
         holders = iter(self._connection.holders(futures) if self._connection else ())
-        return [min(next(holders), default="") if isinstance(v, Future) else "" for v in values]
+        return [min(next(holders), default="") if is_future(v) else "" for v in values]
 
     def hold(self, place: Callable[[], list[Any]]) -> None:
         """Take the data of each batch from ``place()``, now and whenever some of it is lost."""
@@ -162,6 +167,8 @@ class Network:
         self._recovering(lambda: None)
 
     def _recovering(self, action: Callable[[], T]) -> T:
+        from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS
+
         for attempt in range(_ATTEMPTS):
             try:
                 self._data = self._data or self._place()

@@ -7,8 +7,6 @@ from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import cloudpickle
-from distributed import get_worker
-from distributed.protocol.pickle import dumps
 
 from dfwlearn.engine.base import HOST, Block, Call, Engine, Pool
 from dfwlearn.engine.local import LocalEngine
@@ -25,6 +23,8 @@ class Parcel(NamedTuple):
     @classmethod
     def of(cls, value: Any, passes: float = 0.0) -> Parcel:
         """Pack a value; like Dask's own messages, it may hold lambdas."""
+        from distributed.protocol.pickle import dumps
+
         return cls(dumps(value), passes)
 
     @property
@@ -56,6 +56,8 @@ class _InTask(LocalEngine):
     """An engine within a worker's task, which Dask cannot stop: it only marks it as cancelled."""
 
     def check_wanted(self) -> None:
+        from distributed import get_worker
+
         worker = get_worker()
         task = worker.state.tasks.get(worker.get_current_task())
         if task is None or task.state == "cancelled":

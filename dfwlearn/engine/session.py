@@ -1,4 +1,7 @@
-"""Picks the engine for Dask's current scheduler, and cleans up after it."""
+"""Picks the engine for Dask's current scheduler, and cleans up after it.
+
+What needs `distributed` is imported on first use, since predictions in memory do not.
+"""
 
 from __future__ import annotations
 
@@ -6,16 +9,13 @@ import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.base
 import dask.local
-from distributed import Client, futures_of, worker_client
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Call, Engine, Watcher, is_nothing
-from dfwlearn.engine.cluster import ClusterEngine
-from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection, Watch
 from dfwlearn.engine.graph import PieceGraph, check_indexes
 from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.local import LocalEngine
@@ -24,6 +24,9 @@ from dfwlearn.engine.partition import Source, check_lengths, is_lazy, stack
 from dfwlearn.engine.stream import StreamedSum
 from dfwlearn.engine.threads import compute_inputs
 from dfwlearn.engine.whereabouts import in_dask_task, workers_here
+
+if TYPE_CHECKING:
+    from dfwlearn.engine.connection import Connection, Watch
 
 
 def _may_be_started_by_a_task() -> bool:
@@ -34,6 +37,10 @@ def _may_be_started_by_a_task() -> bool:
 @contextmanager
 def _scheduler(lazy: Sequence[Any]) -> Iterator[tuple[Connection | None, int]]:
     """Yield the cluster to use, or else the number of threads, given the inputs that are lazy."""
+    from distributed import Client, futures_of, worker_client
+
+    from dfwlearn.engine.connection import Connection
+
     with ExitStack() as stack:
         if in_dask_task():
             # A task has one thread to itself, and must give that up while it waits for others.
@@ -61,6 +68,8 @@ def open_engine(
     sources: Sequence[Source], layout: MakeLayout = Layout, watcher: Watcher | None = None
 ) -> Iterator[Engine]:
     """Load `sources`, the first of which sets the blocks, and yield the engine that holds them."""
+    from dfwlearn.engine.cluster import ClusterEngine
+
     with _scheduler(_lazy(sources)) as (connection, threads):
         engine: Engine
         if connection is None:
@@ -83,6 +92,8 @@ def open_network(futures: Sequence[Any] = ()) -> Iterator[Network]:
 def _gathered(
     connection: Connection, futures: Sequence[Any], watch: Watch | None = None
 ) -> list[Any]:
+    from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS
+
     try:
         return connection.gather(futures, watch)
     except LOST_ERRORS as error:

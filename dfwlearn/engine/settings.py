@@ -9,7 +9,6 @@ import os
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
-from distributed.system import MEMORY_LIMIT
 
 _LOST_WORKER_WAIT = "30s"  # a nanny restarts a worker within seconds
 _RESIDENT_BYTES = 2**30  # the page cache serves spilled pieces almost as fast as memory does,
@@ -20,6 +19,8 @@ _FAN_IN = 8  # as in Dask's own reductions of frames
 
 def machine_memory() -> int:
     """Return the bytes that this process may use, container limits included."""
+    from distributed.system import MEMORY_LIMIT
+
     return int(MEMORY_LIMIT)
 
 

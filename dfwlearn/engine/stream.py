@@ -6,18 +6,20 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import scipy.sparse as sp
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import NOTHING, Call, Watcher, add_all
-from dfwlearn.engine.connection import Connection, Watch
 from dfwlearn.engine.graph import PieceGraph, unique_name, with_tasks
 from dfwlearn.engine.partition import Source, is_lazy, is_lazy_frame
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.engine.sparse_input import is_pydata
 from dfwlearn.engine.threads import compute_inputs
+
+if TYPE_CHECKING:
+    from dfwlearn.engine.connection import Connection, Watch
 
 
 def _on_pieces(call: Call, *pieces: Any) -> Any:

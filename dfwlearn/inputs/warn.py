@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
-import sys
 import warnings
+
+from dfwlearn.engine.whereabouts import in_dask_task, warn_clients
 
 
 def users_stacklevel() -> int:
@@ -19,8 +20,7 @@ def users_stacklevel() -> int:
 
 def warn(message: str) -> None:
     """Warn; from a task on a worker, the warning is passed on to the clients."""
-    distributed = sys.modules.get("distributed")
-    if distributed and hasattr(distributed.worker.thread_state, "execution_state"):
-        distributed.warn(message)
+    if in_dask_task():
+        warn_clients(message)
     else:
         warnings.warn(message, stacklevel=users_stacklevel())
