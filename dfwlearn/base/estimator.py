@@ -66,7 +66,18 @@ class Advice(NamedTuple):
     best_solver: str = "corrective"
 
 
-class FitResult:
+class _PicklesPublicly:
+    """Keeps the public name of a class under every protocol of pickle."""
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        reduced = super().__reduce_ex__(max(int(protocol), _FIRST_PROTOCOL))
+        if int(protocol) >= _FIRST_PROTOCOL:
+            return reduced
+        # Only the class goes in the later protocol. The state stays open to `joblib.hash`.
+        return pickle.loads, (pickle.dumps(_Blank(type(self)), _FIRST_PROTOCOL),), *reduced[2:]
+
+
+class FitResult(_PicklesPublicly):
     """What a `FitContext` fills in."""
 
     _rules: ClassVar[dict[str, Rule]] = {}
@@ -84,23 +95,10 @@ class FitResult:
     def _advice(self, parameters: dict[str, Any]) -> Advice:
         return Advice("a higher alpha") if parameters.get("alpha") else Advice()
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        reduced = super().__reduce_ex__(max(int(protocol), _FIRST_PROTOCOL))
-        if int(protocol) >= _FIRST_PROTOCOL:
-            return reduced
-        # Only the class goes in the later protocol. The state stays open to `joblib.hash`.
-        return pickle.loads, (pickle.dumps(_Blank(type(self)), _FIRST_PROTOCOL),), *reduced[2:]
 
+class PublicEstimator(_PicklesPublicly, BaseEstimator):
+    """Pickles with a format version."""
 
-class FrankWolfeEstimator(FitResult, BaseEstimator):
-    """Takes sparse input, and pickles with a format version."""
-
-    n_features_in_: int
-    feature_names_in_: Array
-    target_names_in_: Array
-    _feature_labels: Sequence[Any] | None = None
-    _target_labels: Sequence[Any] | None = None
-    """Column labels that are not text. A model of format 1 or 2 has none, and checks none."""
     _added_in_format_2: ClassVar[dict[str, Any]] = {}
     """What a model that was saved in format 1 lacks, with the values that keep its meaning."""
     _added_in_format_3: ClassVar[dict[str, Any]] = {}
@@ -110,14 +108,6 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
         """Return the parameters of our own class, whatever the signature of a user's subclass."""
         ours: Any = next(c for c in type(self).__mro__ if isinstance(c.__module__, _PublicModule))
         return {name: getattr(self, name) for name in sorted(inspect.signature(ours).parameters)}
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "history_")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def _get_params_html(self, *args: Any, **kwargs: Any) -> Any:
         return _with_help(super()._get_params_html(*args, **kwargs))
@@ -144,3 +134,22 @@ class FrankWolfeEstimator(FitResult, BaseEstimator):
             passes = np.full(state["n_iter_"], np.nan)
             state["history_"] = {**state["history_"], "passes": passes}
         super().__setstate__(state)
+
+
+class FrankWolfeEstimator(FitResult, PublicEstimator):
+    """A model that a solver fits. It takes sparse input."""
+
+    n_features_in_: int
+    feature_names_in_: Array
+    target_names_in_: Array
+    _feature_labels: Sequence[Any] | None = None
+    _target_labels: Sequence[Any] | None = None
+    """Column labels that are not text. A model of format 1 or 2 has none, and checks none."""
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "history_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
