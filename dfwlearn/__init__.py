@@ -24,6 +24,7 @@ from dfwlearn.models.metric.estimator import TraceNormMetricLearner
 from dfwlearn.models.sparse.boosting import FrankWolfeBoostingClassifier
 from dfwlearn.models.sparse.lasso import FrankWolfeLasso, FrankWolfeLogisticRegression
 from dfwlearn.models.sparse.svc import FrankWolfeKernelSVC
+from dfwlearn.models.table.encoder import TableEncoder
 
 __version__ = "0.3.0"
 
@@ -35,6 +36,7 @@ __all__ = [
     "FrankWolfeLasso",
     "FrankWolfeLogisticRegression",
     "Solution",
+    "TableEncoder",
     "TraceNormGroupedRegressor",
     "TraceNormMatrixCompletion",
     "TraceNormMetricLearner",

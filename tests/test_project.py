@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from everyone import new, required
+from everyone import KINDS, new, required
 from sklearn.base import clone
 
 import dfwlearn
@@ -17,7 +17,7 @@ import dfwlearn
 ROOT = Path(__file__).parents[1]
 NUMERICS = {"solvers", "objectives", "oracles", "engine", "kernels"}
 SHARED = {"choice", "fitting", "base", "inputs"}
-FAMILIES = ["linear", "completion", "metric", "sparse", "decentralized", "custom"]
+FAMILIES = ["linear", "completion", "metric", "sparse", "decentralized", "custom", "table"]
 MAY_IMPORT = {
     **{f"models.{family}": NUMERICS | SHARED for family in FAMILIES},
     "choice": NUMERICS | {"fitting"},
@@ -68,7 +68,6 @@ def test_the_oldest_environment_pins_the_declared_bounds():
     assert pinned == {line.replace(">=", "==") for line in declared}
 
 
-ESTIMATORS = [kind for name in dfwlearn.__all__ if hasattr(kind := getattr(dfwlearn, name), "fit")]
 OWN_DEFAULTS = {
     "DecentralizedMultiTaskRegressor": {"alpha", "solver"},  # it has no radius and no atoms
     "FrankWolfeBoostingClassifier": {"mu"},  # stumps have no scale to follow
@@ -77,7 +76,7 @@ OWN_DEFAULTS = {
 
 def test_a_parameter_has_the_same_default_everywhere():
     defaults = {}
-    for kind in ESTIMATORS:
+    for kind in KINDS:
         for name, value in new(kind).get_params().items():
             if name not in OWN_DEFAULTS.get(kind.__name__, ()):
                 assert defaults.setdefault(name, value) == value, (kind, name)
@@ -85,7 +84,7 @@ def test_a_parameter_has_the_same_default_everywhere():
         assert name == "mu" or defaults.get(name, parameter.default) == parameter.default
 
 
-@pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_every_estimator_records_the_same_and_documents_all_it_has(kind):
     X = np.random.default_rng(0).standard_normal((30, 3))
     model = new(kind, **{"mus": 2, "cv": 2} if kind.__name__.endswith("CV") else {}).fit(
@@ -129,7 +128,7 @@ OWN_WORDS = {"classes_", "coef_", "intercept_", "components_", "singular_values_
 @pytest.mark.parametrize("section", ["Parameters", "Attributes"])
 def test_shared_entries_of_the_docstrings_are_worded_alike(section):
     wordings = {}
-    for kind in ESTIMATORS:
+    for kind in KINDS:
         family = kind.__module__.split(".")[2]
         family = "trace norm" if family in ("linear", "completion", "metric") else family
         for name, text in entries(kind, section).items():
@@ -139,7 +138,7 @@ def test_shared_entries_of_the_docstrings_are_worded_alike(section):
                 assert wordings.setdefault(key, text) == text, kind
 
 
-@pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_an_estimator_is_an_ordinary_documented_class(kind):
     source = inspect.getsource(kind)
     assert set(entries(kind, "Parameters")) == set(inspect.signature(kind).parameters)
@@ -150,7 +149,7 @@ def test_an_estimator_is_an_ordinary_documented_class(kind):
     assert not [name for name in documented - annotated if not hasattr(kind, name)]
 
 
-@pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_subclass_can_have_a_signature_of_its_own(kind):
     class Brief(kind):
         def __init__(self, epochs=2):

@@ -11,10 +11,15 @@ from dfwlearn.engine.partition import is_lazy
 from dfwlearn.inputs.warn import warn
 
 
+def container_of(transformer: Any) -> str:
+    """Return what the result of `transform` is to be put in: "default", "pandas" or "polars"."""
+    own = getattr(transformer, "_sklearn_output_config", {})
+    return own.get("transform", sklearn.get_config()["transform_output"])
+
+
 def for_set_output(transformer: Any, result: Any) -> Any:
     """Return what scikit-learn can put in the container that was asked for, with its index."""
-    own = getattr(transformer, "_sklearn_output_config", {})
-    container = own.get("transform", sklearn.get_config()["transform_output"])
+    container = container_of(transformer)
     if container == "default" or not is_lazy(result):
         return result
     warn(

@@ -75,7 +75,16 @@ def _is_range(value: Any) -> bool:
     return is_numeric and low <= high and low != np.inf and high != -np.inf
 
 
+def _is_columns(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) == 1
+
+
 _RULES = {
+    "categorical": one_of("auto") | Rule(_is_columns, "a list of columns"),
+    "passthrough": Rule(_is_columns, "a list of columns") | _NONE,
+    "min_frequency": COUNT | _number(lambda v: 0 < v < 1, "a share between 0 and 1") | _NONE,
+    "max_categories": COUNT | _NONE,
+    "sparse_output": _FLAG | one_of("auto"),
     "clip": Rule(_is_range, "a pair (low, high) with low <= high, either of which may be None,")
     | _NONE,
     "mus": _count(_MOST_RADII)
@@ -138,6 +147,12 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
         "alpha",
         lambda mu, alpha: mu != "auto" and alpha is not None,
         "mu bounds the trace norm and alpha penalises it instead, so set only one",
+    ),
+    (
+        "sparse_output",
+        "passthrough",
+        lambda sparse, passed: sparse not in (False, "auto") and passed is not None,
+        "columns that pass through need a frame",
     ),
     ("power", "loss", lambda p, loss: p != 1.5 and loss != "tweedie", "only 'tweedie' has a power"),
     ("delta", "loss", lambda d, loss: d != 1 and loss != "huber", "only 'huber' has a delta"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -20,10 +21,12 @@ def _labelled(values: Any, index: Any) -> Any:
     return kind(values, index, dtype=values.dtype)
 
 
-def _of_partition(
-    function: Callable[[Any], Any], convert: Callable[[Any], Any], part: Any, beside: Any = None
-) -> Any:
-    return _labelled(function(convert(part)), (part if beside is None else beside).index)
+def _in_turn(first: Callable[[Any], Any], second: Callable[[Any], Any], part: Any) -> Any:
+    return second(first(part))
+
+
+def _of_partition(convert: Callable[[Any], Any], part: Any, beside: Any = None) -> Any:
+    return _labelled(convert(part), (part if beside is None else beside).index)
 
 
 class FrameResults(da.Array):
@@ -37,7 +40,7 @@ class FrameResults(da.Array):
     def made_of(self, source: Source, function: Callable[[Any], Any]) -> Self:
         """Note that these are ``function`` of each piece of the source."""
         self._frame, self._first_name = source.data, self.name
-        self._apply = partial(_of_partition, function, source.convert)
+        self._convert = partial(_in_turn, source.convert, function)
         return self
 
     def with_index(self, *beside: Any) -> Any:
@@ -46,7 +49,8 @@ class FrameResults(da.Array):
 
         empty = np.empty((0, *self.shape[1:]), self.dtype)
         meta = _labelled(empty, (*beside, self._frame)[0]._meta.index)
-        return map_partitions(self._apply, self._frame, *beside, meta=meta, enforce_metadata=False)
+        apply = partial(_of_partition, self._convert)
+        return map_partitions(apply, self._frame, *beside, meta=meta, enforce_metadata=False)
 
     def __call__(self, frame: Any) -> Any:
         """Return the results as a column for `frame`, whose rows they stand beside in order."""
@@ -62,3 +66,16 @@ class FrameResults(da.Array):
         if is_beside and not unordered_steps(self.__dask_graph__()):
             return self.with_index(frame)
         return from_dask_array(self, index=frame.index, meta=frame._meta)
+
+
+def from_its_frame(source: Source) -> Source:
+    """Return a source of such results as one of their frame, and any other as it is.
+
+    The results and the frame's other columns can then come out of one reading and one shuffle.
+    """
+    data = source.data
+    if not (isinstance(data, FrameResults) and data.name == getattr(data, "_first_name", None)):
+        return source
+    return replace(
+        source, data=data._frame, convert=partial(_in_turn, data._convert, source.convert)
+    )

@@ -23,10 +23,9 @@ from dfwlearn.engine.alignment import (
     warn_if_shuffled_apart,
 )
 from dfwlearn.engine.base import add_all
+from dfwlearn.engine.frame_results import from_its_frame
 from dfwlearn.engine.partition import Source, is_lazy, is_lazy_frame, stack
-from dfwlearn.engine.sparse_input import (
-    joinable,
-)
+from dfwlearn.engine.sparse_input import joinable
 
 
 def unique_name(purpose: str) -> str:
@@ -131,6 +130,7 @@ class PieceGraph:
     @classmethod
     def of(cls, sources: Sequence[Source]) -> PieceGraph:
         """Build the graph, which is empty if all sources are in memory."""
+        sources = list(map(from_its_frame, sources))
         graph, chunks = _joint_graph(sources)
         compared = _indexed(sources)
         tasks: dict[Any, Any] = {}
@@ -154,7 +154,8 @@ class PieceGraph:
 
 def _indexed(sources: Sequence[Source]) -> list[str]:
     """Return the names of the sources that have an index, if there are two to compare."""
-    names = [s.name for s in sources if s.index is not None or is_lazy_frame(s.data)]
+    plain = map(from_its_frame, sources)
+    names = [s.name for s in plain if s.index is not None or is_lazy_frame(s.data)]
     return names if len(names) > 1 else []
 
 

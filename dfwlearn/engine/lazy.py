@@ -7,11 +7,12 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import scipy.sparse as sp
 from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
 from dfwlearn.engine.alignment import unordered_steps
-from dfwlearn.engine.frame_results import FrameResults
+from dfwlearn.engine.frame_results import FrameResults, from_its_frame
 from dfwlearn.engine.graph import (
     as_layers,
     piece_tasks,
@@ -42,9 +43,14 @@ def _projected(frame: Any) -> Any:
 
 
 def map_rows(
-    function: Callable[[Any], Any], source: Source, columns: tuple[int, ...], dtype: DTypeLike
+    function: Callable[[Any], Any],
+    source: Source,
+    columns: tuple[int, ...],
+    dtype: DTypeLike,
+    is_sparse: bool = False,
 ) -> da.Array:
     """Return the array of `function` of each piece; `columns` is the shape of one of its rows."""
+    source = from_its_frame(source)
     data = source.data
     if is_lazy_frame(data):
         lengths = vars(data).get(_LENGTHS)
@@ -58,6 +64,7 @@ def map_rows(
         tasks[(name, i, *(0 for _ in columns))] = (_apply, shared, piece)
     graph = with_tasks(as_layers(data.__dask_graph__()), tasks, name)
     meta = np.empty((0,) * (1 + len(columns)), dtype)
+    meta = sp.csr_matrix(meta) if is_sparse else meta
     chunks = lengths, *((width,) for width in columns)
     if not is_lazy_frame(source.data):
         return da.Array(graph, name, chunks, meta=meta)
@@ -93,3 +100,8 @@ def collection_like(like: Any, parts: Sequence[Delayed], lengths: Sequence[int])
     frame = from_delayed(frames, meta)
     vars(frame)[_LENGTHS] = tuple(length for _, length in filled)
     return frame
+
+
+def map_frames(function: Callable[[Any], Any], frame: Any) -> Any:
+    """Return the Dask frame of `function` of each partition, which must keep its rows."""
+    return frame.map_partitions(function, meta=function(frame._meta), enforce_metadata=False)

@@ -11,19 +11,21 @@ import numpy as np
 
 from dfwlearn.kernels.matrix import Array
 
-_ENCODE = "Drop it, or encode it first, for example with OneHotEncoder."
-_FROM_DATES = "Drop it, or turn it into numbers, such as its dt.month or the days since a start."
+_ENCODER = "make_pipeline(TableEncoder(), model)"
+_ENCODE = f"Drop it, or encode it: {_ENCODER} does that, also for Dask frames."
+_FROM_DATES = f"Turn it into numbers, such as its dt.month, or let {_ENCODER} do that."
 _FROM_DURATIONS = "Turn it into numbers first, for example with dt.total_seconds()."
-_FROM_DATE_TEXT = f"Read it as dates, for example with pandas.to_datetime. {_FROM_DATES}"
-_FROM_FORMATTED = (
+READ_AS_DATES = "Read it as dates, for example with pandas.to_datetime."
+_FROM_DATE_TEXT = f"{READ_AS_DATES} {_FROM_DATES}"
+READ_AS_NUMBERS = (
     "They look like formatted numbers. Read the file with the right thousands and decimal marks, "
     "or remove the symbols with str.replace and then call astype(float)."
 )
 _FROM_COLLECTIONS = "Give each of its items a column of its own."
 
-_DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d\d?\1\d\d(\d\d)?([T ].*)?|\d\d?:\d\d(:[\d.]+)?")
+DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d\d?\1\d\d(\d\d)?([T ].*)?|\d\d?:\d\d(:[\d.]+)?")
 # A number with separators, and with a sign, a currency or a unit around it.
-_FORMATTED = re.compile(r"[-+(]?([^\w\s]|[A-Z]{3} )? ?-?\d[\d\s,.'_]*([^\w\s]| [^\d\s]{1,3})?\)?")
+FORMATTED = re.compile(r"[-+(]?([^\w\s]|[A-Z]{3} )? ?-?\d[\d\s,.'_]*([^\w\s]| [^\d\s]{1,3})?\)?")
 
 
 def is_gap(value: Any) -> bool:
@@ -57,9 +59,9 @@ def with_nan(cells: Array) -> Array:
 def _advice(cell: Any) -> str:
     """Return what to do with a column of such cells."""
     if isinstance(cell, str):
-        if _DATE_TEXT.fullmatch(cell.strip()):
+        if DATE_TEXT.fullmatch(cell.strip()):
             return _FROM_DATE_TEXT
-        return _FROM_FORMATTED if _FORMATTED.fullmatch(cell.strip()) else _ENCODE
+        return READ_AS_NUMBERS if FORMATTED.fullmatch(cell.strip()) else _ENCODE
     if isinstance(cell, datetime.timedelta):
         return _FROM_DURATIONS
     if isinstance(cell, datetime.date | datetime.time) or hasattr(cell, "to_timestamp"):

@@ -190,7 +190,7 @@ def test_an_epochs_model_has_a_true_gap_and_resumes_in_another_process(tmp_path)
     X, y, checkpoints, optima = scale(X[::4, :6]), y[::4], [], []
     for name in dfw.__all__:
         kind, epochs = getattr(dfw, name), []
-        if hasattr(kind, "fit") and not name.endswith("CV"):
+        if hasattr(kind, "fit") and not name.endswith(("CV", "Encoder")):
             model = new(kind, callback=lambda epoch, epochs=epochs: epochs.append(epoch))
             optima.append(model.fit(X, y).history_["objective"][-1])
             checkpoints.append(first := epochs[0].model())

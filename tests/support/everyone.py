@@ -5,7 +5,8 @@ import pytest
 
 import dfwlearn
 
-KINDS = [kind for name in dfwlearn.__all__ if hasattr(kind := getattr(dfwlearn, name), "fit")]
+PUBLIC = [getattr(dfwlearn, name) for name in dfwlearn.__all__]
+KINDS = [kind for kind in PUBLIC if hasattr(kind, "fit") and kind is not dfwlearn.TableEncoder]
 SUPERVISED = [kind for kind in KINDS if kind is not dfwlearn.TraceNormMatrixCompletion]
 SCORED = [kind for kind in SUPERVISED if hasattr(kind, "score")]
 

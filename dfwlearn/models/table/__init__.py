@@ -1,0 +1,1 @@
+"""Turns a raw table into features."""

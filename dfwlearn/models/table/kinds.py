@@ -1,0 +1,136 @@
+"""Decides whether a column holds numbers, times or categories, and tells of any doubt."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from dfwlearn.inputs.cells import (
+    DATE_TEXT,
+    FORMATTED,
+    READ_AS_DATES,
+    READ_AS_NUMBERS,
+    reads_as_number,
+)
+from dfwlearn.inputs.warn import warn
+from dfwlearn.models.table.cells import as_number, as_time
+from dfwlearn.models.table.survey import Survey
+
+_FEW_ROWS = 20  # a toy table may well have another value in each
+_OWN_VALUES = 0.9  # of the rows: with more levels, hardly any is repeated
+_OWN_TEXTS, _WORDS = 0.5, 4  # the same share for text of that many words, which no name has
+_COUNTED_ROWS = 100  # fewer may count up by chance
+_ID_NAME = re.compile(r"(^|[_ ])(?i:id)$|[a-z]I[dD]$|^Unnamed: 0$")
+_DIGITS, _PADDED = re.compile(r"\d+"), re.compile(r"0\d+")
+# Such as "Jan 5, 2013" and "5-Jan-13".
+_SPELLED_DATE = re.compile(
+    r"(\d\d?[ -])?(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+    r"\.?[ -](\d\d?,? )?\d\d(\d\d)?( .*)?"
+)
+
+
+def _or_list(label: Any) -> str:
+    return f"If they are categories, pass categorical=[{label!r}]."
+
+
+def _commonest(levels: Counter[Any]) -> Any:
+    """Return a level to show, which is the same for any order of the rows."""
+    return min(levels, key=lambda level: (-levels[level], str(level)))
+
+
+def _those(levels: Counter[Any], test: Callable[[str], Any]) -> Counter[Any]:
+    """Return the levels that are text and pass a test."""
+    return Counter({k: n for k, n in levels.items() if isinstance(k, str) and test(k.strip())})
+
+
+def _among(label: Any, bad: Counter[Any], kind: str, advice: str) -> ValueError:
+    return ValueError(
+        f"Column {label!r} of X holds {_commonest(bad)!r} among {kind} (such cells: "
+        f"{bad.total():,}). {advice} {_or_list(label)}"
+    )
+
+
+def _check_numbers(label: Any, found: Survey, others: Counter[Any]) -> None:
+    """Refuse text that is mostly numbers, unless it could be codes."""
+    plain = _those(others, reads_as_number)
+    formatted = _those(others - plain, FORMATTED.fullmatch)
+    if 2 * (found.numbers.weight + plain.total() + formatted.total()) < found.filled:
+        return
+    if formatted:
+        raise ValueError(
+            f"Column {label!r} of X holds values such as {_commonest(formatted)!r}. "
+            f"{READ_AS_NUMBERS} {_or_list(label)}"
+        )
+    if bad := others - plain:
+        advice = "Correct them, or read them as gaps, as pandas.to_numeric(errors='coerce') does."
+        raise _among(label, bad, "numbers", advice)
+    message = (
+        f"Column {label!r} of X holds numbers as text, such as {_commonest(plain)!r}. Convert it "
+        f"first, for example with astype(float). {_or_list(label)}"
+    )
+    if _those(plain, _DIGITS.fullmatch).total() < found.filled:
+        raise ValueError(message)
+    if not _those(plain, _PADDED.fullmatch):  # a leading zero marks a code, such as a postcode
+        warn(f"{message} Meanwhile they are taken as categories.")
+
+
+def _check_times(label: Any, found: Survey, others: Counter[Any]) -> None:
+    """Refuse text that is mostly dates, but in a form that could be read in two ways."""
+    dates = _those(others, lambda text: DATE_TEXT.fullmatch(text) or _SPELLED_DATE.fullmatch(text))
+    if 2 * (found.times.weight + dates.total()) < found.filled:
+        return
+    if 2 * found.times.weight >= found.filled:
+        raise _among(label, others, "dates", "Correct them, or make them gaps.")
+    raise ValueError(
+        f"Column {label!r} of X holds dates such as {_commonest(dates)!r}, which are not in ISO "
+        f"form. {READ_AS_DATES} {_or_list(label)}"
+    )
+
+
+def _warn_of_own_values(label: Any, found: Survey) -> None:
+    levels, share = found.levels, len(found.levels) / found.filled
+    if found.filled <= _FEW_ROWS or share <= _OWN_TEXTS:
+        return
+    is_text = sum(len(str(level).split()) for level in levels) >= _WORDS * len(levels)
+    if is_text or share > _OWN_VALUES:
+        advice = "Encode it with a text vectorizer, or drop it." if is_text else "Drop it."
+        warn(
+            f"Column {label!r} of X looks like {'free text' if is_text else 'row ids'}: it has "
+            f"{len(levels):,} distinct values in {found.filled:,} rows, such as "
+            f"{_commonest(levels)!r}. As categories they tell a model next to nothing. {advice}"
+        )
+
+
+def _warn_of_numbered_rows(label: Any, found: Survey) -> None:
+    n, variance = found.filled, float(found.numbers.variance[0])
+    of_a_count = (n * n - 1) / 12  # the least variance that n distinct integers can have
+    is_count = n >= _COUNTED_ROWS and abs(variance - of_a_count) < 1e-9 * of_a_count
+    is_named = n > _FEW_ROWS and variance >= 0.99 * of_a_count and _ID_NAME.search(str(label))
+    if is_count or is_named:
+        warn(
+            f"Column {label!r} of X looks like row ids, but is taken as a number. Drop it, unless "
+            f"its size means something. {_or_list(label)}"
+        )
+
+
+def kind_of(label: Any, found: Survey) -> str:
+    """Return "numbers", "times" or "levels", or "gaps" for a column that has nothing else."""
+    if not found.filled:
+        return "gaps"
+    if found.numbers.weight == found.filled:
+        _warn_of_numbered_rows(label, found)
+        return "numbers"
+    if found.times.weight == found.filled:
+        return "times"
+    if not found.others:
+        raise ValueError(f"Column {label!r} of X holds both numbers and dates. Give it one type.")
+    if not found.is_declared:
+        is_other = (as_number(level) is None and as_time(level) is None for level in found.levels)
+        pairs = zip(found.levels.items(), is_other, strict=True)
+        others = Counter(dict(pair for pair, keeps in pairs if keeps))
+        _check_times(label, found, others)
+        _check_numbers(label, found, others)
+    _warn_of_own_values(label, found)
+    return "levels"
