@@ -87,6 +87,8 @@ class FitResult(_PicklesPublicly):
     gap_: float
     _epochs: int
     """The epochs behind the model, those of the fits that it was warm-started from included."""
+    _precedent: tuple[Any, ...] | None = None
+    """What an automatic mu was chosen on. Without it, as in formats 1 and 2, it is chosen again."""
 
     def _store(self, history: History, facts: Any) -> None:
         """Set the fitted attributes from a run's last iterate and the facts of the data."""

@@ -26,7 +26,8 @@ from dfwlearn.base.metrics import Accuracy, MeanD2, MeanR2, RowMetric
 from dfwlearn.base.predictor import prepare, unchanged
 from dfwlearn.base.ranking import check_count
 from dfwlearn.inputs.frames import is_single
-from dfwlearn.inputs.targets import Encoding, RealTargets, Targets, validate_inputs
+from dfwlearn.inputs.ids import codes_of
+from dfwlearn.inputs.targets import RealTargets, Targets, validate_inputs
 from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.losses.tweedie import tweedie
 from dfwlearn.kernels.matrix import Array
@@ -93,6 +94,11 @@ class RegressionMixin(RegressorMixin):
         return _score(self, X, y, sample_weight)
 
 
+def scored(classes: Array) -> Array:
+    """Return the classes that are fitted against the rest: of two, only the second."""
+    return classes[1:] if len(classes) == 2 else classes
+
+
 class ClassificationMixin(ClassifierMixin):
     """A model with a score for each class."""
 
@@ -102,23 +108,21 @@ class ClassificationMixin(ClassifierMixin):
     def _decide(self) -> Link:
         return positive_labels if self._multilabel else partial(best_labels, self.classes_)
 
-    def _check_classes(self, classes: Array | None, is_warm: bool = True) -> None:
-        """Refuse to carry on from a fit of other classes."""
-        if not is_warm or classes is None:
-            return
-        if differ := set(self.classes_.tolist()) ^ set(classes.tolist()):
-            raise ValueError(
-                "warm_start=True needs the classes of the previous fit, but they differ, for "
-                f"example in {differ.pop()!r}. Set warm_start=False to start afresh."
-            )
+    def _carried(self, table: Array, classes: Array) -> Array:
+        """Return a table with a row for each score, for a warm start on other `classes`.
 
-    def _set_classes(self, targets: Targets, summary: Any, is_warm: bool) -> Encoding:
-        """Set `classes_` from the summary of y."""
-        targets.check_whole(summary)
-        encoding = targets.encoding(summary, True)
-        self._check_classes(encoding.classes, is_warm)
-        self.classes_ = np.asarray(encoding.classes)
-        return encoding
+        A new class gets zeros. Of two classes, only the second may have a score.
+        """
+        before = self.classes_[-len(table) :]
+        places = codes_of(classes, before)
+        return np.where((places >= 0).reshape(-1, *[1] * (table.ndim - 1)), table[places], 0)
+
+    def _set_classes(self, classes: Array | None, *tables: str) -> None:
+        """Set `classes_`, and make these fitted attributes follow them if there are any."""
+        assert classes is not None
+        for name in filter(vars(self).__contains__, tables):
+            setattr(self, name, self._carried(getattr(self, name), scored(classes)))
+        self.classes_ = np.asarray(classes)
 
     def _metric(self, targets: Targets) -> RowMetric:
         return Accuracy(self._decide())

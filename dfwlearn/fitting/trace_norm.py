@@ -14,6 +14,7 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cores import lent_to_driver
 from dfwlearn.engine.parcel import can_travel
 from dfwlearn.fitting.context import E, FitContext
+from dfwlearn.fitting.precedent import Precedent
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
@@ -72,16 +73,40 @@ class TraceNormSolver(ABC):
         """Return the radius for ``mu="auto"``, and a rough fit near it."""
         raise NotImplementedError
 
+    @property
+    def may_keep_radius(self) -> bool:
+        """Whether a warm start gains by not choosing mu again."""
+        return False
+
+    def _kept_radius(self, context: FitContext[Any], previous: Iterate | None) -> float | None:
+        """Return the automatic mu of the last fit, if the data has changed little since."""
+        before = context.draft._precedent
+        if previous is None or before is None or not self.may_keep_radius:
+            return None
+        objective = self.as_pilot().objective
+        loss = objective.evaluate(previous.point, objective.fastest_dtype)[0]
+        now = Precedent.of(context.parameters, self.problem, loss)
+        return context.draft.mu_ if Precedent(*before).covers(now) else None
+
     def fit(self, context: FitContext[E], facts: Any, previous: Iterate | None = None) -> E:
         """Choose mu unless it is given, solve, and store the model with these `facts`."""
         mu, alpha, start = context.parameters["mu"], context.parameters["alpha"], previous
-        if is_automatic(context.parameters):
+        is_chosen = is_automatic(context.parameters)
+        if is_chosen and (kept := self._kept_radius(context, previous)):
+            mu, is_chosen = kept, False
+        else:
+            vars(context.draft).pop("_precedent", None)
+        if is_chosen:
             mu, pilot = self.automatic_radius()
-            start = start or (pilot if self.options.is_corrective else None)
+            start = pilot if self.options.is_corrective else previous
         penalty: Penalty = NormPenalty(alpha=float(alpha or 0), domain=self.domain)
         if alpha is None:
             penalty = NormBound(float(mu), domain=self.domain)
-        self.solve(penalty, start or self.problem.zero, context.record(self.engine, facts))
+        history = context.record(self.engine, facts)
+        self.solve(penalty, start or self.problem.zero, history)
+        if is_chosen and self.may_keep_radius:
+            loss = history.entry["objective"]
+            context.draft._precedent = tuple(Precedent.of(context.parameters, self.problem, loss))
         return context.store()
 
     def trial(self, penalty: Penalty, start: Iterate) -> tuple[Iterate, float]:

@@ -102,6 +102,11 @@ class Targets(ABC):
     def encoding(self, summary: Any, fit_intercept: bool) -> Encoding:
         """Set the problem up from the pooled summary."""
 
+    def encoding_of(self, y: Matrix, w: Array | None) -> Encoding:
+        """Check the whole of y, and set the problem up with an intercept."""
+        self.check_whole(summary := self.summarise(y, w))
+        return self.encoding(summary, True)
+
 
 class RealTargets(Targets):
     """A table of numbers. For a masked loss, NaN stands for a value that was not observed."""

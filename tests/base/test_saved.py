@@ -22,6 +22,8 @@ from dfwlearn.base.estimator import FORMAT
 FILES = sorted((Path(__file__).parents[1] / "saved").glob("*.pickle"))
 NAMES = {"target_names_in_", "row_ids_", "column_ids_", "_feature_labels", "_target_labels"}
 """What a fit of arrays does not have."""
+OPTIONAL = {"_precedent", "_sums"}
+"""What only some fits leave, and formats 1 and 2 never do."""
 
 
 class PublicOnly(pickle.Unpickler):
@@ -39,7 +41,7 @@ def test_saved_models_answer_as_they_did(path):
             np.testing.assert_allclose(getattr(model, method)(*arguments), expected, atol=1e-9)
         assert len(model.history_["gap"]) == model.n_iter_
         fresh = PublicOnly(io.BytesIO(pickle.dumps(clone(model).fit(X, y)))).load()
-        assert vars(fresh).keys() == vars(model).keys() - NAMES
+        assert vars(fresh).keys() - OPTIONAL == vars(model).keys() - NAMES - OPTIONAL
 
 
 def test_every_estimator_is_saved_in_the_current_format():

@@ -61,5 +61,9 @@ class CompletionSolver(TraceNormSolver):
         is_dense = is_needed or (is_small and engine.is_local and self.options.is_corrective)
         return EntriesObjective(problem, Stitched(engine), is_dense, dense_hessian=False)
 
+    @property
+    def may_keep_radius(self) -> bool:
+        return not self.problem.is_trivial
+
     def automatic_radius(self) -> tuple[float, Iterate]:
         return choose_radius(self)

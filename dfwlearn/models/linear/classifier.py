@@ -201,9 +201,9 @@ class TraceNormMultinomialClassifier(TopKMixin, TraceNormLinearModel):
         self.loadings_, self.intercept_ = V, b
 
     def _outputs(self, summary: DataSummary) -> tuple[Array, Array]:
-        self._check_classes(summary.encoding.classes)
-        V, b = self.loadings_, self.intercept_
-        return (V, b) if len(b) > 1 else (np.vstack([-V, V]) / 2, np.hstack([-b, b]) / 2)
+        V, b, classes = self.loadings_, self.intercept_, np.asarray(summary.encoding.classes)
+        V, b = (V, b) if len(b) > 1 else (np.vstack([-V, V]) / 2, np.hstack([-b, b]) / 2)
+        return self._carried(V, classes), self._carried(b, classes)
 
 
 @public

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from dfwlearn.base.estimator import public
 from dfwlearn.base.links import Link, one_vs_rest
 from dfwlearn.base.metrics import MeanLoss, RowMetric
-from dfwlearn.base.mixins import TopKMixin
+from dfwlearn.base.mixins import TopKMixin, scored
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs import read
@@ -203,8 +203,10 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         return Indicators(Logistic()) if read.width(table) > 1 else ClassLabels(None, Logistic())
 
     def _outputs(self, summary: DataSummary) -> tuple[Array, Array]:
-        self._check_classes(summary.encoding.classes)
-        return self.loadings_, self.intercept_
+        V, b, classes = self.loadings_, self.intercept_, summary.encoding.classes
+        if classes is None:  # the columns of a table have only their positions
+            return V, b
+        return self._carried(V, scored(classes)), self._carried(b, scored(classes))
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
         classes = summary.encoding.classes

@@ -87,6 +87,11 @@ class LinearSolver(TraceNormSolver):
     def automatic_radius(self) -> tuple[float, Iterate]:
         return automatic_radius(self)
 
+    @property
+    def may_keep_radius(self) -> bool:
+        # On the normal equations the choice is nearly free.
+        return not (self.problem.is_trivial or self.objective.is_on_driver)
+
     def _for_corrective(self) -> tuple[bool, bool]:
         """Return whether to form the gradient and the curvature, by counting multiplications."""
         problem = self.problem

@@ -171,9 +171,9 @@ class FrankWolfeBoostingClassifier(ProbabilityMixin, SparseEstimator):
         self, context: FitContext[Self], sources: list[Source], targets: Targets, options: Options
     ) -> tuple[list[ColumnRun], None]:
         engine, y, w = load_columns(context, sources, None, None)
-        codes, weights = self._set_classes(
-            targets, targets.summarise(y, w), context.is_warm
-        ).encode(y, w)
+        encoding = targets.encoding_of(y, w)
+        self._set_classes(encoding.classes, "stump_weights_")
+        codes, weights = encoding.encode(y, w)
         signs = (np.where(codes == code, 1.0, -1.0) for code in positives(self.classes_))
         unbounded = MatrixLoss(floor=-np.inf)
         losses = tuple(LogMeanExp(unbounded, s, np.asarray(weights)) for s in signs)

@@ -352,7 +352,8 @@ class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
     def _losses(
         self, context: FitContext[Self], targets: Targets, y: Any, w: Array
     ) -> tuple[tuple[VectorLoss, ...], float]:
-        encoding = self._set_classes(targets, targets.summarise(y, w), context.is_warm)
+        encoding = targets.encoding_of(y, w)
+        self._set_classes(encoding.classes, "coef_")
         codes, weights = encoding.encode(y, w)
         w, losses = np.asarray(weights), []
         for code in positives(self.classes_):

@@ -175,8 +175,7 @@ class FrankWolfeKernelSVC(ClassificationMixin, SparseEstimator):
         engine = context.load(sources)
         d = self.n_features_in_
         summary = summarise(engine, targets, True, names)
-        self._check_classes(summary.encoding.classes, context.is_warm)
-        self.classes_ = np.asarray(summary.encoding.classes)
+        self._set_classes(summary.encoding.classes, "dual_coef_")
         variance = float(summary.moments.variance.mean() + summary.moments.mean.var())
         rules = {"scale": 1 / (d * variance) if variance else 1.0, "auto": 1 / d}
         self.gamma_ = rules[self.gamma] if isinstance(self.gamma, str) else float(self.gamma)

@@ -1,0 +1,72 @@
+"""A warm start with the automatic mu, when rows or classes arrive."""
+
+import pickle
+
+import numpy as np
+import pytest
+from everyone import SUPERVISED, each, make, objective
+from sklearn.base import clone, is_classifier
+from sklearn.datasets import load_digits
+
+from dfwlearn import TraceNormMatrixCompletion as Completion
+from dfwlearn import TraceNormMultiLabelClassifier as Tagger
+from dfwlearn import TraceNormMultinomialClassifier as Classifier
+
+X, y = load_digits(return_X_y=True)
+X, y = X[:1050] / 16, y[:1050]
+
+
+def passes(model):
+    return model.history_["passes"][-1]
+
+
+@pytest.mark.parametrize("kind", [Classifier, Tagger])
+def test_a_few_more_rows_keep_mu_and_save_passes(kind):
+    warm = kind(warm_start=True, random_state=0).fit(X[:1000], y[:1000])
+    mu, cold = warm.mu_, clone(warm).fit(X, y)
+    warm = pickle.loads(pickle.dumps(warm)).fit(X, y)
+    assert warm.mu_ == mu == pytest.approx(cold.mu_, rel=0.15)
+    assert passes(warm) < 0.7 * passes(cold)
+    exact = kind(mu, tol=1e-7).fit(X, y)
+    assert abs(objective(warm) - objective(exact)) <= warm.gap_
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: (X[:200], y[:200]),
+        lambda model: (X * 10, y),
+        lambda model: (X, np.where(np.arange(1050) % 2, y, y[::-1])),
+        lambda model: (model.set_params(fit_intercept=False) and X, y),
+    ],
+    ids=["fewer rows", "other units", "noisy labels", "another setting"],
+)
+def test_other_data_gets_the_mu_of_a_cold_fit(change):
+    warm = Classifier(warm_start=True, random_state=0).fit(X, y)
+    data = change(warm)
+    assert warm.fit(*data).mu_ == clone(warm).fit(*data).mu_
+
+
+def test_small_steps_add_up_and_a_given_mu_is_never_kept():
+    warm = Classifier(0.1, warm_start=True, random_state=0).fit(X[:700], y[:700])
+    mus = [warm.set_params(mu="auto").fit(X[:n], y[:n]).mu_ for n in (700, 800, 900)]
+    assert 0.1 != mus[0] == mus[1] != mus[2]
+
+
+def test_completion_keeps_its_mu_too():
+    rows, cols = np.nonzero(np.random.default_rng(0).random((150, 64)) < 0.5)
+    warm = Completion(warm_start=True, random_state=0)
+    mu = warm.fit_entries(rows[:-200], cols[:-200], X[rows, cols][:-200]).mu_
+    assert warm.fit_entries(rows, cols, X[rows, cols]).mu_ == mu
+
+
+@each([k for k in SUPERVISED if is_classifier(make(k)) and "warm_start" in make(k).get_params()])
+@pytest.mark.parametrize(("before", "after"), [("bd", "abcd"), ("abd", "bcd"), ("abc", "ab")])
+def test_classes_can_come_and_go(kind, before, after):
+    labels = np.array(list("abcdefghij"))[y[:300]]
+    first, second = (np.isin(labels, list(classes)) for classes in (before, after))
+    warm = make(kind, mu=3, warm_start=True).fit(X[:300][first], labels[first])
+    warm.fit(X[:300][second], labels[second])
+    cold = clone(warm).fit(X[:300][second], labels[second])
+    assert list(warm.classes_) == list(after)
+    assert abs(objective(warm) - objective(cold)) <= warm.gap_ + cold.gap_
