@@ -114,7 +114,8 @@ def _excess_freedom(
 ) -> Array | None:
     """Return `Spectrum.excess` from one pass over the rows, or None if they are many."""
     problem, factor, n = objective.problem, objective.spectrum, spectrum.n
-    if problem.design.n_rows > min(FEW_ROWS, _FEW_ROWS_A_FEATURE * problem.shape[0]):
+    are_few = problem.design.n_rows <= min(FEW_ROWS, _FEW_ROWS_A_FEATURE * problem.shape[0])
+    if not (are_few and objective.has_rows):
         return None
     leading, penalties = V[:, :_EXACT_DIRECTIONS], spectrum.penalties
     chosen = penalties[::_EXACT_EVERY]

@@ -30,6 +30,17 @@ class Comoments:
         assert yy is not None
         return cls(of_X.weight, np.append(of_X.mean, of_Y.mean), np.block([[xx, xy], [xy.T, yy]]))
 
+    @classmethod
+    def from_products(
+        cls, products: Array, weight: float, mean: Array, x_centre: Centre, y_centre: Centre
+    ) -> Comoments:
+        """Undo `about`."""
+        offset = mean - np.append(x_centre.mean, y_centre.mean)
+        divisors = np.append(x_centre.divisors, y_centre.divisors)
+        divisors = np.where(np.isfinite(divisors), divisors, 0.0)  # of a constant column
+        products = products * np.outer(divisors, divisors) - np.outer(offset, offset * weight)
+        return cls(weight, mean, products)
+
     def __add__(self, other: Comoments) -> Comoments:
         if not (self.weight and other.weight):
             return self if self.weight else other

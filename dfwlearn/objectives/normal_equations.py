@@ -36,7 +36,7 @@ class SummedObjective(Objective):
         outputs, pivot = HessianFactor.of(self.null.weights), np.zeros(len(G))
         return Linearization(at, max(loss, 0), Dense(G), G @ at.V, 0 * at.b, outputs, pivot, dtype)
 
-    def more_precise(self) -> Objective:
+    def more_precise(self) -> Objective | None:
         # The normal equations square the condition number; the rows themselves do not.
         return RowObjective(self.problem, self.rows, dense_gradient=True, dense_hessian=True)
 
@@ -60,6 +60,8 @@ class NormalEquationsObjective(SummedObjective):
     """Least squares from ``X^T X`` and ``X^T Y``: at most one round, then only local work."""
 
     has_exact_model = True
+    has_rows = True
+    """Whether the rows can still be read."""
 
     def __init__(
         self, problem: Problem, rows: Batches, sums: NormalEquations | None = None
@@ -68,6 +70,11 @@ class NormalEquationsObjective(SummedObjective):
         d, m = problem.shape
         sums = sums or NormalEquations(*rows.sum(gram.normal_equations, m <= max(d, FEW_TARGETS)))
         self.xx, self.xy, self._yy = sums.xx, sums.xy, sums.yy
+
+    @property
+    def sums(self) -> NormalEquations:
+        """All that it has of the rows."""
+        return NormalEquations(self.xx, self.xy, self._yy)
 
     def target_moments(self, V: Array) -> Array:
         """Return ``(Y V)^T (Y V)``."""

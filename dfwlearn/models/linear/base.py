@@ -27,7 +27,7 @@ from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
 from dfwlearn.kernels.losses.base import LEAST_SHARE
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.checked_radius import CheckedSolver
-from dfwlearn.models.linear.one_reading import Reading, read_once, suits_one_reading
+from dfwlearn.models.linear.one_reading import Reading, read_once, suits_one_reading, sums_to_keep
 from dfwlearn.models.linear.representation import FORCED, LinearSolver, check_dense_fits
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquations
@@ -48,8 +48,11 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         names = sources[0].names
 
         def fit(engine: Engine, reading: Reading | None = None) -> E:
-            summary, solver = _solver(context, options, engine, targets, names, reading)
+            summary, solver = solver_for(context, options, engine, targets, names, reading)
             previous = estimator._previous(summary) if context.is_warm else None
+            context.draft.__dict__.pop("_sums", None)
+            if sums := sums_to_keep(summary, solver):
+                context.draft._sums = sums
             return solver.fit(context, summary, previous)
 
         may_sum = options.sees_all_rows and FORCED[estimator.representation] is not False
@@ -67,7 +70,9 @@ def set_up(
     """Validate the inputs, load them and summarise them; return a solver for all the rows."""
     options = context.options()
     targets, sources = _validate(context, options, X, y, sample_weight)
-    return _solver(context, options, context.load([*sources, *metadata]), targets, sources[0].names)
+    return solver_for(
+        context, options, context.load([*sources, *metadata]), targets, sources[0].names
+    )
 
 
 def _validate(
@@ -81,13 +86,14 @@ def _validate(
     return targets, sources
 
 
-def _solver(
+def solver_for(
     context: FitContext[E],
     options: Options,
     engine: Engine,
     targets: Targets,
     names: Names,
     reading: Reading | None = None,
+    kind: type[LinearSolver] = LinearSolver,
 ) -> tuple[DataSummary, LinearSolver]:
     """Summarise the rows that `engine` holds, or else a `reading` of them."""
     draft, sums = context.draft, None
@@ -105,7 +111,7 @@ def _solver(
         return summary, CheckedSolver(engine, summary, options, context.parameters)
     if reading is not None:
         sums = NormalEquations(*reading.comoments.about(problem.design.centre, problem.null.centre))
-    return summary, LinearSolver(engine, problem, options, draft.representation, sums)
+    return summary, kind(engine, problem, options, draft.representation, sums)
 
 
 class TraceNormLinearModel(
@@ -119,6 +125,8 @@ class TraceNormLinearModel(
     intercept_: Any
     rank_: int
     mu_: float
+    _sums: tuple[Any, ...] | None = None
+    """For `partial_fit`, the plain `Reading` of the rows so far. Formats 1 and 2 have none."""
     _added_in_format_2: ClassVar[dict[str, Any]] = {"standardize": False}
 
     def _targets(self, y: Any) -> Targets:

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dfwlearn.choice.gcv import FEW_ROWS
 from dfwlearn.engine.base import Watcher
 from dfwlearn.engine.partition import Source, is_lazy, is_lazy_frame, stack
 from dfwlearn.engine.session import sum_streaming
-from dfwlearn.fitting.summary import Measures, measure
+from dfwlearn.fitting.summary import DataSummary, Measures, measure
 from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.read import width
 from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.comoments import Comoments
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.models.linear.representation import CHEAP_SIDE
-from dfwlearn.objectives.normal_equations import FEW_TARGETS
+from dfwlearn.kernels.moments import Moments
+from dfwlearn.kernels.sample_size import SampleSize
+from dfwlearn.models.linear.representation import CHEAP_SIDE, LinearSolver
+from dfwlearn.objectives.normal_equations import (
+    FEW_TARGETS,
+    NormalEquations,
+    NormalEquationsObjective,
+)
 
+_MOST_KEPT_COLUMNS = 512  # of X and y together, whose products add 2 MB to a saved model
 _FEWEST_PIECES = 8  # fewer fit in memory, where holding them costs nothing
 
 
@@ -39,6 +48,35 @@ class Reading(NamedTuple):
     measures: Measures
     comoments: Comoments
     n_rows: int
+
+    def plain(self) -> tuple[Any, ...]:
+        """Return it as tuples of numbers and arrays, in which a model is saved."""
+        of_X, of_y, counts, doubles, size = self.measures
+        parts = map(astuple, (of_X, of_y, size, self.comoments))
+        return *parts, counts, doubles, self.n_rows
+
+    @classmethod
+    def of_plain(cls, saved: tuple[Any, ...]) -> Reading:
+        """Undo `plain`."""
+        of_X, of_y, size, comoments, counts, doubles, n_rows = saved
+        measures = Moments(*of_X), Moments(*of_y), counts, doubles, SampleSize(*size)
+        return cls(measures, Comoments(*comoments), n_rows)
+
+    @classmethod
+    def of_fit(cls, summary: DataSummary, sums: NormalEquations, n_rows: int) -> Reading:
+        """Return that of the rows whose normal equations a fit has formed."""
+        design, of_X, of_y = summary.problem.design, summary.moments, summary.of_targets
+        assert sums.yy is not None
+        products = np.block([[sums.xx, sums.xy], [sums.xy.T, sums.yy]])
+        centres, mean = (
+            (design.centre, summary.problem.null.centre),
+            np.append(of_X.mean, of_y.mean),
+        )
+        comoments = Comoments.from_products(products, design.weight, mean, *centres)
+        counts = np.full(2, design.density * n_rows * len(of_X.mean))
+        return cls(
+            (of_X, of_y, counts, int(design.dtype != np.float32), design.size), comoments, n_rows
+        )
 
 
 def read(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Names) -> Reading:
@@ -74,3 +112,12 @@ def read_once(
         replace(source, data=None if source.data is None else stack(pieces, 0))
         for source, pieces in zip(sources, zip(*few.pieces, strict=True), strict=True)
     ]
+
+
+def sums_to_keep(summary: DataSummary, solver: LinearSolver) -> tuple[Any, ...] | None:
+    """Return what `partial_fit` needs to go on from a fit, if that is at hand and small."""
+    if not (summary.problem.loss.is_uniform and sum(summary.problem.shape) <= _MOST_KEPT_COLUMNS):
+        return None
+    if not isinstance(objective := solver.objective, NormalEquationsObjective):
+        return None
+    return Reading.of_fit(summary, objective.sums, solver.engine.n_rows).plain()

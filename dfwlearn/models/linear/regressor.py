@@ -14,6 +14,7 @@ from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs.targets import RealTargets, Targets
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.incremental import add_batch, if_sums_suffice
 from dfwlearn.models.linear.regression_loss import RegressionLossMixin, power_of
 from dfwlearn.models.linear.selection import CrossValidationMixin
 from dfwlearn.objectives.iterate import Iterate
@@ -211,6 +212,31 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
             The fitted estimator.
         """
         return fit_linear_model(self, X, y, sample_weight)
+
+    @if_sums_suffice
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add a batch of rows, and fit all the rows so far, of which only sums are kept.
+
+        At a given `mu` or `alpha`, the result is that of `fit` on all the batches, and `gap_`
+        holds for all of them. An automatic `mu` is chosen again each time. A batch that fails
+        leaves the estimator as it was. The method exists for the squared error with every target
+        observed, under the default solver.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
+            The features.
+        y : array-like or Dask collection of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight : array-like or Dask collection of shape (n_samples,), default=None
+            Non-negative weights. The loss is a sum, so a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return add_batch(self, X, y, sample_weight)
 
     def _targets(self, y: Any) -> Targets:
         loss = self._loss().masked() if self.missing_targets == "ignore" else self._loss()

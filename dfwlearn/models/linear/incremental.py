@@ -1,0 +1,133 @@
+"""Least squares from the sums of all the batches so far."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from types import MethodType
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from dfwlearn.choice.gcv import radius_by_gcv
+from dfwlearn.engine.base import add
+from dfwlearn.engine.graph import check_indexes
+from dfwlearn.engine.no_rows import NoRows
+from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.session import sum_streaming
+from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
+from dfwlearn.inputs.targets import RealTargets, validate_for_fit
+from dfwlearn.models.linear.base import E, solver_for
+from dfwlearn.models.linear.one_reading import Reading, read
+from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.objectives.batches import Batches
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+
+M = TypeVar("M", bound=Callable[..., Any])
+
+# With any other value of these, the sums do not stand for the rows.
+_NEEDED = {
+    "loss": "squared_error",
+    "missing_targets": "error",
+    "solver": "corrective",
+    "batch_size": None,
+}
+
+
+class UnavailableError(AttributeError, ValueError):
+    """As the first of these it makes `hasattr` false, which is how scikit-learn asks."""
+
+
+class _IfSumsSuffice:
+    """Like scikit-learn's `available_if`, but its error gives the reason."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        if model is None:
+            return self._method
+        if hasattr(model, "cv"):
+            raise UnavailableError("partial_fit keeps no rows, so it cannot cross-validate.")
+        others = [name for name, value in _NEEDED.items() if getattr(model, name) != value]
+        if others := others + ["representation"] * (model.representation == "low_rank"):
+            raise UnavailableError(
+                f"partial_fit keeps only the sums of least squares, and {others[0]}="
+                f"{getattr(model, others[0])!r} needs the rows. Fit them all with warm_start=True."
+            )
+        return MethodType(self._method, model)
+
+
+def if_sums_suffice(method: M) -> M:
+    """Make a method exist only for the parameters under which the rows can be summed up."""
+    return cast(M, _IfSumsSuffice(method))
+
+
+class _SumsAlone(NormalEquationsObjective):
+    has_rows = False
+
+    def more_precise(self) -> None:
+        return None
+
+
+class _SumsSolver(LinearSolver):
+    def _make_objective(self) -> _SumsAlone:
+        return _SumsAlone(self.problem, Batches(self.engine), self._sums)
+
+    def automatic_radius(self) -> tuple[float, Iterate]:
+        if self.problem.is_trivial:
+            return 1.0, self.problem.zero
+        return radius_by_gcv(cast(_SumsAlone, self.objective))
+
+
+def _read_piece(*args: Any) -> tuple[Any, ...]:
+    return tuple(read(*args))
+
+
+def _read_batch(context: FitContext[Any], sources: list[Source], targets: RealTargets) -> Any:
+    names = sources[0].names
+    if not any(is_lazy(source.data) for source in sources):
+        check_indexes(sources, {})
+        X, y, w = (source.data for source in sources)
+        return _read_piece(X, y, w, targets, names)
+    found = sum_streaming(sources, _read_piece, targets, names, watcher=context.watcher)
+    return found or context.load(sources).sum(_read_piece, targets, names)
+
+
+def add_batch(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
+    """Fit the earlier rows and these."""
+    if isinstance(y, tuple) and len(y) == 2 and isinstance(y[0], str):
+        raise ValueError(
+            "y is the name of a Dask task. dask-ml's Incremental cannot pass on an array of "
+            "several targets; give it a Dask DataFrame, such as dask.dataframe.from_dask_array(y)."
+        )
+    with FitContext(estimator) as context:
+        draft, is_fitted = context.draft, hasattr(estimator, "history_")
+        if is_fitted and estimator._sums is None:
+            raise ValueError(
+                "partial_fit cannot go on from this model, which has no sums of its rows. fit "
+                "keeps them only for least squares with at most 512 features and targets in all, "
+                "and versions before 0.3.0 never did. Begin with partial_fit on a clone."
+            )
+        targets = cast(RealTargets, draft._targets(y))
+        sources = validate_for_fit(draft, X, y, sample_weight, targets, is_fitted)
+        if is_fitted and targets.n_outputs != len(estimator.loadings_):
+            raise ValueError(
+                f"y has {targets.n_outputs} targets, but the earlier batches had "
+                f"{len(estimator.loadings_)}."
+            )
+        targets.flat = not np.ndim(estimator.intercept_) if is_fitted else targets.flat
+        side = draft.n_features_in_ + targets.n_outputs
+        check_matrix_fits("partial_fit", (side, side), smallest_memory(), "Use fit.")
+
+        sums = _read_batch(context, sources, targets)
+        if is_fitted and estimator._sums is not None:
+            sums = add(tuple(Reading.of_plain(estimator._sums)), sums)
+        reading = Reading(*sums)
+        draft._sums = reading.plain()
+        engine, names = NoRows(reading.n_rows), sources[0].names
+        summary, solver = solver_for(
+            context, context.options(), engine, targets, names, reading, _SumsSolver
+        )
+        return solver.fit(context, summary, estimator._previous(summary) if is_fitted else None)
