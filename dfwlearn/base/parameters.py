@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -101,6 +102,7 @@ _RULES = {
     "power": _number(lambda v: 1 <= v <= 2, "a number from 1 to 2"),
     "delta": POSITIVE,
     "missing_targets": one_of("error", "ignore"),
+    "unlisted": one_of("missing", "zero"),
     "offsets": one_of("both", "rows", "columns") | _NONE,
     "groups": _instance(list | tuple | range | np.ndarray, "a list") | _NONE,
     "graph": one_of("ring", "complete")
@@ -140,6 +142,20 @@ _RULES = {
     | _NONE,
 }
 
+_FOR_ZEROS = {
+    "offsets": ("both", None),
+    "standardize": (False,),
+    "solver": ("corrective",),
+    "oracle": ("power",),
+    "power_iter": ("log",),
+    "power_init": ("auto",),
+}
+
+
+def _differs_for_zeros(allowed: tuple[Any, ...], value: Any, unlisted: str) -> bool:
+    return unlisted == "zero" and value not in allowed
+
+
 # Two parameters, the values that clash, and why.
 _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
     (
@@ -153,6 +169,15 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
         "passthrough",
         lambda sparse, passed: sparse not in (False, "auto") and passed is not None,
         "columns that pass through need a frame",
+    ),
+    *(
+        (
+            name,
+            "unlisted",
+            partial(_differs_for_zeros, allowed),
+            "that matrix has a scaling and a solver of its own, and no offsets",
+        )
+        for name, allowed in _FOR_ZEROS.items()
     ),
     ("power", "loss", lambda p, loss: p != 1.5 and loss != "tweedie", "only 'tweedie' has a power"),
     ("delta", "loss", lambda d, loss: d != 1 and loss != "huber", "only 'huber' has a delta"),

@@ -1,18 +1,26 @@
 """Matrix completion: error and speed on MovieLens beside Surprise, and memory at scale."""
 
 import itertools
+import time
+from functools import partial
 
 import data
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from sklearn.model_selection import train_test_split
+from threadpoolctl import threadpool_limits
 from timing import CPU_COUNT, PeakMemory, best_time, row, run_parts
 
 from dfwlearn import TraceNormMatrixCompletion as Completion
 
 STARS = 0.5, 5
 MUS = 100, 200, 400, 800, 1600
+ALS_GRID = [
+    {"factors": f, "regularization": r, "alpha": a}
+    for f in (32, 128)
+    for r, a in ((10, 1), (50, 5))
+]
 SURPRISE_GRID = {
     "n_epochs": (20, 50, 100),
     "lr_all": (0.005, 0.01),
@@ -41,6 +49,51 @@ class SurpriseSVD:
 
     def predict_entries(self, users, films):
         return np.array([self.svd.predict(*pair).est for pair in zip(users, films, strict=True)])
+
+
+def _found_share(recommend, train, test):
+    """Return the mean share of a user's held-out favourites in their top 10, out of at most 10."""
+    liked = test[test.rating >= 4].groupby("user").film.agg(set)
+    lists = recommend(liked.index.to_numpy(), (train.user, train.film))
+    return float(
+        np.mean([len(a & set(b)) / min(len(a), 10) for a, b in zip(liked, lists, strict=True)])
+    )
+
+
+def clicks():
+    """Every training rating counts as a click. ALS is tuned on the held-out films themselves."""
+    from implicit.als import AlternatingLeastSquares
+
+    X, y, X_test, y_test = data.movielens()
+    table = pd.DataFrame(np.vstack([X, X_test]), columns=["user", "film"])
+    train, test = train_test_split(
+        table.assign(rating=np.append(y, y_test)), test_size=0.2, random_state=0
+    )
+    matrix = sp.csr_matrix((np.ones(len(train), np.float32), (train.user, train.film)))
+
+    def popular(users, _):
+        return np.argsort(-(matrix.sum(axis=0).A * (1 - matrix[users].toarray())), axis=1)[:, :10]
+
+    row("popularity", _found_share(popular, train, test))
+    for unlisted, values in ("zero", None), ("missing", train.rating):
+        fit = partial(Completion(unlisted=unlisted).fit_entries, train.user, train.film, values)
+        seconds, model = best_time(fit, 1)
+        share = _found_share(lambda users, seen, m=model: m.recommend(users, 10, seen), train, test)
+        row(
+            f"unlisted={unlisted}", share, seconds, f"rank {model.rank_}", f"{model.n_iter_} epochs"
+        )
+    for options in [{}, *ALS_GRID]:
+
+        def fit_als(options=options):
+            als = AlternatingLeastSquares(random_state=0, **options)
+            als.fit(matrix, show_progress=False)
+            return _found_share(
+                lambda users, _: als.recommend(users, matrix[users])[0], train, test
+            )
+
+        with threadpool_limits(1, "blas"):  # as implicit asks; it has threads of its own
+            started, share = time.perf_counter(), fit_als()
+        row("ALS", share, time.perf_counter() - started, options)
 
 
 def movielens():
@@ -90,4 +143,4 @@ def ten_million():
 
 
 if __name__ == "__main__":
-    run_parts(movielens, ten_million)
+    run_parts(clicks, movielens, ten_million)

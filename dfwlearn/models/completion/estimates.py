@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 
 from dfwlearn.base.ranking import largest
 from dfwlearn.engine.partition import is_lazy
-from dfwlearn.inputs.ids import codes_of, distinct_ids
+from dfwlearn.inputs.ids import codes_of, distinct_ids, values_of
 from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.axis import Axis, computed_together, warn_if_shuffled
@@ -43,6 +44,8 @@ class Estimates:
     s: Array
     V: Array
     units: Units | None
+    popularity: Array | None = None
+    """If unlisted entries are 0, the estimates for an unknown row."""
 
     def _pairs(self, rows: Any, cols: Any) -> tuple[Array, Array]:
         """Return the checked ids, which can be broadcast against each other."""
@@ -65,6 +68,8 @@ class Estimates:
         values = _picked(self.row_offsets, rows) + _picked(self.column_offsets, cols) + self.mean
         for part in tiles(len(rows), tile_rows(len(self.s))):
             values[part] += (_picked(self.U, rows[part]) * _picked(self.V, cols[part])) @ self.s
+        if self.popularity is not None:
+            values[rows < 0] = _picked(self.popularity, cols[rows < 0])
         if self.units is not None:  # an unknown column has the units of an average one
             own = Units(*(_picked(part, cols, part.mean()) for part in self.units))
             values = own.restore(values).astype(values.dtype)
@@ -95,26 +100,39 @@ class Estimates:
         values = (_picked(self.U, rows) * self.s) @ self.V.T
         values += _picked(self.row_offsets, rows)[:, None] + self.mean
         values += self.column_offsets
+        if self.popularity is not None:
+            values[rows < 0] = self.popularity
         return values if self.units is None else self.units.restore(values)
 
-    def best_columns(self, rows: Any, count: int, exclude: Any) -> Array:
-        """Return the ids of the `count` largest estimates in each row, best first."""
+    def best_columns(self, rows: Any, count: int, exclude: Any) -> tuple[Array, Array]:
+        """Return the `ranked` columns of each row."""
         warn_if_shuffled("rows", rows)
         rows = self.rows.read(rows)
         asked = distinct_ids(rows.ravel())
-        excluded = self._excluded(asked, exclude)
-        left = self.columns.count - np.diff(excluded.indptr)
-        if (short := np.flatnonzero(left < count)).size:
-            raise ValueError(
-                f"n is {count}, but exclude leaves row {asked[short].tolist()[0]!r} only "
-                f"{left[short[0]]} columns (such rows: {short.size}). Lower n, or ask for those "
-                "rows apart."
-            )
-        places = self.rows.places(asked, warns=True)
-        best = np.empty((len(asked), count), np.intp)
-        for part in tiles(len(asked), tile_rows(self.columns.count)):
-            values = self._whole_rows(places[part])
-            values[excluded[part].nonzero()] = -np.inf
-            best[part] = largest(values, count)
-        best = best[codes_of(rows.ravel(), asked)].reshape(*rows.shape, count)
-        return best if self.columns.ids is None else self.columns.ids[best]
+        excluded, places = self._excluded(asked, exclude), self.rows.places(asked, warns=True)
+        found = ranked(lambda part: self._whole_rows(places[part]), excluded, count, self.columns)
+        best, scores = (
+            each[codes_of(rows.ravel(), asked)].reshape(*rows.shape, count) for each in found
+        )
+        return best, scores
+
+
+def ranked(
+    estimates: Callable[[slice], Array], excluded: Matrix, count: int, columns: Axis
+) -> tuple[Array, Array]:
+    """Return the ids of each row's largest estimates, best first, and those estimates.
+
+    A row that has too few columns left ends in None and NaN.
+    """
+    n = excluded.shape[0]
+    best, scores = np.empty((n, count), np.intp), np.empty((n, count))
+    for part in tiles(n, 4 * tile_rows(columns.count)):
+        values, listed = estimates(part), excluded[part].tocoo()
+        values[listed.row, listed.col] = -np.inf
+        best[part] = largest(values, count)
+        scores[part] = np.take_along_axis(values, best[part], axis=1)
+    ids = best if columns.ids is None else columns.ids[best]
+    if (is_short := np.isneginf(scores)).any():
+        ids = np.fromiter(values_of(ids.ravel()), object, ids.size).reshape(ids.shape)
+        ids[is_short], scores[is_short] = None, np.nan
+    return ids, scores

@@ -2,54 +2,27 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base.estimator import FrankWolfeEstimator, public
-from dfwlearn.base.output import for_set_output
-from dfwlearn.base.parameters import check_parameters
-from dfwlearn.base.ranking import check_count
-from dfwlearn.engine.lazy import map_rows
-from dfwlearn.engine.partition import Source, check_lengths, is_lazy
-from dfwlearn.engine.session import sum_streaming
+from dfwlearn.base.estimator import public
+from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.inputs import read
-from dfwlearn.inputs.convert import check_finite
-from dfwlearn.inputs.frames import Names, column_names, is_single
+from dfwlearn.inputs.frames import Names, is_single
 from dfwlearn.inputs.ids import codes_of
-from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.models.completion.axis import Axis
-from dfwlearn.models.completion.estimates import Estimates
-from dfwlearn.models.completion.fold_in import FoldIn
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.completion.clicks import ClicksSummary, summarise_clicks
+from dfwlearn.models.completion.fitted import FittedMatrix, entries_source
 from dfwlearn.models.completion.listed import Listed, load_listed
 from dfwlearn.models.completion.objective import CompletionSolver
-from dfwlearn.models.completion.offsets import Offsets
-from dfwlearn.models.completion.summary import EntriesSummary, summarise_entries, to_entries
-from dfwlearn.models.completion.units import Units
+from dfwlearn.models.completion.summary import EntriesSummary, summarise_entries
+from dfwlearn.models.completion.thresholding import ClicksSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
-
-
-def _entries_source(estimator: BaseEstimator, X: Any, reset: bool) -> Source:
-    return read.features(estimator, X, reset, partial(to_entries, is_lazy=is_lazy(X)))
-
-
-def _complete(model: FoldIn, dtype: Any, names: Names, A: Matrix) -> Array:
-    check_finite(A, "X", names)
-    return model.complete(A, np.empty(A.shape, dtype))
-
-
-def _squared_errors(A: Matrix, model: FoldIn, names: Names) -> Array:
-    check_finite(A, "X", names)
-    errors = model.left_out_errors(A)
-    return np.array([errors @ errors, len(errors)])
 
 
 def _moved(factor: Array, ids: Array, new_ids: Array) -> Array:
@@ -59,7 +32,7 @@ def _moved(factor: Array, ids: Array, new_ids: Array) -> Array:
 
 
 @public
-class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
+class TraceNormMatrixCompletion(FittedMatrix):
     """Fills the gaps of a matrix with offsets plus a low-rank matrix.
 
     The offsets are fitted first. Then W minimises half the squared error on the observed
@@ -68,7 +41,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     offsets and W are those of the standardised matrix.
 
     For a table with a row for each rating, use `fit_entries`, and then `predict_entries` and
-    `recommend` with its ids.
+    `recommend` with its ids. For clicks or purchases, set ``unlisted="zero"``.
 
     Parameters
     ----------
@@ -77,6 +50,10 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         picks one by an estimate of how well it would predict new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
+    unlisted : {"missing", "zero"}, default="missing"
+        What an entry that is not listed means. With "zero", as for clicks and purchases, every
+        entry counts in the loss, and there are no offsets. W then fits the entries divided by
+        ``(row's count + 1)^(1/2) * (column's count + 1)^(1/4)``, and estimates are scaled back.
     offsets : {"both", "rows", "columns"} or None, default="both"
         Which offsets to fit besides the mean; None fits not even that. They are shrunk toward 0
         by as much as their estimated noise calls for.
@@ -170,27 +147,15 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     array([2., 4., 6.])
     """
 
-    row_ids_: Array
-    column_ids_: Array
-    components_: Array
-    singular_values_: Array
-    loadings_: Array
-    row_offsets_: Array
-    column_offsets_: Array
-    intercept_: float
-    rank_: int
-    mu_: float
-    _multiplier: float
-    _shrinkage: float
-    _units: tuple[Array, ...] | None
-    """What `standardize` took off each column, and what it then divided it by."""
     _added_in_format_2: ClassVar = {"standardize": False, "clip": None, "_units": None}
+    _added_in_format_3: ClassVar = {"unlisted": "missing", "_clicks": None}
 
     def __init__(
         self,
         mu: float | str = "auto",
         *,
         alpha: float | None = None,
+        unlisted: str = "missing",
         offsets: str | None = "both",
         clip: tuple[float | None, float | None] | None = None,
         power_iter: Schedule = "log",
@@ -208,6 +173,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
     ) -> None:
         self.mu = mu
         self.alpha = alpha
+        self.unlisted = unlisted
         self.offsets = offsets
         self.clip = clip
         self.power_iter = power_iter
@@ -246,19 +212,34 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         """
         with FitContext(self) as context:
             self._check_same_form(context, has_ids=False)
-            source = _entries_source(context.draft, X, reset=not context.is_warm)
+            source = entries_source(context.draft, X, reset=not context.is_warm)
             engine = context.load([source])
             previous = self._previous(engine.n_rows) if context.is_warm else None
             dtype = np.float32 if is_single(X) else np.float64
-            summary = summarise_entries(
-                engine, self.offsets, source.names, dtype, self.standardize, may_be_list=True
-            )
             for name in ("row_ids_", "column_ids_"):
                 context.draft.__dict__.pop(name, None)
-            solver = CompletionSolver(engine, summary.problem, context.options())
-            return solver.fit(context, summary, previous)
+            return self._solve(context, engine, source.names, dtype, previous)
 
-    def fit_entries(self, rows: Any, cols: Any, values: Any) -> Self:
+    def _solve(
+        self,
+        context: FitContext[Self],
+        engine: Engine,
+        names: Names,
+        dtype: Any,
+        previous: Iterate | None,
+    ) -> Self:
+        if self.unlisted == "zero":
+            return ClicksSolver(engine, summarise_clicks(engine, names, dtype)).fit(
+                context, previous
+            )
+        may_be_list = not hasattr(context.draft, "row_ids_")
+        summary = summarise_entries(
+            engine, self.offsets, names, dtype, self.standardize, may_be_list
+        )
+        solver = CompletionSolver(engine, summary.problem, context.options())
+        return solver.fit(context, summary, previous)
+
+    def fit_entries(self, rows: Any, cols: Any, values: Any = None) -> Self:
         """Fit a list of entries, such as the columns user, item and rating of a table.
 
         The matrix has a row and a column for each distinct id, in the order of `row_ids_` and
@@ -272,8 +253,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             The id of each entry's row: strings or numbers, none of them missing.
         cols : array-like, Series or Dask collection of shape (n_entries,)
             The id of each entry's column.
-        values : array-like, Series or Dask collection of shape (n_entries,)
-            The entries. As in `fit`, NaN marks one that was not observed.
+        values : array-like, Series or Dask collection of shape (n_entries,), default=None
+            The entries. As in `fit`, NaN marks one that was not observed. None means that all
+            are 1, however often a pair is listed.
 
         Returns
         -------
@@ -295,21 +277,12 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
             listed = load_listed(context, rows, cols, values)
             previous = self._previous_by_id(listed) if context.is_warm else None
             names = listed.column_ids.tolist()
-            summary = summarise_entries(
-                listed.engine,
-                self.offsets,
-                names,
-                listed.dtype,
-                self.standardize,
-                may_be_list=False,
-            )
             draft = context.draft
             draft.row_ids_, draft.column_ids_ = listed.row_ids, listed.column_ids
             draft.n_features_in_ = len(names)
             draft.__dict__.pop("feature_names_in_", None)
             draft.__dict__.pop("_feature_labels", None)
-            solver = CompletionSolver(listed.engine, summary.problem, context.options())
-            return solver.fit(context, summary, previous)
+            return self._solve(context, listed.engine, names, listed.dtype, previous)
 
     def _check_same_form(self, context: FitContext[Self], has_ids: bool) -> None:
         if context.is_warm and hasattr(self, "row_ids_") != has_ids:
@@ -338,143 +311,24 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, FrankWol
         Q = _moved(Q, self.column_ids_, listed.column_ids)
         return Iterate.from_factors(P, Q, np.zeros(len(Q)))
 
-    def _store(self, history: History, summary: EntriesSummary) -> None:
+    def _store(self, history: History, summary: EntriesSummary | ClicksSummary) -> None:
         at = history.iterate.with_fixed_signs()
-        dtype = summary.problem.design.dtype
+        self._clicks, self._units, self._shrinkage = None, None, 0.0
+        if isinstance(summary, ClicksSummary):
+            dtype, offsets = summary.dtype, (0.0, np.zeros(len(at.U)), np.zeros(len(at.V)))
+            self._clicks = summary.row_scales, summary.column_scales, summary.popularity
+        else:
+            dtype, offsets = (
+                summary.problem.design.dtype,
+                (summary.mean, summary.rows, summary.columns),
+            )
+            self._shrinkage = summary.shrinkage
+            self._units = None if summary.units is None else tuple(summary.units)
         self.loadings_ = np.ascontiguousarray(at.U, dtype)
         self.singular_values_ = at.s.astype(dtype)
         self.components_ = np.ascontiguousarray(at.V.T, dtype)
-        self.row_offsets_ = summary.rows.astype(dtype)
-        self.column_offsets_ = summary.columns.astype(dtype)
-        self.intercept_ = float(summary.mean)
+        self.intercept_ = float(offsets[0])
+        self.row_offsets_, self.column_offsets_ = (part.astype(dtype) for part in offsets[1:])
         self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
-        self._shrinkage = summary.shrinkage
-        self._units = None if summary.units is None else tuple(summary.units)
         self._multiplier = max(-history.inner / at.norm, 0.0) if at.rank else 0.0
-
-    def _bounds(self) -> tuple[float, float]:
-        check_parameters({"clip": self.clip})  # it can be set after the fit
-        low, high = (None, None) if self.clip is None else self.clip
-        return -np.inf if low is None else float(low), np.inf if high is None else float(high)
-
-    def _prepare(self, X: Any) -> tuple[FoldIn, Source]:
-        check_is_fitted(self)
-        offsets = Offsets(self.column_offsets_.astype(float) + self.intercept_, self._shrinkage)
-        Q = np.ascontiguousarray(self.components_.T * np.sqrt(self.singular_values_), np.float64)
-        units = None if self._units is None else Units(*self._units)
-        model = FoldIn(Q, self._multiplier, offsets, units, self._bounds())
-        names = column_names(X)
-        if not (names and hasattr(self, "column_ids_")):
-            return model, _entries_source(self, X, reset=False)
-        if list(names) != self.column_ids_.tolist():
-            raise ValueError(
-                "The columns of X must be the model's column_ids_, in their order. Pass "
-                "X.reindex(columns=model.column_ids_), or an array if the order is right."
-            )
-        return model, read.numeric_source("X", X, partial(to_entries, is_lazy=is_lazy(X)))
-
-    def _estimates(self) -> Estimates:
-        check_is_fitted(self)
-        return Estimates(
-            rows=Axis("rows", len(self.loadings_), getattr(self, "row_ids_", None)),
-            columns=Axis("cols", self.n_features_in_, getattr(self, "column_ids_", None)),
-            mean=self.intercept_,
-            row_offsets=self.row_offsets_,
-            column_offsets=self.column_offsets_,
-            U=self.loadings_,
-            s=self.singular_values_,
-            V=self.components_.T,
-            units=None if self._units is None else Units(*self._units),
-        )
-
-    def transform(self, X: Any) -> Any:
-        """Fill the gaps of any rows, seen in `fit` or not, each from its own observed entries.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The rows with gaps. After `fit_entries`, the columns are those of `column_ids_`.
-
-        Returns
-        -------
-        ndarray or lazy Dask array of shape (n_samples, n_features)
-            The dense rows, with the observed entries as they were.
-        """
-        model, features = self._prepare(X)
-        dtype = np.float32 if is_single(X) else np.float64
-        complete = partial(_complete, model, dtype, features.names)
-        if is_lazy(X):
-            return for_set_output(self, map_rows(complete, features, (self.n_features_in_,), dtype))
-        check_lengths({"X": features.data.shape[0]})
-        return complete(features.data)
-
-    def predict_entries(self, rows: Any, cols: Any) -> Array:
-        """Estimate some entries of the fitted matrix, without building it.
-
-        Parameters
-        ----------
-        rows : array-like
-            Row ids after `fit_entries`, and row numbers after `fit`.
-        cols : array-like
-            Column ids or numbers, broadcast against `rows`. Dask columns are computed together.
-
-        Returns
-        -------
-        ndarray
-            The estimate at each pair, also where the entry was observed. A pair with an unknown
-            id gets the mean, plus the offset of its other id if that is known.
-        """
-        estimates = self._estimates()
-        bounds = self._bounds()
-        values = estimates.entries(rows, cols)
-        return np.clip(values, *bounds, out=values)
-
-    def recommend(self, rows: Any, n: int = 10, exclude: Any = None) -> Array:
-        """Return the columns with the largest estimates in each row, a few rows at a time.
-
-        Parameters
-        ----------
-        rows : array-like of shape (n_rows,)
-            Row ids after `fit_entries`, and row numbers after `fit`. An unknown id gets the
-            columns with the largest offsets.
-        n : int, default=10
-            How many columns to return for each row. It is an error if a row has fewer left.
-        exclude : (rows, cols) or None, default=None
-            Pairs to leave out, such as those that were rated. The model does not keep the pairs
-            that it was fitted on, so by default it recommends them too.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n)
-            Column ids or numbers, best first; of equal ones, the earlier.
-        """
-        estimates = self._estimates()
-        n = check_count("n", n, self.n_features_in_, "columns")
-        return estimates.best_columns(rows, n, exclude)
-
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return minus the root mean square error, with each entry hidden from its row in turn.
-
-        On rows that `fit` has not seen this is an honest test, so GridSearchCV can choose `mu`.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
-            The rows with gaps.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        float
-            The score; larger is better.
-        """
-        model, source = self._prepare(X)
-        if is_lazy(X):
-            total, count = sum_streaming([source], _squared_errors, model, source.names)
-        else:
-            total, count = _squared_errors(source.data, model, source.names)
-        if not count:
-            raise ValueError("X has no observed entry to score.")
-        return -float(np.sqrt(total / count))

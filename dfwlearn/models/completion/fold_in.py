@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
+from dfwlearn.kernels.matrix import TINY, Array, Matrix, tiles
 from dfwlearn.models.completion.offsets import Offsets
 from dfwlearn.models.completion.units import Units, in_units
 
@@ -48,18 +48,14 @@ class FoldIn:
                 else:
                     yield alike[part], stored, Q, np.linalg.inv(Qt @ Q + ridge) @ Qt
 
-    def complete(self, A: Matrix, out: Array) -> Array:
-        """Fill `out` with the stored entries of `A`, and estimates of the others."""
+    def estimates(self, A: Matrix) -> Array:
+        """Return the estimates of all the entries of a few rows, before they are clipped."""
         rest, row_offsets = self.offsets.take_off(in_units(A, self.units))
         P = np.zeros((A.shape[0], self.Q.shape[1]))
         for rows, stored, _, solve in self._smoothers(A):
             P[rows] = np.einsum("nrk,nk->nr", solve, rest.data[stored])
-        for tile in tiles(len(P), 4 * tile_rows(A.shape[1])):
-            values = P[tile] @ self.Q.T + row_offsets[tile, None] + self.offsets.columns
-            values = values if self.units is None else self.units.restore(values)
-            np.clip(values, *self.clip, out=out[tile])
-        out[np.repeat(np.arange(len(P)), np.diff(A.indptr)), A.indices] = A.data
-        return out
+        values = P @ self.Q.T + row_offsets[:, None] + self.offsets.columns
+        return values if self.units is None else self.units.restore(values)
 
     def left_out_errors(self, A: Matrix) -> Array:
         """Return the error in each stored entry, if the rest of its row were to predict it."""

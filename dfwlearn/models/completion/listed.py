@@ -12,16 +12,18 @@ import scipy.sparse as sp
 
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.graph import check_indexes
-from dfwlearn.engine.partition import Source, is_lazy
+from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.regroup import regrouped
+from dfwlearn.engine.session import collect
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.inputs import read
 from dfwlearn.inputs.convert import to_matrix
 from dfwlearn.inputs.id_reader import read_ids
 from dfwlearn.inputs.id_warnings import fitted_table
-from dfwlearn.inputs.ids import DistinctIds, codes_of, distinct_ids
+from dfwlearn.inputs.ids import DistinctIds, codes_of, distinct_ids, without_synonyms
 from dfwlearn.inputs.warn import users_stacklevel
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+from dfwlearn.models.completion.axis import Axis
 from dfwlearn.models.completion.summary import averaged
 
 _NO_ENTRY = "values has no observed entry: it is empty, or all NaN."
@@ -51,7 +53,7 @@ def _to_values(piece: Any) -> Array:
 
 
 def _sources(rows: Any, cols: Any, values: Any) -> list[Source]:
-    for name, column in {"rows": rows, "cols": cols, "values": values}.items():
+    for name, column in {"rows": rows, "cols": cols}.items():
         if column is None:
             raise ValueError(f"{name} is None; expected a column with an item for each entry.")
     sources = [
@@ -59,14 +61,16 @@ def _sources(rows: Any, cols: Any, values: Any) -> list[Source]:
         read.source("cols", cols, partial(_to_id_column, "cols", is_lazy(cols))),
         read.numeric_source("values", values, _to_values),
     ]
-    if not is_lazy(values) and not len(sources[-1].data):
+    counted = sources[0 if values is None else -1].data
+    if not is_lazy(counted) and not len(counted):
         raise ValueError(_NO_ENTRY)
     read.check_known_lengths(*sources)
     return sources
 
 
-def _survey(start: int, rows: Array, cols: Array, values: Array) -> tuple[Any, ...]:
+def _survey(start: int, rows: Array, cols: Array, values: Array | None) -> tuple[Any, ...]:
     """Return the ids of both kinds, how many values are observed, and 1 for doubles."""
+    values = np.ones(len(rows)) if values is None else values
     return (
         DistinctIds(distinct_ids(rows)),
         DistinctIds(distinct_ids(cols)),
@@ -76,8 +80,9 @@ def _survey(start: int, rows: Array, cols: Array, values: Array) -> tuple[Any, .
 
 
 def _placed(
-    start: int, rows: Array, cols: Array, values: Array, row_ids: Array, column_ids: Array
+    start: int, rows: Array, cols: Array, values: Any, row_ids: Array, column_ids: Array
 ) -> Matrix:
+    values = np.ones(len(rows)) if values is None else values
     places = codes_of(rows, row_ids), codes_of(cols, column_ids)
     return sp.coo_matrix((values, places), (len(row_ids), len(column_ids)))
 
@@ -123,10 +128,28 @@ def load_listed(context: FitContext[Any], rows: Any, cols: Any, values: Any) -> 
         matrix = regrouped(table, shape, _means, _placed, row_ids, column_ids)
     engine = context.load([Source("the entries", matrix, sp.csr_matrix)])
 
-    if repeats := n_observed - engine.scan(_stored):
+    if values is not None and (repeats := n_observed - engine.scan(_stored)):
         warnings.warn(
             f"rows and cols have repeated pairs: {repeats:,} of {n_observed:,} entries repeat an "
             "earlier one. Each such pair gets the mean of its values.",
             stacklevel=users_stacklevel(),
         )
     return Listed(engine, row_ids, column_ids, np.float64 if doubles else np.float32)
+
+
+def new_rows(rows: Any, cols: Any, values: Any, columns: Axis) -> tuple[Array, Matrix]:
+    """Return the ids of some rows, and their entries in the columns that a model knows."""
+    sources = _sources(rows, cols, values)
+    lazy = [source for source in sources if is_lazy(source.data)]
+    found = dict(zip((source.name for source in lazy), collect(lazy) if lazy else (), strict=True))
+    rows, cols, values = (found.get(source.name, source.data) for source in sources)
+    check_lengths(
+        {"rows": len(rows), "cols": len(cols)} | ({} if values is None else {"values": len(values)})
+    )
+    ids, places = (
+        without_synonyms(distinct_ids(rows)),
+        columns.places(columns.read(cols), warns=True),
+    )
+    is_known, values = places >= 0, np.ones(len(rows)) if values is None else values
+    pairs = codes_of(rows, ids)[is_known], places[is_known]
+    return ids, _means(sp.coo_matrix((values[is_known], pairs), (len(ids), columns.count)))

@@ -121,7 +121,7 @@ def _warn_if_all_equal(columns: Moments) -> None:
         warn(
             f"All the observed entries are equal to {seen[0]:g}, so every estimate is too, and no "
             "column ranks above another. A pair that is not listed counts as unknown, not as 0. "
-            "For clicks or purchases, also list some other pairs with the value 0."
+            "For clicks or purchases, set unlisted='zero'."
         )
 
 

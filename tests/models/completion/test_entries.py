@@ -227,7 +227,6 @@ GAP = TABLE.index == 150
         (([1, 2], [1, 2], [np.nan, np.nan]), "no observed entry"),
         (([], [], []), "no observed entry"),
         (([1, 2], [1, 2], ["good", "bad"]), "values is not numeric"),
-        (([1, 2], [1, 2], None), "values is None"),
         (([1, 2, 3], [1, 2], [1, 2]), "rows has 3 rows, cols has 2"),
         (([{}, {}], [1, 2], [1, 2]), "a string or a number"),
         ((TABLE[["user", "item"]], TABLE.item, TABLE.stars), "rows must be one column"),
@@ -255,7 +254,6 @@ def test_columns_in_different_orders_are_warned_of():
         (lambda m: m.predict_entries(["a", "b"], [1, 2, 3]), "rows has shape"),
         (lambda m: m.recommend(["abe"], 13), "n must be an integer from 1 to 12"),
         (lambda m: m.recommend(["abe"], exclude=TABLE), "exclude must be None or a pair"),
-        (lambda m: m.recommend(["user 1"], exclude=columns(TABLE)[:2]), "row 'user 1' only"),
     ],
 )
 def test_bad_questions_are_refused(ask, message, model):
