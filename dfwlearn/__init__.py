@@ -1,6 +1,7 @@
 """scikit-learn estimators for low-rank and sparse models, by distributed Frank-Wolfe on Dask."""
 
 from dfwlearn.base.versions import show_versions
+from dfwlearn.export.convert import to_sklearn
 from dfwlearn.fitting.progress import Epoch
 from dfwlearn.models.completion.estimator import TraceNormMatrixCompletion
 from dfwlearn.models.custom.frank_wolfe import Solution, frank_wolfe
@@ -49,5 +50,6 @@ __all__ = [
     "check_gradient",
     "frank_wolfe",
     "show_versions",
+    "to_sklearn",
     "trace_norm_path",
 ]

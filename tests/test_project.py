@@ -19,6 +19,7 @@ NUMERICS = {"solvers", "objectives", "oracles", "engine", "kernels"}
 SHARED = {"choice", "fitting", "base", "inputs"}
 FAMILIES = ["linear", "completion", "metric", "sparse", "decentralized", "custom", "table"]
 MAY_IMPORT = {
+    "export": {"models", "kernels"},
     **{f"models.{family}": NUMERICS | SHARED for family in FAMILIES},
     "choice": NUMERICS | {"fitting"},
     "fitting": NUMERICS | {"base", "inputs"},

@@ -27,4 +27,6 @@ def raw_table(n=400, seed=0):
 
 def targets_of(table):
     shared = table.price.fillna(0) / 3 + 2 * (table.shop == "north") + (table.code == 2)
-    return pd.DataFrame({"a": shared + (table.day.dt.weekday > 4), "b": table.on_offer - shared})
+    return pd.DataFrame(
+        {"a": shared + 1.0 * (table.day.dt.day_of_week > 4), "b": 1.0 * table.on_offer - shared}
+    )

@@ -1,0 +1,81 @@
+"""The scikit-learn estimator that has the same link as a linear model, with any weights."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.linear_model import (
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    TweedieRegressor,
+)
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.multioutput import MultiOutputRegressor
+
+from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.decentralized.estimator import DecentralizedMultiTaskRegressor
+from dfwlearn.models.linear.base import TraceNormLinearModel
+from dfwlearn.models.linear.classifier import TraceNormMultinomialClassifier
+from dfwlearn.models.sparse.lasso import FrankWolfeLasso, FrankWolfeLogisticRegression
+
+LINEAR = (
+    TraceNormLinearModel,
+    FrankWolfeLasso,
+    FrankWolfeLogisticRegression,
+    DecentralizedMultiTaskRegressor,
+)
+
+
+def _trained(estimator: Any, y: Any) -> Any:
+    """Fit a stand-in problem, so that scikit-learn itself sets whatever its version needs."""
+    return estimator.fit(np.zeros((len(y), 1)), y)
+
+
+def _with_weights(trained: Any, coef: Array, intercept: Any) -> Any:
+    estimator = copy.deepcopy(trained)
+    estimator.coef_, estimator.intercept_ = np.array(coef), copy.copy(intercept)
+    estimator.n_features_in_ = coef.shape[-1]
+    return estimator
+
+
+def _regressor(power: float | None, coef: Array, intercept: Any) -> Any:
+    if power is None:
+        return _with_weights(_trained(LinearRegression(), [1, 1]), coef, intercept)
+    kind = PoissonRegressor() if power == 1 else TweedieRegressor(power=power, link="log")
+    single = _trained(kind, [1, 1])
+    if coef.ndim == 1:
+        return _with_weights(single, coef, intercept)
+    several = _trained(MultiOutputRegressor(LinearRegression()), np.ones((2, 1)))
+    several.estimator = copy.deepcopy(single)
+    several.estimators_ = [
+        _with_weights(single, *pair) for pair in zip(coef, intercept, strict=True)
+    ]
+    return several
+
+
+def _classifier(model: Any, coef: Array, intercept: Array) -> Any:
+    logistic = _trained(LogisticRegression(), [0, 1])
+    if isinstance(model, TraceNormMultinomialClassifier) or len(coef) == 1:
+        estimator = _with_weights(logistic, coef, intercept)
+    else:
+        few = np.eye(3, dtype=int) if model._multilabel else np.arange(3)
+        estimator = _trained(OneVsRestClassifier(LogisticRegression()), few)
+        pairs = zip(coef[:, None], intercept[:, None], strict=True)
+        estimator.estimators_ = [_with_weights(logistic, *pair) for pair in pairs]
+        estimator.label_binarizer_.classes_ = model.classes_.copy()
+    estimator.classes_ = model.classes_.copy()
+    return estimator
+
+
+def linear_twin(model: Any, coef: Array, intercept: Any) -> Any:
+    """Return the estimator that predicts as `model` would with these weights."""
+    if is_classifier(model):
+        twin = _classifier(model, coef, intercept)
+    else:
+        twin = _regressor(model._power, coef, intercept)
+    twin.n_features_in_ = coef.shape[-1]
+    return twin
