@@ -17,6 +17,7 @@ import pickle
 import sys
 import tempfile
 import threading
+import traceback
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -104,16 +105,22 @@ def spills_by_reference(kind: type[T], pages: Callable[[T], Any]) -> None:
     _kinds_with_pages[kind] = pages
 
 
+def _is_called_by(function: Any) -> bool:
+    return any(frame.f_code is function.__code__ for frame, _ in traceback.walk_stack(None))
+
+
 @cache
 def _teach_dask(kind: type[T]) -> None:
     """Do so once the first piece is written, since it imports `distributed`."""
-    from distributed.protocol import dask_deserialize, dask_serialize
+    from distributed.protocol import dask_deserialize, dask_serialize, serialize_bytelist
 
     pages = _kinds_with_pages[kind]
 
     @dask_serialize.register(kind)
     def pack(value: T, context: Any = None) -> tuple[dict[str, Any], list[bytes]]:
-        if context or not pages(value):  # only a message to another process has a context
+        # A message to another process has a context, but the arrays of a sparse matrix in it do
+        # not. So only the function that Dask spills with gets a reference.
+        if context or not (pages(value) and _is_called_by(serialize_bytelist)):
             raise NotImplementedError  # so Dask pickles it, content and all
         token = _IS_SPILLING.set(True)
         try:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from clusters import eventually, local_cluster
 from dask.sizeof import sizeof
 from distributed import Client
+from distributed.protocol import deserialize, serialize, serialize_bytelist
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
@@ -102,3 +103,13 @@ def test_workers_without_room_write_each_piece_once_and_give_the_same_model(form
     assert len(seen) > 1
     assert seen[-1] == seen[0]
     assert_allclose(model.coef_, expected.coef_, atol=1e-4)
+
+
+def test_a_sparse_piece_is_spilled_by_reference_but_sent_with_its_content(tmp_path):
+    whole = sp.random(2000, 50, 0.5, "csr", random_state=0)
+    piece = whole.copy()
+    piece.data = mapped.to_file(whole.data, str(tmp_path), "sent")
+    assert sum(map(len, serialize_bytelist(piece, compression=False))) < whole.data.nbytes
+    message = serialize(piece, context={"sender": {}, "recipient": {}})
+    mapped.forget("sent")  # as in another process
+    assert (deserialize(*message) != whole).nnz == 0
