@@ -38,6 +38,7 @@ nav:
       - own-losses.md
   - Guides for every model:
       - inputs.md
+      - tables.md
       - standardizing.md
       - choosing-mu.md
       - dask-data.md
@@ -66,6 +67,8 @@ nav:
       - FrankWolfeLogisticRegression: reference/FrankWolfeLogisticRegression.md
       - FrankWolfeKernelSVC: reference/FrankWolfeKernelSVC.md
       - FrankWolfeBoostingClassifier: reference/FrankWolfeBoostingClassifier.md
+      - TableEncoder: reference/TableEncoder.md
+      - to_sklearn: reference/to_sklearn.md
       - trace_norm_path: reference/trace_norm_path.md
       - frank_wolfe: reference/frank_wolfe.md
       - Solution: reference/Solution.md

@@ -107,12 +107,12 @@ def ten_times():
             row(where, read, seconds, *figures)
 
         measure("threads", lambda memory: (memory.peak - memory.start) / 1e9)
-        with cluster(2, memory_limit="800MB") as client:
+        with cluster(2, memory_limit="1GB") as client:
 
             def resident(_):
                 return max(client.run(lambda: psutil.Process().memory_info().rss).values()) / 1e9
 
-            measure("2 workers of 800 MB", resident)
+            measure("2 workers of 1 GB", resident)
 
 
 if __name__ == "__main__":

@@ -167,7 +167,7 @@ def test_one_bad_cell_is_named(kind, frame):
     prices = [*map(str, X[:37, 1]), "2,5", "3", "4"]
     with pytest.raises(ValueError, match=r"'price' of X .* row 37 holds '2,5'") as refusal:
         make(kind).fit(frame({"size": X[:, 0], "price": prices}), y)
-    assert "OneHotEncoder" not in str(refusal.value)
+    assert "TableEncoder" not in str(refusal.value)
 
 
 def test_no_columns_are_reported_as_such(kind):

@@ -39,7 +39,7 @@ def test_saved_models_answer_as_they_did(path):
         for method, expected in answers.items():
             arguments = ("user 1", [0, 10, 5]) if method == "predict_entries" else (X,)
             np.testing.assert_allclose(getattr(model, method)(*arguments), expected, atol=1e-9)
-        assert len(model.history_["gap"]) == model.n_iter_
+        assert not hasattr(model, "tol") or len(model.history_["gap"]) == model.n_iter_
         fresh = PublicOnly(io.BytesIO(pickle.dumps(clone(model).fit(X, y)))).load()
         assert vars(fresh).keys() - OPTIONAL == vars(model).keys() - NAMES - OPTIONAL
 
@@ -47,7 +47,7 @@ def test_saved_models_answer_as_they_did(path):
 def test_every_estimator_is_saved_in_the_current_format():
     files = [path for path in FILES if path.name.startswith(f"format-{FORMAT}")]
     models = [model for path in files for model, _ in pickle.loads(path.read_bytes())[2]]
-    assert {name for model in models for name in vars(model)} >= NAMES
+    assert {name for model in models for name in vars(model)} >= NAMES | OPTIONAL
     saved = {type(model).__name__ for model in models}
     assert saved == {name for name in dfwlearn.__all__ if hasattr(getattr(dfwlearn, name), "fit")}
 
@@ -75,6 +75,8 @@ def test_a_model_of_format_1_gains_the_later_parameters_at_their_defaults():
         assert not parameters.get("standardize")
         assert not parameters.get("standardize_targets")
         assert parameters.get("clip") is None
+        assert parameters.get("loss", "squared_error") == "squared_error"
+        assert parameters.get("unlisted", "missing") == "missing"
         assert np.isnan(model.history_["passes"]).tolist() == [True] * model.n_iter_
         assert parameters.keys() == type(model)().get_params().keys()
 

@@ -139,8 +139,8 @@ def test_labels_of_any_dtype_work_under_any_scorer(form, scoring):
         (pd.date_range("2024", periods=2), "dt.month"),
         ([datetime.date(2024, 1, 1)] * 2, "dt.month"),
         (pd.to_timedelta([1, 2], "D"), "total_seconds"),
-        (["red", "green"], "OneHotEncoder"),
-        (["A1", "2B"], "OneHotEncoder"),
+        (["red", "green"], "TableEncoder"),
+        (["A1", "2B"], "TableEncoder"),
     ],
 )
 def test_the_advice_of_an_error_fits_the_column(values, advice):
@@ -149,7 +149,7 @@ def test_the_advice_of_an_error_fits_the_column(values, advice):
         with pytest.raises(ValueError, match="'odd'") as refusal:
             dfwlearn.TraceNormMultiTaskRegressor(1).fit(X, [1, 2])
         assert advice in str(refusal.value)
-        assert ("OneHotEncoder" in str(refusal.value)) == (advice == "OneHotEncoder")
+        assert ("TableEncoder" in str(refusal.value)) == (advice == "TableEncoder")
 
 
 @each(KINDS)

@@ -29,7 +29,7 @@ OPTIONS = {
 def every_estimator():
     for name in sorted(dfwlearn.__all__):
         kind = getattr(dfwlearn, name)
-        if hasattr(kind, "fit"):
+        if hasattr(kind, "fit") and kind is not dfwlearn.TableEncoder:
             model = kind(group_column=0) if "Grouped" in name else kind()
             yield model.set_params(**{k: v for k, v in OPTIONS.items() if k in model.get_params()})
 
@@ -59,6 +59,13 @@ def main():
     saved.append(
         (model, answers | {"predict_entries": model.predict_entries("user 1", [0, 10, 5])})
     )
+
+    saved.append(with_answers(dfwlearn.TableEncoder([0]).fit(X), X))
+    clicks = dfwlearn.TraceNormMatrixCompletion(3, unlisted="zero", random_state=0)
+    saved.append(with_answers(clicks.fit(X), X))
+    for loss in ("poisson", "huber"):
+        model = dfwlearn.TraceNormMultiTaskRegressor(loss=loss, random_state=0)
+        saved.append(with_answers(model.fit(X, y), X))
 
     path = Path(__file__).with_name(f"format-{FORMAT}.pickle")
     path.write_bytes(pickle.dumps((X, y, saved), protocol=4))

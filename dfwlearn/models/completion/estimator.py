@@ -54,7 +54,7 @@ class TraceNormMatrixCompletion(FittedMatrix):
         What an entry that is not listed means. With "zero", as for clicks and purchases, every
         entry counts in the loss, and there are no offsets. W then fits the entries divided by
         ``(row's count + 1)^(1/2) * (column's count + 1)^(1/4)``, and estimates are scaled back.
-    offsets : {"both", "rows", "columns"} or None, default="both"
+    offsets : "both", "rows", "columns" or None, default="both"
         Which offsets to fit besides the mean; None fits not even that. They are shrunk toward 0
         by as much as their estimated noise calls for.
     clip : (low, high) or None, default=None
@@ -74,7 +74,7 @@ class TraceNormMatrixCompletion(FittedMatrix):
     power_init : {"auto", "random", "average", "previous"}, default="auto"
         Where the power or Lanczos iterations start. "auto" is "previous" for the corrective
         solver, and "random" for the others.
-    step : {"line_search", "diminishing"} or float, default="line_search"
+    step : "line_search", "diminishing" or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
     standardize : bool, default=False
         Whether the bound applies to the weights of columns scaled to unit variance, as after a

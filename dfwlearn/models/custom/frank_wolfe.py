@@ -185,7 +185,7 @@ def frank_wolfe(
     power_init : {"auto", "random", "average", "previous"}, default="auto"
         Where the power or Lanczos iterations start. "auto" is "previous" for the corrective
         solver, and "random" for the others.
-    step : {"line_search", "diminishing"} or float, default="line_search"
+    step : "line_search", "diminishing" or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
     batch_size : int, default=None
         If given, the first epoch sees about this many random rows, and later ones more until

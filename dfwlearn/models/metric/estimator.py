@@ -96,7 +96,7 @@ class TraceNormMetricLearner(
     power_init : {"auto", "random", "average", "previous"}, default="auto"
         Where the power or Lanczos iterations start. "auto" is "previous" for the corrective
         solver, and "random" for the others.
-    step : {"line_search", "diminishing"} or float, default="line_search"
+    step : "line_search", "diminishing" or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
     max_iter : int, default=200
         The largest number of epochs.

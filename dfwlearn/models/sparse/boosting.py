@@ -66,7 +66,7 @@ class FrankWolfeBoostingClassifier(ProbabilityMixin, SparseEstimator):
     solver : {"corrective", "vanilla"}, default="corrective"
         "corrective" takes in many atoms in each epoch and re-optimises on the driver. "vanilla" is
         Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
-    step : {"line_search", "diminishing"} or float, default="line_search"
+    step : "line_search", "diminishing" or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
     max_iter : int, default=200
         The largest number of epochs.

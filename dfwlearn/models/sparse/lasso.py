@@ -131,7 +131,7 @@ class FrankWolfeLasso(RegressionMixin, SparseLinearEstimator):
     solver : {"corrective", "vanilla"}, default="corrective"
         "corrective" takes in many atoms in each epoch and re-optimises on the driver. "vanilla" is
         Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
-    step : {"line_search", "diminishing"} or float, default="line_search"
+    step : "line_search", "diminishing" or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
     standardize : bool, default=False
         Whether the bound applies to the weights of columns scaled to unit variance, as after a
@@ -257,7 +257,7 @@ class FrankWolfeLogisticRegression(ProbabilityMixin, SparseLinearEstimator):
     solver : {"corrective", "vanilla"}, default="corrective"
         "corrective" takes in many atoms in each epoch and re-optimises on the driver. "vanilla" is
         Algorithm 3 of Bellet et al. (2014), which takes one and sends least.
-    step : {"line_search", "diminishing"} or float, default="line_search"
+    step : "line_search", "diminishing" or float, default="line_search"
         The step of the vanilla solver: the best one, ``2 / (t + 2)``, or a constant in (0, 1].
     standardize : bool, default=False
         Whether the bound applies to the weights of columns scaled to unit variance, as after a
