@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from dfwlearn.engine.partition import Source
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.memory import smallest_memory
 from dfwlearn.fitting.sklearn_callbacks import CallbackSupportMixin
-from dfwlearn.fitting.summary import DataSummary, summarise
+from dfwlearn.fitting.summary import DataSummary, Measures, summarise
 from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
@@ -29,6 +29,7 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.checked_radius import CheckedSolver
 from dfwlearn.models.linear.one_reading import Reading, read_once, suits_one_reading, sums_to_keep
 from dfwlearn.models.linear.representation import FORCED, LinearSolver, check_dense_fits
+from dfwlearn.models.linear.stand_ins import StandInSolver, read_stand_ins, suits_stand_ins
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquations
 from dfwlearn.solvers.history import History
@@ -47,8 +48,8 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         targets, sources = _validate(context, options, X, y, sample_weight)
         names = sources[0].names
 
-        def fit(engine: Engine, reading: Reading | None = None) -> E:
-            summary, solver = solver_for(context, options, engine, targets, names, reading)
+        def fit(engine: Engine, *known: Any) -> E:
+            summary, solver = solver_for(context, options, engine, targets, names, *known)
             previous = estimator._previous(summary) if context.is_warm else None
             context.draft.__dict__.pop("_sums", None)
             if sums := sums_to_keep(summary, solver):
@@ -61,6 +62,11 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
             if reading is not None:
                 with suppress(RowsNeededError):
                     return fit(NoRows(reading.n_rows), reading)
+        elif may_sum and suits_stand_ins(sources[0].data, targets):
+            found, sources = read_stand_ins(sources, targets, context.watcher)
+            if found is not None:
+                with closing(found[0]) as engine:
+                    return fit(engine, None, StandInSolver, found[1])
         return fit(context.load(sources))
 
 
@@ -94,10 +100,11 @@ def solver_for(
     names: Names,
     reading: Reading | None = None,
     kind: type[LinearSolver] = LinearSolver,
+    measures: Measures | None = None,
 ) -> tuple[DataSummary, LinearSolver]:
-    """Summarise the rows that `engine` holds, or else a `reading` of them."""
+    """Summarise the rows that `engine` holds, unless there is a `reading` or `measures` of them."""
     draft, sums = context.draft, None
-    measures = None if reading is None else reading.measures
+    measures = measures if reading is None else reading.measures
     summary = summarise(
         engine, targets, draft.fit_intercept, names, None, draft.standardize, measures
     )

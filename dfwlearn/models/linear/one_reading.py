@@ -31,15 +31,24 @@ _MOST_KEPT_COLUMNS = 512  # of X and y together, whose products add 2 MB to a sa
 _FEWEST_PIECES = 8  # fewer fit in memory, where holding them costs nothing
 
 
-class _FewRows:
+class FewRows:
     """The rows themselves for as long as they are few, since the choice of mu then reads them."""
 
     def __init__(self, pieces: list[tuple[Any, ...]] | None) -> None:
         is_few = pieces is not None and sum(piece[0].shape[0] for piece in pieces) <= FEW_ROWS
         self.pieces = pieces if is_few else None
 
-    def __add__(self, other: _FewRows) -> _FewRows:
-        return _FewRows(self.pieces and other.pieces and self.pieces + other.pieces)
+    def __add__(self, other: FewRows) -> FewRows:
+        return FewRows(self.pieces and other.pieces and self.pieces + other.pieces)
+
+    def in_place_of(self, sources: Sequence[Source]) -> Sequence[Source]:
+        """Return sources that hold these rows, if they are few."""
+        if self.pieces is None:
+            return sources
+        return [
+            replace(source, data=None if source.data is None else stack(pieces, 0))
+            for source, pieces in zip(sources, zip(*self.pieces, strict=True), strict=True)
+        ]
 
 
 class Reading(NamedTuple):
@@ -86,16 +95,19 @@ def read(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Names) 
 
 
 def _read_piece(X: Matrix, y: Matrix, w: Array | None, *args: Any) -> tuple[Any, ...]:
-    return *read(X, y, w, *args), _FewRows([(X, y, w)])
+    return *read(X, y, w, *args), FewRows([(X, y, w)])
+
+
+def is_large_and_narrow(X: Any) -> bool:
+    """Return whether X is lazy and may have many rows, but few columns."""
+    if not is_lazy(X) or (not is_lazy_frame(X) and X.shape[0] <= FEW_ROWS):
+        return False
+    return width(X) <= CHEAP_SIDE and len(X.__dask_keys__()) >= _FEWEST_PIECES
 
 
 def suits_one_reading(X: Any, targets: Targets) -> bool:
     """Return whether X may be large, and the normal equations are small."""
-    if not (is_lazy(X) and targets.loss.is_uniform):
-        return False
-    is_small = not is_lazy_frame(X) and X.shape[0] <= FEW_ROWS
-    is_narrow = width(X) <= CHEAP_SIDE and targets.n_outputs <= FEW_TARGETS
-    return is_narrow and not is_small and len(X.__dask_keys__()) >= _FEWEST_PIECES
+    return targets.loss.is_uniform and targets.n_outputs <= FEW_TARGETS and is_large_and_narrow(X)
 
 
 def read_once(
@@ -106,12 +118,7 @@ def read_once(
     if found is None:
         return None, sources
     *reading, few = found
-    if few.pieces is None:
-        return Reading(*reading), sources
-    return None, [
-        replace(source, data=None if source.data is None else stack(pieces, 0))
-        for source, pieces in zip(sources, zip(*few.pieces, strict=True), strict=True)
-    ]
+    return Reading(*reading) if few.pieces is None else None, few.in_place_of(sources)
 
 
 def sums_to_keep(summary: DataSummary, solver: LinearSolver) -> tuple[Any, ...] | None:
