@@ -32,12 +32,14 @@ def test_quickstart():
     assert accuracy(output) > 95
 
 
+@pytest.mark.slow
 def test_the_readmes_picture(tmp_path):
     ridge, ours = figures(run("shared_directions.py", tmp_path / "picture.png"))
     assert ours > 1.5 * ridge > 0
     assert (tmp_path / "picture.png").exists()
 
 
+@pytest.mark.slow
 def test_a_cluster_started_from_the_shell(tmp_path):
     file, environment = tmp_path / "scheduler.json", os.environ | {"TMPDIR": str(tmp_path)}
     shared = ["--host", "127.0.0.1", "--scheduler-file", file]

@@ -19,13 +19,7 @@ from distributed import Future, KilledWorker
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Block, Call, Engine, Kept, Pool, add_all, count_floats, run_blocks
 from dfwlearn.engine.blocks import ClusterBlocks
-from dfwlearn.engine.connection import (
-    LOST_DATA,
-    LOST_ERRORS,
-    Connection,
-    WorkerInfo,
-    require_alive,
-)
+from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection, WorkerInfo, require_alive
 from dfwlearn.engine.layout import MakeLayout
 from dfwlearn.engine.mapped import forget
 from dfwlearn.engine.parcel import Parcel, Site, run_on_blocks, run_on_kept, wrapped

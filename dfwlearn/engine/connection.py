@@ -181,11 +181,7 @@ class Connection:
             self.gather([self.submit("wake", int)])  # an adaptive cluster reacts to tasks alone
 
     def wait(
-        self,
-        method: Callable[..., Any],
-        *args: Any,
-        watch: Watch | None = None,
-        **kwargs: Any,
+        self, method: Callable[..., Any], *args: Any, watch: Watch | None = None, **kwargs: Any
     ) -> Any:
         """Return the result of a client method, unless ``watch(workers)`` raises meanwhile."""
         last_usable = last_seen = time.monotonic()

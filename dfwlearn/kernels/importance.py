@@ -74,11 +74,7 @@ def _rows(chunk: Chunk, rows: Array, dtype: DTypeLike) -> Matrix:
 
 
 def draw(
-    chunk: Chunk,
-    curvatures: Array,
-    plan: Plan,
-    dtype: DTypeLike,
-    weightings: Sequence[Array] = (),
+    chunk: Chunk, curvatures: Array, plan: Plan, dtype: DTypeLike, weightings: Sequence[Array] = ()
 ) -> list[Chunk]:
     """Draw rows by curvature times leverage. Each chunk gives its weight's share of the sample.
 

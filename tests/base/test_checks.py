@@ -35,12 +35,31 @@ def test_no_estimator_is_left_out():
     assert {type(estimator).__name__ for estimator in CHECKED} == public - {"TableEncoder"}
 
 
-@estimator_checks.parametrize_with_checks(CHECKED)
-def test_estimator_checks(estimator, check):
+def run(estimator, check):
     if "sample_weight_equivalence" in check.func.__name__:
         tol = EQUIVALENCE_TOLS.get(type(estimator), 1e-10)
         estimator = clone(estimator).set_params(tol=tol)
     check(estimator)
+
+
+# The classifiers' CV forms share their code with the regressor's, and take twice as long.
+SLOW = [estimator for estimator in CHECKED if type(estimator).__name__.endswith("ClassifierCV")]
+OTHER_OPTIONS = [
+    dfwlearn.TraceNormMultiTaskRegressor(loss="poisson"),
+    dfwlearn.TraceNormMultiTaskRegressor(loss="huber"),
+    dfwlearn.TraceNormMatrixCompletion(unlisted="zero"),
+]
+
+
+@estimator_checks.parametrize_with_checks([each for each in CHECKED if each not in SLOW])
+def test_estimator_checks(estimator, check):
+    run(estimator, check)
+
+
+@pytest.mark.slow
+@estimator_checks.parametrize_with_checks(SLOW + OTHER_OPTIONS)
+def test_estimator_checks_of_variants(estimator, check):
+    run(estimator, check)
 
 
 def name_of(estimator):

@@ -23,6 +23,7 @@ def twice_the_epoch(t):
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.slow
 def test_parallel_grid_search_in_a_pipeline(kind):
     X, y = make(kind, n=300)
     pipeline = make_pipeline(StandardScaler(), kind(random_state=0))

@@ -58,6 +58,7 @@ def test_a_reordered_frame_gives_the_same_model(kind, how):
 
 @each([dfw.TraceNormMultiTaskRegressor, dfw.FrankWolfeLasso])
 @pytest.mark.parametrize("how", REORDERINGS)
+@pytest.mark.slow
 def test_a_reordered_frame_gives_the_same_model_on_a_cluster(client, kind, how):
     check_fit_after(how, kind)
 

@@ -135,6 +135,7 @@ def test_a_worker_without_the_extension_works_beside_one_with_it(unmerged):
         ("_fused.cpython-27-other.so", "cannot be loaded: .* was built for another Python"),
     ],
 )
+@pytest.mark.slow
 def test_an_absent_extension_is_told_from_a_broken_one(file, shown, tmp_path):
     package = Path(dfwlearn.__file__).parent
     shutil.copytree(package, tmp_path / "dfwlearn", ignore=shutil.ignore_patterns("*.so", "c"))

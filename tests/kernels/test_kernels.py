@@ -25,13 +25,7 @@ def chunk_and_loss(name, rng, sparse):
     holes = np.where(rng.random((N, M)) < rng.choice([0.01, 0.1, 0.5]), Y, np.nan)
     kind, y, loss, centre, per_row = {
         "squared": (Chunk, Y, Squared, none, lambda S: ((S - Y) ** 2).sum(1) / 2),
-        "softmax": (
-            Chunk,
-            labels,
-            Softmax,
-            None,
-            lambda S: logsumexp(S, 1) - S[range(N), labels],
-        ),
+        "softmax": (Chunk, labels, Softmax, None, lambda S: logsumexp(S, 1) - S[range(N), labels]),
         "logistic": (
             Chunk,
             sp.csr_matrix(Y > 1),

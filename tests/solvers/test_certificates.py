@@ -108,7 +108,9 @@ def check_bound(name, seed, spread, offset, exponent, warm, dtype):
     assert value - least <= model.gap_ + smoothing + 1e-12 * abs(value)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "boosting")) for name in CASES]
+)
 @settings(max_examples=8)
 @given(
     seed=st.integers(0, 2**16),

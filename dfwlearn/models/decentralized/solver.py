@@ -15,12 +15,7 @@ import numpy as np
 from dfwlearn.engine.base import Call
 from dfwlearn.engine.network import Network, Stage
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.models.decentralized.agents import (
-    Penalty,
-    Rates,
-    Report,
-    State,
-)
+from dfwlearn.models.decentralized.agents import Penalty, Rates, Report, State
 from dfwlearn.models.decentralized.gossip import routes
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.slack import EPS, ROUNDINGS, is_within

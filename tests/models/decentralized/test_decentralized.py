@@ -69,6 +69,7 @@ def test_the_default_solver_matches_cvxpy(penalty, graph):
 
 @pytest.mark.parametrize("penalty", ALPHAS)
 @pytest.mark.parametrize("solver", ["subgradient", "saddle_point"])
+@pytest.mark.slow
 def test_the_papers_dynamics_come_near_and_agree_ever_more(solver, penalty):
     model = fit(penalty, solver=solver, tol=0, max_iter=4095 if penalty == "squared" else 2047)
     assert objective(model) == pytest.approx(optimum(penalty), rel=0.05)

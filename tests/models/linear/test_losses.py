@@ -223,11 +223,7 @@ def test_a_rate_weighted_by_its_exposure_counts_as_the_events_themselves():
     )
 
 
-FORMS = {
-    "frame": pd.DataFrame,
-    "sparse": sp.csr_matrix,
-    "lazy": lambda Y: da.from_array(Y, (7, 3)),
-}
+FORMS = {"frame": pd.DataFrame, "sparse": sp.csr_matrix, "lazy": lambda Y: da.from_array(Y, (7, 3))}
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -187,6 +187,7 @@ def scored_data(kind):
 
 @each_pair
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_every_named_scorer_on_a_dask_frame_with_weights(kind, selecting):
     (X, y), w, names = scored_data(kind), pd.Series(1.0 + np.arange(120) % 3), usable_scorers(kind)
     splits = list((StratifiedKFold if kind is Classifier else KFold)(2).split(X, y))

@@ -79,6 +79,7 @@ def test_the_gap_is_true_after_a_few_epochs(solver):
 
 
 @pytest.mark.parametrize("name", [name for name in AWKWARD if name not in ("digits", "cancer")])
+@pytest.mark.slow
 def test_awkward_data_is_certified(name):
     X, y = awkward(TraceNormMultinomialClassifier, name)
     X = X[:, :200]

@@ -49,12 +49,7 @@ def algorithm_2(X, y, mu, epochs, iterations, step, seed):
     return W, losses
 
 
-SCHEDULES = {
-    1: lambda t: 1,
-    2: lambda t: 2,
-    "log": lambda t: len(str(t)),
-    "linear": lambda t: t,
-}
+SCHEDULES = {1: lambda t: 1, 2: lambda t: 2, "log": lambda t: len(str(t)), "linear": lambda t: t}
 
 
 def vanilla(kind, **options):
