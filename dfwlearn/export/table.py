@@ -71,7 +71,7 @@ def _of_times(coding: Times, weights: Array) -> Iterator[_Part]:
 
     clock = [FunctionTransformer(pd.to_datetime, kw_args={"format": "ISO8601"})]
     if coding.zone:
-        clock += _calls(attrgetter("dt"), methodcaller("tz_convert", coding.zone))
+        clock += _calls(methodcaller("astype", f"datetime64[ns, {coding.zone}]"))
     clock += _calls(attrgetter("dt"), methodcaller("tz_localize", None))
     for name, seen in zip(CALENDAR, coding.seen, strict=True):
         own, weights = np.split(weights, [len(seen)])

@@ -59,6 +59,8 @@ def test_estimator_checks(estimator, check):
 @pytest.mark.slow
 @estimator_checks.parametrize_with_checks(SLOW + OTHER_OPTIONS)
 def test_estimator_checks_of_variants(estimator, check):
+    if check.func.__name__ == "check_regressor_multioutput" and estimator.loss == "poisson":
+        pytest.skip("This check ignores the tag for positive targets.")
     run(estimator, check)
 
 

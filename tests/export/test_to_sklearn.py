@@ -91,7 +91,9 @@ def later_table():
         lambda t: t.assign(day=t.day.dt.strftime("%Y-%m-%dT%H:%M:%SZ"), empty=np.nan),
         lambda t: t.assign(code=t.code.mask(t.index < 30), shop=t.shop.replace(np.nan, None)),
         lambda t: t.convert_dtypes(),
-        lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
+        lambda t: t.assign(day=t.day.dt.tz_localize("Asia/Tokyo")).convert_dtypes(
+            dtype_backend="pyarrow"
+        ),
     ],
 )
 def test_a_table_encoder_goes_along(change):

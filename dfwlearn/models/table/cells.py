@@ -101,10 +101,11 @@ def _of_pandas(column: Any, as_levels: bool, zone: str | None) -> Cells:
         return Cells(seconds, is_duration=True)
     if kind == "M":
         if own := getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None):
+            if hasattr(dtype, "pyarrow_dtype"):  # older pandas would read its clock in UTC
+                column = column.astype(f"datetime64[{dtype.pyarrow_dtype.unit}, {own}]")
             zone = zone or str(own)
-            column = (column if zone == str(own) else column.dt.tz_convert(zone)).dt.tz_localize(
-                None
-            )
+            column = column if zone == str(own) else column.dt.tz_convert(zone)
+            column = column.dt.tz_localize(None)
         return Cells(column.to_numpy(STAMP, na_value=np.datetime64("NaT")), zone=zone)
     codes, distinct = column.factorize()
     values = distinct.tolist()
