@@ -197,8 +197,9 @@ def test_a_failed_fit_changes_nothing(kind):
 @each_kind
 def test_a_warm_start_refuses_another_shape(kind):
     model = kind(warm_start=True).fit(*make(kind))
-    with pytest.raises(ValueError, match="warm_start"):
-        model.fit(*make(kind, m=4))
+    if kind is not Classifier:  # which takes new classes
+        with pytest.raises(ValueError, match="warm_start"):
+            model.fit(*make(kind, m=4))
     with pytest.raises(ValueError, match="features"):
         model.fit(*make(kind, d=4))
 

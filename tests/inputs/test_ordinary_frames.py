@@ -149,7 +149,7 @@ def test_the_advice_of_an_error_fits_the_column(values, advice):
         with pytest.raises(ValueError, match="'odd'") as refusal:
             dfwlearn.TraceNormMultiTaskRegressor(1).fit(X, [1, 2])
         assert advice in str(refusal.value)
-        assert ("TableEncoder" in str(refusal.value)) == (advice == "TableEncoder")
+        assert ("encode it" in str(refusal.value)) == (advice == "TableEncoder")
 
 
 @each(KINDS)
