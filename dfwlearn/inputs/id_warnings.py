@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from typing import Any
 
 from dfwlearn.inputs.ids import codes_of, distinct_ids, values_of, without_synonyms
@@ -14,7 +15,7 @@ _QUICK_TABLE = 100_000  # ids, which can be tidied for each prediction without b
 
 
 def _tidied(text: str) -> str:
-    text = text.strip().casefold()
+    text = unicodedata.normalize("NFKC", text).strip().casefold()
     return text.lstrip("0") if text.isdigit() else text
 
 
@@ -31,6 +32,15 @@ def _warn_of_spelling(column: str, first: Any, second: Any) -> None:
     )
 
 
+def spelled_twice(table: Array) -> tuple[str, str] | None:
+    """Return two texts that differ only by padding, case or the form of their characters."""
+    seen: dict[str, str] = {}
+    for tidied, text in _by_tidied_text(table):
+        if seen.setdefault(tidied, text) != text:
+            return text, seen[tidied]
+    return None
+
+
 def fitted_table(found: Array, n_rows: int, column: str) -> Array:
     """Return the table of a fit, given the distinct ids of its rows."""
     table = without_synonyms(found)
@@ -44,11 +54,8 @@ def fitted_table(found: Array, n_rows: int, column: str) -> Array:
             f"{column} has {len(table):,} distinct ids in {n_rows:,} rows, so nearly every row is "
             "its own group and little can be learned of any. Check that it is the right column."
         )
-    seen: dict[str, str] = {}
-    for tidied, text in _by_tidied_text(table):
-        if seen.setdefault(tidied, text) != text:
-            _warn_of_spelling(column, text, seen[tidied])
-            break
+    if pair := spelled_twice(table):
+        _warn_of_spelling(column, *pair)
     return table
 
 

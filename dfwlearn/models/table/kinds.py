@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from dfwlearn.inputs.cells import (
     DATE_TEXT,
     FORMATTED,
@@ -14,6 +16,7 @@ from dfwlearn.inputs.cells import (
     READ_AS_NUMBERS,
     reads_as_number,
 )
+from dfwlearn.inputs.id_warnings import spelled_twice
 from dfwlearn.inputs.warn import warn
 from dfwlearn.models.table.cells import as_number, as_time
 from dfwlearn.models.table.survey import Survey
@@ -103,6 +106,15 @@ def _warn_of_own_values(label: Any, found: Survey) -> None:
         )
 
 
+def _warn_of_spelling(label: Any, found: Survey) -> None:
+    texts = sorted(level for level in found.levels if isinstance(level, str))
+    if pair := spelled_twice(np.array(texts, object)):
+        warn(
+            f"Column {label!r} of X holds both {pair[0]!r} and {pair[1]!r}, which are taken as "
+            f"different levels. If they are one, tidy the text first. {_or_list(label)}"
+        )
+
+
 def _warn_of_numbered_rows(label: Any, found: Survey) -> None:
     n, variance = found.filled, float(found.numbers.variance[0])
     of_a_count = (n * n - 1) / 12  # the least variance that n distinct integers can have
@@ -132,5 +144,6 @@ def kind_of(label: Any, found: Survey) -> str:
         others = Counter(dict(pair for pair, keeps in pairs if keeps))
         _check_times(label, found, others)
         _check_numbers(label, found, others)
+        _warn_of_spelling(label, found)
     _warn_of_own_values(label, found)
     return "levels"

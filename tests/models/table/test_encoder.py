@@ -244,6 +244,8 @@ def test_doubtful_cells_are_named(form, cells, message):
         ([f"order-{i}" for i in range(50)], "looks like row ids"),
         (np.arange(200)[::-1] + 1000, "looks like row ids"),
         ([f"it came {i % 40} days too late" for i in range(50)], "looks like free text"),
+        (["Leeds", "York", " leeds"], "both 'Leeds' and ' leeds'"),
+        (["caf\u00e9", "cafe\u0301"], "different levels"),
         (["1", "2", "2"], "numbers as text, such as '2'.*taken as categories"),
     ],
 )
