@@ -16,7 +16,7 @@ from dfwlearn.base.ranking import largest
 from dfwlearn.engine.base import Engine
 from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.targets import checked_moments
-from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
+from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.chunk import Slabs
 
 # Without these, the busiest users and the best sellers would take all the leading directions.
@@ -79,6 +79,7 @@ class Projection:
     def ranking_gain(self, A: Matrix) -> Array:
         """Return the sum of the rows' NDCG for their hidden entries, and how many rows have any."""
         shown, hidden = split(listed(A))
+        shown.data /= np.abs(shown.data).max(initial=TINY)  # so that single precision holds it
         rows, count = np.flatnonzero(hidden.getnnz(axis=1)), min(_LISTED, A.shape[1])
         discounts, total = 1 / np.log2(np.arange(count) + 2), 0.0
         for tile in tiles(len(rows), 4 * tile_rows(A.shape[1])):

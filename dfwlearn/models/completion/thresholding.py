@@ -144,10 +144,11 @@ class ClicksSolver:
         engine.bind(_rows, summary.column_scales, True)
         stride, side = -(-engine.n_rows // _SCORED_ROWS), min(engine.n_rows, self._width)
         block, gains, best = np.zeros((self._width, 0)), [-1.0], (1, np.zeros((self._width, 0)))
+        popularity = summary.popularity / np.abs(summary.popularity).max(initial=TINY)
         for rank in (rank for rank in _RANKS if rank < side):
             ritz, kept = self._rough(block, rank, rng)
             block, shares = ritz.following, kept / ritz.values[:rank]
-            factors = ritz.V(0, rank), shares, summary.column_scales, summary.popularity
+            factors = ritz.V(0, rank), shares, summary.column_scales, popularity
             model = Projection(*(part.astype(np.float32) for part in factors))
             gains.append(engine.sum(_ranking_gain, model, stride)[0])
             best = (rank, block) if gains[-1] > max(gains[:-1]) else best

@@ -140,3 +140,9 @@ def test_a_matrix_of_zeros_is_refused_and_equal_values_are_fitted():
         Completion(unlisted="zero").fit(np.zeros((3, 3)))
     model = Completion(unlisted="zero").fit(np.eye(40))
     assert objective(model) - optimum(np.eye(40), model.mu_)[-1] <= model.gap_ < 1e-3
+
+
+@pytest.mark.parametrize("unit", [1e-50, 1e50])
+def test_the_unit_of_the_values_only_scales_mu(unit):
+    mus = [Completion(unlisted="zero").fit(clicks() * each).mu_ for each in (1, unit)]
+    assert mus[1] / unit == pytest.approx(mus[0])
