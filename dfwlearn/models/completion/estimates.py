@@ -111,9 +111,8 @@ class Estimates:
         asked = distinct_ids(rows.ravel())
         excluded, places = self._excluded(asked, exclude), self.rows.places(asked, warns=True)
         found = ranked(lambda part: self._whole_rows(places[part]), excluded, count, self.columns)
-        best, scores = (
-            each[codes_of(rows.ravel(), asked)].reshape(*rows.shape, count) for each in found
-        )
+        order = codes_of(rows.ravel(), asked).reshape(rows.shape)
+        best, scores = (each[order] for each in found)
         return best, scores
 
 

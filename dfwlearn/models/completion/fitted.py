@@ -107,6 +107,9 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
             )
         return model, read.numeric_source("X", X, partial(to_entries, is_lazy=is_lazy(X)))
 
+    def _columns(self) -> Axis:
+        return Axis("cols", self.n_features_in_, getattr(self, "column_ids_", None))
+
     def _estimates(self) -> Estimates:
         check_is_fitted(self)
         U, V, popularity = self.loadings_, self.components_.T, None
@@ -115,7 +118,7 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
             U, V = U * row_scales[:, None], V * column_scales[:, None]
         return Estimates(
             rows=Axis("rows", len(self.loadings_), getattr(self, "row_ids_", None)),
-            columns=Axis("cols", self.n_features_in_, getattr(self, "column_ids_", None)),
+            columns=self._columns(),
             mean=self.intercept_,
             row_offsets=self.row_offsets_,
             column_offsets=self.column_offsets_,
@@ -228,7 +231,7 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
         scores : ndarray of shape (n_rows, n)
             With `return_scores`, the estimate of each, or NaN beside None.
         """
-        model, columns = self._for_new_rows(), self._estimates().columns
+        model, columns = self._for_new_rows(), self._columns()
         n = check_count("n", n, self.n_features_in_, "columns")
         if values is None and self._clicks is None:
             warn("values is None, so every listed rating is taken as 1. Pass the ratings.")
