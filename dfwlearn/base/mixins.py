@@ -94,9 +94,9 @@ class RegressionMixin(RegressorMixin):
         return _score(self, X, y, sample_weight)
 
 
-def scored(classes: Array) -> Array:
-    """Return the classes that are fitted against the rest: of two, only the second."""
-    return classes[1:] if len(classes) == 2 else classes
+def positives(classes: Array) -> Array:
+    """Return the code of each class that is fitted against the rest: of two, only the second."""
+    return np.arange(len(classes) == 2, len(classes))
 
 
 class ClassificationMixin(ClassifierMixin):
@@ -121,7 +121,7 @@ class ClassificationMixin(ClassifierMixin):
         """Set `classes_`, and make these fitted attributes follow them if there are any."""
         assert classes is not None
         for name in filter(vars(self).__contains__, tables):
-            setattr(self, name, self._carried(getattr(self, name), scored(classes)))
+            setattr(self, name, self._carried(getattr(self, name), classes[positives(classes)]))
         self.classes_ = np.asarray(classes)
 
     def _metric(self, targets: Targets) -> RowMetric:

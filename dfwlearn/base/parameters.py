@@ -57,9 +57,12 @@ _FLAG = _instance(bool | np.bool_, "True or False")
 _CALLABLE = Rule(callable, "a callable")
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) == 1
+
+
 def _is_grid(value: Any) -> bool:
-    listed = isinstance(value, list | tuple | range) or np.ndim(value) == 1
-    return listed and 0 < len(value) <= _MOST_RADII and all(map(POSITIVE.accepts, value))
+    return _is_list(value) and 0 < len(value) <= _MOST_RADII and all(map(POSITIVE.accepts, value))
 
 
 def _is_splitter(value: Any) -> bool:
@@ -76,13 +79,9 @@ def _is_range(value: Any) -> bool:
     return is_numeric and low <= high and low != np.inf and high != -np.inf
 
 
-def _is_columns(value: Any) -> bool:
-    return isinstance(value, list | tuple | range) or np.ndim(value) == 1
-
-
 _RULES = {
-    "categorical": one_of("auto") | Rule(_is_columns, "a list of columns"),
-    "passthrough": Rule(_is_columns, "a list of columns") | _NONE,
+    "categorical": one_of("auto") | Rule(_is_list, "a list of columns"),
+    "passthrough": Rule(_is_list, "a list of columns") | _NONE,
     "min_frequency": COUNT | _number(lambda v: 0 < v < 1, "a share between 0 and 1") | _NONE,
     "max_categories": COUNT | _NONE,
     "sparse_output": _FLAG | one_of("auto"),

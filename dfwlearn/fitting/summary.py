@@ -113,7 +113,7 @@ def _measure_folds(
     return tuple(measure(X, y, own, targets, names) for own in weights)
 
 
-def measure_folds(
+def _measured(
     engine: Engine, targets: Targets, names: Names, folds: Sequence[Fold | None]
 ) -> tuple[Measures, ...]:
     """Measure the training rows of each fold, all in one pass; None stands for all the rows."""
@@ -144,7 +144,7 @@ def summarise(
 
     With a `fold`, only its training rows have any weight.
     """
-    measures = measures or measure_folds(engine, targets, names, [fold])[0]
+    measures = measures or _measured(engine, targets, names, [fold])[0]
     plain, of_targets, counts, doubles, size = measures
     if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
@@ -174,3 +174,15 @@ def summarise(
     design = Design(size, squares, centre, density, fit_intercept, names, dtype)
     problem = Problem(design, encoding.loss, encoding.null)
     return DataSummary(problem, targets, encoding, fold, plain, of_targets, bool(compresses))
+
+
+def summarise_folds(
+    engine: Engine, whole: DataSummary, folds: Sequence[Fold], standardize: bool
+) -> list[DataSummary]:
+    """Summarise the training rows of all the folds in one pass."""
+    targets, design = whole.targets, whole.problem.design
+    measured = zip(folds, _measured(engine, targets, design.names, folds), strict=True)
+    return [
+        summarise(engine, targets, design.has_intercept, design.names, fold, standardize, measures)
+        for fold, measures in measured
+    ]

@@ -27,7 +27,7 @@ from dfwlearn.solvers.corrective.tall import SampledRun, is_tall
 from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.penalty import NormBound, NormPenalty, Penalty
+from dfwlearn.solvers.penalty import NormPenalty, Penalty, penalty_of
 
 ROUGH_TOL = 1e-2  # the loss is second-order in the error, so it has settled at this gap
 
@@ -99,9 +99,7 @@ class TraceNormSolver(ABC):
         if is_chosen:
             mu, pilot = self.automatic_radius()
             start = pilot if self.options.is_corrective else previous
-        penalty: Penalty = NormPenalty(alpha=float(alpha or 0), domain=self.domain)
-        if alpha is None:
-            penalty = NormBound(float(mu), domain=self.domain)
+        penalty = penalty_of(mu, alpha, self.domain)
         history = context.record(self.engine, facts)
         self.solve(penalty, start or self.problem.zero, history)
         if is_chosen and self.may_keep_radius:

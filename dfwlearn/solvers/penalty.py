@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 from dfwlearn.kernels.losses.base import Loss
 from dfwlearn.objectives.iterate import Iterate
@@ -98,3 +99,10 @@ class NormPenalty(Penalty):
 
     def radius_at(self, at: Iterate) -> float:
         return at.norm
+
+
+def penalty_of(mu: Any, alpha: float | None, domain: Domain = Domain.GENERAL) -> Penalty:
+    """Return the penalty `alpha` if that is given, and else the bound `mu`."""
+    if alpha is None:
+        return NormBound(float(mu), domain=domain)
+    return NormPenalty(alpha=float(alpha), domain=domain)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dfwlearn.base.parameters import is_automatic
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.context import E, FitContext
 from dfwlearn.kernels.matrix import TINY, Array, Matrix
@@ -17,7 +18,7 @@ from dfwlearn.models.completion.clicks import ClicksSummary, Projection, listed,
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.solvers.history import History, Outcome
-from dfwlearn.solvers.penalty import NormBound, NormPenalty, Penalty
+from dfwlearn.solvers.penalty import Penalty, penalty_of
 
 _SPARE, _LEAST_SPARE = 0.25, 16  # vectors beyond the rank, which speed up the last of those within
 _NULL = 1e-13  # of the largest eigenvalue: a smaller one is rounding
@@ -213,10 +214,10 @@ class ClicksSolver:
         """Choose mu unless it is given, solve, and store the model."""
         mu, alpha = context.parameters["mu"], context.parameters["alpha"]
         block = np.zeros((self._width, 0)) if previous is None else previous.V
-        if mu == "auto" and alpha is None:
+        if is_automatic(context.parameters):
             mu, block = self._automatic_radius()
         else:
             self._engine.bind(_rows, self._summary.column_scales, False)
-        penalty = NormBound(float(mu)) if alpha is None else NormPenalty(alpha=float(alpha))
+        penalty = penalty_of(mu, alpha)
         self._solve(penalty, block, context, context.record(self._engine, self._summary))
         return context.store()

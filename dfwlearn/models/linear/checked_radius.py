@@ -17,7 +17,7 @@ from dfwlearn.base.predictor import Predictor
 from dfwlearn.choice.dealing import dealt, row_keys
 from dfwlearn.choice.walk import Stop, walk_to_best_radius
 from dfwlearn.engine.base import Engine
-from dfwlearn.fitting.summary import DataSummary, Fold, measure_folds, summarise
+from dfwlearn.fitting.summary import DataSummary, Fold, summarise_folds
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.linear.folds import listed_folds
 from dfwlearn.models.linear.held_out import held_out_scores
@@ -75,20 +75,10 @@ class CheckedSolver(LinearSolver):
             self._whole.bind_chunks(self.engine)
         return radius, pilot
 
-    def _summaries(self, folds: list[Fold]) -> list[DataSummary]:
-        engine, targets, design = self.engine, self._whole.targets, self.problem.design
-        measured = zip(folds, measure_folds(engine, targets, design.names, folds), strict=True)
-        return [
-            summarise(
-                engine, targets, design.has_intercept, None, fold, self._standardize, measures
-            )
-            for fold, measures in measured
-        ]
-
     def _walk(self, folds: list[Fold], options: Options, first: float, gain: float) -> float:
         """Return the best radius. Losses are compared as shares of the pilot's mean `gain`."""
         engine, metric = self.engine, MeanLoss.for_folds(self.problem)
-        summaries, losses = self._summaries(folds), []
+        summaries, losses = summarise_folds(engine, self._whole, folds, self._standardize), []
         solvers = [
             LinearSolver(
                 engine,

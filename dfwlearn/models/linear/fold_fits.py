@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.engine.base import Call, Engine
+from dfwlearn.engine.base import Call
 from dfwlearn.fitting.context import FitContext
-from dfwlearn.fitting.summary import DataSummary, Fold, measure_folds, summarise
+from dfwlearn.fitting.summary import DataSummary, Fold, summarise_folds
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.fold_samples import FoldSamples, suits_one_sample
@@ -57,23 +57,6 @@ def _normal_equations(start: int, X: Any, y: Any, w: Any, makers: list[Call]) ->
     return tuple(gram.normal_equations(make(start, X, y, w), False) for make in makers)
 
 
-def _summaries(
-    draft: Any, engine: Engine, whole: DataSummary, folds: list[Fold]
-) -> list[DataSummary]:
-    """Summarise the training rows of all the folds in one pass."""
-    targets, names = whole.targets, whole.problem.design.names
-    measured = zip(folds, measure_folds(engine, targets, names, folds), strict=True)
-    try:
-        return [
-            summarise(
-                engine, targets, draft.fit_intercept, names, fold, draft.standardize, measures
-            )
-            for fold, measures in measured
-        ]
-    except ValueError as error:
-        raise ValueError(f"In the training rows of one fold of cv: {error}") from None
-
-
 class FoldFits:
     """Scores radii on every fold. `solver` is that of all the rows.
 
@@ -96,7 +79,10 @@ class FoldFits:
         self._tol = max(draft.tol, min(draft.tol**0.5, _MOST_SLACK * draft.tol))
         loose = replace(context.options(), tol=self._tol, is_certified=False)
         seeds = loose.rng.randint(2**31 - 1, size=len(folds))  # so that no fold waits for another
-        summaries = _summaries(draft, engine, whole, folds)
+        try:
+            summaries = summarise_folds(engine, whole, folds, draft.standardize)
+        except ValueError as error:
+            raise ValueError(f"In the training rows of one fold of cv: {error}") from None
         self._paths = []
         for summary, seed, sums in zip(summaries, seeds, self._sums(summaries), strict=True):
             options = replace(loose, rng=np.random.RandomState(seed))

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from dfwlearn.base.estimator import public
 from dfwlearn.base.links import Link, one_vs_rest
 from dfwlearn.base.metrics import MeanLoss, RowMetric
-from dfwlearn.base.mixins import TopKMixin, scored
+from dfwlearn.base.mixins import TopKMixin, positives
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs import read
@@ -206,7 +206,8 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         V, b, classes = self.loadings_, self.intercept_, summary.encoding.classes
         if classes is None:  # the columns of a table have only their positions
             return V, b
-        return self._carried(V, scored(classes)), self._carried(b, scored(classes))
+        scored = classes[positives(classes)]
+        return self._carried(V, scored), self._carried(b, scored)
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
         classes = summary.encoding.classes

@@ -5,22 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
 from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.parameters import one_of
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.inputs.targets import Targets, validate_inputs
-from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.sparse.solver import Run, solve_sparse
 from dfwlearn.solvers.options import Options
-
-
-def positives(classes: Array) -> Array:
-    """Return the code of each class that is fitted against the rest."""
-    return np.arange(len(classes) == 2, len(classes))
 
 
 class SparseEstimator(FrankWolfeEstimator):

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.base.estimator import public
 from dfwlearn.base.links import Link, one_vs_rest
-from dfwlearn.base.mixins import ProbabilityMixin
+from dfwlearn.base.mixins import ProbabilityMixin, positives
 from dfwlearn.base.parameters import POSITIVE
 from dfwlearn.base.predictor import Predictor
 from dfwlearn.engine.partition import Source
@@ -22,7 +22,7 @@ from dfwlearn.inputs.labels import ClassLabels
 from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.kernels.matrix_loss import MatrixLoss
-from dfwlearn.models.sparse.base import SparseEstimator, positives
+from dfwlearn.models.sparse.base import SparseEstimator
 from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
 from dfwlearn.models.sparse.load_columns import load_columns, measure_columns
 from dfwlearn.models.sparse.losses import LogMeanExp

@@ -11,7 +11,7 @@ from sklearn.utils import column_or_1d
 
 from dfwlearn.base.estimator import public
 from dfwlearn.base.links import Link, one_vs_rest
-from dfwlearn.base.mixins import ProbabilityMixin, RegressionMixin
+from dfwlearn.base.mixins import ProbabilityMixin, RegressionMixin, positives
 from dfwlearn.base.predictor import Predictor
 from dfwlearn.engine.partition import Source
 from dfwlearn.fitting.context import FitContext
@@ -23,7 +23,7 @@ from dfwlearn.inputs.targets import RealTargets, Targets
 from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, to_dense
-from dfwlearn.models.sparse.base import SparseEstimator, positives
+from dfwlearn.models.sparse.base import SparseEstimator
 from dfwlearn.models.sparse.column_chunk import ColumnChunk
 from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
 from dfwlearn.models.sparse.load_columns import arrange, load_columns, measure_columns

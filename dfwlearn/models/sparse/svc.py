@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dfwlearn.base.estimator import Advice, public
-from dfwlearn.base.mixins import ClassificationMixin
+from dfwlearn.base.mixins import ClassificationMixin, positives
 from dfwlearn.base.predictor import Predictor
 from dfwlearn.engine.partition import Source, stack
 from dfwlearn.fitting.context import FitContext
@@ -19,7 +19,7 @@ from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.labels import ClassLabels
 from dfwlearn.inputs.targets import Encoding, Targets
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.models.sparse.base import SparseEstimator, positives
+from dfwlearn.models.sparse.base import SparseEstimator
 from dfwlearn.models.sparse.example_chunk import ExampleChunk, Kernel
 from dfwlearn.models.sparse.example_run import ExampleRun, Support
 from dfwlearn.solvers.history import History
