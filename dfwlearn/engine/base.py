@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from dfwlearn.engine.fingerprint import Fingerprint
-from dfwlearn.engine.mapped import pages_of, plain, reading, spills_by_reference
 from dfwlearn.engine.process import tuned_for_kernels
+from dfwlearn.engine.storage.fingerprint import Fingerprint
+from dfwlearn.engine.storage.mapped import pages_of, plain, reading, spills_by_reference
 
 T = TypeVar("T")
 

@@ -31,7 +31,7 @@ from dfwlearn.engine.partition import (
     stack,
 )
 from dfwlearn.engine.process import tuned_for_kernels
-from dfwlearn.engine.spill import Spilled, Store
+from dfwlearn.engine.storage.spill import Spilled, Store
 from dfwlearn.engine.threads import compute_inputs, compute_round
 
 T = TypeVar("T")

@@ -10,16 +10,16 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from dfwlearn.engine.base import Call
+from dfwlearn.engine.cluster.whereabouts import is_future
 from dfwlearn.engine.graph import PieceGraph, as_layers, unique_name, with_tasks
 from dfwlearn.engine.partition import Source, is_lazy, stack
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.engine.threads import compute_inputs, compute_round
-from dfwlearn.engine.whereabouts import is_future
 
 if TYPE_CHECKING:
     from distributed import Future
 
-    from dfwlearn.engine.connection import Connection
+    from dfwlearn.engine.cluster.connection import Connection
 
 T = TypeVar("T")
 
@@ -149,7 +149,7 @@ class Network:
         """Return the results of `submit` or `reduce_in_place`."""
         if self._connection is None:
             return values
-        from dfwlearn.engine.connection import require_alive
+        from dfwlearn.engine.cluster.connection import require_alive
 
         futures = [value for value in values if is_future(value)]
         results = iter(self._connection.gather(futures, partial(require_alive, self._pinned)))
@@ -167,7 +167,7 @@ class Network:
         self._recovering(lambda: None)
 
     def _recovering(self, action: Callable[[], T]) -> T:
-        from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS
+        from dfwlearn.engine.cluster.connection import LOST_DATA, LOST_ERRORS
 
         for attempt in range(_ATTEMPTS):
             try:

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
 
-from dfwlearn.engine.heap import work_space_kept
+from dfwlearn.engine.storage.heap import work_space_kept
 
 _lock = threading.Lock()
 

@@ -16,6 +16,7 @@ import dask.local
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Call, Engine, Watcher, is_nothing
+from dfwlearn.engine.cluster.whereabouts import in_dask_task, workers_here
 from dfwlearn.engine.graph import PieceGraph, check_indexes
 from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.local import LocalEngine
@@ -23,10 +24,9 @@ from dfwlearn.engine.network import Network
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy, stack
 from dfwlearn.engine.stream import StreamedSum
 from dfwlearn.engine.threads import compute_inputs
-from dfwlearn.engine.whereabouts import in_dask_task, workers_here
 
 if TYPE_CHECKING:
-    from dfwlearn.engine.connection import Connection, Watch
+    from dfwlearn.engine.cluster.connection import Connection, Watch
 
 
 def _may_be_started_by_a_task() -> bool:
@@ -39,7 +39,7 @@ def _scheduler(lazy: Sequence[Any]) -> Iterator[tuple[Connection | None, int]]:
     """Yield the cluster to use, or else the number of threads, given the inputs that are lazy."""
     from distributed import Client, futures_of, worker_client
 
-    from dfwlearn.engine.connection import Connection
+    from dfwlearn.engine.cluster.connection import Connection
 
     with ExitStack() as stack:
         if in_dask_task():
@@ -68,7 +68,7 @@ def open_engine(
     sources: Sequence[Source], layout: MakeLayout = Layout, watcher: Watcher | None = None
 ) -> Iterator[Engine]:
     """Load `sources`, the first of which sets the blocks, and yield the engine that holds them."""
-    from dfwlearn.engine.cluster import ClusterEngine
+    from dfwlearn.engine.cluster.engine import ClusterEngine
 
     with _scheduler(_lazy(sources)) as (connection, threads):
         engine: Engine
@@ -92,7 +92,7 @@ def open_network(futures: Sequence[Any] = ()) -> Iterator[Network]:
 def _gathered(
     connection: Connection, futures: Sequence[Any], watch: Watch | None = None
 ) -> list[Any]:
-    from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS
+    from dfwlearn.engine.cluster.connection import LOST_DATA, LOST_ERRORS
 
     try:
         return connection.gather(futures, watch)

@@ -19,7 +19,7 @@ from dfwlearn.engine.sparse_input import is_pydata
 from dfwlearn.engine.threads import compute_inputs
 
 if TYPE_CHECKING:
-    from dfwlearn.engine.connection import Connection, Watch
+    from dfwlearn.engine.cluster.connection import Connection, Watch
 
 
 def _on_pieces(call: Call, *pieces: Any) -> Any:

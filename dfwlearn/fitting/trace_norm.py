@@ -11,8 +11,8 @@ from typing import Any, Self
 
 from dfwlearn.base.parameters import is_automatic
 from dfwlearn.engine.base import Engine
+from dfwlearn.engine.cluster.parcel import can_travel
 from dfwlearn.engine.cores import lent_to_driver
-from dfwlearn.engine.parcel import can_travel
 from dfwlearn.fitting.context import E, FitContext
 from dfwlearn.fitting.precedent import Precedent
 from dfwlearn.objectives.base import Objective

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 
-from dfwlearn.engine.whereabouts import in_dask_task, warn_clients
+from dfwlearn.engine.cluster.whereabouts import in_dask_task, warn_clients
 
 
 def users_stacklevel() -> int:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfwlearn.engine.alignment import IndexDigest, warn_if_reordered
-from dfwlearn.engine.fingerprint import ROWS_CHANGED
 from dfwlearn.engine.network import Network, futures_in
 from dfwlearn.engine.partition import check_lengths
+from dfwlearn.engine.storage.fingerprint import ROWS_CHANGED
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.inputs.convert import check_finite, to_matrix
 from dfwlearn.inputs.frames import Names, column_names, is_permutation

@@ -29,7 +29,7 @@ import numpy as np
 import scipy.sparse as sp
 from dask.sizeof import sizeof
 
-from dfwlearn.engine.whereabouts import in_dask_task, workers_here
+from dfwlearn.engine.cluster.whereabouts import in_dask_task, workers_here
 
 _RESIDENT_SHARE = 0.45  # of a worker's memory; Dask spills from 0.6, and a fit needs room to work
 LEAST_BYTES = 2**20  # a smaller piece may be joined to others, which would copy it back

@@ -13,12 +13,12 @@ from typing import Any
 from distributed import Future, futures_of
 
 from dfwlearn.engine.base import Block, Watcher
-from dfwlearn.engine.connection import Connection
-from dfwlearn.engine.fingerprint import Fingerprint
+from dfwlearn.engine.cluster.connection import Connection
 from dfwlearn.engine.graph import PieceGraph, check_indexes, unique_name, with_tasks
 from dfwlearn.engine.layout import Layout, MakeLayout
-from dfwlearn.engine.mapped import LEAST_BYTES, give_back_memory, within_memory
 from dfwlearn.engine.partition import Source, Span, assemble, is_lazy, join, size_of, stack
+from dfwlearn.engine.storage.fingerprint import Fingerprint
+from dfwlearn.engine.storage.mapped import LEAST_BYTES, give_back_memory, within_memory
 
 _SMALL_BLOCK_BYTES = 2**22  # a smaller block costs more to schedule than to read
 _LARGE_BLOCK_BYTES = 2**26  # bounds a message, and so what the scheduler holds while it passes

@@ -65,7 +65,7 @@ def test_a_task_that_is_queued_on_a_paused_worker_is_sent_elsewhere(client, monk
     def tell_the_scheduler():
         set_status(client, Status.paused, [worker])
 
-    monkeypatch.setattr("dfwlearn.engine.cluster._PAUSE_SECONDS", 0.5)
+    monkeypatch.setattr("dfwlearn.engine.cluster.engine._PAUSE_SECONDS", 0.5)
     worker, wanted = min(client.nthreads()), on_threads(Classifier(2, **FEW), X, y)
 
     def pause(epoch):
@@ -137,7 +137,7 @@ def test_agents_rows_stay_on_a_busy_worker(client):
 
 @pytest.mark.cluster
 def test_a_fit_waits_for_the_first_worker_and_says_so_and_the_cluster_then_adapts(monkeypatch):
-    monkeypatch.setattr("dfwlearn.engine.connection._QUIET_SECONDS", 0.1)
+    monkeypatch.setattr("dfwlearn.engine.cluster.connection._QUIET_SECONDS", 0.1)
     monkeypatch.setattr("dfwlearn.engine.settings._LOST_WORKER_WAIT", "0.1s")
     rows, counts = np.random.default_rng(0).standard_normal((200_000, 8)), []
 

@@ -13,8 +13,8 @@ from typing import Any
 import dask
 import numpy as np
 
-from dfwlearn.engine.mapped import READ_AHEAD_BYTES
 from dfwlearn.engine.partition import Size, size_of
+from dfwlearn.engine.storage.mapped import READ_AHEAD_BYTES
 
 
 @dataclass(frozen=True)

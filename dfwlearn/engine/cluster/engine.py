@@ -18,12 +18,18 @@ from distributed import Future, KilledWorker
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Block, Call, Engine, Kept, Pool, add_all, count_floats, run_blocks
-from dfwlearn.engine.blocks import ClusterBlocks
-from dfwlearn.engine.connection import LOST_DATA, LOST_ERRORS, Connection, WorkerInfo, require_alive
+from dfwlearn.engine.cluster.blocks import ClusterBlocks
+from dfwlearn.engine.cluster.connection import (
+    LOST_DATA,
+    LOST_ERRORS,
+    Connection,
+    WorkerInfo,
+    require_alive,
+)
+from dfwlearn.engine.cluster.parcel import Parcel, Site, run_on_blocks, run_on_kept, wrapped
 from dfwlearn.engine.layout import MakeLayout
-from dfwlearn.engine.mapped import forget
-from dfwlearn.engine.parcel import Parcel, Site, run_on_blocks, run_on_kept, wrapped
 from dfwlearn.engine.partition import Source, share_out
+from dfwlearn.engine.storage.mapped import forget
 
 T = TypeVar("T")
 

@@ -18,8 +18,8 @@ from distributed.protocol import deserialize, serialize, serialize_bytelist
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
-from dfwlearn.engine import mapped
 from dfwlearn.engine.base import Block, Call
+from dfwlearn.engine.storage import mapped
 
 pytestmark = pytest.mark.skipif(not mapped._IS_POSSIBLE, reason="files cannot be mapped here")
 PIECE = np.asfortranarray(np.random.default_rng(0).standard_normal((5000, 60)))

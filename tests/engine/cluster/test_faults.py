@@ -26,7 +26,7 @@ from dfwlearn import (
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn.engine.base import Engine
-from dfwlearn.engine.cluster import ClusterEngine
+from dfwlearn.engine.cluster.engine import ClusterEngine
 from dfwlearn.solvers.corrective.tall import SampledRun
 
 pytestmark = [

@@ -1,0 +1,1 @@
+"""Rounds and tasks on a ``distributed`` cluster, and recovery from its faults."""
