@@ -11,7 +11,7 @@ from dfwlearn.models.linear.classifier import (
     TraceNormMultinomialClassifier,
     TraceNormMultinomialClassifierCV,
 )
-from dfwlearn.models.linear.grouped import TraceNormGroupedRegressor
+from dfwlearn.models.linear.groups.regressor import TraceNormGroupedRegressor
 from dfwlearn.models.linear.multilabel import (
     TraceNormMultiLabelClassifier,
     TraceNormMultiLabelClassifierCV,

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.choice.dealing import dealt, row_keys
+from dfwlearn.choice.fold_assignment import dealt, row_keys
 from dfwlearn.choice.ridge_path import MARGIN, RidgePath, best_of, ridge_penalties, turn_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import stack

@@ -14,7 +14,7 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cluster.parcel import can_travel
 from dfwlearn.engine.cores import lent_to_driver
 from dfwlearn.fitting.context import E, FitContext
-from dfwlearn.fitting.precedent import Precedent
+from dfwlearn.fitting.fingerprint import Precedent
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem

@@ -12,8 +12,8 @@ from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request, contrasts, survey
 from dfwlearn.kernels.losses.likelihoods import Logistic
-from dfwlearn.models.linear.group_summary import summarise_groups
-from dfwlearn.models.linear.group_table import GroupColumn
+from dfwlearn.models.linear.groups.summary import summarise_groups
+from dfwlearn.models.linear.groups.table import GroupColumn
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.group_equations import GroupEquationsObjective
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective

@@ -14,13 +14,13 @@ import numpy as np
 
 from dfwlearn.base.metrics import MeanLoss
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.choice.dealing import dealt, row_keys
+from dfwlearn.choice.fold_assignment import dealt, row_keys
 from dfwlearn.choice.walk import Stop, walk_to_best_radius
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.summary import DataSummary, Fold, summarise_folds
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.models.linear.folds import listed_folds
-from dfwlearn.models.linear.held_out import held_out_scores
+from dfwlearn.models.linear.cv.folds import listed_folds
+from dfwlearn.models.linear.cv.held_out import held_out_scores
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem

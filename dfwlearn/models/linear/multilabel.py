@@ -20,7 +20,7 @@ from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
-from dfwlearn.models.linear.selection import CrossValidationMixin
+from dfwlearn.models.linear.cv.mixin import CrossValidationMixin
 from dfwlearn.solvers.options import Schedule
 
 

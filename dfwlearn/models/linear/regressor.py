@@ -14,9 +14,9 @@ from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs.targets import RealTargets, Targets
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.cv.mixin import CrossValidationMixin
 from dfwlearn.models.linear.incremental import add_batch, if_sums_suffice
 from dfwlearn.models.linear.regression_loss import RegressionLossMixin, power_of
-from dfwlearn.models.linear.selection import CrossValidationMixin
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 

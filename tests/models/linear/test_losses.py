@@ -325,7 +325,7 @@ def test_groups_recover_their_models(name, spread):
 @each_loss
 @pytest.mark.parametrize("options", [{}, {"solver": "vanilla", "tol": 0, "max_iter": 5}], ids=str)
 def test_the_groups_gap_is_true(name, options, monkeypatch):
-    from dfwlearn.models.linear import grouped
+    from dfwlearn.models.linear.groups import regressor as grouped
 
     found, summarise = [], grouped.summarise_groups
     monkeypatch.setattr(

@@ -15,6 +15,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from dfwlearn.base.metrics import RowMetric
+from dfwlearn.choice.grid import Scored, best_index, search_grid, warn_if_at_an_end
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.fitting.context import FitContext
@@ -22,13 +23,12 @@ from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.inputs import read
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
-from dfwlearn.models.linear.fold_data import FoldData
-from dfwlearn.models.linear.fold_fits import FoldFits
-from dfwlearn.models.linear.folds import counted_folds, listed_folds
-from dfwlearn.models.linear.grid import Scored, best_index, search_grid, warn_if_at_an_end
-from dfwlearn.models.linear.held_out import held_out_scores
-from dfwlearn.models.linear.routing import Routed, make_router, route
-from dfwlearn.models.linear.scorers import fold_scorer, names_no_label, takes_weights
+from dfwlearn.models.linear.cv.fold_data import FoldData
+from dfwlearn.models.linear.cv.fold_fits import FoldFits
+from dfwlearn.models.linear.cv.folds import counted_folds, listed_folds
+from dfwlearn.models.linear.cv.held_out import held_out_scores
+from dfwlearn.models.linear.cv.metadata import Routed, make_router, route
+from dfwlearn.models.linear.cv.scorers import fold_scorer, names_no_label, takes_weights
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.penalty import NormBound
 

@@ -30,7 +30,7 @@ from dfwlearn.engine.layout import Chunked
 from dfwlearn.engine.partition import Source
 from dfwlearn.engine.session import open_engine
 from dfwlearn.kernels import gram
-from dfwlearn.models.linear.folds import counted_folds
+from dfwlearn.models.linear.cv.folds import counted_folds
 
 each_pair = pytest.mark.parametrize(
     ("kind", "selecting"), [(Regressor, RegressorCV), (Classifier, ClassifierCV)]

@@ -17,8 +17,8 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, row_dots, to_dense
 from dfwlearn.kernels.moments import Moments, column_moments
-from dfwlearn.models.linear.group_fits import CommonModel, MixedFits, group_codes
-from dfwlearn.models.linear.mixed_model import MixedModel
+from dfwlearn.models.linear.groups.mixed_model import MixedModel
+from dfwlearn.models.linear.groups.sums import CommonModel, MixedFits, group_codes
 
 _MOST_ROUNDS = 30  # in one, a count's score falls by at most 1, and no mean is e^30 too high
 _SETTLED = 1e-4  # of the loss: a smaller change moves the scores by a hundredth of the noise

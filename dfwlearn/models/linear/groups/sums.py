@@ -17,7 +17,7 @@ from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, scale_rows, to_dense
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.kernels.observed import ObservedChunk
-from dfwlearn.models.linear.mixed_model import GroupSums, MixedModel, fit_mixed_model
+from dfwlearn.models.linear.groups.mixed_model import GroupSums, MixedModel, fit_mixed_model
 
 _AXES = 8, 64  # in which groups may differ; the sums take that many times the memory of the model
 _SUM_ENTRIES = 2**25  # or 256 MB, up to which the sums may have more than the fewest axes

@@ -21,8 +21,8 @@ from dfwlearn.inputs import read
 from dfwlearn.inputs.ids import codes_of
 from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
-from dfwlearn.models.linear.group_summary import GroupSummary, summarise_groups
-from dfwlearn.models.linear.group_table import GroupColumn, as_table
+from dfwlearn.models.linear.groups.summary import GroupSummary, summarise_groups
+from dfwlearn.models.linear.groups.table import GroupColumn, as_table
 from dfwlearn.models.linear.regression_loss import RegressionLossMixin, power_of
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.objectives.base import Objective

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from dfwlearn.choice.grid import Scored
 from dfwlearn.engine.base import Call
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary, Fold, summarise_folds
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.fold_samples import FoldSamples, suits_one_sample
-from dfwlearn.models.linear.grid import Scored
+from dfwlearn.models.linear.cv.fold_samples import FoldSamples, suits_one_sample
 from dfwlearn.models.linear.representation import CHEAP_SIDE, LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquationsObjective

@@ -20,8 +20,8 @@ from sklearn.preprocessing import StandardScaler
 
 import dfwlearn
 from dfwlearn import TraceNormGroupedRegressor as Grouped
-from dfwlearn.models.linear import grouped
-from dfwlearn.models.linear.group_summary import summarise_groups
+from dfwlearn.models.linear.groups import regressor as grouped
+from dfwlearn.models.linear.groups.summary import summarise_groups
 
 TIGHT = {"tol": 1e-9, "random_state": 0}
 FEATURES = ["a", "b", "c"]
@@ -108,7 +108,7 @@ def test_it_is_as_good_as_a_mixed_model_that_knows_its_variances(spreads, form):
 
 
 def test_among_many_features_it_finds_the_one_in_which_the_groups_differ(monkeypatch):
-    monkeypatch.setattr("dfwlearn.models.linear.group_fits._AXES", (4, 4))
+    monkeypatch.setattr("dfwlearn.models.linear.groups.sums._AXES", (4, 4))
     rng = np.random.default_rng(0)
     group, X, slopes = np.arange(3000) % 50, rng.standard_normal((3000, 20)), rng.normal(size=50)
     y = X.sum(axis=1) + slopes[group] * X[:, 7] + group / 5 + rng.normal(0, 0.3, 3000)

@@ -19,9 +19,9 @@ from dfwlearn.kernels.losses.base import NullFit
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, scale_rows
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.kernels.sample_size import SampleSize
-from dfwlearn.models.linear.group_fits import CommonModel, MixedFits
-from dfwlearn.models.linear.group_reweighting import fit_reweighted
-from dfwlearn.models.linear.group_table import GroupColumn
+from dfwlearn.models.linear.groups.quasi_likelihood import fit_reweighted
+from dfwlearn.models.linear.groups.sums import CommonModel, MixedFits
+from dfwlearn.models.linear.groups.table import GroupColumn
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Design, Problem
 
