@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.choice.fold_assignment import dealt, row_keys
+from dfwlearn.choice.fold_assignment import assign_folds, row_keys
 from dfwlearn.choice.ridge_path import MARGIN, RidgePath, best_of, ridge_penalties, turn_of
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import stack
@@ -37,7 +37,7 @@ class _Rows:
         self.y_unit = math.sqrt(2 * problem.null.value / problem.design.weight)
         self.X, self.Y, self.w = X / self.x_unit, Y / self.y_unit, w / w.sum()
         self.has_intercept = problem.design.has_intercept
-        self.folds = dealt(row_keys(self.X, self.Y))
+        self.folds = assign_folds(row_keys(self.X, self.Y))
         self.kernel = to_dense(self.X @ self.X.T)
         self.basis = None
         """Of the span of the rows of Y, if they are fewer than its columns."""

@@ -1,4 +1,4 @@
-"""Deals rows to folds by their values, so that order plays no part and repeats stay together."""
+"""Assigns rows to folds by their values: order plays no part, and repeats stay together."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def row_keys(X: Matrix, Y: Matrix, x_scale: Array | float = 1.0) -> Array:
     )
 
 
-def dealt(keys: Array) -> Array:
+def assign_folds(keys: Array) -> Array:
     """Return the number of each row's fold."""
     places = np.sum([part / (np.ptp(part) or 1.0) for part in keys], axis=0)
     order = np.argsort(places)

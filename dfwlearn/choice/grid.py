@@ -23,8 +23,8 @@ class Scored(NamedTuple):
     """The folds' scores at one radius."""
 
     scores: Array
-    is_free: bool
-    """Whether the radius held no fold's model back."""
+    is_inactive: bool
+    """Whether the bound held no fold's model back."""
 
 
 def best_index(found: dict[float, Scored], centre: Callable[[], float]) -> int:
@@ -43,7 +43,9 @@ def best_index(found: dict[float, Scored], centre: Callable[[], float]) -> int:
     means = np.nan_to_num(scores[:, is_scored].mean(axis=1), nan=-np.inf)
     tied = np.flatnonzero(np.isclose(means, means.max(), rtol=_TIED, atol=0))
     # Radii that hold no model back all give the same one.
-    tied = tied[: next((i + 1 for i, place in enumerate(tied) if found[mus[place]].is_free), None)]
+    tied = tied[
+        : next((i + 1 for i, place in enumerate(tied) if found[mus[place]].is_inactive), None)
+    ]
     if len(tied) == 1:
         return int(tied[0])
     return int(tied[np.abs(np.log(np.take(mus, tied) / centre())).argmin()])
@@ -62,7 +64,7 @@ def _next_in_bracket(found: dict[float, Scored], centre: float) -> float | None:
     best = best_index(found, lambda: centre)
     top, past = found[mus[-1]], len(mus) - 1 - best
     is_fallen = past > 0 and _has_fallen(found[mus[best]].scores, top.scores)
-    if not (top.is_free or is_fallen or past >= _STEPS_PAST):
+    if not (top.is_inactive or is_fallen or past >= _STEPS_PAST):
         is_far = mus[-1] > centre * _FACTOR**_STEPS_PAST  # the criterion was far off, so hurry
         return mus[-1] * _FACTOR ** (2 if is_far and not past else 1)
     is_empty = mus[0] < centre / _FACTOR ** (2 * _STEPS_BELOW)
@@ -99,8 +101,8 @@ def search_grid(
 def warn_if_at_an_end(found: dict[float, Scored], best: int) -> None:
     """Warn if a user's own radii do not bracket the best."""
     mus = list(found)
-    is_top = best == len(mus) - 1 and not found[mus[best]].is_free
-    if len(mus) > 1 and (is_top or (best == 0 and not found[mus[0]].is_free)):
+    is_top = best == len(mus) - 1 and not found[mus[best]].is_inactive
+    if len(mus) > 1 and (is_top or (best == 0 and not found[mus[0]].is_inactive)):
         end, beyond = ("largest", "larger") if is_top else ("smallest", "smaller")
         warnings.warn(
             f"The best of mus is its {end} value, {mus[best]:g}, so a {beyond} one may be better. "

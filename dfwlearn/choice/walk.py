@@ -21,7 +21,7 @@ class Stop(NamedTuple, Generic[T]):
     """A rough fit at one radius."""
 
     error: float
-    is_free: bool
+    is_inactive: bool
     """Whether a larger radius could change next to nothing."""
     solution: T
 
@@ -53,18 +53,18 @@ def walk_to_best_radius(
     for direction in (1, -1):
         stop, step, stride = start, 0, 1
         for _ in range(_MOST_STOPS):
-            if direction > 0 and (stop.is_free or stop.error == math.inf):
+            if direction > 0 and (stop.is_inactive or stop.error == math.inf):
                 break
             last = stop
             step += direction * stride
             stop = visit(first * _FACTOR**step, last.solution)
             errors[step] = stop.error
-            if stop.error < best.error or (direction < 0 and stop.is_free):
+            if stop.error < best.error or (direction < 0 and stop.is_inactive):
                 best, best_step = stop, step
             is_flat = stop.error == last.error or abs(stop.error - last.error) < _FLAT * last.error
             if stop.error > (1 + _FLAT) * best.error:
                 break
-            if direction < 0 and is_flat and not stop.is_free and stop.error < math.inf:
+            if direction < 0 and is_flat and not stop.is_inactive and stop.error < math.inf:
                 break  # the model is at its best, or as good as empty
             stride = min(stride + 1, _LONGEST_STRIDE) if is_flat else 1
         if best_step > 0:

@@ -161,8 +161,8 @@ class LocalEngine(Engine):
 
         for source in self._sources:
             if source.name in planned.pieces:
-                is_free = source.transpose is None and _is_in_memory(source.data)
-                keep = _kept if is_free or source.to_driver else self._store.put
+                is_held = source.transpose is None and _is_in_memory(source.data)
+                keep = _kept if is_held or source.to_driver else self._store.put
                 tasks |= {key: (counted, (keep, tasks[key])) for key in planned.pieces[source.name]}
         keys = [*planned.pieces.values(), *planned.digests.values()]
         results = iter(compute_inputs(tasks, keys, self._threads))

@@ -15,7 +15,7 @@ _KEPT_GAIN = 0.85  # of its share of the loss, which the old model must still ex
 _SETTINGS = "loss", "power", "delta", "standardize", "standardize_targets", "offsets", "unlisted"
 
 
-class Precedent(NamedTuple):
+class FitFingerprint(NamedTuple):
     """It is saved as a plain tuple."""
 
     settings: str
@@ -25,7 +25,7 @@ class Precedent(NamedTuple):
     """The share of that loss which the model took off."""
 
     @classmethod
-    def of(cls, parameters: Mapping[str, Any], problem: Problem, loss: float) -> Precedent:
+    def of(cls, parameters: Mapping[str, Any], problem: Problem, loss: float) -> FitFingerprint:
         """Describe a problem, and a model that has this loss on it."""
         design, at_zero = problem.design, problem.null.value
         rows, outputs = design.size.observations, problem.shape[1]
@@ -33,7 +33,7 @@ class Precedent(NamedTuple):
         settings = repr([design.has_intercept, *map(parameters.get, _SETTINGS)])
         return cls(settings, tuple(map(float, sizes)), float(1 - loss / at_zero))
 
-    def covers(self, now: Precedent) -> bool:
+    def covers(self, now: FitFingerprint) -> bool:
         """Return whether the same mu would be chosen again, given the old model on the new data."""
         ratios = np.divide(now.sizes, self.sizes)
         is_alike = now.settings == self.settings and np.abs(np.log(ratios)).max() <= np.log(_ALIKE)

@@ -14,7 +14,7 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cluster.parcel import can_travel
 from dfwlearn.engine.cores import lent_to_driver
 from dfwlearn.fitting.context import E, FitContext
-from dfwlearn.fitting.fingerprint import Precedent
+from dfwlearn.fitting.fingerprint import FitFingerprint
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
@@ -85,8 +85,8 @@ class TraceNormSolver(ABC):
             return None
         objective = self.as_pilot().objective
         loss = objective.evaluate(previous.point, objective.fastest_dtype)[0]
-        now = Precedent.of(context.parameters, self.problem, loss)
-        return context.draft.mu_ if Precedent(*before).covers(now) else None
+        now = FitFingerprint.of(context.parameters, self.problem, loss)
+        return context.draft.mu_ if FitFingerprint(*before).covers(now) else None
 
     def fit(self, context: FitContext[E], facts: Any, previous: Iterate | None = None) -> E:
         """Choose mu unless it is given, solve, and store the model with these `facts`."""
@@ -104,7 +104,9 @@ class TraceNormSolver(ABC):
         self.solve(penalty, start or self.problem.zero, history)
         if is_chosen and self.may_keep_radius:
             loss = history.entry["objective"]
-            context.draft._precedent = tuple(Precedent.of(context.parameters, self.problem, loss))
+            context.draft._precedent = tuple(
+                FitFingerprint.of(context.parameters, self.problem, loss)
+            )
         return context.store()
 
     def trial(self, penalty: Penalty, start: Iterate) -> tuple[Iterate, float]:

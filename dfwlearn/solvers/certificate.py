@@ -163,8 +163,8 @@ def certify(
 def _is_stationary(
     objective: Objective, penalty: Penalty, point: Linearization, target: float
 ) -> bool:
-    """Return whether the bound is slack and a Newton step would gain next to nothing."""
-    if not penalty.is_idle(point.at.norm):
+    """Return whether the bound is inactive and a Newton step would gain next to nothing."""
+    if not penalty.is_inactive(point.at.norm):
         return False
     features = objective.features(point)
     outputs = point.outputs

@@ -40,7 +40,7 @@ class Position(NamedTuple):
     gradient: Array
 
 
-class Lesson(NamedTuple):
+class CurvaturePairs(NamedTuple):
     """Steps with their changes of the gradient, the oldest first, and a scale to start with."""
 
     pairs: list[tuple[Array, Array]]
@@ -78,12 +78,12 @@ class Memory:
         self._products[: len(self), slot] = self._steps[: len(self)] @ self._changes[slot]
         return curvature
 
-    def latest(self) -> Lesson:
+    def latest(self) -> CurvaturePairs:
         """Return what is worth carrying over to another preconditioner."""
         ages = range(min(len(self), _CARRIED), 0, -1)
         slots = [(self._learned - age) % len(self._steps) for age in ages]
         pairs = list(zip(self._steps[slots], self._changes[slots], strict=True))
-        return Lesson(pairs, math.sqrt(self.scale * max(self.scale, _FIRST_SCALE)))
+        return CurvaturePairs(pairs, math.sqrt(self.scale * max(self.scale, _FIRST_SCALE)))
 
     def solve(self, gradient: Array, precondition: Preconditioner) -> Array:
         """Apply the inverse Hessian: the two-loop recursion, each loop as a triangular solve."""

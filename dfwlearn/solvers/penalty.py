@@ -55,7 +55,7 @@ class Penalty(Terms, ABC):
     def radius_at(self, at: Iterate) -> float:
         """Return the bound under which an optimum `at` would be found, which is `mu_`."""
 
-    def is_idle(self, norm: float) -> bool:
+    def is_inactive(self, norm: float) -> bool:
         """Return whether it plainly does not hold back an optimum of this norm."""
         return False
 
@@ -78,7 +78,7 @@ class NormBound(Penalty):
     def radius_at(self, at: Iterate) -> float:
         return self.radius
 
-    def is_idle(self, norm: float) -> bool:
+    def is_inactive(self, norm: float) -> bool:
         return norm < INSIDE * self.radius
 
     def prefers_origin(self, sigma: float) -> bool:

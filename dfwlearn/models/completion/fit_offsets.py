@@ -35,7 +35,7 @@ def fit_offsets(
     total = float(columns.weight.sum())
     if kind is None:
         return 0.0, np.zeros(len(counts)), math.inf
-    by_row, by_column = (1.0 if is_free else math.inf for is_free in _FREED[kind])
+    by_row, by_column = (1.0 if is_fitted else math.inf for is_fitted in _FREED[kind])
     mean = float(counts @ columns.mean) / total
     seen = counts > 0
     offsets = (columns.mean - mean) * seen * (by_column < math.inf)

@@ -68,7 +68,7 @@ def _sources(rows: Any, cols: Any, values: Any) -> list[Source]:
     return sources
 
 
-def _survey(start: int, rows: Array, cols: Array, values: Array | None) -> tuple[Any, ...]:
+def _summarise(start: int, rows: Array, cols: Array, values: Array | None) -> tuple[Any, ...]:
     """Return the ids of both kinds, how many values are observed, and 1 for doubles."""
     values = np.ones(len(rows)) if values is None else values
     return (
@@ -111,10 +111,10 @@ def load_listed(context: FitContext[Any], rows: Any, cols: Any, values: Any) -> 
     rows, cols, values = (source.data for source in sources)
     if any(map(is_lazy, (rows, cols, values))):
         table = context.load(sources)
-        found = table.scan(_survey)
+        found = table.scan(_summarise)
     else:
         check_indexes(sources, {})
-        table, found = None, _survey(0, rows, cols, values)
+        table, found = None, _summarise(0, rows, cols, values)
     in_rows, in_columns, n_observed, doubles = found
     if not n_observed:
         raise ValueError(_NO_ENTRY)

@@ -14,7 +14,7 @@ import numpy as np
 
 from dfwlearn.base.metrics import MeanLoss
 from dfwlearn.base.predictor import Predictor
-from dfwlearn.choice.fold_assignment import dealt, row_keys
+from dfwlearn.choice.fold_assignment import assign_folds, row_keys
 from dfwlearn.choice.walk import Stop, walk_to_best_radius
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.summary import DataSummary, Fold, summarise_folds
@@ -40,7 +40,7 @@ def _folds(engine: Engine, problem: Problem) -> list[Fold]:
     parts = sorted(engine.scan(_keys, problem.design.centre.divisors), key=lambda part: part[0])
     _, keys, has_weight = (np.hstack(each) for each in zip(*parts, strict=True))
     numbers = np.full(len(has_weight), -1)
-    numbers[has_weight] = dealt(keys[:, has_weight])
+    numbers[has_weight] = assign_folds(keys[:, has_weight])
     sizes = np.bincount(numbers[has_weight])
     needed = np.flatnonzero(np.cumsum(sizes) - sizes < _TEST_ROWS)
     splits = ((numbers != number, numbers == number) for number in needed)
@@ -98,6 +98,6 @@ class CheckedSolver(LinearSolver):
                 models.append([_predictor(summary.problem, fits[-1])])
             losses.append(-np.mean(held_out_scores(engine, folds, models, metric)))
             error = math.exp(math.asinh((losses[-1] - losses[0]) / gain))  # 1 + x, kept positive
-            return Stop(error, all(bound.is_idle(at.norm) for at in fits), fits)
+            return Stop(error, all(bound.is_inactive(at.norm) for at in fits), fits)
 
         return walk_to_best_radius(visit, first)[0]

@@ -39,7 +39,7 @@ def _visit(
     # With little noise, a gap that is small beside F0 can still dwarf the loss.
     share = np.clip(2 * point.loss / pilot.problem.null.value, _FINEST_SHARE, 1)
     pilot.options = dataclasses.replace(pilot.options, tol=ROUGH_TOL * float(share))
-    return Stop(_akaike(pilot.objective, point), bound.is_idle(at.norm), at), pilot
+    return Stop(_akaike(pilot.objective, point), bound.is_inactive(at.norm), at), pilot
 
 
 def automatic_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:

@@ -101,10 +101,10 @@ def choose_radius(
                     break
                 run.correct()
         error = sum(_left_out_loss(run, repeats) for run in runs)
-        is_free = all(run.norm < INSIDE * radius for run in runs)
+        is_inactive = all(run.norm < INSIDE * radius for run in runs)
         if runs[0].loss.form.is_quadratic:
             (exact if runs[0].value <= runs[0].target else inexact).append(radius)
-        return Stop(error, is_free, [run.model() for run in runs])
+        return Stop(error, is_inactive, [run.model() for run in runs])
 
     radius, models = walk_to_best_radius(visit, first)
     if exact and inexact and radius > max(inexact):

@@ -72,7 +72,7 @@ class Schedule:
         # While directions are missing, more steps would only polish the wrong model.
         steps = _STEPS // 3 if self._is_growing or self._holds_Q else self._steps
         # The block step of the normal equations is nearly exact. From a start near by, it often
-        # meets a loose target at once, and steps of L-BFGS would only stir the gap up again.
+        # meets a loose target at once, and steps of L-BFGS can raise the gap again.
         if self._objective.has_exact_model and self._rank and self._gap == math.inf:
             steps = 1
         if is_rough:
@@ -89,10 +89,11 @@ class Schedule:
         is_lower = value < self._best_value - 100 * self._objective.rounding(point)
         self._idle_epochs = 0 if is_lower or gap < 0.9 * self._best_gap else self._idle_epochs + 1
         self._epochs_near_floor += value - self._objective.loss.floor <= self.target
-        # Along very flat directions P and Q follow a curved valley, where the value hardly moves
-        # and every step stirs up the gap. Where the block of P is exact, holding Q calms it.
-        is_stirred = value > self._best_value - self.target and gap > self.target
-        self._holds_Q = is_stirred and not self._holds_Q and self._objective.has_exact_features
+        # Along very flat directions P and Q follow a curved valley. A step in both then hardly
+        # lowers the value, and leaves a gradient that keeps the gap high. With Q fixed the problem
+        # is convex in P, so an epoch with an exact block of P removes that gradient.
+        is_in_valley = value > self._best_value - self.target and gap > self.target
+        self._holds_Q = is_in_valley and not self._holds_Q and self._objective.has_exact_features
         self._best_gap = min(self._best_gap, gap)
         self._best_value = min(self._best_value, value)
         if not is_corrected:  # the penalty may have made the correction raise the loss

@@ -21,7 +21,7 @@ from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquation
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.penalty import NormBound
 
-_MOST_SLACK = 1000  # times tol, so that whoever asks for a very tight fit gets tight scores too
+_MOST_LOOSENING = 1000  # times tol, so that whoever asks for a very tight fit gets tight scores too
 _SAMPLED_TOL = 1e-2  # that of the folds by default; whoever asks for less gets all the rows
 
 
@@ -76,7 +76,7 @@ class FoldFits:
         draft, engine = context.draft, solver.engine
         # The gap is first-order in the distance to the optimum, and the loss second-order. So a
         # score has settled long before the gap reaches the tolerance of the final model.
-        self._tol = max(draft.tol, min(draft.tol**0.5, _MOST_SLACK * draft.tol))
+        self._tol = max(draft.tol, min(draft.tol**0.5, _MOST_LOOSENING * draft.tol))
         loose = replace(context.options(), tol=self._tol, is_certified=False)
         seeds = loose.rng.randint(2**31 - 1, size=len(folds))  # so that no fold waits for another
         try:
@@ -134,10 +134,10 @@ class FoldFits:
     def score(self, mus: Array, is_last: bool = False) -> list[Scored]:
         """Fit and score every fold at these increasing radii; keep nothing if they are the last."""
         models: list[list[Any]] = []
-        is_free = np.ones(len(mus), bool)
+        is_inactive = np.ones(len(mus), bool)
         for runs in self._runs(mus, is_last):
             models.append([])
             for index, history in enumerate(runs):
                 models[-1].append(self._context.result(self._tol))
-                is_free[index] &= history.penalty.is_idle(history.iterate.norm)
-        return list(map(Scored, np.array(self._score(models)).T, is_free.tolist()))
+                is_inactive[index] &= history.penalty.is_inactive(history.iterate.norm)
+        return list(map(Scored, np.array(self._score(models)).T, is_inactive.tolist()))

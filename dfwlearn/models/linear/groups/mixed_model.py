@@ -25,7 +25,9 @@ _LONGEST_STEP = 4  # the factor by which the scatter along an axis may count as 
 # groups, whose deviations along the axes are uncorrelated.
 _IMAGINED = 2
 _STEP_ENTRIES = 2**20  # of the groups' matrices in a step: a thousand groups at 32 axes
-_SLACK = 0.1  # of the expected scatter, so that a direction with next to no deviations drops out
+_SCATTER_RIDGE = (
+    0.1  # of the expected scatter, so that a direction with next to no deviations drops out
+)
 _LEAST_SCATTER = 1e-4  # beside that of the widest direction: only an axis that no row has is below
 _NOISE = 1e-13  # of a sum of squares, from which the groups' part is subtracted
 
@@ -140,10 +142,10 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
             covariance = power_of(covariance, 1, _LEAST_RATIO / rows, _MOST_RATIO / rows)
 
     deviations, pulls, expected = _evidence(covariance, grams, slopes)
-    scatter = (pulls.T @ pulls + _SLACK * expected) / n_groups
+    scatter = (pulls.T @ pulls + _SCATTER_RIDGE * expected) / n_groups
     # The singular values of the whitened deviations are the shares of their pulls that they follow.
     left, shares, _ = np.linalg.svd(deviations @ power_of(scatter / n_groups, 0.5), False)
-    left = left[:, shares > _SLACK / 2]
+    left = left[:, shares > _SCATTER_RIDGE / 2]
     deviations = left @ (left.T @ deviations)
     widest = np.linalg.eigvalsh(covariance)[-1] + 1 / rows
     shape = power_of(scatter * widest, -0.5, least=_LEAST_SCATTER)

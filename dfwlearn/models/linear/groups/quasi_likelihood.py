@@ -47,7 +47,7 @@ class _Models:
         return (scores + row_dots(Z, self.deviations[codes]))[:, None]
 
 
-def _survey(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, models: _Models) -> Any:
+def _loss_and_weights(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, models: _Models) -> Any:
     """Return the loss, and each group's working weight and sample weight."""
     loss, groups = models.common.loss, models.common.groups
     codes, w = group_codes(ids, groups), np.ones(len(ids)) if w is None else w
@@ -85,7 +85,7 @@ def fit_reweighted(
 ) -> tuple[CommonModel, MixedModel, Array]:
     """Return the common model along the axes, the mixed model, and the groups' Gram matrices."""
     models, axes = _Models(blank, np.zeros((len(blank.groups), 0))), None
-    value, working, weights = engine.scan(_survey, models)
+    value, working, weights = engine.scan(_loss_and_weights, models)
     for _ in range(_MOST_ROUNDS):
         floors = _LEAST_WEIGHT * working / np.maximum(weights, TINY)
         scan = partial(engine.scan, _on_working_rows, models, floors)
@@ -97,7 +97,7 @@ def fit_reweighted(
         common = replace(plain, weights=mixed.common, shape=axes, loss=blank.loss)
         last, before, models = models, value, _Models(common, mixed.deviations)
         for _ in range(_HALVINGS):
-            value, working, weights = engine.scan(_survey, models)
+            value, working, weights = engine.scan(_loss_and_weights, models)
             if value <= _OVERSHOT * abs(before):
                 break
             models = last.halfway_to(models)
