@@ -27,7 +27,7 @@ from dfwlearn.models.sparse.lasso import FrankWolfeLasso, FrankWolfeLogisticRegr
 from dfwlearn.models.sparse.svc import FrankWolfeKernelSVC
 from dfwlearn.models.table.encoder import TableEncoder
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "DecentralizedMultiTaskRegressor",

@@ -17,7 +17,7 @@ from dfwlearn.solvers.history import History
 
 T = TypeVar("T", bound=type)
 
-FORMAT = 3
+FORMAT = 4
 _FORMAT_KEY = "_dfwlearn_format"
 _FIRST_PROTOCOL = 4  # of pickle, from which it saves the name of a module as an object
 # scikit-learn shows the help of a parameter only on a link, and the manual has no fixed address.
@@ -104,7 +104,8 @@ class PublicEstimator(_PicklesPublicly, BaseEstimator):
     _added_in_format_2: ClassVar[dict[str, Any]] = {}
     """What a model that was saved in format 1 lacks, with the values that keep its meaning."""
     _added_in_format_3: ClassVar[dict[str, Any]] = {}
-    """The same for formats 1 and 2. A name with a leading underscore belongs to a fitted model."""
+    """The same for formats 1 and 2. A name with an outer underscore belongs to a fitted model."""
+    _added_in_format_4: ClassVar[dict[str, Any]] = {}
 
     def _parameters(self) -> dict[str, Any]:
         """Return the parameters of our own class, whatever the signature of a user's subclass."""
@@ -129,8 +130,8 @@ class PublicEstimator(_PicklesPublicly, BaseEstimator):
             )
         if found < 2:
             state = self._added_in_format_2 | state
-        for name, value in self._added_in_format_3.items():
-            if "history_" in state or not name.startswith("_"):
+        for name, value in (self._added_in_format_3 | self._added_in_format_4).items():
+            if "history_" in state or name == name.strip("_"):
                 state.setdefault(name, value)
         if found < 2 and "history_" in state:  # format 1 did not count the passes
             passes = np.full(state["n_iter_"], np.nan)

@@ -1,4 +1,4 @@
-"""From a model's scores to its labels, probabilities and means."""
+"""From a model's scores to its labels and probabilities."""
 
 from __future__ import annotations
 
@@ -46,10 +46,3 @@ def one_vs_rest(scores: Array) -> Array:
 def probabilities(link: Link, scores: Array) -> Array:
     """Return the probabilities whose logarithms `link` gives."""
     return np.exp(link(scores))
-
-
-def positive_means(scores: Array) -> Array:
-    """Undo a log link. Far outside the data, a mean is still above 0 and finite."""
-    limits = np.finfo(scores.dtype)
-    highest = min(np.log(limits.max), np.log(np.finfo(np.float64).max) / 2) - 1
-    return np.exp(np.clip(scores, np.log(limits.tiny), highest))

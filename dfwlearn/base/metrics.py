@@ -17,9 +17,8 @@ from dfwlearn.engine.base import NOTHING, add
 from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, sum_streaming
-from dfwlearn.inputs.targets import Targets
-from dfwlearn.kernels.losses.base import ScoreLoss, TargetKind
-from dfwlearn.kernels.losses.tweedie import Tweedie
+from dfwlearn.inputs.targets import RealTargets
+from dfwlearn.kernels.losses.base import NumberLoss, ScoreLoss, TargetKind
 from dfwlearn.kernels.matrix import Array, Matrix, entries, take_rows, tile_rows, tiles, to_dense
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.objectives.problem import Problem
@@ -128,7 +127,7 @@ class MeanLoss(RowMetric):
         """Return the held-out loss of the folds of a problem."""
         loss, null = problem.loss, problem.null
         assert isinstance(loss, ScoreLoss)
-        if not (isinstance(loss, Tweedie) and null.is_free):
+        if not (isinstance(loss, NumberLoss) and loss.has_log_link and null.is_free):
             return cls(loss, null.centre.divisors)
         # A fold without any event of a target predicts 0, and that one loss would swamp the rest.
         return cls(loss, null.centre.divisors, null.intercept - np.log(problem.design.n_rows))
@@ -151,10 +150,10 @@ class MeanLoss(RowMetric):
 
 
 @dataclass(frozen=True)
-class MeanR2(RowMetric):
-    """R^2, averaged over the targets for which it is defined."""
+class MeanExplained(RowMetric):
+    """R^2, or D^2 if the loss has errors of its own, averaged over the targets that have one."""
 
-    targets: Targets
+    targets: RealTargets
 
     def predictions(self, scores: Array) -> Array:
         return scores
@@ -164,17 +163,11 @@ class MeanR2(RowMetric):
         (n, m), is_masked = y.shape, self.targets.loss.is_masked
         rows, columns, scores, truth = _observed(predicted, y, is_masked)
         self.targets.check_range(y, None)
-        moments, errors = self.targets.summarise(y, w), self._errors(scores, truth)
+        moments, errors = self.targets.summarise(y, w), self.targets.loss.errors(scores, truth)
         if not is_masked:
             return w @ errors, moments, np.full(m, n)
         sums = np.bincount(columns, w[rows] * errors[:, 0], m).astype(np.float64)
         return sums, moments, np.bincount(columns, minlength=m)
-
-    def _errors(self, scores: Array, y: Array) -> Array:
-        return (scores - y) ** 2
-
-    def _errors_of_mean(self, moments: Moments) -> Array:
-        return moments.squares
 
     def value(self, sums: tuple[Array, Moments, Array]) -> float:
         errors, moments, counts = sums
@@ -183,20 +176,7 @@ class MeanR2(RowMetric):
             message = "R^2 is not defined for fewer than two samples, or without any weight."
             warnings.warn(message, UndefinedMetricWarning, stacklevel=5)
             return float("nan")
-        of_mean = self._errors_of_mean(moments)
+        of_mean = self.targets.loss.errors_of_mean(moments)
         varies = (moments.variance > 0) & (of_mean > 0)
         unexplained = np.divide(errors, of_mean, out=1.0 * (errors > 0), where=varies)
         return float(1 - unexplained[is_defined].mean())
-
-
-@dataclass(frozen=True)
-class MeanD2(MeanR2):
-    """The share of the deviance that is explained, averaged in the same way."""
-
-    loss: Tweedie
-
-    def _errors(self, scores: Array, y: Array) -> Array:
-        return self.loss.entries(scores, y.astype(np.float64))
-
-    def _errors_of_mean(self, moments: Moments) -> Array:
-        return self.loss.by_output(self.loss.link(moments.mean), moments)

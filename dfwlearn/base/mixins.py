@@ -18,18 +18,17 @@ from dfwlearn.base.links import (
     best_labels,
     normalised,
     positive_labels,
-    positive_means,
     probabilities,
     top_labels,
 )
-from dfwlearn.base.metrics import Accuracy, MeanD2, MeanR2, RowMetric
+from dfwlearn.base.metrics import Accuracy, MeanExplained, RowMetric
 from dfwlearn.base.predictor import prepare, unchanged
 from dfwlearn.base.ranking import check_count
 from dfwlearn.inputs.frames import is_single
 from dfwlearn.inputs.ids import codes_of
 from dfwlearn.inputs.targets import RealTargets, Targets, validate_inputs
-from dfwlearn.kernels.losses.squared import Squared
-from dfwlearn.kernels.losses.tweedie import tweedie
+from dfwlearn.kernels.losses.base import NumberLoss
+from dfwlearn.kernels.losses.named import SavedLoss, restored
 from dfwlearn.kernels.matrix import Array
 
 
@@ -44,17 +43,16 @@ def _score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
 class RegressionMixin(RegressorMixin):
     """A model that predicts numbers."""
 
-    _power: float | None = None
-    """That of the deviance, if the model was fitted under a log link."""
+    _saved_loss: SavedLoss = ("squared_error", 0.0)
 
-    def _link(self) -> Link:
-        return unchanged if self._power is None else positive_means
+    @property
+    def _fitted_loss(self) -> NumberLoss:
+        """The loss of the last fit, whatever the parameters have been set to since."""
+        return restored(self._saved_loss)
 
     def _metric(self, targets: Targets) -> RowMetric:
         assert isinstance(targets, RealTargets)
-        if self._power is None:
-            return MeanR2(targets.with_loss(Squared()))
-        return MeanD2(targets.with_loss(tweedie(self._power)), tweedie(self._power))
+        return MeanExplained(targets.with_loss(self._fitted_loss))
 
     def predict(self, X: Any) -> Any:
         """Predict the targets.
@@ -70,7 +68,7 @@ class RegressionMixin(RegressorMixin):
             The predictions. Under a log link they are means, and not their logarithms.
         """
         predictor, features = prepare(self, X)
-        return predictor.apply(features, self._link(), np.shape(self.intercept_))
+        return predictor.apply(features, self._fitted_loss.link.inverse, np.shape(self.intercept_))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2, averaged over the targets. Dask input is reduced where it is.

@@ -12,6 +12,7 @@ import numpy as np
 from sklearn.metrics import get_scorer_names
 from sklearn.metrics.pairwise import kernel_metrics
 
+from dfwlearn.kernels.losses.named import NAMED
 from dfwlearn.solvers.options import MOST_POWER_ITERATIONS, power_iterations
 
 
@@ -97,7 +98,7 @@ _RULES = {
     )
     | _CALLABLE
     | _NONE,
-    "loss": one_of("squared_error", "huber", "poisson", "tweedie"),
+    "loss": one_of(*NAMED),
     "power": _number(lambda v: 1 <= v <= 2, "a number from 1 to 2"),
     "delta": POSITIVE,
     "missing_targets": one_of("error", "ignore"),

@@ -16,6 +16,8 @@ from sklearn.linear_model import (
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.multioutput import MultiOutputRegressor
 
+from dfwlearn.kernels.losses.base import NumberLoss
+from dfwlearn.kernels.losses.links import IDENTITY
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.decentralized.estimator import DecentralizedMultiTaskRegressor
 from dfwlearn.models.linear.base import TraceNormLinearModel
@@ -42,9 +44,15 @@ def _with_weights(trained: Any, coef: Array, intercept: Any) -> Any:
     return estimator
 
 
-def _regressor(power: float | None, coef: Array, intercept: Any) -> Any:
-    if power is None:
+def _regressor(loss: NumberLoss, coef: Array, intercept: Any) -> Any:
+    if loss.link == IDENTITY:
         return _with_weights(_trained(LinearRegression(), [1, 1]), coef, intercept)
+    if not loss.has_log_link:
+        raise ValueError(
+            f"to_sklearn cannot convert a model of the loss {loss}: scikit-learn's regressors "
+            "have only the identity and the logarithm for a link."
+        )
+    power = loss.variance_power
     kind = PoissonRegressor() if power == 1 else TweedieRegressor(power=power, link="log")
     single = _trained(kind, [1, 1])
     if coef.ndim == 1:
@@ -76,6 +84,6 @@ def linear_twin(model: Any, coef: Array, intercept: Any) -> Any:
     if is_classifier(model):
         twin = _classifier(model, coef, intercept)
     else:
-        twin = _regressor(model._power, coef, intercept)
+        twin = _regressor(model._fitted_loss, coef, intercept)
     twin.n_features_in_ = coef.shape[-1]
     return twin

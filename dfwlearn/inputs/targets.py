@@ -134,11 +134,11 @@ class RealTargets(Targets):
     def with_loss(self, loss: NumberLoss) -> RealTargets:
         """Return the same targets for another loss, which is masked if this one is."""
         other = copy.copy(self)
-        other.loss = loss.masked() if self.loss.is_masked else loss
+        other.loss = loss.masked(self.loss.is_masked)
         return other
 
     def check_range(self, y: Matrix, start: int | None) -> None:
-        if not (self.loss.has_log_link and y.shape[0]):
+        if not y.shape[0]:
             return
         has_zeros = sp.issparse(y) and not self.loss.is_masked and y.nnz < math.prod(y.shape)
         if has_zeros and np.any(self.loss.refuses(np.zeros(1))):

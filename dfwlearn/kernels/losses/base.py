@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dfwlearn.kernels.losses.links import IDENTITY, LOG, Link
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, row_dots
 from dfwlearn.kernels.moments import Moments
 
@@ -150,11 +151,12 @@ class ScoreLoss(Loss, ABC):
     parameter = 0.0
     """What its compiled kernel is told of it."""
 
-    def masked(self) -> Self:
-        """Return the same loss of the observed entries alone."""
-        masked = copy.copy(self)
-        masked.is_masked, masked.is_uniform = True, False
-        return masked
+    def masked(self, is_masked: bool = True) -> Self:
+        """Return the same loss of the observed entries alone, or else of a whole table."""
+        other = copy.copy(self)
+        other.is_masked = is_masked
+        other.is_uniform = type(self).is_uniform and not is_masked
+        return other
 
     @abstractmethod
     def null_fit(self, summary: Any, fit_intercept: bool, standardize: bool = False) -> NullFit:
@@ -200,19 +202,43 @@ Visit = Callable[[Callable[..., Any], NullFit], Any]
 
 
 class NumberLoss(ScoreLoss):
-    """A loss of each score and its own number. The defaults suit one of their difference."""
+    """A loss of each score and its own number."""
 
-    has_log_link = False
+    name = ""
+    """The value of the parameter `loss` that selects it, if one does."""
     allowed = "any numbers"
     """How an error describes the targets that it takes."""
+    variance_power = 1.0
+    """Under a log link, the `power` of the scikit-learn model that it is exported as."""
+
+    @property
+    @abstractmethod
+    def link(self) -> Link:
+        """What turns scores into means: in predictions, in `score` and in an export alike."""
+
+    @property
+    def has_log_link(self) -> bool:
+        """Whether a score is the logarithm of a mean."""
+        return self.link == LOG
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def best_scores(self, means: Array) -> Array:
+        """Return the best constant scores for targets with these means."""
+        return self.link.link(means)
+
+    def errors(self, scores: Array, y: Array) -> Array:
+        """Return the errors of which `score` gives the explained share."""
+        return (self.link.inverse(scores) - y) ** 2
+
+    def errors_of_mean(self, summary: Moments) -> Array:
+        """Return each target's sum of those errors if its mean is predicted."""
+        return summary.squares
 
     def refuses(self, y: Array) -> Array | bool:
         """Return which of these targets are out of its range."""
         return False
-
-    def link(self, means: Any) -> Any:
-        """Return the scores that predict these means."""
-        return means
 
     def sums(self, y: Matrix, w: Array | None) -> Array | float:
         """Return what the null fit needs of some rows besides their moments."""
@@ -228,10 +254,25 @@ class NumberLoss(ScoreLoss):
 
     def with_offsets(self, offsets: Array, y: Array, w: Any) -> tuple[Array, Array | None]:
         """Return the targets and weights under which scores count as if `offsets` were added."""
-        return y - offsets, w
+        raise self._not_for_groups("with_offsets")
 
     def working_weights(self, scores: Array, y: Array) -> Array:
         """Return the weights of a least-squares problem that can stand in near these scores."""
+        raise self._not_for_groups("working_weights")
+
+    def _not_for_groups(self, method: str) -> NotImplementedError:
+        return NotImplementedError(f"A grouped model needs {type(self).__name__}.{method}.")
+
+
+class ErrorLoss(NumberLoss):
+    """A loss of the difference of a score and its target, with a curvature of at most 1."""
+
+    link = IDENTITY
+
+    def with_offsets(self, offsets: Array, y: Array, w: Any) -> tuple[Array, Array | None]:
+        return y - offsets, w
+
+    def working_weights(self, scores: Array, y: Array) -> Array:
         return np.ones_like(scores)
 
     def intercept_change(self, null: NullFit, grad_b: Array) -> Array:

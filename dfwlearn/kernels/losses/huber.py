@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dfwlearn.kernels.losses.base import Derivatives, NullFit, NumberLoss, Room, Visit, total
+from dfwlearn.kernels.losses.base import Derivatives, ErrorLoss, NullFit, Room, Visit, total
 from dfwlearn.kernels.matrix import TINY, Array, Centre, scale_rows, tiles
 from dfwlearn.kernels.moments import Moments
 
@@ -21,12 +21,14 @@ _TYPICAL = 3  # times the loss of a typical error: a little more than the mean l
 _LONGEST_STEP = 8  # times the reweighted step, which is about that much too short at a small delta
 
 
-class Huber(NumberLoss):
+class Huber(ErrorLoss):
     """Half the squared error up to an error of `delta`, and its tangent beyond.
 
     The true curvature is 0 beyond delta, which would leave an output without any where delta is
     small. `diagonal` therefore falls off with the square of the error.
     """
+
+    name = "huber"
 
     def __init__(self, delta: float) -> None:
         self.parameter = delta

@@ -6,14 +6,15 @@ import math
 
 import numpy as np
 
-from dfwlearn.kernels.losses.base import Derivatives, NullFit, NumberLoss, Room, total
+from dfwlearn.kernels.losses.base import Derivatives, ErrorLoss, NullFit, Room, total
 from dfwlearn.kernels.matrix import Array, row_dots, scale_rows
 from dfwlearn.kernels.moments import Moments
 
 
-class Squared(NumberLoss):
+class Squared(ErrorLoss):
     """Half the squared distance between scores and targets."""
 
+    name = "squared_error"
     is_quadratic = is_uniform = True
 
     def null_fit(self, summary: Moments, fit_intercept: bool, standardize: bool = False) -> NullFit:

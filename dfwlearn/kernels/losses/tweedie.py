@@ -18,6 +18,7 @@ from dfwlearn.kernels.losses.base import (
     least_exponent,
     total,
 )
+from dfwlearn.kernels.losses.links import LOG
 from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, scale_rows, tile_rows, tiles
 from dfwlearn.kernels.moments import Moments
 
@@ -55,10 +56,12 @@ class Tweedie(NumberLoss):
     constant. At a power of 2, which is the gamma distribution, the first term is z.
     """
 
-    has_log_link = True
+    name = "tweedie"
+    link = LOG
 
     def __init__(self, power: float) -> None:
-        self.parameter, self._q = power, 2 - power
+        self.parameter = self.variance_power = power
+        self._q = 2 - power
         self.allowed = "targets of at least 0" if self._q else "targets above 0"
 
     def __str__(self) -> str:
@@ -67,7 +70,7 @@ class Tweedie(NumberLoss):
     def refuses(self, y: Array) -> Array:
         return y < 0 if self._q else y <= 0
 
-    def link(self, means: Any) -> Any:
+    def best_scores(self, means: Array) -> Array:
         # A target that is always 0 gets a score at which its loss is nothing beside the others'.
         never = np.log(np.max(means) or 1.0) + math.log(LEAST_SHARE) / (self._q or 1.0)
         return np.where(means > 0, np.log(np.maximum(means, TINY)), never)
@@ -109,14 +112,18 @@ class Tweedie(NumberLoss):
             sums += [_with_values(part, values).T @ w[rows] for values in each]
         return sums
 
-    def by_output(self, scores: Array, summary: Moments) -> Array:
+    def _by_output(self, scores: Array, summary: Moments) -> Array:
         """Return each output's loss if all its rows have the same score."""
         assert isinstance(summary.sums, np.ndarray)
         varying = summary.weight * self._terms(scores, summary.mean)[0]
         return np.maximum(varying + self._constant(*summary.sums[:2]), 0)
 
-    def entries(self, scores: Array, y: Array) -> Array:
-        """Return the whole loss of each score."""
+    def errors_of_mean(self, summary: Moments) -> Array:
+        return self._by_output(self.best_scores(summary.mean), summary)
+
+    def errors(self, scores: Array, y: Array) -> Array:
+        """Return the whole loss of each score, so that `score` is the explained deviance."""
+        y = y.astype(np.float64)
         powers = y**self._q
         constants = self._constant(powers, powers * np.log(np.maximum(y, TINY)))
         return self._terms(scores, y)[0] + constants
@@ -125,9 +132,9 @@ class Tweedie(NumberLoss):
         summary, zeros = summary.filled(), np.zeros(len(summary.mean))
         if 0 < summary.mean.max() < _LEAST_MEAN:
             raise ValueError("Input y has values too small to work with. Rescale it.")
-        intercept = self.link(summary.mean) if fit_intercept else zeros
+        intercept = self.best_scores(summary.mean) if fit_intercept else zeros
         # The intercept fits a constant target exactly, whatever rounding says.
-        values = self.by_output(intercept, summary)[(summary.variance > 0) | (not fit_intercept)]
+        values = self._by_output(intercept, summary)[(summary.variance > 0) | (not fit_intercept)]
         weights, room = zeros + summary.weight, self._room(summary) if fit_intercept else None
         totals = weights * summary.mean
         return NullFit(float(values.sum()), intercept, weights, Centre(None, zeros), room, totals)
@@ -191,6 +198,8 @@ class Tweedie(NumberLoss):
 
 class Poisson(Tweedie):
     """The limit at a power of 1: a score z costs ``exp(z) - y z + y log(y) - y``."""
+
+    name = "poisson"
 
     def __init__(self) -> None:
         super().__init__(1.0)

@@ -7,15 +7,8 @@ from typing import Any, ClassVar
 from sklearn.utils import Tags
 
 from dfwlearn.base.mixins import RegressionMixin
-from dfwlearn.kernels.losses.base import Loss, NumberLoss
-from dfwlearn.kernels.losses.huber import Huber
-from dfwlearn.kernels.losses.squared import Squared
-from dfwlearn.kernels.losses.tweedie import Poisson, Tweedie, tweedie
-
-
-def power_of(loss: Loss) -> float | None:
-    """Return what a fitted model keeps of its loss, which is None unless that has a log link."""
-    return loss.parameter if isinstance(loss, Tweedie) else None
+from dfwlearn.kernels.losses.base import NumberLoss
+from dfwlearn.kernels.losses.named import NAMED, saved
 
 
 class RegressionLossMixin(RegressionMixin):
@@ -29,8 +22,15 @@ class RegressionLossMixin(RegressionMixin):
         "loss": "squared_error",
         "power": 1.5,
         "delta": 1.0,
-        "_power": None,
     }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "history_" in state and "_saved_loss" not in state:
+            # Format 3 kept only the power of a loss with a log link, and earlier ones had none.
+            power = state.pop("_power", None)
+            state["_saved_loss"] = ("squared_error", 0.0) if power is None else ("tweedie", power)
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -38,12 +38,11 @@ class RegressionLossMixin(RegressionMixin):
         return tags
 
     def _loss(self) -> NumberLoss:
-        if self.loss == "huber":
-            return Huber(float(self.delta))
-        if self.loss == "tweedie":
-            return tweedie(self.power)
-        return Poisson() if self.loss == "poisson" else Squared()
+        return NAMED[self.loss](float(self.delta if self.loss == "huber" else self.power))
+
+    def _store_loss(self, loss: NumberLoss) -> None:
+        self._saved_loss = saved(loss)
 
     def _keeps_link(self) -> bool:
         """Return whether the fitted scores mean the same under the loss that is set now."""
-        return (self._power is not None) == self._loss().has_log_link
+        return self._fitted_loss.link == self._loss().link

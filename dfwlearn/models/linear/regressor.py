@@ -16,7 +16,7 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
 from dfwlearn.models.linear.cv.mixin import CrossValidationMixin
 from dfwlearn.models.linear.incremental import add_batch, if_sums_suffice
-from dfwlearn.models.linear.regression_loss import RegressionLossMixin, power_of
+from dfwlearn.models.linear.regression_loss import RegressionLossMixin
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.options import Schedule
 
@@ -239,14 +239,14 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
         return add_batch(self, X, y, sample_weight)
 
     def _targets(self, y: Any) -> Targets:
-        loss = self._loss().masked() if self.missing_targets == "ignore" else self._loss()
+        loss = self._loss().masked(self.missing_targets == "ignore")
         return RealTargets(loss, standardize=self.standardize_targets)
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
         assert isinstance(summary.targets, RealTargets)
         self.loadings_ = V
         self.intercept_ = b[0] if summary.targets.flat else b
-        self._power = power_of(summary.problem.loss)
+        self._store_loss(summary.targets.loss)
 
     def _previous(self, summary: DataSummary) -> Iterate:
         previous = super()._previous(summary)

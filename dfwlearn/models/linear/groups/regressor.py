@@ -23,7 +23,7 @@ from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.linear.groups.summary import GroupSummary, summarise_groups
 from dfwlearn.models.linear.groups.table import GroupColumn, as_table
-from dfwlearn.models.linear.regression_loss import RegressionLossMixin, power_of
+from dfwlearn.models.linear.regression_loss import RegressionLossMixin
 from dfwlearn.models.linear.representation import LinearSolver
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.batches import Batches
@@ -275,7 +275,8 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
         self.common_intercept_, self.intercept_ = float(intercepts[0]), intercepts[1:]
         self.mu_ = history.penalty.radius_at(at)
         self.rank_ = at.rank
-        self._position, self._power = position, power_of(common.loss)
+        self._position = position
+        self._store_loss(common.loss)
 
     def _table(self) -> Array:
         """Return the common model and then each group's, with intercepts in the ids' column."""
@@ -314,7 +315,7 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
             The predictions.
         """
         predictor, features = self._prepare(X)
-        return predictor.apply(features, self._link(), ())
+        return predictor.apply(features, self._fitted_loss.link.inverse, ())
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2 over all rows. Dask input is reduced where it is.

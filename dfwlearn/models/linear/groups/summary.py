@@ -94,7 +94,7 @@ def summarise_groups(
     centre, spread = _centre(moments, position, standardize)
     groups = fitted_table(found.ids, size.n_rows, str(column))
     loss, n, is_varying = kind.loss, size.observations, moments.variance > 0
-    level = Centre.at(loss.link(targets.mean), targets.variance)
+    level = Centre.at(loss.best_scores(targets.mean), targets.variance)
     common = CommonModel(groups, centre, level, np.zeros(d), np.zeros((d, 0)), loss)
     if loss.is_quadratic:
         fits = MixedFits(engine.scan, common, spread, targets, n)
