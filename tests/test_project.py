@@ -61,6 +61,15 @@ def test_every_folder_is_in_the_table_and_has_its_tests():
     assert all(any((ROOT / "tests" / folder).rglob("test_*.py")) for folder in folders)
 
 
+def test_penalties_are_built_in_one_place():
+    """One that is built elsewhere would lose whatever else limits the model."""
+    sources = (ROOT / "dfwlearn").rglob("*.py")
+    builders = {
+        path.name for path in sources if re.search(r"Norm(Bound|Penalty)", path.read_text())
+    }
+    assert builders == {"penalty.py"}
+
+
 def test_the_oldest_environment_pins_the_declared_bounds():
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     tox = configparser.ConfigParser()

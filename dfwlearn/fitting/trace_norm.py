@@ -27,7 +27,7 @@ from dfwlearn.solvers.corrective.tall import SampledRun, is_tall
 from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.penalty import NormPenalty, Penalty, penalty_of
+from dfwlearn.solvers.penalty import Penalty, Terms
 
 ROUGH_TOL = 1e-2  # the loss is second-order in the error, so it has settled at this gap
 
@@ -40,6 +40,11 @@ class TraceNormSolver(ABC):
     def __init__(self, engine: Engine, problem: Problem, options: Options) -> None:
         self.engine, self.problem, self.options = engine, problem, options
         self._correction = Correction()
+
+    @property
+    def terms(self) -> Terms:
+        """What every penalty of this problem is made from."""
+        return Terms(domain=self.domain)
 
     @abstractmethod
     def _make_objective(self) -> Objective:
@@ -99,7 +104,7 @@ class TraceNormSolver(ABC):
         if is_chosen:
             mu, pilot = self.automatic_radius()
             start = pilot if self.options.is_corrective else previous
-        penalty = penalty_of(mu, alpha, self.domain)
+        penalty = self.terms.as_asked(mu, alpha)
         history = context.record(self.engine, facts)
         self.solve(penalty, start or self.problem.zero, history)
         if is_chosen and self.may_keep_radius:
@@ -161,7 +166,9 @@ class TraceNormSolver(ABC):
         problem, history = self.problem, History(self.engine)
         pilot = self.as_pilot()
         with pilot._cores():
-            run, _ = pilot._correct(NormPenalty(alpha=search.alpha), problem.zero, history, search)
+            run, _ = pilot._correct(
+                self.terms.with_alpha(search.alpha), problem.zero, history, search
+            )
         self.carry_on_from(pilot)
         assert run.search is not None and run.search.radius is not None
         return run.search.radius, run.iterate

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.solvers.penalty import NormBound, Penalty
+from dfwlearn.solvers.penalty import Penalty, Terms
 
 _FIELDS = {
     "objective": np.float64,
@@ -63,7 +63,7 @@ class History:
         self.outcome: Outcome | None = None
         self.scale = 1.0
         """What `tol` is relative to."""
-        self.penalty: Penalty = NormBound()
+        self.penalty: Penalty = Terms().with_radius(np.inf)
         self.inner = 0.0
         """``<G, W>`` at the last iterate."""
         self._notes: dict[str, list[Any]] = {}

@@ -5,23 +5,47 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from dfwlearn.kernels.losses.base import Loss
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.operator import Domain
+
+T = TypeVar("T", bound="Terms")
 
 INSIDE = 0.9  # of the radius: below it, the bound plainly does not bind
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Minimise ``F(W) + alpha ||W||_*`` subject to ``||W||_* <= radius``, as a step sees it."""
+    """Minimise ``F(W) + alpha ||W||_*`` subject to ``||W||_* <= radius``, as a step sees it.
+
+    Every penalty is made from another by the methods below, so none can lose its domain.
+    """
 
     radius: float = math.inf
     alpha: float = 0.0
     domain: Domain = Domain.GENERAL
     """In the PSD domain, `sigma` is how far below 0 an eigenvalue of G is."""
+
+    def _as(self, kind: type[T], radius: float, alpha: float) -> T:
+        return kind(float(radius), float(alpha), self.domain)
+
+    def with_radius(self, radius: float) -> Penalty:
+        """Return the bound `radius` on the same matrices."""
+        return self._as(NormBound, radius, 0.0)
+
+    def with_alpha(self, alpha: float) -> Penalty:
+        """Return the penalty `alpha` on the same matrices."""
+        return self._as(NormPenalty, math.inf, alpha)
+
+    def as_asked(self, mu: Any, alpha: float | None) -> Penalty:
+        """Return the penalty `alpha` if that is given, and else the bound `mu`."""
+        return self.with_radius(mu) if alpha is None else self.with_alpha(alpha)
+
+    def eased(self, alpha: float) -> Terms:
+        """Return the same bound together with the penalty `alpha`."""
+        return self._as(Terms, self.radius, alpha)
 
     def project(self, at: Iterate) -> Iterate:
         """Return the projection onto the domain."""
@@ -99,10 +123,3 @@ class NormPenalty(Penalty):
 
     def radius_at(self, at: Iterate) -> float:
         return at.norm
-
-
-def penalty_of(mu: Any, alpha: float | None, domain: Domain = Domain.GENERAL) -> Penalty:
-    """Return the penalty `alpha` if that is given, and else the bound `mu`."""
-    if alpha is None:
-        return NormBound(float(mu), domain=domain)
-    return NormPenalty(alpha=float(alpha), domain=domain)

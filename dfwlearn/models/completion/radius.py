@@ -9,7 +9,6 @@ import numpy as np
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
-from dfwlearn.solvers.penalty import NormPenalty
 
 _ABOVE_NOISE = 1.5  # times the spectral norm that the entries would have if they were all noise
 _DECAY, _PATH = 0.6, 12  # of the penalty, and how often: 1/300 of that norm is near interpolation
@@ -39,7 +38,7 @@ def choose_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
     alpha = _ABOVE_NOISE * math.sqrt(2 * at_zero) * (n**-0.5 + m**-0.5)
     best, least = problem.zero, math.inf
     for _ in range(_PATH if at_zero > 0 else 0):
-        fit, loss = pilot.trial(NormPenalty(alpha=alpha), best)
+        fit, loss = pilot.trial(solver.terms.with_alpha(alpha), best)
         error = loss / max(1 - _freedom(problem, fit, alpha) / count, _LEAST_SPARE) ** 2
         if best.rank and (error > _GAIN * least or loss < _FITTED * at_zero):
             best = fit if error < least else best

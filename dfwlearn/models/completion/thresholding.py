@@ -18,7 +18,7 @@ from dfwlearn.models.completion.clicks import ClicksSummary, Projection, listed,
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.solvers.history import History, Outcome
-from dfwlearn.solvers.penalty import Penalty, penalty_of
+from dfwlearn.solvers.penalty import Penalty, Terms
 
 _SPARE, _LEAST_SPARE = 0.25, 16  # vectors beyond the rank, which speed up the last of those within
 _NULL = 1e-13  # of the largest eigenvalue: a smaller one is rounding
@@ -218,6 +218,6 @@ class ClicksSolver:
             mu, block = self._automatic_radius()
         else:
             self._engine.bind(_rows, self._summary.column_scales, False)
-        penalty = penalty_of(mu, alpha)
+        penalty = Terms().as_asked(mu, alpha)
         self._solve(penalty, block, context, context.record(self._engine, self._summary))
         return context.store()

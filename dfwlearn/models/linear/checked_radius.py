@@ -26,7 +26,6 @@ from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.solvers.corrective.tall import is_tall
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.penalty import NormBound
 
 _TEST_ROWS = 2000  # which settle the choice, so further folds are not fitted
 
@@ -69,7 +68,7 @@ class CheckedSolver(LinearSolver):
         rough = self.as_pilot()
         if is_tall(rough.objective, rough.options, pilot):  # then no row has much leverage
             return radius, pilot
-        gain = self.problem.null.value - rough.trial(NormBound(radius), pilot)[1]
+        gain = self.problem.null.value - rough.trial(self.terms.with_radius(radius), pilot)[1]
         if gain > 0 and (folds := _folds(self.engine, self.problem)):
             radius = self._walk(folds, rough.options, radius, gain / self.problem.design.weight)
             self._whole.bind_chunks(self.engine)
@@ -90,7 +89,7 @@ class CheckedSolver(LinearSolver):
         ]
 
         def visit(radius: float, starts: list[Iterate] | None) -> Stop[list[Iterate]]:
-            bound, fits, models = NormBound(radius), [], []
+            bound, fits, models = self.terms.with_radius(radius), [], []
             starts = starts or [summary.problem.zero for summary in summaries]
             for summary, solver, start in zip(summaries, solvers, starts, strict=True):
                 summary.bind_chunks(engine)

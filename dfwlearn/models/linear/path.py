@@ -13,7 +13,6 @@ from dfwlearn.fitting.context import FitContext
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import E, TraceNormLinearModel, set_up
 from dfwlearn.models.linear.representation import LinearSolver
-from dfwlearn.solvers.penalty import NormBound
 
 _BELOW, _ABOVE = 30, 2  # times mu="auto"; fits above it have a high rank, and cost the most
 
@@ -78,7 +77,7 @@ def trace_norm_path(
         models, start = [], solver.problem.zero
         for mu in grid:
             history = context.record(solver.engine, summary, is_final=False)
-            solver.solve(NormBound(float(mu)), start, history)
+            solver.solve(solver.terms.with_radius(mu), start, history)
             start = history.iterate
             model = context.result()
             models.append(model.set_params(mu=model.mu_))

@@ -12,7 +12,6 @@ from dfwlearn.fitting.trace_norm import ROUGH_TOL, TraceNormSolver
 from dfwlearn.kernels.matrix import TINY
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.solvers.penalty import NormBound
 
 _FINEST_SHARE = 1e-2  # of the rough tolerance, which makes the default `tol`
 
@@ -33,7 +32,7 @@ def _visit(
     pilot: TraceNormSolver, radius: float, start: Iterate
 ) -> tuple[Stop[Iterate], TraceNormSolver]:
     """Fit roughly at one stop of the walk; return it, and the solver with what it has learned."""
-    bound = NormBound(radius, domain=pilot.domain)
+    bound = pilot.terms.with_radius(radius)
     at, _ = pilot.trial(bound, start)
     point = pilot.objective.linearize(at, pilot.objective.fastest_dtype)
     # With little noise, a gap that is small beside F0 can still dwarf the loss.

@@ -17,7 +17,7 @@ from dfwlearn.solvers.corrective.schedule import Schedule
 from dfwlearn.solvers.corrective.solver import CorrectiveRun
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.penalty import NormBound, NormPenalty, Penalty
+from dfwlearn.solvers.penalty import Penalty
 
 _MARGIN = 3  # by which the sample's gap is to be below the target, to leave room for its error
 # Of the loss where the sample was drawn. On nearly separable classes the residuals shrink with the
@@ -62,7 +62,7 @@ class RunOnSample(CorrectiveRun):
         point = objective.anchor_at(whole, is_corrected=not is_first)
         if search is not None and is_first:
             search.alpha *= math.sqrt(objective.rows_per_draw)  # as the gradient's noise is
-            self.penalty = NormPenalty(alpha=search.alpha)
+            self.penalty = self.penalty.with_alpha(search.alpha)
         surplus = objective.rows_per_weight(whole.at.rank)
         gap = self._gap(point, proposal)
         tol = max(self.options.tol, gap / surplus / objective.null.scale)
@@ -89,6 +89,6 @@ class RunOnSample(CorrectiveRun):
     def _bind_to(self, search: PenaltySearch) -> None:
         """Turn to the problem that the search has chosen."""
         assert search.radius is not None
-        self.penalty = NormBound(search.radius)
+        self.penalty = self.penalty.with_radius(search.radius)
         if (at := self.penalty.project(self._point.at)) is not self._point.at:
             self._propose(self._linearize(at, self._point.dtype), 1, self._proposal.block)

@@ -65,7 +65,7 @@ class Schedule:
         # An exact step goes farther.
         share = _PENALTY_SHARE ** (1 + self._objective.has_exact_model)
         self._alpha = min(self._alpha / _FALL, share * sigma)
-        return Terms(penalty.radius, max(self._alpha, penalty.alpha, least), penalty.domain)
+        return penalty.eased(max(self._alpha, penalty.alpha, least))
 
     def plan(self, penalty: Penalty, sigma: float, is_rough: bool) -> Plan:
         """Return the plan of the next epoch, given the gradient's largest singular value."""

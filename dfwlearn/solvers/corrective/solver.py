@@ -18,7 +18,7 @@ from dfwlearn.solvers.corrective.safeguard import Safeguard
 from dfwlearn.solvers.corrective.schedule import GOAL, Schedule
 from dfwlearn.solvers.history import History, Outcome
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.penalty import NormPenalty, Penalty
+from dfwlearn.solvers.penalty import Penalty
 
 _WORSE_THAN_ZERO = 1.5  # times the loss at W = 0; a batch's estimate of that can exceed 1
 
@@ -105,7 +105,7 @@ class CorrectiveRun:
     def _move_penalty(self, search: PenaltySearch) -> Outcome | None:
         sigma, is_settled = self._proposal.atom.sigma, self.correction.is_settled
         search.observe(self.objective, self._point, sigma, is_settled)
-        self.penalty = NormPenalty(alpha=search.alpha)
+        self.penalty = self.penalty.with_alpha(search.alpha)
         self._schedule.restart()
         return None if search.radius is None else Outcome.CONVERGED
 

@@ -19,7 +19,6 @@ from dfwlearn.models.linear.representation import CHEAP_SIDE, LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquationsObjective
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.penalty import NormBound
 
 _MOST_LOOSENING = 1000  # times tol, so that whoever asks for a very tight fit gets tight scores too
 _SAMPLED_TOL = 1e-2  # that of the folds by default; whoever asks for less gets all the rows
@@ -41,7 +40,7 @@ class _FoldPath:
             start = self.summary.problem.zero
         for mu in mus:
             history = begin(self.summary)
-            self.solver.solve(NormBound(float(mu)), start, history)
+            self.solver.solve(self.solver.terms.with_radius(mu), start, history)
             self.last = start = history.iterate
             yield history
 

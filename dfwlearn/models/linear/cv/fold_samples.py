@@ -30,7 +30,7 @@ from dfwlearn.solvers.corrective.solver import CorrectiveRun
 from dfwlearn.solvers.corrective.tall import is_tall
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
-from dfwlearn.solvers.penalty import NormBound
+from dfwlearn.solvers.penalty import Terms
 
 _ROWS_PER_WEIGHT = 10  # the k above
 
@@ -76,6 +76,7 @@ class _FoldOnSample:
     """One fold's corrected loss, and what its last fit has left."""
 
     view: Call
+    terms: Terms
     objective: SampledObjective
     options: Options
     anchor: Linearization
@@ -91,7 +92,7 @@ class _FoldOnSample:
             objective.anchor_at(self.anchor)
             self.is_anchored = True
         for mu in mus:
-            history, bound = History(engine), NormBound(float(mu))
+            history, bound = History(engine), self.terms.with_radius(mu)
             history.penalty, history.scale = bound, objective.null.scale
             start = bound.project(self.anchor.at)
             run = CorrectiveRun(objective, bound, start, self.options, history, self.correction)
@@ -128,7 +129,7 @@ class FoldSamples:
             view = Call(_as_fold, number, rows.design.centre, rows.null.centre)
             anchor = rows.linearization_of(starts[number], sums[number], objective.fastest_dtype)
             sample = SampledObjective.of(rows, size)
-            self._folds.append(_FoldOnSample(view, sample, own, anchor, Correction()))
+            self._folds.append(_FoldOnSample(view, solver.terms, sample, own, anchor, Correction()))
 
     def runs(self, number: int, mus: Array) -> list[History]:
         """Return a fold's runs at these increasing radii."""

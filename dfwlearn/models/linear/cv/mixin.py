@@ -30,7 +30,6 @@ from dfwlearn.models.linear.cv.held_out import held_out_scores
 from dfwlearn.models.linear.cv.metadata import Routed, make_router, route
 from dfwlearn.models.linear.cv.scorers import fold_scorer, names_no_label, takes_weights
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.solvers.penalty import NormBound
 
 _DEFAULT_FOLDS = 5  # scikit-learn's
 
@@ -134,7 +133,7 @@ class CrossValidationMixin(TraceNormLinearModel):
                 mus = np.unique(np.asarray(self.mus, np.float64))
                 context.progress.expect_fits(len(folds) * len(mus) + 1)
                 found = dict(zip(mus.tolist(), fits.score(mus, is_last=True), strict=True))
-            best = NormBound(context.draft._choose(found, automatic))
+            best = solver.terms.with_radius(context.draft._choose(found, automatic))
 
             # Solve and store.
             whole.bind_chunks(engine)
