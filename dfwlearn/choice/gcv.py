@@ -19,6 +19,7 @@ from dfwlearn.kernels.gram import left_out_squares
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+from dfwlearn.objectives.problem import Problem
 
 _LEAST_SPARE = 0.02  # of the rows; nearer to interpolation the criterion is 0 / 0
 _NOISE = 1e-13  # of a sum of squares, from which the fitted part is subtracted
@@ -109,13 +110,17 @@ def _best_on_path(spectrum: Spectrum, slopes: Array, totals: Array, rest: float,
     return path.weights_at(best_of(grid, errors))
 
 
+def reads_rows(problem: Problem) -> bool:
+    """Return whether the rows are so few that the criterion needs each one's leverage."""
+    return problem.design.n_rows <= min(FEW_ROWS, _FEW_ROWS_A_FEATURE * problem.shape[0])
+
+
 def _excess_freedom(
     objective: NormalEquationsObjective, spectrum: Spectrum, V: Array
 ) -> Array | None:
     """Return `Spectrum.excess` from one pass over the rows, or None if they are many."""
     problem, factor, n = objective.problem, objective.spectrum, spectrum.n
-    are_few = problem.design.n_rows <= min(FEW_ROWS, _FEW_ROWS_A_FEATURE * problem.shape[0])
-    if not (are_few and objective.has_rows):
+    if not (reads_rows(problem) and objective.has_rows):
         return None
     leading, penalties = V[:, :_EXACT_DIRECTIONS], spectrum.penalties
     chosen = penalties[::_EXACT_EVERY]

@@ -274,3 +274,23 @@ class LocalEngine(Engine):
         with tuned_for_kernels():
             parts = compute_round(graph, list(graph), self._threads)
         return add_all(*parts), len(tasks), len(tasks)
+
+
+class SummedRows(LocalEngine):
+    """The engine of a fit that has summed its rows up, which is all that counts as a pass.
+
+    It holds nothing, or some `sources` that were made from the sums.
+    """
+
+    def __init__(self, n_rows: int, sources: Sequence[Source] = ()) -> None:
+        super().__init__(sources, 1, Layout)
+        self.kernels = settings.kernels()
+        if sources:
+            self.load()
+        self.n_rows, self.rounds, self.passes = n_rows, 1, 1.0
+
+    def check_wanted(self) -> None:
+        return
+
+    def _count(self, rounds: int, floats: int, passes: float) -> None:
+        return

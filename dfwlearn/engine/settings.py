@@ -69,3 +69,13 @@ def kernels() -> str:
             "'compiled'."
         )
     return kind
+
+
+def shortcuts() -> bool:
+    """Return whether a fit may take a shortcut, or must take the plain route."""
+    allowed = dask.config.get("dfwlearn.shortcuts", True)
+    if allowed not in (True, False):
+        raise ValueError(
+            f"dfwlearn.shortcuts in Dask's configuration is {allowed!r}; it must be True or False."
+        )
+    return bool(allowed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar, cast
@@ -39,7 +39,8 @@ class FitContext(Generic[E]):
         self._started: float | None = time.perf_counter()
         self.parameters = parameters or cast(Any, estimator)._parameters()
         check_parameters(self.parameters, estimator._rules)
-        settings.kernels()  # refuses an unknown kind before any rows are read
+        settings.kernels()  # these refuse an unknown value before any rows are read
+        settings.shortcuts()
         self.draft = copy.copy(estimator)
         self.is_warm = bool(self.parameters.get("warm_start")) and hasattr(estimator, "history_")
         self.epochs_before = estimator._epochs if self.is_warm else 0
@@ -48,6 +49,9 @@ class FitContext(Generic[E]):
         self._history: History | None = None
         self._is_final = False
         self._task: FitTask | None = None
+        self._describe: Callable[[], str] | None = None
+        self.source_of_mu = "given" if self.parameters.get("alpha") is None else "set by alpha"
+        """Completes the sentence "mu was ..." of `route_`."""
 
     def __enter__(self) -> Self:
         return self
@@ -55,6 +59,8 @@ class FitContext(Generic[E]):
     def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
         history, self._history = self._history, None
         with self._resources:
+            if kind is None and self._route:
+                self.progress.say(self._route)
             if kind is KeyboardInterrupt and self._is_final and history:
                 self._adopt(self._fitted(self._facts, history.snapshot()))
 
@@ -77,6 +83,14 @@ class FitContext(Generic[E]):
         if has_callbacks(self._estimator):
             self._task = FitTask(self._estimator, X, y, sample_weight)
             self._resources.enter_context(closing(self._task)).begin()
+
+    def follow_route(self, describe: Callable[[], str]) -> None:
+        """Give every model of this fit a `route_`, which begins with what `describe` then says."""
+        self._describe = describe
+
+    @property
+    def _route(self) -> str | None:
+        return self._describe and f"{self._describe()} mu was {self.source_of_mu}."
 
     def _after_epoch(self, history: History) -> bool:
         checkpoint = partial(self._checkpoint, self._facts)
@@ -129,6 +143,8 @@ class FitContext(Generic[E]):
     def _fitted(self, facts: Any, history: History) -> E:
         model = copy.copy(self.draft)
         model._store(history, facts)
+        if self._route:
+            vars(model)["route_"] = self._route
         model.history_ = history.arrays()
         model.n_iter_ = len(history)
         model.gap_ = float(history.entry["gap"])

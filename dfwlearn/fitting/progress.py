@@ -124,6 +124,11 @@ class Progress:
             if hasattr(self._bar, "container"):  # the widget keeps a total of its own
                 self._bar.container.children[1].max = self._bar.n
 
+    def say(self, text: str) -> None:
+        """Print a line above the bar, if there is one."""
+        if self._bar is not None:
+            self._bar.write(text)
+
     def close(self) -> None:
         """Leave the bar in its last state."""
         if self._bar is not None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from dfwlearn.engine.base import Call, Engine
+from dfwlearn.engine.base import Call, Engine, add
 from dfwlearn.fitting.kernel_choice import chunk_maker
 from dfwlearn.inputs.convert import IMPUTE
 from dfwlearn.inputs.frames import Names
@@ -26,8 +26,21 @@ _MANY_ENTRIES = 2**17  # with fewer, a pass is all overhead
 _COUNTED_ROWS = 512  # of a block, which tell its share of zeros well enough
 
 
-Measures: TypeAlias = tuple[Moments, Any, Array, int, SampleSize]
-"""The moments of X, the summary of y, the `_counts` of X, 1 for doubles, and the size."""
+@dataclass(frozen=True)
+class Measures:
+    """What the first pass finds in some rows; ``+`` pools two sets of rows."""
+
+    of_X: Moments
+    of_y: Any
+    """What `Targets.summarise` found."""
+    entries: Array
+    """How many entries of X are stored, and about how many of them are not zero."""
+    doubles: int
+    """How many pieces of X are not in single precision."""
+    size: SampleSize
+
+    def __add__(self, other: Measures) -> Measures:
+        return Measures(*map(add, vars(self).values(), vars(other).values()))
 
 
 class Fold(Protocol):
@@ -80,8 +93,7 @@ def _compressed_chunk(start: int, X: Matrix, *rest: Any) -> Chunk:
     return _chunk(start, X, *rest)
 
 
-def _counts(X: Matrix) -> Array:
-    """Return how many entries are stored, and about how many of them are not zero."""
+def _entries(X: Matrix) -> Array:
     if sp.issparse(X):
         return np.array([X.nnz, X.nnz], np.float64)
     some = X[:: max(len(X) // _COUNTED_ROWS, 1)]
@@ -90,10 +102,10 @@ def _counts(X: Matrix) -> Array:
 
 def measure(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Names) -> Measures:
     """Check some rows, and return what `summarise` needs of them."""
-    return (
+    return Measures(
         checked_moments(X, w, "X", names, IMPUTE),
         targets.summarise(y, w),
-        _counts(X),
+        _entries(X),
         int(X.dtype != np.float32),
         SampleSize.of(w, X.shape[0]),
     )
@@ -145,7 +157,7 @@ def summarise(
     With a `fold`, only its training rows have any weight.
     """
     measures = measures or _measured(engine, targets, names, [fold])[0]
-    plain, of_targets, counts, doubles, size = measures
+    plain, of_targets, size = measures.of_X, measures.of_y, measures.size
     if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
     if fold is None:
@@ -165,12 +177,13 @@ def summarise(
 
     if isinstance(encoding.loss, NumberLoss):
         encoding = replace(encoding, null=encoding.loss.settled(encoding.null, of_targets, visit))
-    stored, filled = counts / (engine.n_rows * len(moments.mean))
+    stored, filled = measures.entries / (engine.n_rows * len(moments.mean))
     # Least squares reads the rows once or twice, which a copy would not repay.
-    is_sparse = 0 < filled < _MOSTLY_ZEROS * stored and counts[0] > _MANY_ENTRIES
+    is_sparse = 0 < filled < _MOSTLY_ZEROS * stored and measures.entries[0] > _MANY_ENTRIES
     compresses = is_sparse and not encoding.loss.is_quadratic and engine.may_keep(3 * filled)
     squares = moments.mean_squares(fit_intercept) / centre.divisors**2
-    density, dtype = float(filled if compresses else stored), np.float64 if doubles else np.float32
+    density = float(filled if compresses else stored)
+    dtype = np.float64 if measures.doubles else np.float32
     design = Design(size, squares, centre, density, fit_intercept, names, dtype)
     problem = Problem(design, encoding.loss, encoding.null)
     return DataSummary(problem, targets, encoding, fold, plain, of_targets, bool(compresses))

@@ -7,14 +7,11 @@ import dataclasses
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
-from dfwlearn.base.parameters import is_automatic
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cluster.parcel import can_travel
 from dfwlearn.engine.cores import lent_to_driver
-from dfwlearn.fitting.context import E, FitContext
-from dfwlearn.fitting.fingerprint import FitFingerprint
 from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
@@ -36,6 +33,10 @@ class TraceNormSolver(ABC):
     """One problem, ready to be solved at any radius or penalty."""
 
     domain = Domain.GENERAL
+    may_sample = False
+    """Whether epochs may work on a sample of the rows."""
+    may_keep_mu = False
+    """Whether a warm start gains by not choosing mu again."""
 
     def __init__(self, engine: Engine, problem: Problem, options: Options) -> None:
         self.engine, self.problem, self.options = engine, problem, options
@@ -74,52 +75,17 @@ class TraceNormSolver(ABC):
         if self.options.sees_all_rows:
             self.objective = pilot.objective
 
-    def automatic_radius(self) -> tuple[float, Iterate]:
-        """Return the radius for ``mu="auto"``, and a rough fit near it."""
-        raise NotImplementedError
-
-    @property
-    def may_keep_radius(self) -> bool:
-        """Whether a warm start gains by not choosing mu again."""
-        return False
-
-    def _kept_radius(self, context: FitContext[Any], previous: Iterate | None) -> float | None:
-        """Return the automatic mu of the last fit, if the data has changed little since."""
-        before = context.draft._precedent
-        if previous is None or before is None or not self.may_keep_radius:
-            return None
-        objective = self.as_pilot().objective
-        loss = objective.evaluate(previous.point, objective.fastest_dtype)[0]
-        now = FitFingerprint.of(context.parameters, self.problem, loss)
-        return context.draft.mu_ if FitFingerprint(*before).covers(now) else None
-
-    def fit(self, context: FitContext[E], facts: Any, previous: Iterate | None = None) -> E:
-        """Choose mu unless it is given, solve, and store the model with these `facts`."""
-        mu, alpha, start = context.parameters["mu"], context.parameters["alpha"], previous
-        is_chosen = is_automatic(context.parameters)
-        if is_chosen and (kept := self._kept_radius(context, previous)):
-            mu, is_chosen = kept, False
-        else:
-            vars(context.draft).pop("_precedent", None)
-        if is_chosen:
-            mu, pilot = self.automatic_radius()
-            start = pilot if self.options.is_corrective else previous
-        penalty = self.terms.as_asked(mu, alpha)
-        history = context.record(self.engine, facts)
-        self.solve(penalty, start or self.problem.zero, history)
-        if is_chosen and self.may_keep_radius:
-            loss = history.entry["objective"]
-            context.draft._precedent = tuple(
-                FitFingerprint.of(context.parameters, self.problem, loss)
-            )
-        return context.store()
-
     def trial(self, penalty: Penalty, start: Iterate) -> tuple[Iterate, float]:
         """Solve out of the user's sight; return the solution and its loss."""
         history = History(self.engine)
         self.solve(penalty, start, history)
         at = history.iterate
         return at, max(history.entry["objective"] - penalty.alpha * at.norm, 0.0)
+
+    @property
+    def has_sampled(self) -> bool:
+        """Whether any epoch has worked on a sample of the rows."""
+        return self._correction.has_sampled
 
     @property
     def has_trusty_samples(self) -> bool:
@@ -151,7 +117,7 @@ class TraceNormSolver(ABC):
     ) -> tuple[CorrectiveRun, Outcome]:
         """Finish a corrective run, with what the last one has learned."""
         objective, options = self.objective, self.options
-        is_sampled = is_tall(objective, options, start)
+        is_sampled = self.may_sample and is_tall(objective, options, start)
         kind = SampledRun if is_sampled else CorrectiveRun
         run = kind(objective, penalty, start, options, history, self._correction, search)
         if self.is_small and not is_sampled:

@@ -28,6 +28,9 @@ _CLEAR = 1e-12  # of the terms that a figure is summed from: above it, the figur
 class SummedObjective(Objective):
     """Least squares from sums over the rows, which the driver holds."""
 
+    has_rows = True
+    """Whether the rows can still be read."""
+
     @property
     def is_on_driver(self) -> bool:
         return True
@@ -37,6 +40,8 @@ class SummedObjective(Objective):
         return Linearization(at, max(loss, 0), Dense(G), G @ at.V, 0 * at.b, outputs, pivot, dtype)
 
     def more_precise(self) -> Objective | None:
+        if not self.has_rows:
+            return None
         # The normal equations square the condition number; the rows themselves do not.
         return RowObjective(self.problem, self.rows, dense_gradient=True, dense_hessian=True)
 
@@ -60,13 +65,16 @@ class NormalEquationsObjective(SummedObjective):
     """Least squares from ``X^T X`` and ``X^T Y``: at most one round, then only local work."""
 
     has_exact_model = True
-    has_rows = True
-    """Whether the rows can still be read."""
 
     def __init__(
-        self, problem: Problem, rows: Batches, sums: NormalEquations | None = None
+        self,
+        problem: Problem,
+        rows: Batches,
+        sums: NormalEquations | None = None,
+        has_rows: bool = True,
     ) -> None:
         super().__init__(problem, rows)
+        self.has_rows = has_rows
         d, m = problem.shape
         sums = sums or NormalEquations(*rows.sum(gram.normal_equations, m <= max(d, FEW_TARGETS)))
         self.xx, self.xy, self._yy = sums.xx, sums.xy, sums.yy

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
@@ -55,19 +56,18 @@ def _weights(problem: Problem, rank: int) -> int:
     return min(max(2 * rank, _LEAST_RANK), d, m) * (d + m)
 
 
-def sample_pays(objective: Objective, size: float) -> bool:
+def sample_pays(problem: Problem, engine: Engine, size: float) -> bool:
     """Return whether so many rows can be kept, and are much faster to work on than all."""
-    engine, share = objective.rows.engine, size / objective.design.n_rows
+    share = size / problem.design.n_rows
     time = share * engine.threads / engine.kept_threads  # fewer threads may work on the sample
     return max(share, time / 2) <= _MOST_SHARE and engine.may_keep(share)
 
 
-def sample_size(objective: Objective, rank: int) -> float:
+def sample_size(problem: Problem, engine: Engine, rank: int) -> float:
     """Return the rows that determine the curvature, or more if they cost less than a full pass."""
-    problem, engine = objective.problem, objective.rows.engine
     needed = max(_ROWS_PER_WEIGHT * _weights(problem, rank), _LEAST_ROWS)
     free = _FREE_SHARE * problem.design.n_rows * engine.kept_threads / engine.threads
-    while free > needed and not sample_pays(objective, free):
+    while free > needed and not sample_pays(problem, engine, free):
         free /= 2
     return max(needed, free)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.utils import Tags
 from dfwlearn.base.estimator import public
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.course import choose_and_solve
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.inputs.frames import Names, is_single
 from dfwlearn.inputs.ids import codes_of
@@ -18,6 +20,7 @@ from dfwlearn.models.completion.clicks import ClicksSummary, summarise_clicks
 from dfwlearn.models.completion.fitted import FittedMatrix, entries_source
 from dfwlearn.models.completion.listed import Listed, load_listed
 from dfwlearn.models.completion.objective import CompletionSolver
+from dfwlearn.models.completion.radius import choose_radius
 from dfwlearn.models.completion.summary import EntriesSummary, summarise_entries
 from dfwlearn.models.completion.thresholding import ClicksSolver
 from dfwlearn.objectives.iterate import Iterate
@@ -237,7 +240,8 @@ class TraceNormMatrixCompletion(FittedMatrix):
             engine, self.offsets, names, dtype, self.standardize, may_be_list
         )
         solver = CompletionSolver(engine, summary.problem, context.options())
-        return solver.fit(context, summary, previous)
+        choose_and_solve(context, solver, summary, previous, partial(choose_radius, solver))
+        return context.store()
 
     def fit_entries(self, rows: Any, cols: Any, values: Any = None) -> Self:
         """Fit a list of entries, such as the columns user, item and rating of a table.

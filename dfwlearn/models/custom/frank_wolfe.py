@@ -15,6 +15,7 @@ from dfwlearn.engine.lazy import whole_rows
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.course import choose_and_solve
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.inputs import read
@@ -256,7 +257,8 @@ def frank_wolfe(
         null = NullFit.at_zero(abs(loss) or slope * reach or 1.0, np.full(shape[1], engine.n_rows))
         problem = Problem(Design.plain(engine.n_rows, np.ones(shape[0])), known, null)
         runner = TaskSolver(engine, problem, context.options(), Domain(domain), slope, reach)
-        solution = runner.fit(context, None, previous)
+        choose_and_solve(context, runner, None, previous)
+        solution = context.store()
     _check_sign(solution.history_["objective"][-1] - (alpha or 0) * solution.mu_, alpha, loss)
     return solution
 

@@ -1,9 +1,7 @@
-"""What the trace-norm linear models share: the course of a fit, and the fitted factors."""
+"""What the trace-norm linear models share: the fitted factors."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import closing, suppress
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -14,111 +12,20 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
-from dfwlearn.engine.base import Engine
-from dfwlearn.engine.no_rows import NoRows, RowsNeededError
-from dfwlearn.engine.partition import Source
-from dfwlearn.fitting.context import FitContext
-from dfwlearn.fitting.memory import smallest_memory
 from dfwlearn.fitting.sklearn_callbacks import CallbackSupportMixin
-from dfwlearn.fitting.summary import DataSummary, Measures, summarise
+from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs.frames import Names
-from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
-from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
+from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.losses.base import LEAST_SHARE
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.checked_radius import CheckedSolver
-from dfwlearn.models.linear.one_reading import Reading, read_once, suits_one_reading, sums_to_keep
-from dfwlearn.models.linear.representation import FORCED, LinearSolver, check_dense_fits
-from dfwlearn.models.linear.stand_ins import StandInSolver, read_stand_ins, suits_stand_ins
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.normal_equations import NormalEquations
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.options import Options
 
 E = TypeVar("E", bound="TraceNormLinearModel")
 
+UNKNOWN_ROUTE = "Fitted before version 0.4.0, which began to record the route."
+
 _INFINITE = -0.9 * np.log(LEAST_SHARE)  # an intercept of this size is that of an absent class
-
-
-def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
-    """Fit a linear model at one radius or penalty."""
-    with FitContext(estimator) as context:
-        context.tell_callbacks(X, y, sample_weight)
-        options = context.options()
-        targets, sources = _validate(context, options, X, y, sample_weight)
-        names = sources[0].names
-
-        def fit(engine: Engine, *known: Any) -> E:
-            summary, solver = solver_for(context, options, engine, targets, names, *known)
-            previous = estimator._previous(summary) if context.is_warm else None
-            context.draft.__dict__.pop("_sums", None)
-            if sums := sums_to_keep(summary, solver):
-                context.draft._sums = sums
-            return solver.fit(context, summary, previous)
-
-        may_sum = options.sees_all_rows and FORCED[estimator.representation] is not False
-        if may_sum and suits_one_reading(sources[0].data, targets):
-            reading, sources = read_once(sources, targets, context.watcher)
-            if reading is not None:
-                with suppress(RowsNeededError):
-                    return fit(NoRows(reading.n_rows), reading)
-        elif may_sum and suits_stand_ins(sources[0].data, targets):
-            found, sources = read_stand_ins(sources, targets, context.watcher)
-            if found is not None:
-                with closing(found[0]) as engine:
-                    return fit(engine, None, StandInSolver, found[1])
-        return fit(context.load(sources))
-
-
-def set_up(
-    context: FitContext[E], X: Any, y: Any, sample_weight: Any, metadata: Sequence[Source] = ()
-) -> tuple[DataSummary, LinearSolver]:
-    """Validate the inputs, load them and summarise them; return a solver for all the rows."""
-    options = context.options()
-    targets, sources = _validate(context, options, X, y, sample_weight)
-    return solver_for(
-        context, options, context.load([*sources, *metadata]), targets, sources[0].names
-    )
-
-
-def _validate(
-    context: FitContext[E], options: Options, X: Any, y: Any, sample_weight: Any
-) -> tuple[Targets, Sequence[Source]]:
-    draft = context.draft
-    targets = draft._targets(y)
-    sources = validate_for_fit(draft, X, y, sample_weight, targets, context.is_warm)
-    shape = draft.n_features_in_, targets.n_outputs
-    check_dense_fits(FORCED[draft.representation], options, *shape, smallest_memory())
-    return targets, sources
-
-
-def solver_for(
-    context: FitContext[E],
-    options: Options,
-    engine: Engine,
-    targets: Targets,
-    names: Names,
-    reading: Reading | None = None,
-    kind: type[LinearSolver] = LinearSolver,
-    measures: Measures | None = None,
-) -> tuple[DataSummary, LinearSolver]:
-    """Summarise the rows that `engine` holds, unless there is a `reading` or `measures` of them."""
-    draft, sums = context.draft, None
-    measures = measures if reading is None else reading.measures
-    summary = summarise(
-        engine, targets, draft.fit_intercept, names, None, draft.standardize, measures
-    )
-    tables = [] if draft.standardize else [Table("X", summary.moments, names, "standardize")]
-    if isinstance(targets, RealTargets) and not (targets.standardize or targets.loss.has_log_link):
-        tables.append(Table("y", summary.of_targets, targets.names, "standardize_targets"))
-    warn_of_unequal_scales(*tables)
-    summary.bind_chunks(engine)
-    problem = summary.problem
-    if isinstance(targets, RealTargets) and not targets.loss.is_quadratic:
-        return summary, CheckedSolver(engine, summary, options, context.parameters)
-    if reading is not None:
-        sums = NormalEquations(*reading.comoments.about(problem.design.centre, problem.null.centre))
-    return summary, kind(engine, problem, options, draft.representation, sums)
 
 
 class TraceNormLinearModel(
@@ -132,9 +39,11 @@ class TraceNormLinearModel(
     intercept_: Any
     rank_: int
     mu_: float
+    route_: str
     _sums: tuple[Any, ...] | None = None
-    """For `partial_fit`, the plain `Reading` of the rows so far. Formats 1 and 2 have none."""
+    """For `partial_fit`, the `SufficientStatistics` of the rows so far, from format 3 on."""
     _added_in_format_2: ClassVar[dict[str, Any]] = {"standardize": False}
+    _added_in_format_4: ClassVar[dict[str, Any]] = {"route_": UNKNOWN_ROUTE}
 
     def _targets(self, y: Any) -> Targets:
         """Return the kind of y that this estimator takes, with its loss."""

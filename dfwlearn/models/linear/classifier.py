@@ -15,8 +15,9 @@ from dfwlearn.inputs.labels import ClassLabels
 from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.losses.likelihoods import Softmax
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.base import TraceNormLinearModel
 from dfwlearn.models.linear.cv.mixin import CrossValidationMixin
+from dfwlearn.models.linear.fit import fit_linear_model
 from dfwlearn.solvers.options import Schedule
 
 
@@ -100,6 +101,8 @@ class TraceNormMultinomialClassifier(TopKMixin, TraceNormLinearModel):
         The rank of the solution.
     mu_ : float
         The bound that was used; with `alpha`, the trace norm of the solution.
+    route_ : str
+        How the model was fitted, and what chose `mu_`. The wording may change between versions.
     gap_ : float
         A certified bound on how far the objective is above its least value.
     n_iter_ : int
@@ -288,6 +291,8 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
         The rank of the solution.
     mu_ : float
         The bound that was used; with `alpha`, the trace norm of the solution.
+    route_ : str
+        How the model was fitted, and what chose `mu_`. The wording may change between versions.
     gap_ : float
         A certified bound on how far the objective is above its least value.
     n_iter_ : int

@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from types import MethodType
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from dfwlearn.choice.gcv import radius_by_gcv
-from dfwlearn.engine.base import add
 from dfwlearn.engine.graph import check_indexes
-from dfwlearn.engine.no_rows import NoRows
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import sum_streaming
 from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.course import choose_and_solve
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.inputs.targets import RealTargets, validate_for_fit
-from dfwlearn.models.linear.base import E, solver_for
-from dfwlearn.models.linear.one_reading import Reading, read
-from dfwlearn.models.linear.representation import LinearSolver
-from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+from dfwlearn.models.linear.automatic import automatic_radius
+from dfwlearn.models.linear.base import E
+from dfwlearn.models.linear.fit import summary_and_solver
+from dfwlearn.models.linear.route import Rows
+from dfwlearn.models.linear.statistics import SufficientStatistics
 
 M = TypeVar("M", bound=Callable[..., Any])
 
@@ -64,35 +62,16 @@ def if_sums_suffice(method: M) -> M:
     return cast(M, _IfSumsSuffice(method))
 
 
-class _SumsAlone(NormalEquationsObjective):
-    has_rows = False
-
-    def more_precise(self) -> None:
-        return None
-
-
-class _SumsSolver(LinearSolver):
-    def _make_objective(self) -> _SumsAlone:
-        return _SumsAlone(self.problem, Batches(self.engine), self._sums)
-
-    def automatic_radius(self) -> tuple[float, Iterate]:
-        if self.problem.is_trivial:
-            return 1.0, self.problem.zero
-        return radius_by_gcv(cast(_SumsAlone, self.objective))
-
-
-def _read_piece(*args: Any) -> tuple[Any, ...]:
-    return tuple(read(*args))
-
-
-def _read_batch(context: FitContext[Any], sources: list[Source], targets: RealTargets) -> Any:
-    names = sources[0].names
+def _read_batch(
+    context: FitContext[Any], sources: list[Source], targets: RealTargets
+) -> SufficientStatistics:
+    names, read = sources[0].names, SufficientStatistics.of
     if not any(is_lazy(source.data) for source in sources):
         check_indexes(sources, {})
         X, y, w = (source.data for source in sources)
-        return _read_piece(X, y, w, targets, names)
-    found = sum_streaming(sources, _read_piece, targets, names, watcher=context.watcher)
-    return found or context.load(sources).sum(_read_piece, targets, names)
+        return read(X, y, w, targets, names)
+    found = sum_streaming(sources, read, targets, names, watcher=context.watcher)
+    return found or context.load(sources).sum(read, targets, names)
 
 
 def add_batch(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
@@ -121,13 +100,14 @@ def add_batch(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         side = draft.n_features_in_ + targets.n_outputs
         check_matrix_fits("partial_fit", (side, side), smallest_memory(), "Use fit.")
 
-        sums = _read_batch(context, sources, targets)
+        statistics = _read_batch(context, sources, targets)
         if is_fitted and estimator._sums is not None:
-            sums = add(tuple(Reading.of_plain(estimator._sums)), sums)
-        reading = Reading(*sums)
-        draft._sums = reading.plain()
-        engine, names = NoRows(reading.n_rows), sources[0].names
-        summary, solver = solver_for(
-            context, context.options(), engine, targets, names, reading, _SumsSolver
+            statistics = SufficientStatistics.restored(estimator._sums) + statistics
+        draft._sums = statistics.saved()
+        summary, solver = summary_and_solver(
+            context, context.options(), targets, sources[0].names, statistics, Rows.BATCHES
         )
-        return solver.fit(context, summary, estimator._previous(summary) if is_fitted else None)
+        previous = estimator._previous(summary) if is_fitted else None
+        choose = partial(automatic_radius, context, summary, solver)
+        choose_and_solve(context, solver, summary, previous, choose)
+        return context.store()

@@ -19,8 +19,9 @@ from dfwlearn.inputs.labels import ClassLabels, Indicators
 from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.base import TraceNormLinearModel
 from dfwlearn.models.linear.cv.mixin import CrossValidationMixin
+from dfwlearn.models.linear.fit import fit_linear_model
 from dfwlearn.solvers.options import Schedule
 
 
@@ -102,6 +103,8 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         The rank of the solution.
     mu_ : float
         The bound that was used; with `alpha`, the trace norm of the solution.
+    route_ : str
+        How the model was fitted, and what chose `mu_`. The wording may change between versions.
     gap_ : float
         A certified bound on how far the objective is above its least value.
     n_iter_ : int
@@ -298,6 +301,8 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         The rank of the solution.
     mu_ : float
         The bound that was used; with `alpha`, the trace norm of the solution.
+    route_ : str
+        How the model was fitted, and what chose `mu_`. The wording may change between versions.
     gap_ : float
         A certified bound on how far the objective is above its least value.
     n_iter_ : int

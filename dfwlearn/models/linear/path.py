@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,19 +11,12 @@ from sklearn.base import clone
 
 from dfwlearn.base.parameters import check_parameters
 from dfwlearn.fitting.context import FitContext
-from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.base import E, TraceNormLinearModel, set_up
-from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.models.linear.automatic import automatic_radius
+from dfwlearn.models.linear.base import E, TraceNormLinearModel
+from dfwlearn.models.linear.fit import load_and_summarise
+from dfwlearn.models.linear.radii import RadiusPath
 
 _BELOW, _ABOVE = 30, 2  # times mu="auto"; fits above it have a high rank, and cost the most
-
-
-def make_grid(solver: LinearSolver, mus: Any) -> Array:
-    """Return the radii in increasing order: those listed, or that many around ``mu="auto"``."""
-    if not isinstance(mus, Integral):
-        return np.unique(np.asarray(mus, np.float64))
-    centre = solver.automatic_radius()[0]
-    return np.geomspace(centre / _BELOW, centre * _ABOVE, int(mus)) if mus != 1 else np.r_[centre]
 
 
 def trace_norm_path(
@@ -71,14 +65,13 @@ def trace_norm_path(
     if estimator.alpha is not None:
         raise ValueError("mus cannot be combined with alpha: the path bounds the trace norm.")
     with FitContext[E](clone(estimator)) as context:
-        summary, solver = set_up(context, X, y, sample_weight)
-        grid = make_grid(solver, mus)
-        context.progress.expect_fits(len(grid))
-        models, start = [], solver.problem.zero
-        for mu in grid:
-            history = context.record(solver.engine, summary, is_final=False)
-            solver.solve(solver.terms.with_radius(mu), start, history)
-            start = history.iterate
-            model = context.result()
-            models.append(model.set_params(mu=model.mu_))
-        return models
+        summary, solver = load_and_summarise(context, X, y, sample_weight)
+        if isinstance(mus, Integral):
+            centre = automatic_radius(context, summary, solver)[0]
+            mus = np.geomspace(centre / _BELOW, centre * _ABOVE, int(mus)) if mus != 1 else [centre]
+        radii = np.unique(np.asarray(mus, np.float64))
+        context.source_of_mu = "one of a path"
+        context.progress.expect_fits(len(radii))
+        begin = partial(context.record, solver.engine, is_final=False)
+        models = [context.result() for _ in RadiusPath(summary, solver).fits(radii, begin)]
+        return [model.set_params(mu=model.mu_) for model in models]

@@ -13,8 +13,9 @@ from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs.targets import RealTargets, Targets
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.base import TraceNormLinearModel, fit_linear_model
+from dfwlearn.models.linear.base import TraceNormLinearModel
 from dfwlearn.models.linear.cv.mixin import CrossValidationMixin
+from dfwlearn.models.linear.fit import fit_linear_model
 from dfwlearn.models.linear.incremental import add_batch, if_sums_suffice
 from dfwlearn.models.linear.regression_loss import RegressionLossMixin
 from dfwlearn.objectives.iterate import Iterate
@@ -109,6 +110,8 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
         The rank of the solution.
     mu_ : float
         The bound that was used; with `alpha`, the trace norm of the solution.
+    route_ : str
+        How the model was fitted, and what chose `mu_`. The wording may change between versions.
     gap_ : float
         A certified bound on how far the objective is above its least value.
     n_iter_ : int
@@ -344,6 +347,8 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         The rank of the solution.
     mu_ : float
         The bound that was used; with `alpha`, the trace norm of the solution.
+    route_ : str
+        How the model was fitted, and what chose `mu_`. The wording may change between versions.
     gap_ : float
         A certified bound on how far the objective is above its least value.
     n_iter_ : int

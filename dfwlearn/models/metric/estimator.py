@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from dfwlearn.base.predictor import Predictor, unchanged
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Dealt
 from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.course import choose_and_solve
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.inputs import read
@@ -28,6 +30,7 @@ from dfwlearn.kernels.matrix_loss import MatrixLoss
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.models.metric.chunk import NeighbourChunk
 from dfwlearn.models.metric.objective import MetricSolver
+from dfwlearn.models.metric.radius import automatic_radius
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Design, Problem
 from dfwlearn.solvers.history import History
@@ -235,7 +238,9 @@ class TraceNormMetricLearner(
             if context.is_warm:
                 root = self._root().astype(np.float64)
                 previous = Iterate.from_factors(root, root, problem.null.intercept)
-            return MetricSolver(engine, problem, context.options()).fit(context, dtype, previous)
+            solver = MetricSolver(engine, problem, context.options())
+            choose_and_solve(context, solver, dtype, previous, partial(automatic_radius, solver))
+            return context.store()
 
     def _store(self, history: History, dtype: type[np.floating[Any]]) -> None:
         at = history.penalty.project(history.iterate).with_fixed_signs()

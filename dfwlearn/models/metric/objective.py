@@ -11,7 +11,6 @@ from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.matrix_loss import Factored
 from dfwlearn.models.metric.chunk import GROUP_ROWS, NeighbourChunk
-from dfwlearn.models.metric.radius import automatic_radius
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import SATURATED, HessianFactor, Kronecker, rounding_on_diagonal
 from dfwlearn.objectives.iterate import Iterate
@@ -48,9 +47,6 @@ class MetricSolver(TraceNormSolver):
     """Solves for the metric, on bound `NeighbourChunk`s."""
 
     domain = Domain.PSD
-
-    def automatic_radius(self) -> tuple[float, Iterate]:
-        return automatic_radius(self)
 
     def _make_objective(self) -> NeighbourObjective:
         return NeighbourObjective(self.problem, Batches(self.engine))

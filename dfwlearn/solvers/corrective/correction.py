@@ -29,6 +29,7 @@ class Correction:
     def __init__(self) -> None:
         self._last: tuple[Factors, Array, lbfgs.CurvaturePairs] | None = None
         self._earned = 0  # steps since a run last settled, which pay for the next preconditioner
+        self.has_sampled = False
         self.doublings = 0
         """How often a sample of the rows has proved too small."""
         self.is_settled = False

@@ -29,11 +29,12 @@ from dfwlearn.solvers.options import Options
 
 def is_tall(objective: Objective, options: Options, start: Iterate) -> bool:
     """Return whether a `SampledRun` can solve this problem, and is likely to be faster."""
+    problem, engine = objective.problem, objective.rows.engine
     return (
         isinstance(objective, RowObjective)
         and objective.dense_gradient
         and options.batch_size is None
-        and sample_pays(objective, sample_size(objective, start.rank))
+        and sample_pays(problem, engine, sample_size(problem, engine, start.rank))
     )
 
 
@@ -55,14 +56,15 @@ class SampledRun(CorrectiveRun):
         One that `may_be_last` is made in double precision, which saves the certificate a pass.
         """
         objective = self.objective
+        problem, engine = objective.problem, objective.rows.engine
         finer = np.float64 if may_be_last else dtype
         self._sample = None
-        self._size = sample_size(objective, at.rank) * 2**self.correction.doublings
-        if not sample_pays(objective, self._size):
+        self._size = sample_size(problem, engine, at.rank) * 2**self.correction.doublings
+        if not sample_pays(problem, engine, self._size):
             return objective.linearize(at, dtype)
         plan = objective.sampling_plan(at, self._size, self.options.rng)
         arguments = at.point, objective.couples_outputs, finer, plan
-        sums, self._sample = objective.rows.engine.sum_and_keep(
+        sums, self._sample = engine.sum_and_keep(
             importance.linearize_and_draw, importance.pool, *arguments
         )
         return replace(objective.linearization_of(at, sums, finer), dtype=dtype)
@@ -82,6 +84,7 @@ class SampledRun(CorrectiveRun):
         run = self._sample.run(run.improve, point, self._proposal, is_first)
         objective.learn_from(run.objective)
         self.correction, self.search = run.correction, run.search
+        self.correction.has_sampled = True
         if self.search is not None:
             self._schedule.restart()
             if self.search.radius is not None:  # the first pass of the next run will check it

@@ -20,12 +20,11 @@ from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultinomialClassifierCV as ClassifierCV
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn import TraceNormMultiTaskRegressorCV as RegressorCV
-from dfwlearn.fitting import trace_norm
 from dfwlearn.kernels import importance, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.losses.likelihoods import Softmax
 from dfwlearn.kernels.matrix import Centre
-from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.models.linear import representation
 from dfwlearn.objectives import sampled
 
 N_ROWS = 60_000
@@ -113,19 +112,20 @@ def default_fit(name):
 
 
 @pytest.mark.parametrize("name", ["classes", "binary", "faint", "tags", "gaps"])
-def test_a_default_fit_reads_the_rows_eight_times_and_chooses_as_they_all_would(monkeypatch, name):
+def test_a_default_fit_reads_the_rows_eight_times_and_chooses_as_they_all_would(name):
     model, X, y = default_fit(name)
     with full_passes(len(X)) as made:
         chosen = model.fit(X, y).mu_
     assert 3 <= len(made) <= 8, made
     if name in ("classes", "faint", "gaps"):
         assert_optimal(model, X, y)
-    monkeypatch.setattr(trace_norm, "is_tall", lambda *_: False)
-    assert model.fit(X, y).mu_ == pytest.approx(chosen, rel=0.2 if name == "faint" else 0.03)
+    with dask.config.set({"dfwlearn.shortcuts": False}):
+        model.fit(X, y)
+    assert model.mu_ == pytest.approx(chosen, rel=0.2 if name == "faint" else 0.03)
 
 
 def test_wide_least_squares_is_sampled_too(sample_sizes, monkeypatch):
-    monkeypatch.setattr(LinearSolver, "_for_corrective", lambda _: (True, False))
+    monkeypatch.setattr(representation, "_for_corrective", lambda *_: (True, False))
     X, Y = make(Regressor, n=N_ROWS)
     assert_optimal(Regressor(1, random_state=0).fit(X, Y), X, Y)
     assert sample_sizes

@@ -2,58 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dfwlearn.choice.grid import Scored
-from dfwlearn.engine.base import Call
+from dfwlearn.engine.base import Call, Engine
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary, Fold, summarise_folds
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.cv.fold_samples import FoldSamples, suits_one_sample
-from dfwlearn.models.linear.representation import CHEAP_SIDE, LinearSolver
+from dfwlearn.models.linear.radii import RadiusPath
+from dfwlearn.models.linear.representation import CHEAP_SIDE
+from dfwlearn.models.linear.route import Form, choose_route
+from dfwlearn.models.linear.solver import LinearSolver
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.normal_equations import NormalEquations, NormalEquationsObjective
+from dfwlearn.objectives.normal_equations import NormalEquations
 from dfwlearn.solvers.history import History
+from dfwlearn.solvers.options import Options
 
 _MOST_LOOSENING = 1000  # times tol, so that whoever asks for a very tight fit gets tight scores too
 _SAMPLED_TOL = 1e-2  # that of the folds by default; whoever asks for less gets all the rows
 
 
-@dataclass
-class _FoldPath:
-    """One fold's solver, with what it has learned of the curvature, and its last solution."""
-
-    summary: DataSummary
-    solver: LinearSolver
-    last: Iterate | None = None
-
-    def fits(self, mus: Array, begin: Callable[[DataSummary], History]) -> Iterator[History]:
-        """Yield the run at each of these increasing radii, recorded in what `begin` returns."""
-        self.summary.bind_chunks(self.solver.engine)
-        start = self.last
-        if start is None or start.norm > mus[0]:
-            start = self.summary.problem.zero
-        for mu in mus:
-            history = begin(self.summary)
-            self.solver.solve(self.solver.terms.with_radius(mu), start, history)
-            self.last = start = history.iterate
-            yield history
-
-    def in_task(self, mus: Array, is_last: bool) -> tuple[_FoldPath, list[History]]:
-        """Return this path as the fits at `mus` leave it, and their runs."""
-        runs = list(self.fits(mus, lambda _: History(self.solver.engine)))
-        if is_last:
-            self.solver.forget()
-        return self, runs
+def _in_task(path: RadiusPath, mus: Array, is_last: bool) -> tuple[RadiusPath, list[History]]:
+    """Return a path as the fits at `mus` leave it, and their runs."""
+    runs = list(path.fits(mus))
+    if is_last:
+        path.solver.forget()
+    return path, runs
 
 
 def _normal_equations(start: int, X: Any, y: Any, w: Any, makers: list[Call]) -> tuple[Any, ...]:
     return tuple(gram.normal_equations(make(start, X, y, w), False) for make in makers)
+
+
+def fold_paths(
+    context: FitContext[Any],
+    engine: Engine,
+    whole: DataSummary,
+    folds: Sequence[Fold],
+    options: Options,
+    seeds: Iterable[int],
+) -> list[RadiusPath]:
+    """Set up the training rows of each fold. Each has a seed, so that none waits for another."""
+    draft = context.draft
+    try:
+        summaries = summarise_folds(engine, whole, folds, draft.standardize)
+    except ValueError as error:
+        raise ValueError(f"In the training rows of one fold of cv: {error}") from None
+    routes = [choose_route(s.problem, engine, options, draft.representation) for s in summaries]
+    sums: Sequence[NormalEquations | None] = [None] * len(folds)
+    is_small = max(whole.problem.shape) <= CHEAP_SIDE
+    if is_small and all(route.form is Form.NORMAL_EQUATIONS for route in routes):
+        makers = [summary.chunk_maker(engine) for summary in summaries]
+        sums = [NormalEquations(*own) for own in engine.scan(_normal_equations, makers)]
+    paths = []
+    for summary, route, own, seed in zip(summaries, routes, sums, seeds, strict=True):
+        seeded = replace(options, rng=np.random.RandomState(seed))
+        paths.append(RadiusPath(summary, LinearSolver(engine, summary.problem, seeded, route, own)))
+    return paths
 
 
 class FoldFits:
@@ -75,40 +86,27 @@ class FoldFits:
         draft, engine = context.draft, solver.engine
         # The gap is first-order in the distance to the optimum, and the loss second-order. So a
         # score has settled long before the gap reaches the tolerance of the final model.
-        self._tol = max(draft.tol, min(draft.tol**0.5, _MOST_LOOSENING * draft.tol))
-        loose = replace(context.options(), tol=self._tol, is_certified=False)
-        seeds = loose.rng.randint(2**31 - 1, size=len(folds))  # so that no fold waits for another
-        try:
-            summaries = summarise_folds(engine, whole, folds, draft.standardize)
-        except ValueError as error:
-            raise ValueError(f"In the training rows of one fold of cv: {error}") from None
-        self._paths = []
-        for summary, seed, sums in zip(summaries, seeds, self._sums(summaries), strict=True):
-            options = replace(loose, rng=np.random.RandomState(seed))
-            own = LinearSolver(engine, summary.problem, options, draft.representation, sums)
-            self._paths.append(_FoldPath(summary, own))
+        loose = context.options()
+        if solver.route.shares_folds:
+            tol = max(draft.tol, min(draft.tol**0.5, _MOST_LOOSENING * draft.tol))
+            loose = replace(loose, tol=tol, is_certified=False)
+        self._tol = loose.tol
+        seeds = loose.rng.randint(2**31 - 1, size=len(folds))
+        self._paths = fold_paths(context, engine, whole, folds, loose, seeds)
+        summaries = [path.summary for path in self._paths]
 
         self._is_free_to_go = loose.is_corrective and not context.progress.needs_epochs
         self._samples, self.start = None, whole.problem.zero
         """Where the final fit is to begin. No fold has a say in that."""
-        may_sample = self._is_free_to_go and self._tol >= _SAMPLED_TOL
+        may_sample = solver.may_sample and self._is_free_to_go and self._tol >= _SAMPLED_TOL
         is_ample = may_sample and suits_one_sample(solver, self.start)
         if is_ample and (at := pilot()) is not None and suits_one_sample(solver, at):
             self._samples, self.start = FoldSamples(solver, whole, summaries, at, loose), at
 
-    def _sums(self, summaries: list[DataSummary]) -> Sequence[NormalEquations | None]:
-        """Return the folds' normal equations from one pass, if they will be used and are small."""
-        solver, engine = self._solver, self._solver.engine
-        is_small = max(solver.problem.shape) <= CHEAP_SIDE
-        if not (is_small and isinstance(solver.objective, NormalEquationsObjective)):
-            return [None] * len(summaries)
-        makers = [summary.chunk_maker(engine) for summary in summaries]
-        return [NormalEquations(*sums) for sums in engine.scan(_normal_equations, makers)]
-
     def _begin(self, summary: DataSummary) -> History:
         return self._context.record(self._solver.engine, summary, is_final=False)
 
-    def _adopted(self, path: _FoldPath, runs: list[History]) -> Iterator[History]:
+    def _adopted(self, path: RadiusPath, runs: list[History]) -> Iterator[History]:
         for run in runs:
             history = self._begin(path.summary)
             history.adopt(run)
@@ -121,7 +119,7 @@ class FoldFits:
             for number, path in enumerate(paths):
                 yield self._adopted(path, self._samples.runs(number, mus))
         elif self._is_free_to_go and solver.suits_tasks(len(paths)):
-            results = solver.engine.in_tasks([Call(path.in_task, mus, is_last) for path in paths])
+            results = solver.engine.in_tasks([Call(_in_task, path, mus, is_last) for path in paths])
             self._paths = [path for path, _ in results]
             yield from (self._adopted(*result) for result in results)
         else:

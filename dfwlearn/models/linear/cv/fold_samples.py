@@ -19,7 +19,7 @@ from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.kernels import importance, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
-from dfwlearn.models.linear.representation import LinearSolver
+from dfwlearn.models.linear.solver import LinearSolver
 from dfwlearn.objectives.base import Linearization
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.iterate import Iterate
@@ -41,7 +41,7 @@ def suits_one_sample(solver: LinearSolver, at: Iterate) -> bool:
     if not (solver.options.is_corrective and is_tall(objective, solver.options, at)):
         return False
     assert isinstance(objective, RowObjective)
-    sample = SampledObjective.of(objective, sample_size(objective, at.rank))
+    sample = SampledObjective.of(objective, sample_size(solver.problem, solver.engine, at.rank))
     return solver.has_trusty_samples and sample.rows_per_weight(at.rank) >= _ROWS_PER_WEIGHT
 
 
@@ -114,7 +114,7 @@ class FoldSamples:
     ) -> None:
         engine, objective = solver.engine, solver.objective
         assert isinstance(objective, RowObjective)
-        size = sample_size(objective, at.rank)
+        size = sample_size(solver.problem, solver.engine, at.rank)
         U, s, V, b = whole.problem.raw_model(at)
         starts = [fold.problem.iterate_of(U.T * s, V, b) for fold in folds]
         each = [(f.chunk_maker(engine), at.point) for f, at in zip(folds, starts, strict=True)]

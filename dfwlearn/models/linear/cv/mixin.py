@@ -22,13 +22,15 @@ from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.inputs import read
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.base import TraceNormLinearModel, set_up
+from dfwlearn.models.linear.automatic import automatic_radius
+from dfwlearn.models.linear.base import TraceNormLinearModel
 from dfwlearn.models.linear.cv.fold_data import FoldData
 from dfwlearn.models.linear.cv.fold_fits import FoldFits
 from dfwlearn.models.linear.cv.folds import counted_folds, listed_folds
 from dfwlearn.models.linear.cv.held_out import held_out_scores
 from dfwlearn.models.linear.cv.metadata import Routed, make_router, route
 from dfwlearn.models.linear.cv.scorers import fold_scorer, names_no_label, takes_weights
+from dfwlearn.models.linear.fit import load_and_summarise
 from dfwlearn.objectives.iterate import Iterate
 
 _DEFAULT_FOLDS = 5  # scikit-learn's
@@ -108,7 +110,9 @@ class CrossValidationMixin(TraceNormLinearModel):
             # Validate, load and summarise.
             routed = route(self, sample_weight, groups, params)
             context.tell_callbacks(X, y, routed.sample_weight)
-            whole, solver = set_up(context, X, y, routed.sample_weight, _metadata_sources(routed))
+            whole, solver = load_and_summarise(
+                context, X, y, routed.sample_weight, _metadata_sources(routed)
+            )
             engine = solver.engine
             _take_collected(routed, engine.collected, engine.n_rows)
             X, y = checked_sparse(X, "X"), checked_sparse(y, "y", allows_gaps=True)
@@ -120,7 +124,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             @cache
             def chosen() -> tuple[float, Iterate]:
                 whole.bind_chunks(engine)
-                return solver.automatic_radius()
+                return automatic_radius(context, whole, solver)
 
             def automatic() -> float:
                 return chosen()[0]
@@ -136,6 +140,8 @@ class CrossValidationMixin(TraceNormLinearModel):
             best = solver.terms.with_radius(context.draft._choose(found, automatic))
 
             # Solve and store.
+            how = "each from the last" if solver.route.shares_folds else "each from scratch"
+            context.source_of_mu = f"chosen by cross-validation, with the fits of a fold {how}"
             whole.bind_chunks(engine)
             solver.solve(best, fits.start, context.record(engine, whole))
             return context.store()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,22 +15,22 @@ from dfwlearn.base.predictor import Predictor
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import Source
 from dfwlearn.fitting.context import FitContext
+from dfwlearn.fitting.course import choose_and_solve
 from dfwlearn.fitting.kernel_choice import bind_chunks
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.inputs import read
 from dfwlearn.inputs.ids import codes_of
 from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+from dfwlearn.models.linear.base import UNKNOWN_ROUTE
 from dfwlearn.models.linear.groups.summary import GroupSummary, summarise_groups
 from dfwlearn.models.linear.groups.table import GroupColumn, as_table
 from dfwlearn.models.linear.regression_loss import RegressionLossMixin
-from dfwlearn.models.linear.representation import LinearSolver
-from dfwlearn.objectives.base import Objective
-from dfwlearn.objectives.batches import Batches
-from dfwlearn.objectives.group_equations import GroupEquationsObjective
+from dfwlearn.models.linear.route import Rows, choose_route
+from dfwlearn.models.linear.solver import LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.history import History
-from dfwlearn.solvers.options import Options, Schedule
+from dfwlearn.solvers.options import Schedule
 
 
 def _by_group(position: int, table: Array, X: Matrix, _: Array) -> Array:
@@ -43,20 +43,19 @@ def _by_group(position: int, table: Array, X: Matrix, _: Array) -> Array:
     return (products @ np.ones(X.shape[1]) + intercepts)[:, None]
 
 
-class _GroupSolver(LinearSolver):
-    """For least squares, the corrective solver gets each group's normal equations, and no row."""
+def _solve(
+    context: FitContext[Any], engine: Engine, summary: GroupSummary, previous: Iterate | None
+) -> None:
+    problem, options = summary.problem, context.options()
+    route = choose_route(problem, engine, options, "auto", Rows.GROUPED)
+    solver = LinearSolver(engine, problem, options, route, (summary.grams, summary.slopes))
+    context.follow_route(solver.describe)
 
-    def __init__(self, engine: Engine, summary: GroupSummary, options: Options) -> None:
-        super().__init__(engine, summary.problem, options, "auto")
-        self._equations, self._expected = (summary.grams, summary.slopes), summary.expected
+    def choose() -> tuple[float, Iterate]:
+        context.source_of_mu = f"chosen by {route.rule.value}"
+        return summary.expected.norm or 1.0, summary.expected
 
-    def automatic_radius(self) -> tuple[float, Iterate]:
-        return self._expected.norm or 1.0, self._expected
-
-    def _make_objective(self) -> Objective:
-        if not (self.options.sees_all_rows and self.problem.loss.is_quadratic):
-            return super()._make_objective()
-        return GroupEquationsObjective(self.problem, Batches(self.engine), *self._equations)
+    choose_and_solve(context, solver, summary, previous, choose)
 
 
 @public
@@ -139,6 +138,8 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
         The rank of the solution.
     mu_ : float
         The bound that was used; with `alpha`, the trace norm of the solution.
+    route_ : str
+        How the model was fitted, and what chose `mu_`. The wording may change between versions.
     gap_ : float
         A certified bound on how far the objective is above its least value.
     n_iter_ : int
@@ -175,8 +176,10 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
     common_intercept_: float
     rank_: int
     mu_: float
+    route_: str
     _position: int
     """Of the column of ids."""
+    _added_in_format_4: ClassVar[dict[str, Any]] = {"route_": UNKNOWN_ROUTE}
 
     def __init__(
         self,
@@ -250,7 +253,8 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
             summary = summarise_groups(engine, column, targets, names, self.standardize)
             bind_chunks(engine, summary.common.chunk)
             previous = self._previous(summary) if context.is_warm and self._keeps_link() else None
-            return _GroupSolver(engine, summary, context.options()).fit(context, summary, previous)
+            _solve(context, engine, summary, previous)
+            return context.store()
 
     def _with_targets(
         self, X: Source, targets: RealTargets, y: Any, sample_weight: Any

@@ -1,4 +1,4 @@
-"""The criteria behind ``mu="auto"`` for linear models; docs/choosing-mu.md gives an overview."""
+"""The choice of mu at which a linear model's predictions for left-out rows are calibrated."""
 
 from __future__ import annotations
 
@@ -6,15 +6,12 @@ import math
 
 import numpy as np
 
-from dfwlearn.choice.few_rows import radius_by_folds, suits_folds
-from dfwlearn.choice.gcv import radius_by_gcv
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.losses.base import ScoreLoss
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.hessian import FLAT
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Dense
 from dfwlearn.solvers.corrective.choice import PenaltySearch
@@ -22,8 +19,6 @@ from dfwlearn.solvers.corrective.choice import PenaltySearch
 _OUTSIZED = 10  # times the median square: a larger column is fitted at any penalty that matters
 _CLEAR = 3  # standard deviations, by which an overlooked gain must exceed what noise would give
 _MUCH = 0.1  # of what the model has gained so far
-# With more rows than either, finding the directions takes a small share of the freedom.
-_ROWS_PER_TARGET, _ROWS_PER_COLUMN = 10, 1.5
 _FIXED_POINT_STEPS = 15  # the leverage settles to a few digits in ten
 
 
@@ -126,21 +121,6 @@ def _search(problem: Problem) -> PenaltySearch:
     return PenaltySearch(optimism, overlooked, noise, score / spread, loss.is_quadratic)
 
 
-def automatic_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
-    """Return the radius for ``mu="auto"``, and a rough fit near it.
-
-    For least squares it has the least left-out error, if that can be found without fits. Otherwise
-    it is the radius at which left-out predictions are calibrated.
-    """
-    problem = solver.problem
-    if problem.is_trivial:
-        return 1.0, problem.zero
-    n, (d, m) = problem.design.size.observations, problem.shape
-    # Generalised cross-validation overrates what it costs to find the directions of many targets.
-    is_wide = n < _ROWS_PER_COLUMN * (d + m)
-    objective, suits_gcv = solver.as_pilot().objective, not is_wide or n >= _ROWS_PER_TARGET * m
-    if isinstance(objective, NormalEquationsObjective) and suits_gcv:
-        return radius_by_gcv(objective)
-    if is_wide and suits_folds(solver.engine, problem):
-        return radius_by_folds(solver.engine, problem)
-    return solver.choose(_search(problem))
+def radius_by_calibration(solver: TraceNormSolver) -> tuple[float, Iterate]:
+    """Return the radius at which left-out predictions are calibrated, and a rough fit near it."""
+    return solver.choose(_search(solver.problem))
