@@ -48,7 +48,7 @@ def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
     )  # the mean weight of a row that is left out
     penalties = alpha / at.s + TINY
     along_V, along_U = outputs.along(at.V), features.along(at.U)
-    by_output = outputs.basis**2 @ outputs.values if outputs.is_whole else outputs.values
+    by_output = outputs.diagonal
     by_output = by_output + FLAT * by_output.max()
     outside_V = np.maximum(1 - (at.V**2).sum(axis=1), 0)
     in_features, in_loadings = np.outer(features.values, along_V), np.outer(by_output, along_U)

@@ -130,7 +130,8 @@ class Objective(ABC):
         if not self.null.is_free:
             return np.zeros_like(grad_b)
         by = outputs.values + FLAT * outputs.values.max()
-        step = outputs.divide(self.loss.visible(grad_b)[:, None], by[:, None])[:, 0]
+        slopes = self.loss.balanced(grad_b, outputs.diagonal)
+        step = outputs.divide(slopes[:, None], by[:, None])[:, 0]
         return self.loss.visible(step)
 
     def curvature_request(

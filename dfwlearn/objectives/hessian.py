@@ -123,6 +123,11 @@ class HessianFactor:
         """Whether the basis spans every direction that matters."""
         return len(self.values) == self.basis.shape[1]
 
+    @property
+    def diagonal(self) -> Array:
+        """That of a matrix which is whole or diagonal."""
+        return self.basis**2 @ self.values if self.is_whole else self.values
+
     def _times(self, basis: Array, block: Array) -> Array:
         return product(basis, block.astype(basis.dtype, copy=False))
 

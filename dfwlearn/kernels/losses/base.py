@@ -104,6 +104,14 @@ class Loss:
         """Remove from a block over the outputs what the loss cannot see, judged `among` some."""
         return block - block[among].mean(axis=0) if self.n_flat else block
 
+    def balanced(self, grad_b: Array, curvatures: Array) -> Array:
+        """Remove the rounding by which a gradient of the intercept is not `visible`.
+
+        It is taken from the outputs by their curvature. An equal share would look like a steep
+        slope to a class that has next to no curvature, such as one that a fold lacks.
+        """
+        return grad_b - curvatures * (grad_b.sum() / curvatures.sum()) if self.n_flat else grad_b
+
     def cancelled(self, null: NullFit) -> tuple[float, float]:
         """Return the size of the terms that cancel in a row's loss, and in one residual."""
         return 1.0, 1.0

@@ -66,7 +66,9 @@ class Likelihood(ScoreLoss):
 
     def null_fit(self, summary: Any, fit_intercept: bool, standardize: bool = False) -> NullFit:
         (totals, weight), zeros = summary, np.zeros(len(summary[0]))
-        intercept = self.link(totals / weight) if fit_intercept else zeros
+        intercept = self.link(totals / weight)
+        if not fit_intercept:  # a class without weight, as in a fold, is still left out
+            intercept = np.where((totals == 0) & (self.targets is TargetKind.CLASSES), intercept, 0)
         size = self._room(totals, weight)
         room = Room(size * (size > _NO_WEIGHT * weight), 2.0) if fit_intercept else None
         value = self._value_at(intercept, totals, weight)

@@ -120,6 +120,7 @@ class Preconditioner:
         if curvature is not None:  # the block step has changed its total
             change = curvature.by_output.sum() / outputs.values.sum()
             outputs = replace(outputs, values=change * outputs.values)
+        self._totals = outputs.diagonal if curvature is None else curvature.by_output
         values, turn = _diagonalised(outputs.gram(Q))
         self._dtype = dtype = np.promote_types(factors.dtype, features.basis.dtype)
         self._by = (np.outer(features.values, values) + multiplier).astype(dtype)
@@ -157,7 +158,7 @@ class Preconditioner:
     def __call__(self, vector: Array) -> Array:
         loss, features, pivots = self._loss, self._features, self._pivots
         P, Q, b = self._factors.split(vector)
-        Q, b = loss.visible(Q.astype(float)), loss.visible(b.astype(float))
+        Q, b = loss.visible(Q.astype(float)), loss.balanced(b.astype(float), self._totals)
         Q -= self._centres * b[:, None]
         P = pivots.without(P, self._Q * b[:, None].astype(self._dtype))
 
@@ -174,4 +175,5 @@ class Preconditioner:
             Q, b = self._blocks.solve(Q) + more_Q, b / self._h if b.any() else b
 
         b = b - (pivots.times(P) * self._Q + self._centres * Q).sum(axis=1)
-        return self._factors.join(P, loss.visible(Q), loss.visible(b))
+        b = b - loss.n_flat * (self._totals @ b) / self._totals.sum()  # `balanced`, transposed
+        return self._factors.join(P, loss.visible(Q), b)
