@@ -123,14 +123,19 @@ class MeanLoss(RowMetric):
     """Lower scores count as this."""
 
     @classmethod
-    def for_folds(cls, problem: Problem) -> MeanLoss:
-        """Return the held-out loss of the folds of a problem."""
+    def for_fold(cls, problem: Problem) -> MeanLoss:
+        """Return the held-out loss of a fold, given the problem of its training rows."""
         loss, null = problem.loss, problem.null
         assert isinstance(loss, ScoreLoss)
         if not (isinstance(loss, NumberLoss) and loss.has_log_link and null.is_free):
             return cls(loss, null.centre.divisors)
         # A fold without any event of a target predicts 0, and that one loss would swamp the rest.
-        return cls(loss, null.centre.divisors, null.intercept - np.log(problem.design.n_rows))
+        # So such a target is given the mean of the rarest other one, over the number of rows.
+        assert null.totals is not None
+        has_events = null.totals > 0
+        rarest = null.intercept[has_events].min() if has_events.any() else 0.0
+        typical = np.where(has_events, null.intercept, rarest)
+        return cls(loss, null.centre.divisors, typical - np.log(problem.design.n_rows))
 
     def predictions(self, scores: Array) -> Array:
         return np.maximum(scores, self.least)

@@ -228,12 +228,6 @@ class Engine(ABC):
     ) -> tuple[Any, Kept]:
         """Sum the first of the function's two results, and keep the chunks in the second."""
 
-    def scan_and_keep(
-        self, function: Callable[..., tuple[Any, list[Any]]], pool: Pool, *args: Any
-    ) -> tuple[Any, Kept]:
-        """Return `sum_and_keep` of ``function(first row, *inputs, *args)``."""
-        return self.sum_and_keep(_Scan(function), pool, *args)
-
     @abstractmethod
     def may_keep(self, share: float) -> bool:
         """Return whether one task can hold this share of the rows."""

@@ -88,11 +88,6 @@ class TraceNormSolver(ABC):
         return self._correction.has_sampled
 
     @property
-    def has_trusty_samples(self) -> bool:
-        """Whether no sample of the rows has misled a run so far."""
-        return not self._correction.doublings
-
-    @property
     def is_small(self) -> bool:
         """Whether a cluster's round would take longer than the work that it shares out."""
         objective = self.objective

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,13 +72,8 @@ def _rows(chunk: Chunk, rows: Array, dtype: DTypeLike) -> Matrix:
     return copy
 
 
-def draw(
-    chunk: Chunk, curvatures: Array, plan: Plan, dtype: DTypeLike, weightings: Sequence[Array] = ()
-) -> list[Chunk]:
-    """Draw rows by curvature times leverage. Each chunk gives its weight's share of the sample.
-
-    With other `weightings` of the same rows, the sample has a column of weights for each.
-    """
+def draw(chunk: Chunk, curvatures: Array, plan: Plan, dtype: DTypeLike) -> list[Chunk]:
+    """Draw rows by curvature times leverage. Each chunk gives its weight's share of the sample."""
     n, weight = chunk.X.shape[0], chunk.weight
     if not weight > 0:
         return []
@@ -90,8 +84,7 @@ def draw(
     shares += _FOR_RARE * w * _rarity(chunk, plan)
     chances = np.minimum(plan.size * shares, 1)
     rows = np.flatnonzero(uniform_numbers(plan.seed, chunk.start, n) < chances)
-    w = np.array([each[rows] for each in weightings]) if weightings else w[rows]
-    X, y, w = _rows(chunk, rows, dtype), chunk.y[rows], (w / chances[rows]).T
+    X, y, w = _rows(chunk, rows, dtype), chunk.y[rows], w[rows] / chances[rows]
     return [dataclasses.replace(chunk, X=X, y=y, w=w, cache={})] if len(rows) else []
 
 

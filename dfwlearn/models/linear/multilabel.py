@@ -372,7 +372,7 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         self.verbose = verbose
         self.callback = callback
 
-    def _cv_metric(self, whole: DataSummary) -> RowMetric:
+    def _cv_metric(self, training: DataSummary) -> RowMetric:
         if not self._multilabel:
-            return self._metric(whole.targets)
-        return MeanLoss(Logistic(), whole.problem.null.centre.divisors)
+            return self._metric(training.targets)
+        return MeanLoss(Logistic(), training.problem.null.centre.divisors)

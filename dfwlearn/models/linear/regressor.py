@@ -429,7 +429,7 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         self.verbose = verbose
         self.callback = callback
 
-    def _cv_metric(self, whole: DataSummary) -> RowMetric:
-        if whole.encoding.loss.is_quadratic:
-            return self._metric(whole.targets)
-        return MeanLoss.for_folds(whole.problem)
+    def _cv_metric(self, training: DataSummary) -> RowMetric:
+        if training.encoding.loss.is_quadratic:
+            return self._metric(training.targets)
+        return MeanLoss.for_fold(training.problem)

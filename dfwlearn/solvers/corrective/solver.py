@@ -53,6 +53,10 @@ class CorrectiveRun:
         """The best model so far."""
         return self.history.iterate
 
+    @property
+    def _is_last(self) -> bool:
+        return self.is_stopped or len(self.history) >= self.options.max_iter
+
     def _linearize(self, at: Iterate, dtype: DTypeLike) -> Linearization:
         return self.objective.linearize(at, dtype)
 
@@ -118,7 +122,7 @@ class CorrectiveRun:
         if is_hopeful and not options.is_certified:
             return Outcome.CONVERGED
         is_stuck = options.tol > 0 and self._schedule.is_stuck
-        is_last = self.is_stopped or is_stuck or len(self.history) >= options.max_iter
+        is_last = is_stuck or self._is_last
         if not (is_hopeful or is_last):
             return None
         if objective.rows.resample(math.inf, options.rng):

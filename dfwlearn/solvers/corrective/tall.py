@@ -45,6 +45,7 @@ class SampledRun(CorrectiveRun):
     _sample: Kept | None = None
     _size = 0.0
     _ahead: Iterate | None = None
+    _is_uncorrected = False
 
     @property
     def iterate(self) -> Iterate:
@@ -74,13 +75,21 @@ class SampledRun(CorrectiveRun):
             return Outcome.CONVERGED
         return super()._move_penalty(search) if self._sample is None else None
 
+    def _judge(self) -> Outcome | None:
+        # The first sample has no correction. Its error, above all in the intercept, can move a
+        # score although the estimated gap is small, and here no certificate would remove it.
+        if self._is_uncorrected and not (self.options.is_certified or self._is_last):
+            return None
+        return super()._judge()
+
     def _step(self, point: Linearization) -> tuple[Linearization, bool]:
+        self._is_uncorrected = False
         if self._sample is None:
             return super()._step(point)
         objective = self.objective
         sample = SampledObjective.of(objective, self._size)
         run = RunOnSample(sample, self.penalty, self.options, self.correction, self.search)
-        is_first = not (len(self.history) or point.at.rank)
+        is_first = self._is_uncorrected = not (len(self.history) or point.at.rank)
         run = self._sample.run(run.improve, point, self._proposal, is_first)
         objective.learn_from(run.objective)
         self.correction, self.search = run.correction, run.search

@@ -177,7 +177,7 @@ def test_on_a_cluster_an_epoch_is_two_rounds(client, sample_sizes):
 
 
 @pytest.mark.parametrize("name", ["classes", "gaps"])
-def test_the_folds_share_their_passes_and_score_as_on_all_the_rows(scheduler, name):
+def test_folds_on_samples_score_as_on_all_their_rows(scheduler, name):
     plain, X, y = default_fit(name)
     X, y, w = X[:N_ROWS], y[:N_ROWS], 1 + np.arange(N_ROWS) % 3
     X = X * np.linspace(1, 2, N_ROWS, dtype=X.dtype)[:, None]  # so that the folds' scales differ
@@ -189,8 +189,7 @@ def test_the_folds_share_their_passes_and_score_as_on_all_the_rows(scheduler, na
     with full_passes(N_ROWS) as made, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The best of mus")
         model.fit(X, y, w)
-    assert scheduler or made.count("_linearize_folds") == made.count("_all_held_out") == 1
-    assert model.history_["rounds"][-1] < 30 or not scheduler
+    assert scheduler or made.count("_all_held_out") == 1
     train, test = next(KFold(3).split(X))
     with dask.config.set(scheduler="threads"):
         fits = [

@@ -20,7 +20,7 @@ from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.linear.cv.fold_fits import fold_paths
 from dfwlearn.models.linear.cv.folds import listed_folds
-from dfwlearn.models.linear.cv.held_out import held_out_scores
+from dfwlearn.models.linear.cv.held_out import HeldOut, held_out_scores
 from dfwlearn.models.linear.solver import LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
@@ -56,14 +56,17 @@ def checked_radius(
     if not (gain > 0 and (folds := _folds(engine, problem))):
         return None
     gain /= problem.design.weight  # losses are compared as shares of this
-    metric, losses = MeanLoss.for_folds(problem), []
+    losses = []
     paths = fold_paths(context, engine, whole, folds, rough.options, [0] * len(folds))
 
     def visit(radius: float, starts: list[Iterate] | None) -> Stop[list[Iterate]]:
         starts = starts or [path.solver.problem.zero for path in paths]
         runs = [next(p.fits([radius], start=at)) for p, at in zip(paths, starts, strict=True)]
-        models = [[path.predictor(run.iterate)] for path, run in zip(paths, runs, strict=True)]
-        losses.append(-np.mean(held_out_scores(engine, folds, models, metric)))
+        tests = [
+            HeldOut(fold, MeanLoss.for_fold(path.solver.problem), [path.predictor(run.iterate)])
+            for fold, path, run in zip(folds, paths, runs, strict=True)
+        ]
+        losses.append(-np.mean(held_out_scores(engine, tests)))
         error = math.exp(math.asinh((losses[-1] - losses[0]) / gain))  # 1 + x, kept positive
         is_inactive = all(run.penalty.is_inactive(run.iterate.norm) for run in runs)
         return Stop(error, is_inactive, [run.iterate for run in runs])

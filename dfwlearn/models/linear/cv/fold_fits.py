@@ -14,18 +14,15 @@ from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary, Fold, summarise_folds
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.linear.cv.fold_samples import FoldSamples, suits_one_sample
 from dfwlearn.models.linear.radii import RadiusPath
 from dfwlearn.models.linear.representation import CHEAP_SIDE
 from dfwlearn.models.linear.route import Form, choose_route
 from dfwlearn.models.linear.solver import LinearSolver
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquations
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Options
 
 _MOST_LOOSENING = 1000  # times tol, so that whoever asks for a very tight fit gets tight scores too
-_SAMPLED_TOL = 1e-2  # that of the folds by default; whoever asks for less gets all the rows
 
 
 def _in_task(path: RadiusPath, mus: Array, is_last: bool) -> tuple[RadiusPath, list[History]]:
@@ -70,7 +67,8 @@ def fold_paths(
 class FoldFits:
     """Scores radii on every fold. `solver` is that of all the rows.
 
-    ``score(models)`` takes each fold's models, and ``pilot()`` returns the automatic model.
+    ``score(summaries, models)`` takes each fold's summary and models. Nothing that was learned
+    from a fold's test rows may reach its fits, so they share no start and no sample.
     """
 
     def __init__(
@@ -79,8 +77,7 @@ class FoldFits:
         solver: LinearSolver,
         whole: DataSummary,
         folds: list[Fold],
-        score: Callable[[list[list[Any]]], Sequence[list[float]]],
-        pilot: Callable[[], Iterate | None],
+        score: Callable[[list[DataSummary], list[list[Any]]], Sequence[list[float]]],
     ) -> None:
         self._context, self._solver, self._score = context, solver, score
         draft, engine = context.draft, solver.engine
@@ -93,15 +90,7 @@ class FoldFits:
         self._tol = loose.tol
         seeds = loose.rng.randint(2**31 - 1, size=len(folds))
         self._paths = fold_paths(context, engine, whole, folds, loose, seeds)
-        summaries = [path.summary for path in self._paths]
-
         self._is_free_to_go = loose.is_corrective and not context.progress.needs_epochs
-        self._samples, self.start = None, whole.problem.zero
-        """Where the final fit is to begin. No fold has a say in that."""
-        may_sample = solver.may_sample and self._is_free_to_go and self._tol >= _SAMPLED_TOL
-        is_ample = may_sample and suits_one_sample(solver, self.start)
-        if is_ample and (at := pilot()) is not None and suits_one_sample(solver, at):
-            self._samples, self.start = FoldSamples(solver, whole, summaries, at, loose), at
 
     def _begin(self, summary: DataSummary) -> History:
         return self._context.record(self._solver.engine, summary, is_final=False)
@@ -115,10 +104,7 @@ class FoldFits:
     def _runs(self, mus: Array, is_last: bool) -> Iterator[Iterator[History]]:
         """Yield each fold's runs, which become the context's current one as they are read."""
         solver, paths = self._solver, self._paths
-        if self._samples is not None:
-            for number, path in enumerate(paths):
-                yield self._adopted(path, self._samples.runs(number, mus))
-        elif self._is_free_to_go and solver.suits_tasks(len(paths)):
+        if self._is_free_to_go and solver.suits_tasks(len(paths)):
             results = solver.engine.in_tasks([Call(_in_task, path, mus, is_last) for path in paths])
             self._paths = [path for path, _ in results]
             yield from (self._adopted(*result) for result in results)
@@ -137,4 +123,5 @@ class FoldFits:
             for index, history in enumerate(runs):
                 models[-1].append(self._context.result(self._tol))
                 is_inactive[index] &= history.penalty.is_inactive(history.iterate.norm)
-        return list(map(Scored, np.array(self._score(models)).T, is_inactive.tolist()))
+        scores = self._score([path.summary for path in self._paths], models)
+        return list(map(Scored, np.array(scores).T, is_inactive.tolist()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,16 +15,18 @@ from dfwlearn.kernels.matrix import Array, Matrix, tiles
 _TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
 
 
-def _held_out(
-    start: int,
-    X: Matrix,
-    y: Matrix,
-    w: Array | None,
-    fold: Fold,
-    metric: RowMetric,
-    models: list[Predictor],
-) -> Any:
+class HeldOut(NamedTuple):
+    """Some models that were fitted to the training rows of a fold, and how to score them."""
+
+    fold: Fold | None
+    metric: RowMetric
+    models: list[Predictor]
+
+
+def _held_out(start: int, X: Matrix, y: Matrix, w: Array | None, held_out: HeldOut) -> Any:
     """Return the metric's sums on the test rows of a block, for each model."""
+    fold, metric, models = held_out
+    assert fold is not None
     counts = fold.counts(start, y)[1]
     test = np.flatnonzero(counts)
     total = NOTHING
@@ -36,14 +38,12 @@ def _held_out(
 
 
 def _all_held_out(
-    start: int, X: Matrix, y: Matrix, w: Any, folds: list[tuple[Fold, Any]], metric: RowMetric
+    start: int, X: Matrix, y: Matrix, w: Any, folds: list[HeldOut]
 ) -> tuple[Any, ...]:
-    return tuple(_held_out(start, X, y, w, fold, metric, models) for fold, models in folds)
+    return tuple(_held_out(start, X, y, w, each) for each in folds)
 
 
-def held_out_scores(
-    engine: Engine, folds: list[Fold], models: list[list[Predictor]], metric: RowMetric
-) -> list[list[float]]:
+def held_out_scores(engine: Engine, folds: list[HeldOut]) -> list[list[float]]:
     """Return the score of each model of each fold."""
-    by_fold = engine.scan(_all_held_out, list(zip(folds, models, strict=True)), metric)
-    return [[metric.value(sums) for sums in own] for own in by_fold]
+    by_fold = zip(folds, engine.scan(_all_held_out, folds), strict=True)
+    return [[fold.metric.value(sums) for sums in own] for fold, own in by_fold]

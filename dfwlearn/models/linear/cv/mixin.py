@@ -27,11 +27,10 @@ from dfwlearn.models.linear.base import TraceNormLinearModel
 from dfwlearn.models.linear.cv.fold_data import FoldData
 from dfwlearn.models.linear.cv.fold_fits import FoldFits
 from dfwlearn.models.linear.cv.folds import counted_folds, listed_folds
-from dfwlearn.models.linear.cv.held_out import held_out_scores
+from dfwlearn.models.linear.cv.held_out import HeldOut, held_out_scores
 from dfwlearn.models.linear.cv.metadata import Routed, make_router, route
 from dfwlearn.models.linear.cv.scorers import fold_scorer, names_no_label, takes_weights
 from dfwlearn.models.linear.fit import load_and_summarise
-from dfwlearn.objectives.iterate import Iterate
 
 _DEFAULT_FOLDS = 5  # scikit-learn's
 
@@ -118,18 +117,15 @@ class CrossValidationMixin(TraceNormLinearModel):
             X, y = checked_sparse(X, "X"), checked_sparse(y, "y", allows_gaps=True)
             data = FoldData(engine, X, y, whole.encoding.loss.is_masked, whole.encoding.classes)
             folds = self._folds(data, routed.splitter)
-            score = partial(self._fold_scoring(data, whole, routed), folds)
+            score = self._fold_scoring(data, routed)
 
             # Choose mu.
             @cache
-            def chosen() -> tuple[float, Iterate]:
-                whole.bind_chunks(engine)
-                return automatic_radius(context, whole, solver)
-
             def automatic() -> float:
-                return chosen()[0]
+                whole.bind_chunks(engine)
+                return automatic_radius(context, whole, solver)[0]
 
-            fits = FoldFits(context, solver, whole, folds, score, lambda: chosen()[1])
+            fits = FoldFits(context, solver, whole, folds, score)
             if isinstance(self.mus, Integral):
                 context.progress.expect_fits(len(folds) * int(self.mus) + 1)
                 found = search_grid(fits.score, automatic(), int(self.mus))
@@ -143,7 +139,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             how = "each from the last" if solver.route.shares_folds else "each from scratch"
             context.source_of_mu = f"chosen by cross-validation, with the fits of a fold {how}"
             whole.bind_chunks(engine)
-            solver.solve(best, fits.start, context.record(engine, whole))
+            solver.solve(best, whole.problem.zero, context.record(engine, whole))
             return context.store()
 
     def _folds(self, data: FoldData, metadata: dict[str, Any]) -> list[Fold]:
@@ -174,16 +170,16 @@ class CrossValidationMixin(TraceNormLinearModel):
             warn_if_at_an_end(found, best)
         return float(self.mus_[best])
 
-    def _cv_metric(self, whole: DataSummary) -> RowMetric:
-        """Return what ``scoring=None`` measures."""
-        return self._metric(whole.targets)
+    def _cv_metric(self, training: DataSummary) -> RowMetric:
+        """Return what ``scoring=None`` measures in the fold with these `training` rows."""
+        return self._metric(training.targets)
 
     def _fold_scoring(
-        self, data: FoldData, whole: DataSummary, routed: Routed
-    ) -> Callable[[list[Fold], list[list[Self]]], list[list[float]]]:
+        self, data: FoldData, routed: Routed
+    ) -> Callable[[list[DataSummary], list[list[Self]]], list[list[float]]]:
         """Return the function that scores each fold's models on its test rows."""
         if self.scoring is None:
-            return partial(_own_scores, data, whole)
+            return partial(_own_scores, data)
         is_weighted = routed.sample_weight is not None and routed.weighs_scores
         is_weighted = is_weighted and takes_weights(get_scorer(self.scoring))
         is_coded = data.has_other_labels and names_no_label(get_scorer(self.scoring))
@@ -191,17 +187,18 @@ class CrossValidationMixin(TraceNormLinearModel):
         classes = np.arange(len(classes)) if is_coded and classes is not None else classes
         scorer = fold_scorer(self.scoring, classes, data.has_gaps)
         score = partial(_scorers_scores, data, scorer, routed.scorer, is_weighted, is_coded)
-        return lambda folds, models: list(map(score, folds, models))
+        return lambda folds, models: list(map(score, [each.fold for each in folds], models))
 
 
 def _own_scores(
-    data: FoldData, whole: DataSummary, folds: list[Fold], models: list[list[Any]]
+    data: FoldData, summaries: list[DataSummary], models: list[list[Any]]
 ) -> list[list[float]]:
-    metric = models[0][0]._cv_metric(whole)
-    applied = [
-        [model._predictor(True, whole.problem.design.names) for model in own] for own in models
+    names = summaries[0].problem.design.names
+    tests = [
+        HeldOut(summary.fold, own[0]._cv_metric(summary), [m._predictor(True, names) for m in own])
+        for summary, own in zip(summaries, models, strict=True)
     ]
-    return held_out_scores(data.engine, folds, applied, metric)
+    return held_out_scores(data.engine, tests)
 
 
 def _scorers_scores(

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import make
 from reference import Audit
 from sklearn import config_context
+from sklearn.base import clone
 from sklearn.metrics import get_scorer, get_scorer_names, mean_absolute_error
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, StratifiedKFold
 from sklearn.pipeline import make_pipeline
@@ -284,3 +285,44 @@ def test_metadata_is_routed_to_the_loss_the_splitter_and_the_scorer():
     assert_allclose(model.cv_scores_, fold_scores(search), atol=1e-3)
     with pytest.raises(TypeError, match="enable_metadata_routing"):
         model.fit(X, Y, **metadata)
+
+
+def shops(n):
+    """Return rows whose class hangs on their shop, which is one-hot, and the shops."""
+    rng = np.random.default_rng(0)
+    shop = rng.integers(9, size=n)
+    X = np.c_[rng.standard_normal((n, 3)), np.eye(9)[shop]]
+    scores = X @ np.r_[0.2 * rng.standard_normal((3, 4)), 1.5 * rng.standard_normal((9, 4))]
+    return X, scores + rng.gumbel(size=scores.shape), shop
+
+
+@pytest.mark.filterwarnings("ignore:The best of mus")
+@pytest.mark.parametrize("n", [600, 60_000])
+@pytest.mark.parametrize("loss", ["classes", "squared_error", "huber", "poisson"])
+def test_a_folds_models_do_not_depend_on_its_test_rows(n, loss):
+    X, scores, shop = shops(n)
+    train, test = next(GroupKFold(3).split(X, groups=shop))
+    y = scores.argmax(axis=1) if loss == "classes" else np.floor(np.abs(scores))
+    options = {"class_weight": "balanced"} if loss == "classes" else {"loss": loss}
+    kind, seen = ClassifierCV if loss == "classes" else RegressorCV, []
+
+    def note(model, X, y):
+        seen.append(np.c_[model.coef_, model.intercept_])
+        return 0.0
+
+    model = kind([0.3, 3], cv=[(train, test)], scoring=note, standardize=True, **options)
+    model.set_params(random_state=0).fit(X, y)
+    X[test], y[test] = 3 * X[test] + 1, y[test[::-1]]
+    model.fit(X, y)
+    assert_allclose(seen[:2], seen[2:], atol=1e-7)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_a_fold_that_lacks_a_class_is_fitted_as_without_it(fit_intercept):
+    X, scores, _ = shops(20_000)
+    y, is_early = scores.argmax(axis=1), np.arange(20_000) < 8000
+    y[is_early] = scores[is_early, :3].argmax(axis=1)
+    model = Classifier(30, fit_intercept=fit_intercept, random_state=0)
+    fold, alone = clone(model).fit(X, y, is_early), model.fit(X[is_early], y[is_early])
+    assert_allclose(fold.predict_proba(X)[:, :3], alone.predict_proba(X), atol=0.01)
+    assert fold.history_["passes"][-1] < 2 * alone.history_["passes"][-1]
