@@ -123,10 +123,9 @@ class MeanLoss(RowMetric):
     """Lower scores count as this."""
 
     @classmethod
-    def for_fold(cls, problem: Problem) -> MeanLoss:
+    def for_fold(cls, loss: ScoreLoss, problem: Problem) -> MeanLoss:
         """Return the held-out loss of a fold, given the problem of its training rows."""
-        loss, null = problem.loss, problem.null
-        assert isinstance(loss, ScoreLoss)
+        null = problem.null
         if not (isinstance(loss, NumberLoss) and loss.has_log_link and null.is_free):
             return cls(loss, null.centre.divisors)
         # A fold without any event of a target predicts 0, and that one loss would swamp the rest.

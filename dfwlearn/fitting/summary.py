@@ -13,7 +13,7 @@ from dfwlearn.engine.base import Call, Engine, add
 from dfwlearn.fitting.kernel_choice import chunk_maker
 from dfwlearn.inputs.convert import IMPUTE
 from dfwlearn.inputs.frames import Names
-from dfwlearn.inputs.targets import Encoding, Targets, checked_moments
+from dfwlearn.inputs.targets import Encoding, RealTargets, Targets, checked_moments
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses.base import NullFit, NumberLoss
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
@@ -38,6 +38,8 @@ class Measures:
     doubles: int
     """How many pieces of X are not in single precision."""
     size: SampleSize
+    gaps: int = 0
+    """How many rows that have weight lack a target."""
 
     def __add__(self, other: Measures) -> Measures:
         return Measures(*map(add, vars(self).values(), vars(other).values()))
@@ -100,6 +102,11 @@ def _entries(X: Matrix) -> Array:
     return np.array([X.size, X.size * np.count_nonzero(some) / max(some.size, 1)])
 
 
+def _gaps(observed: Matrix, w: Array | None) -> int:
+    has_gap = np.diff(observed.indptr) < observed.shape[1]
+    return int(np.count_nonzero(has_gap if w is None else has_gap & (w > 0)))
+
+
 def measure(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Names) -> Measures:
     """Check some rows, and return what `summarise` needs of them."""
     return Measures(
@@ -108,6 +115,7 @@ def measure(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Name
         _entries(X),
         int(X.dtype != np.float32),
         SampleSize.of(w, X.shape[0]),
+        _gaps(y, w) if targets.loss.is_masked else 0,
     )
 
 
@@ -162,7 +170,12 @@ def summarise(
         raise ValueError("Sample weights must contain at least one non-zero number.")
     if fold is None:
         targets.check_whole(of_targets)
-    encoding = targets.encoding(of_targets, fit_intercept)
+    if targets.loss.is_masked and not measures.gaps:  # the data decides, and not the parameter
+        assert isinstance(targets, RealTargets)
+        of_targets = replace(of_targets, weight=size.weight)
+        encoding = targets.encoding_without_gaps(of_targets, fit_intercept)
+    else:
+        encoding = targets.encoding(of_targets, fit_intercept)
     moments = plain
     if encoding.class_weights is not None:
         moments, size = engine.scan(_class_weighted, fold, encoding)

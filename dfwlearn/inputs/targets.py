@@ -54,11 +54,13 @@ class Encoding:
     null: NullFit
     classes: Array | None = None
     class_weights: Array | None = None
+    densifies: bool = False
+    """Whether y comes as a matrix of observed entries, although it has no gap."""
 
     def encode(self, y: Matrix, w: Array | None) -> tuple[Matrix, Array | None]:
         """Return a piece's targets and weights as the loss takes them."""
         if self.classes is None:
-            return y, w
+            return to_dense(y) if self.densifies else y, w
         codes = np.searchsorted(self.classes, y)
         if self.class_weights is not None:
             w = self.class_weights[codes] * (1.0 if w is None else w)
@@ -170,6 +172,12 @@ class RealTargets(Targets):
 
     def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
         return Encoding(self.loss, self.loss.null_fit(summary, fit_intercept, self.standardize))
+
+    def encoding_without_gaps(self, summary: Moments, fit_intercept: bool) -> Encoding:
+        """Set up the problem of the plain loss, for targets that might have had gaps."""
+        loss = self.loss.masked(False)
+        null = loss.null_fit(summary, fit_intercept, self.standardize)
+        return Encoding(loss, null, densifies=True)
 
 
 def validate_inputs(

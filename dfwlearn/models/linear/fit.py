@@ -49,6 +49,7 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         if rows is not Rows.HELD:
             statistics, sources = read_statistics(sources, targets, context.watcher)
             if statistics is not None:
+                rows = rows if statistics.measures.gaps else Rows.STATISTICS
                 summary, solver = set_up(statistics, rows)
                 # The sums square the condition number, so the rows may get past a stall.
                 if solver.route.rows is rows and solve(summary, solver).outcome != Outcome.STALLED:
@@ -90,7 +91,7 @@ def summary_and_solver(
     draft, sums = context.draft, None
     if isinstance(data, Engine):
         engine, measures = data, None
-    elif rows is Rows.CORESET and data.measures.size.n_rows:
+    elif rows is Rows.CORESET:
         engine, measures = load_coreset(data)
     else:
         engine, measures = SummedRows(data.n_rows), data.measures

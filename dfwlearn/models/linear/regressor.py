@@ -432,4 +432,4 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
     def _cv_metric(self, training: DataSummary) -> RowMetric:
         if training.encoding.loss.is_quadratic:
             return self._metric(training.targets)
-        return MeanLoss.for_fold(training.problem)
+        return MeanLoss.for_fold(training.targets.loss, training.problem)

@@ -106,3 +106,18 @@ def test_messages():
         regressor().fit(X, frame.assign(c=np.nan))
     with pytest.raises(ValueError, match="infinity in column 'd'"):
         regressor().fit(X, frame.assign(d=np.inf))
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "huber", "poisson"])
+@pytest.mark.parametrize(
+    ("n", "wrap"), [(150, np.asarray), (24_000, lambda A: da.from_array(A, (3000, -1)))]
+)
+def test_ignoring_gaps_changes_nothing_if_there_are_none(loss, n, wrap):
+    X, Y = make(TraceNormMultiTaskRegressor, n=n, m=3)
+    X, Y = wrap(X), wrap(np.abs(Y))
+    plain = TraceNormMultiTaskRegressor(loss=loss, random_state=0).fit(X, Y)
+    ignoring = TraceNormMultiTaskRegressor(loss=loss, missing_targets="ignore", random_state=0).fit(
+        X, Y
+    )
+    assert ignoring.route_ == plain.route_
+    assert ignoring.mu_ == pytest.approx(plain.mu_, rel=1e-6)

@@ -58,13 +58,14 @@ def checked_radius(
     gain /= problem.design.weight  # losses are compared as shares of this
     losses = []
     paths = fold_paths(context, engine, whole, folds, rough.options, [0] * len(folds))
+    metrics = [MeanLoss.for_fold(whole.targets.loss, path.solver.problem) for path in paths]
 
     def visit(radius: float, starts: list[Iterate] | None) -> Stop[list[Iterate]]:
         starts = starts or [path.solver.problem.zero for path in paths]
         runs = [next(p.fits([radius], start=at)) for p, at in zip(paths, starts, strict=True)]
         tests = [
-            HeldOut(fold, MeanLoss.for_fold(path.solver.problem), [path.predictor(run.iterate)])
-            for fold, path, run in zip(folds, paths, runs, strict=True)
+            HeldOut(fold, metric, [path.predictor(run.iterate)])
+            for fold, metric, path, run in zip(folds, metrics, paths, runs, strict=True)
         ]
         losses.append(-np.mean(held_out_scores(engine, tests)))
         error = math.exp(math.asinh((losses[-1] - losses[0]) / gain))  # 1 + x, kept positive

@@ -115,7 +115,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             engine = solver.engine
             _take_collected(routed, engine.collected, engine.n_rows)
             X, y = checked_sparse(X, "X"), checked_sparse(y, "y", allows_gaps=True)
-            data = FoldData(engine, X, y, whole.encoding.loss.is_masked, whole.encoding.classes)
+            data = FoldData(engine, X, y, whole.targets.loss.is_masked, whole.encoding.classes)
             folds = self._folds(data, routed.splitter)
             score = self._fold_scoring(data, routed)
 
