@@ -18,6 +18,7 @@ from dfwlearn.inputs.convert import check_finite, to_matrix
 from dfwlearn.inputs.frames import Names, column_names, is_permutation
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles, to_dense
+from dfwlearn.kernels.observed import without_nan
 from dfwlearn.models.decentralized.agents import Tasks
 from dfwlearn.models.decentralized.solver import Sizes
 
@@ -51,7 +52,7 @@ def _moments(X: Matrix, rows: Array, y: Array, w: Array, origin: Array) -> Array
 def table_moments(chunk: Chunk) -> Array:
     """Return `_moments` of each task, over the rows of a chunk that it has observed."""
     assert chunk.y_centre is not None
-    Y = chunk.y.tocsc()
+    Y = (chunk.y if chunk.loss.is_masked else without_nan(chunk.y)).tocsc()
     w = np.ones(chunk.X.shape[0]) if chunk.w is None else chunk.w
     grams = []
     for task, mean in enumerate(chunk.y_centre.mean):
