@@ -87,8 +87,8 @@ class FitResult(_PicklesPublicly):
     gap_: float
     _epochs: int
     """The epochs behind the model, those of the fits that it was warm-started from included."""
-    _precedent: tuple[Any, ...] | None = None
-    """What an automatic mu was chosen on. Without it, as in formats 1 and 2, it is chosen again."""
+    _fingerprint: tuple[Any, ...] | None = None
+    """What an automatic mu was chosen on. Without it, as before format 4, it is chosen again."""
 
     def _store(self, history: History, facts: Any) -> None:
         """Set the fitted attributes from a run's last iterate and the facts of the data."""
@@ -128,6 +128,7 @@ class PublicEstimator(_PicklesPublicly, BaseEstimator):
                 f"This model was saved in format {found}, and this dfwlearn reads formats up to "
                 f"{FORMAT}. Upgrade dfwlearn."
             )
+        state.pop("_precedent", None)  # the fingerprint of format 3, which tells too little
         if found < 2:
             state = self._added_in_format_2 | state
         for name, value in (self._added_in_format_3 | self._added_in_format_4).items():

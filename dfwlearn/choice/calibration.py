@@ -15,6 +15,7 @@ from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Dense
 from dfwlearn.solvers.corrective.choice import PenaltySearch
+from dfwlearn.solvers.history import History
 
 _OUTSIZED = 10  # times the median square: a larger column is fitted at any penalty that matters
 _CLEAR = 3  # standard deviations, by which an overlooked gain must exceed what noise would give
@@ -121,6 +122,6 @@ def _search(problem: Problem) -> PenaltySearch:
     return PenaltySearch(optimism, overlooked, noise, score / spread, loss.is_quadratic)
 
 
-def radius_by_calibration(solver: TraceNormSolver) -> tuple[float, Iterate]:
+def radius_by_calibration(solver: TraceNormSolver, history: History) -> tuple[float, Iterate]:
     """Return the radius at which left-out predictions are calibrated, and a rough fit near it."""
-    return solver.choose(_search(solver.problem))
+    return solver.choose(_search(solver.problem), history)

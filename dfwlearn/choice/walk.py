@@ -24,6 +24,8 @@ class Stop(NamedTuple, Generic[T]):
     is_inactive: bool
     """Whether a larger radius could change next to nothing."""
     solution: T
+    is_last: bool = False
+    """Whether the user has asked to stop here."""
 
 
 def _between_steps(errors: dict[int, float], best: int) -> float:
@@ -49,6 +51,8 @@ def walk_to_best_radius(
     error can stay flat for decades before it falls again, so flatness alone does not end it.
     """
     start = best = visit(first, None)
+    if start.is_last:
+        return first, start.solution
     errors, best_step = {0: start.error}, 0
     for direction in (1, -1):
         stop, step, stride = start, 0, 1
@@ -58,6 +62,8 @@ def walk_to_best_radius(
             last = stop
             step += direction * stride
             stop = visit(first * _FACTOR**step, last.solution)
+            if stop.is_last:
+                return first * _FACTOR**step, stop.solution
             errors[step] = stop.error
             if stop.error < best.error or (direction < 0 and stop.is_inactive):
                 best, best_step = stop, step

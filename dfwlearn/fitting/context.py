@@ -13,7 +13,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 from sklearn.exceptions import ConvergenceWarning
 
 from dfwlearn.base.estimator import FitResult
-from dfwlearn.base.parameters import check_parameters
+from dfwlearn.base.parameters import check_parameters, is_automatic
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.layout import Chunked, Layout, MakeLayout
@@ -42,6 +42,7 @@ class FitContext(Generic[E]):
         settings.kernels()  # these refuse an unknown value before any rows are read
         settings.shortcuts()
         self.draft = copy.copy(estimator)
+        self.last_fingerprint = vars(self.draft).pop("_fingerprint", None)
         self.is_warm = bool(self.parameters.get("warm_start")) and hasattr(estimator, "history_")
         self.epochs_before = estimator._epochs if self.is_warm else 0
         self._estimator = estimator
@@ -112,11 +113,17 @@ class FitContext(Generic[E]):
 
     def record(self, meter: Meter, facts: Any, is_final: bool = True) -> History:
         """Begin the history of a run. The estimator's `_store` will be given these `facts`."""
-        self.progress.begin_solving()
+        if not (is_final and is_automatic(self.parameters)):  # which may begin with many passes
+            self.progress.begin_solving()
         is_observed = self.progress.needs_epochs or (is_final and self._task is not None)
         self._history = History(meter, self._started, self._after_epoch if is_observed else None)
         self._facts, self._is_final = facts, is_final
         self._started = None  # a later run starts its own clock
+        return self._history
+
+    @property
+    def history(self) -> History | None:
+        """That of the current run."""
         return self._history
 
     def result(self, tol: float | None = None) -> E:
@@ -148,7 +155,7 @@ class FitContext(Generic[E]):
         model.history_ = history.arrays()
         model.n_iter_ = len(history)
         model.gap_ = float(history.entry["gap"])
-        model._epochs = len(history) + self.epochs_before
+        model._epochs = len(history) - history.n_trials + self.epochs_before
         return model
 
     def _checkpoint(self, facts: Any, history: History) -> E:

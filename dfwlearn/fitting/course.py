@@ -12,21 +12,28 @@ from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.history import History
 
-Choose = Callable[[], tuple[float, Iterate]]
-"""Returns the radius for ``mu="auto"``, and a rough fit near it."""
+Choose = Callable[[History], tuple[float, Iterate]]
+"""Returns the radius for ``mu="auto"`` and a rough fit near it, and records its trials."""
 
 
-def _kept_radius(
-    context: FitContext[Any], solver: TraceNormSolver, previous: Iterate | None
-) -> float | None:
-    """Return the automatic mu of the last fit, if the data has changed little since."""
-    before = context.draft._precedent
-    if previous is None or before is None or not solver.may_keep_mu:
-        return None
-    objective = solver.as_pilot().objective
-    loss = objective.evaluate(previous.point, objective.fastest_dtype)[0]
-    now = FitFingerprint.of(context.parameters, solver.problem, loss)
-    return context.draft.mu_ if FitFingerprint(*before).covers(now) else None
+def _keeps_mu(
+    context: FitContext[Any], solver: TraceNormSolver, previous: Iterate | None, history: History
+) -> bool:
+    """Solve at the last fit's automatic mu if that may still be right; return whether it is."""
+    if previous is None or context.last_fingerprint is None or not solver.may_keep_mu:
+        return False
+    last = FitFingerprint(*context.last_fingerprint)
+    if not last.is_of_a_problem_like(context.parameters, solver.problem):
+        return False
+    context.source_of_mu = "kept from the last fit, whose data was much the same"
+    context.draft._fingerprint = tuple(last)  # so that small changes add up
+    solver.solve(solver.terms.with_radius(last.mu), previous, history)
+    now = FitFingerprint.of(context.parameters, solver.problem, history)
+    if history.is_stopped or last.is_of_a_solution_like(now):
+        return True
+    del context.draft._fingerprint
+    solver.forget()
+    return False
 
 
 def choose_and_solve(
@@ -37,21 +44,26 @@ def choose_and_solve(
     choose: Choose | None = None,
 ) -> History:
     """Run the fit that ``context.store()`` then makes a model of, with these `facts`."""
-    mu, alpha, start = context.parameters["mu"], context.parameters["alpha"], previous
-    is_chosen = is_automatic(context.parameters)
-    if is_chosen and (kept := _kept_radius(context, solver, previous)):
-        mu, is_chosen = kept, False
-        context.source_of_mu = "kept from the last fit, whose data was much the same"
-    else:
-        vars(context.draft).pop("_precedent", None)
-    if is_chosen:
-        assert choose is not None
-        mu, pilot = choose()
-        start = pilot if solver.options.is_corrective else previous
+    parameters, options, problem = context.parameters, solver.options, solver.problem
     history = context.record(solver.engine, facts)
-    solver.solve(solver.terms.as_asked(mu, alpha), start or solver.problem.zero, history)
-    if is_chosen and solver.may_keep_mu:
-        loss = history.entry["objective"]
-        fingerprint = FitFingerprint.of(context.parameters, solver.problem, loss)
-        context.draft._precedent = tuple(fingerprint)
+    if not is_automatic(parameters):
+        penalty = solver.terms.as_asked(parameters["mu"], parameters["alpha"])
+        solver.solve(penalty, previous or problem.zero, history)
+        return history
+    if _keeps_mu(context, solver, previous, history):
+        return history
+
+    assert choose is not None
+    # The other solvers do not go on from the trials, which are therefore no epochs of theirs.
+    history.begin_trials(options.max_iter if options.is_corrective else 0)
+    history.penalty, history.scale = solver.terms.with_radius(0), problem.null.scale
+    mu, pilot = choose(history)
+    if history.is_stopped:
+        context.source_of_mu = "that of the epoch at which the fit was stopped"
+        solver.certify_trial(history)
+        return history
+    start = pilot if options.is_corrective else previous
+    solver.solve(solver.terms.with_radius(mu), start or problem.zero, history)
+    if solver.may_keep_mu and not history.is_stopped:
+        context.draft._fingerprint = tuple(FitFingerprint.of(parameters, problem, history))
     return history

@@ -101,6 +101,7 @@ class Progress:
             self._bar.unit = "fit"
 
     def _show(self, history: History, steps: int) -> None:
+        self.begin_solving()
         if self._bar is not None:
             figures = "objective={objective:.6g}, gap={gap:.3g}, rank={rank}"
             self._bar.set_postfix_str(figures.format(**history.entry), refresh=False)

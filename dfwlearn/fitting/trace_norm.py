@@ -9,6 +9,8 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.cluster.parcel import can_travel
 from dfwlearn.engine.cores import lent_to_driver
@@ -16,13 +18,14 @@ from dfwlearn.objectives.base import Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Domain
+from dfwlearn.solvers.certificate import certify, conclude
 from dfwlearn.solvers.corrective.choice import PenaltySearch
 from dfwlearn.solvers.corrective.correction import Correction
 from dfwlearn.solvers.corrective.remote import finish_in_tasks
 from dfwlearn.solvers.corrective.solver import CorrectiveRun
 from dfwlearn.solvers.corrective.tall import SampledRun, is_tall
 from dfwlearn.solvers.dfw_trace.solver import solve_dfw_trace
-from dfwlearn.solvers.history import History, Outcome
+from dfwlearn.solvers.history import History, Outcome, Trial
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.penalty import Penalty, Terms
 
@@ -75,12 +78,16 @@ class TraceNormSolver(ABC):
         if self.options.sees_all_rows:
             self.objective = pilot.objective
 
-    def trial(self, penalty: Penalty, start: Iterate) -> tuple[Iterate, float]:
-        """Solve out of the user's sight; return the solution and its loss."""
+    def trial(self, penalty: Penalty, start: Iterate) -> Trial:
+        """Solve out of the user's sight."""
         history = History(self.engine)
         self.solve(penalty, start, history)
-        at = history.iterate
-        return at, max(history.entry["objective"] - penalty.alpha * at.norm, 0.0)
+        at, entry = history.iterate, history.entry
+        loss = max(entry["objective"] - penalty.alpha * at.norm, 0.0)
+        bound = self.objective.loose_bound(None, entry["objective"])
+        return Trial(
+            at, at.norm, at.rank, loss, entry["gap"], bound, history.inner, entry["power_iter"]
+        )
 
     @property
     def has_sampled(self) -> bool:
@@ -122,17 +129,24 @@ class TraceNormSolver(ABC):
         self.objective, self._correction = run.objective, run.correction
         return run, outcome
 
-    def choose(self, search: PenaltySearch) -> tuple[float, Iterate]:
+    def choose(self, search: PenaltySearch, history: History) -> tuple[float, Iterate]:
         """Return the radius that a search finds, and the point from which its run can go on."""
-        problem, history = self.problem, History(self.engine)
-        pilot = self.as_pilot()
+        pilot, first = self.as_pilot(), self.terms.with_alpha(search.alpha)
         with pilot._cores():
-            run, _ = pilot._correct(
-                self.terms.with_alpha(search.alpha), problem.zero, history, search
-            )
+            run, _ = pilot._correct(first, self.problem.zero, history, search)
         self.carry_on_from(pilot)
-        assert run.search is not None and run.search.radius is not None
-        return run.search.radius, run.iterate
+        assert run.search is not None
+        return run.search.radius or run.iterate.norm, run.iterate
+
+    def certify_trial(self, history: History) -> None:
+        """End a fit that was stopped while it chose mu, with the gap at its last trial's radius."""
+        objective, penalty, at = self.objective, history.penalty, history.iterate
+        target = self.options.tol * self.problem.null.scale
+        with self._cores():
+            point = objective.linearize(at, np.float64)
+            proof = certify(objective, penalty, point, target, at.V[:, :0], final=True)
+            conclude(objective, penalty, proof, target, history, final=True)
+        history.outcome = Outcome.STOPPED
 
     def solve(self, penalty: Penalty, start: Iterate, history: History) -> None:
         """Fill `history` with epochs from `start`."""

@@ -6,7 +6,7 @@ import copy
 import time
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -48,6 +48,28 @@ class Meter(Protocol):
     passes: float
 
 
+class Trial(NamedTuple):
+    """A rough fit on the way to an automatic mu, as a model under a bound of its own."""
+
+    iterate: Any
+    radius: float
+    rank: int
+    loss: float
+    gap: float
+    """An estimate."""
+    bound: float
+    """A true bound on how far the loss is above its least value, however loose."""
+    inner: float = 0.0
+    power_iter: int = 0
+
+
+class _Last(NamedTuple):
+    length: int
+    iterate: Any
+    bound: float
+    penalty: Penalty
+
+
 class History:
     """What a solver leaves behind, also when it is interrupted.
 
@@ -68,10 +90,15 @@ class History:
         """``<G, W>`` at the last iterate."""
         self._notes: dict[str, list[Any]] = {}
         self._entries: list[tuple[float, ...]] = []
-        self._last: tuple[int, Any, float] | None = None
+        self._last: _Last | None = None
+        self._shown = 0
+        self.is_stopped = False
+        """Whether the observer has asked to stop."""
+        self.n_trials = self._most_trials = 0
+        """How many of the first epochs chose mu."""
 
     def __len__(self) -> int:
-        return self._last[0] if self._last else 0
+        return self._last.length if self._last else 0
 
     def costs(self) -> Costs:
         """Return what has been spent so far."""
@@ -94,7 +121,27 @@ class History:
         `gap` may be an estimate. `bound` is true, however loose.
         """
         self._entries.append((objective, gap, rank, power_iter, *(costs or self.costs())))
-        self._last = len(self._entries), iterate, bound  # one assignment, so Ctrl-C cannot split it
+        # One assignment, so that Ctrl-C cannot split it.
+        self._last = _Last(len(self._entries), iterate, bound, self.penalty)
+        return self.notify()
+
+    def begin_trials(self, max_iter: int) -> None:
+        """Let the fits that choose mu be epochs. They leave half of `max_iter` to the last fit."""
+        self._most_trials = max_iter // 2
+        self.n_trials = self._shown = min(len(self), self._most_trials)
+        if self._last is not None:  # a fit at a mu that has proved wrong
+            self._last = self._last._replace(length=self.n_trials)
+            del self._entries[self.n_trials :]
+
+    def record_trial(self, trial: Trial) -> bool:
+        """Add a trial as an epoch, or else prolong the last; return whether to stop."""
+        if not self._most_trials:
+            return False
+        self.n_trials = min(self.n_trials + 1, self._most_trials)
+        entry = trial.loss, trial.gap, trial.rank, trial.power_iter, *self.costs()
+        self._entries[self.n_trials - 1 :] = [entry]
+        self.penalty, self.inner = self.penalty.with_radius(trial.radius), trial.inner
+        self._last = _Last(self.n_trials, trial.iterate, trial.bound, self.penalty)
         return self.notify()
 
     @property
@@ -103,11 +150,12 @@ class History:
         return self._observer is not None
 
     def notify(self) -> bool:
-        """Show the observer the last epoch; return whether to stop."""
-        paused = time.perf_counter()
-        stop = self._observer is not None and self._observer(self)
-        self._started += time.perf_counter() - paused
-        return stop
+        """Show the observer the last epoch, unless it has seen that; return whether to stop."""
+        if self._observer is not None and len(self) > self._shown:
+            paused, self._shown = time.perf_counter(), len(self)
+            self.is_stopped = self._observer(self)
+            self._started += time.perf_counter() - paused
+        return self.is_stopped
 
     def note(self, name: str, value: Any) -> None:
         """Add a figure of the solver's own to the epoch that is about to be recorded."""
@@ -119,7 +167,8 @@ class History:
         """Replace the last epoch's estimates with better figures."""
         assert self._last is not None
         self._entries[-1] = objective, gap, rank, self._entries[-1][3], *self.costs()
-        self._last = len(self._entries), iterate, gap if is_bound else self._last[2]
+        bound = gap if is_bound else self._last.bound
+        self._last = _Last(len(self._entries), iterate, bound, self.penalty)
 
     def __getstate__(self) -> dict[str, Any]:
         # In another process there is no one to observe, and the clock has another origin.
@@ -139,14 +188,16 @@ class History:
         self.outcome, self.inner = other.outcome, other.inner
         self.scale, self.penalty = other.scale, other.penalty
         costs = self.costs()  # they include the task's way there and back
-        self._entries = [*other._entries[:-1], (*other._entries[-1][: -len(costs)], *costs)]
+        last = [(*entry[: -len(costs)], *costs) for entry in other._entries[-1:]]
+        self._entries, self.n_trials = other._entries[:-1] + last, other.n_trials
         self._last = other._last
 
     def snapshot(self) -> History:
         """Return the record so far, with a true bound as its last gap."""
         assert self._last is not None
-        length, _, bound = self._last
+        length, _, bound, penalty = self._last
         frozen = copy.copy(self)
+        frozen.penalty = penalty
         objective, _, *rest = self._entries[length - 1]
         frozen._entries = [*self._entries[: length - 1], (objective, bound, *rest)]
         return frozen
@@ -160,7 +211,7 @@ class History:
     def iterate(self) -> Any:
         """The model after the last recorded epoch."""
         assert self._last is not None
-        return self._last[1]() if callable(self._last[1]) else self._last[1]
+        return self._last.iterate() if callable(self._last.iterate) else self._last.iterate
 
     def arrays(self) -> dict[str, Array]:
         """Return each field as an array."""

@@ -22,7 +22,7 @@ from dfwlearn.base.estimator import FORMAT
 FILES = sorted((Path(__file__).parents[1] / "saved").glob("*.pickle"))
 NAMES = {"target_names_in_", "row_ids_", "column_ids_", "_feature_labels", "_target_labels"}
 """What a fit of arrays does not have."""
-OPTIONAL = {"_precedent", "_sums"}
+OPTIONAL = {"_fingerprint", "_sums"}
 """What only some fits leave, and formats 1 and 2 never do."""
 
 

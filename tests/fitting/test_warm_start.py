@@ -7,6 +7,7 @@ import pytest
 from everyone import SUPERVISED, each, make, objective
 from sklearn.base import clone, is_classifier
 from sklearn.datasets import load_digits
+from sklearn.metrics import log_loss
 
 from dfwlearn import TraceNormMatrixCompletion as Completion
 from dfwlearn import TraceNormMultiLabelClassifier as Tagger
@@ -45,6 +46,36 @@ def test_other_data_gets_the_mu_of_a_cold_fit(change):
     warm = Classifier(warm_start=True, random_state=0).fit(X, y)
     data = change(warm)
     assert warm.fit(*data).mu_ == clone(warm).fit(*data).mu_
+
+
+@pytest.mark.parametrize("wrong", [(0.6, 0), (0.2, 0), (0, 0.2), (0.3, 0.1), (0.1, 0.1)])
+@pytest.mark.parametrize("kind", [Classifier, Tagger])
+def test_easier_or_harder_data_ends_as_well_as_a_cold_fit(kind, wrong):
+    rng = np.random.default_rng(0)
+    W = rng.standard_normal((20, 3)) @ rng.standard_normal((3, 6)) / 2
+
+    def data(n, share):
+        X = rng.standard_normal((n, 20))
+        y = (X @ W + rng.gumbel(size=(n, 6))).argmax(axis=1)
+        return X, np.where(rng.random(n) < share, rng.integers(6, size=n), y)
+
+    seen, now, (X_test, y_test) = [], data(2000, wrong[1]), data(5000, wrong[1])
+    warm = kind(warm_start=True, random_state=0).fit(*data(2000, wrong[0]))
+    warm.set_params(callback=lambda epoch: seen.append(epoch.number)).fit(*now)
+    assert seen == list(range(1, warm.n_iter_ + 1))
+    cold = kind(random_state=0).fit(*now)
+    losses = [log_loss(y_test, model.predict_proba(X_test)) for model in (warm, cold)]
+    assert losses[0] < 1.005 * losses[1]
+    assert "kept" not in warm.route_ or wrong[0] == wrong[1]
+
+
+def test_a_signal_that_the_old_model_cannot_see_gets_a_new_mu():
+    rng = np.random.default_rng(0)
+    X, noise = rng.standard_normal((2000, 10)), rng.logistic(size=(2000, 3))
+    warm = Tagger(warm_start=True, random_state=0).fit(X, X[:, :3] + noise > 0)
+    Y = X[:, :3] + noise > 0
+    X[:, 5:8] = noise / noise.std() + 0.3 * X[:, 5:8]
+    assert warm.fit(X, Y).mu_ == clone(warm).fit(X, Y).mu_
 
 
 def test_small_steps_add_up_and_a_given_mu_is_never_kept():

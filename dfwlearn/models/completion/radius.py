@@ -9,6 +9,7 @@ import numpy as np
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
+from dfwlearn.solvers.history import History
 
 _ABOVE_NOISE = 1.5  # times the spectral norm that the entries would have if they were all noise
 _DECAY, _PATH = 0.6, 12  # of the penalty, and how often: 1/300 of that norm is near interpolation
@@ -29,7 +30,7 @@ def _freedom(problem: Problem, fit: Iterate, alpha: float) -> float:
     return freedom - float((fit.s / (fit.s + alpha / problem.observed)).sum()) ** 2
 
 
-def choose_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
+def choose_radius(solver: TraceNormSolver, history: History) -> tuple[float, Iterate]:
     """Return the trace norm that generalised cross-validation picks on a path, and its fit."""
     problem = solver.problem
     pilot = solver.as_pilot()
@@ -38,7 +39,10 @@ def choose_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
     alpha = _ABOVE_NOISE * math.sqrt(2 * at_zero) * (n**-0.5 + m**-0.5)
     best, least = problem.zero, math.inf
     for _ in range(_PATH if at_zero > 0 else 0):
-        fit, loss = pilot.trial(solver.terms.with_alpha(alpha), best)
+        trial = pilot.trial(solver.terms.with_alpha(alpha), best)
+        fit, loss = trial.iterate, trial.loss
+        if history.record_trial(trial):
+            return fit.norm, fit
         error = loss / max(1 - _freedom(problem, fit, alpha) / count, _LEAST_SPARE) ** 2
         if best.rank and (error > _GAIN * least or loss < _FITTED * at_zero):
             best = fit if error < least else best

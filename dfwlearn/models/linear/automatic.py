@@ -14,12 +14,16 @@ from dfwlearn.models.linear.route import Rule
 from dfwlearn.models.linear.solver import LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
+from dfwlearn.solvers.history import History
 
 
 def automatic_radius(
-    context: FitContext[Any], summary: DataSummary, solver: LinearSolver
+    context: FitContext[Any],
+    summary: DataSummary,
+    solver: LinearSolver,
+    history: History | None = None,
 ) -> tuple[float, Iterate]:
-    """Return the radius, and a rough fit near it."""
+    """Return the radius, and a rough fit near it. Trials are recorded in any `history`."""
     problem, route = solver.problem, solver.route
     context.source_of_mu = f"chosen by {route.rule.value}"
     if problem.is_trivial:
@@ -30,7 +34,10 @@ def automatic_radius(
         return radius_by_gcv(objective)
     if route.rule is Rule.RIDGE_FOLDS:
         return radius_by_folds(solver.engine, problem)
-    radius, pilot = radius_by_calibration(solver)
+    history = History(solver.engine) if history is None else history
+    radius, pilot = radius_by_calibration(solver, history)
+    if history.is_stopped:
+        return radius, pilot
     if route.checks_mu and (checked := checked_radius(context, summary, solver, radius, pilot)):
         context.source_of_mu = "chosen on real folds"
         return checked, pilot

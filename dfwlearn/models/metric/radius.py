@@ -12,6 +12,7 @@ from dfwlearn.fitting.trace_norm import ROUGH_TOL, TraceNormSolver
 from dfwlearn.kernels.matrix import TINY
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.solvers.history import History, Trial
 
 _FINEST_SHARE = 1e-2  # of the rough tolerance, which makes the default `tol`
 
@@ -30,18 +31,19 @@ def _akaike(objective: Objective, point: Linearization) -> float:
 
 def _visit(
     pilot: TraceNormSolver, radius: float, start: Iterate
-) -> tuple[Stop[Iterate], TraceNormSolver]:
-    """Fit roughly at one stop of the walk; return it, and the solver with what it has learned."""
+) -> tuple[Stop[Iterate], Trial, TraceNormSolver]:
+    """Fit roughly at one stop of the walk; the solver is returned for what it has learned."""
     bound = pilot.terms.with_radius(radius)
-    at, _ = pilot.trial(bound, start)
+    trial = pilot.trial(bound, start)
+    at = trial.iterate
     point = pilot.objective.linearize(at, pilot.objective.fastest_dtype)
     # With little noise, a gap that is small beside F0 can still dwarf the loss.
     share = np.clip(2 * point.loss / pilot.problem.null.value, _FINEST_SHARE, 1)
     pilot.options = dataclasses.replace(pilot.options, tol=ROUGH_TOL * float(share))
-    return Stop(_akaike(pilot.objective, point), bound.is_inactive(at.norm), at), pilot
+    return Stop(_akaike(pilot.objective, point), bound.is_inactive(at.norm), at), trial, pilot
 
 
-def automatic_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
+def automatic_radius(solver: TraceNormSolver, history: History) -> tuple[float, Iterate]:
     """Return the best radius, and a rough fit near it."""
     problem, pilot = solver.problem, solver.as_pilot()
     first = problem.design.typical_spread**-2  # moves a squared distance by about 1
@@ -51,8 +53,8 @@ def automatic_radius(solver: TraceNormSolver) -> tuple[float, Iterate]:
     def visit(radius: float, start: Iterate | None) -> Stop[Iterate]:
         nonlocal pilot
         call = Call(_visit, pilot, radius, start or problem.zero)
-        stop, pilot = solver.engine.in_tasks([call])[0] if pilot.is_small else call()
+        stop, trial, pilot = solver.engine.in_tasks([call])[0] if pilot.is_small else call()
         solver.carry_on_from(pilot)
-        return stop
+        return stop._replace(is_last=history.record_trial(trial))
 
     return walk_to_best_radius(visit, first)

@@ -52,5 +52,8 @@ class SparseEstimator(FrankWolfeEstimator):
             )
             # Load, summarise and choose mu; then solve and store.
             runs, facts = draft._runs(context, sources, targets, options)
-            solve_sparse(runs, options, context.record(runs[0].engine, facts))
+            if context.history is None:  # or else it has begun with the choice of mu
+                context.record(runs[0].engine, facts)
+            assert context.history is not None
+            solve_sparse(runs, options, context.history)
             return context.store()

@@ -84,17 +84,18 @@ class SparseLinearEstimator(SparseEstimator):
             ]
 
         starts = np.zeros((0, self.n_features_in_))
-        if self.mu == "auto":
+        history, mu = context.record(engine, divisors), self.mu
+        if mu == "auto":
             squares = moments.mean_squares(self.fit_intercept) / divisors**2
-            self.mu_, pilots = choose_radius(make_runs, squares, wanted_spread, w)
+            history.begin_trials(options.max_iter if options.is_corrective else 0)
+            mu, pilots = choose_radius(make_runs, squares, wanted_spread, w, history)
             starts = _table(pilots, self.n_features_in_) if options.is_corrective else starts
-        else:
-            self.mu_ = float(self.mu)
-        if context.is_warm:
+        history.penalty = history.penalty.with_radius(mu)
+        if context.is_warm and not history.is_stopped:
             starts = (
                 np.atleast_2d(self.coef_)[:, slice(None) if order is None else order] * divisors
             )
-        runs = make_runs(options, self.mu_)
+        runs = make_runs(options, float(mu))
         for run, start in zip(runs, starts, strict=False):
             used = np.flatnonzero(start)
             first = used if edges is None else edges[np.searchsorted(edges, used, "right") - 1]
@@ -103,6 +104,7 @@ class SparseLinearEstimator(SparseEstimator):
 
     def _store(self, history: History, divisors: Array) -> None:
         models: list[Weights] = history.iterate
+        self.mu_ = history.penalty.radius
         dtype = np.float32 if self._single else np.float64
         coef = (_table(models, self.n_features_in_) / divisors).astype(dtype)
         self.coef_ = coef if self._order is None else coef[:, np.argsort(self._order)]

@@ -12,6 +12,7 @@ from dfwlearn.choice.walk import Stop, walk_to_best_radius
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.sample_size import repeats_of
 from dfwlearn.models.sparse.column_run import ColumnRun, Weights
+from dfwlearn.solvers.history import History, Trial
 from dfwlearn.solvers.newton import bracketed_newton, geometric_mean
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.penalty import INSIDE
@@ -79,6 +80,7 @@ def choose_radius(
     mean_squares: Array,
     wanted_spread: float,
     sample_weight: Array,
+    history: History,
 ) -> tuple[float, list[Weights]]:
     """Return the radius with the least estimated leave-one-out loss, and rough models near it."""
     varying = mean_squares[mean_squares > 0]
@@ -104,9 +106,12 @@ def choose_radius(
         is_inactive = all(run.norm < INSIDE * radius for run in runs)
         if runs[0].loss.form.is_quadratic:
             (exact if runs[0].value <= runs[0].target else inexact).append(radius)
-        return Stop(error, is_inactive, [run.model() for run in runs])
+        models, loss = [run.model() for run in runs], sum(run.value for run in runs)
+        size, gap = sum(run.size for run in runs), sum(run.gap for run in runs)
+        is_last = history.record_trial(Trial(models, radius, size, loss, gap, bound=loss))
+        return Stop(error, is_inactive, models, is_last)
 
     radius, models = walk_to_best_radius(visit, first)
-    if exact and inexact and radius > max(inexact):
+    if exact and inexact and radius > max(inexact) and not history.is_stopped:
         return _least_exact_radius(make_runs(replace(options, tol=_TIGHT), max(inexact))[0])
     return radius, models

@@ -131,7 +131,8 @@ def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> Non
     for run in runs:
         run.look()
     going = [index for index, run in enumerate(runs) if not is_done(run)]
-    for epoch in range(1, options.max_iter + 1):
+    epochs = 0 if history.is_stopped else options.max_iter - len(history)
+    for epoch in range(1, epochs + 1):
         for index in going:
             run, (value, gap) = runs[index], best[index]
             if run.vanilla:
@@ -142,8 +143,8 @@ def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> Non
             idle[index] = 0 if gained or run.vanilla or not options.tol else idle[index] + 1
             best[index] = min(value, run.value), min(gap, run.gap)
         going = [i for i in going if not is_done(runs[i]) and idle[i] < _PATIENCE]
-        stopped = history.record(*figures(), 0, bound=sum(run.bound for run in runs))
-        if stopped or not going:
+        history.record(*figures(), 0, bound=sum(run.bound for run in runs))
+        if history.is_stopped or not going:
             break
     for run in runs:
         run.certify()
@@ -151,7 +152,7 @@ def solve_sparse(runs: Sequence[Run], options: Options, history: History) -> Non
     history.scale = sum(run.scale for run in runs)
     if all(run.is_within_tol or run.is_stationary for run in runs):
         history.outcome = Outcome.CONVERGED
-    elif stopped:
+    elif history.is_stopped:
         history.outcome = Outcome.STOPPED
     else:
         history.outcome = Outcome.MAX_ITER if going else Outcome.STALLED

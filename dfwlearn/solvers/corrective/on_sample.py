@@ -80,7 +80,7 @@ class RunOnSample(CorrectiveRun):
                 is_searching = False
             self._epoch()
             self.has_moved |= self._point.at is not whole.at
-            if not is_searching and self.history.entry["gap"] <= self._schedule.target:
+            if not is_searching and self.gap <= self._schedule.target:
                 break
             if self._point.loss < _LEAST_LOSS * whole.loss and not is_first:
                 break

@@ -31,7 +31,7 @@ def finish_in_tasks(engine: Engine, run: CorrectiveRun) -> tuple[CorrectiveRun, 
         run.history = history
         if outcome is not None:
             break
-        run.is_stopped = history.notify()
+        history.notify()
     # A generator that was passed as `random_state` may have served someone else meanwhile.
     if all(map(np.array_equal, sent, options.rng.get_state())):
         options.rng.set_state(run.options.rng.get_state())

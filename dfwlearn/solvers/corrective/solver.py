@@ -16,7 +16,7 @@ from dfwlearn.solvers.corrective.correction import Correction
 from dfwlearn.solvers.corrective.propose import DirectionSearch, Proposal
 from dfwlearn.solvers.corrective.safeguard import Safeguard
 from dfwlearn.solvers.corrective.schedule import GOAL, Schedule
-from dfwlearn.solvers.history import History, Outcome
+from dfwlearn.solvers.history import History, Outcome, Trial
 from dfwlearn.solvers.options import Options
 from dfwlearn.solvers.penalty import Penalty
 
@@ -41,8 +41,9 @@ class CorrectiveRun:
     ) -> None:
         self.objective, self.options, self.history = objective, options, history
         self.correction, self.search = correction, search
-        self.is_stopped = False
-        """Whether the observer has asked to stop after the last epoch."""
+        self.value = self.gap = math.inf
+        """The objective and the estimated gap after the last epoch."""
+        self._epochs = 0
         self.penalty, self._start = penalty, start
         self._directions = DirectionSearch(objective, options, penalty.domain)
         self._safeguard = Safeguard(objective)
@@ -51,11 +52,11 @@ class CorrectiveRun:
     @property
     def iterate(self) -> Iterate:
         """The best model so far."""
-        return self.history.iterate
+        return self._point.at
 
     @property
     def _is_last(self) -> bool:
-        return self.is_stopped or len(self.history) >= self.options.max_iter
+        return self.history.is_stopped or len(self.history) >= self.options.max_iter
 
     def _linearize(self, at: Iterate, dtype: DTypeLike) -> Linearization:
         return self.objective.linearize(at, dtype)
@@ -63,11 +64,11 @@ class CorrectiveRun:
     def _propose(self, point: Linearization, epochs_ahead: int, previous: Array) -> None:
         """Move to `point`, and find new directions there by block power iterations."""
         self._point = point
-        self._proposal = self._directions.propose(point, len(self.history) + epochs_ahead, previous)
+        self._proposal = self._directions.propose(point, self._epochs + epochs_ahead, previous)
 
     def _begin(self) -> None:
         objective, options, problem = self.objective, self.options, self.objective.problem
-        objective.rows.resample(options.batch(len(self.history) + 1), options.rng)
+        objective.rows.resample(options.batch(1), options.rng)
         point = self._linearize(self._start, objective.fastest_dtype)
         # A model of other data can saturate the loss, where there is no curvature to go by.
         if not point.loss <= _WORSE_THAN_ZERO * problem.null.value:
@@ -90,21 +91,31 @@ class CorrectiveRun:
         return self.penalty.gap(loss, point.loss, point.inner, point.at.norm, sigma)
 
     def _epoch(self) -> None:
-        objective, options, history = self.objective, self.options, self.history
+        objective, options = self.objective, self.options
         proposal, is_corrected = self._proposal, False
         point = self._schedule.at_working_precision(self._point)
         if proposal.V.size:
             point, is_corrected = self._step(point)
-        is_new_batch = objective.rows.resample(options.batch(len(history) + 2), options.rng)
+        is_new_batch = objective.rows.resample(options.batch(self._epochs + 2), options.rng)
         point = objective.linearize(point.at, point.dtype) if is_new_batch else point
         # The directions of the next epoch also estimate the gap of this one.
         self._propose(point, 2, proposal.block)
-        at, gap = point.at, self._gap(point, self._proposal)
-        value = self.penalty.objective(point.loss, at.norm)
-        history.inner, bound = point.inner, objective.loose_bound(point, value)
-        self.is_stopped = history.record(at, value, gap, at.rank, proposal.iterations, bound=bound)
+        self._epochs += 1
+        self.gap = self._gap(point, self._proposal)
+        self.value = self.penalty.objective(point.loss, point.at.norm)
+        self._record(point, proposal.iterations)
         if not is_new_batch:
-            self._schedule.observe(point, value, gap, is_corrected)
+            self._schedule.observe(point, self.value, self.gap, is_corrected)
+
+    def _record(self, point: Linearization, iterations: int) -> None:
+        at, history = point.at, self.history
+        if self.search is None:
+            history.inner, bound = point.inner, self.objective.loose_bound(point, self.value)
+            history.record(at, self.value, self.gap, at.rank, iterations, bound=bound)
+        else:  # the moving penalty is none of the user's, so it is no part of their objective
+            bound = self.objective.loose_bound(point, point.loss)
+            figures = point.loss, self.gap, bound, point.inner, iterations
+            history.record_trial(Trial(at, at.norm, at.rank, *figures))
 
     def _move_penalty(self, search: PenaltySearch) -> Outcome | None:
         sigma, is_settled = self._proposal.atom.sigma, self.correction.is_settled
@@ -117,7 +128,7 @@ class CorrectiveRun:
         """Return why the run ends. A certificate is attempted once the estimated gap is small."""
         objective, options, point = self.objective, self.options, self._point
         penalty, target = self.penalty, self._schedule.target
-        is_small = self.history.entry["gap"] <= (target if options.is_certified else GOAL * target)
+        is_small = self.gap <= (target if options.is_certified else GOAL * target)
         is_hopeful = options.tol > 0 and is_small and not objective.rows.sampled
         if is_hopeful and not options.is_certified:
             return Outcome.CONVERGED
@@ -136,7 +147,7 @@ class CorrectiveRun:
             self._schedule.correct_gap(proof.gap)
             self._propose(replace(proof.point, dtype=point.dtype), 1, proof.vectors)
             return None
-        if self.is_stopped:
+        if self.history.is_stopped:
             return Outcome.STOPPED
         return Outcome.STALLED if is_stuck else Outcome.MAX_ITER
 
@@ -145,6 +156,8 @@ class CorrectiveRun:
         self.objective.rows.engine.check_wanted()
         if not self._has_begun:
             self._begin()
+        elif self.search and self.history.is_stopped:
+            return Outcome.STOPPED
         elif outcome := self._move_penalty(self.search) if self.search else self._judge():
             return outcome
         self._epoch()

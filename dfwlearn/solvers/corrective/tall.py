@@ -89,7 +89,7 @@ class SampledRun(CorrectiveRun):
         objective = self.objective
         sample = SampledObjective.of(objective, self._size)
         run = RunOnSample(sample, self.penalty, self.options, self.correction, self.search)
-        is_first = self._is_uncorrected = not (len(self.history) or point.at.rank)
+        is_first = self._is_uncorrected = not (self._epochs or point.at.rank)
         run = self._sample.run(run.improve, point, self._proposal, is_first)
         objective.learn_from(run.objective)
         self.correction, self.search = run.correction, run.search
@@ -105,7 +105,7 @@ class SampledRun(CorrectiveRun):
         value_of, noise = self.penalty.objective, objective.rounding(point)
         new = self._linearize(run.iterate, point.dtype, run.is_final and self.options.is_certified)
         before = value_of(point.loss, point.at.norm)
-        promised = before - run.history.entry["objective"]
+        promised = before - run.value
         delivered = before - value_of(new.loss, new.at.norm)
         if promised > noise and not is_first:
             self.correction.doublings += (delivered < promised / 2) + (delivered < 0)

@@ -52,7 +52,7 @@ def checked_radius(
     engine, problem, rough = solver.engine, solver.problem, solver.as_pilot()
     if not pilot.rank or (solver.may_sample and is_tall(rough.objective, rough.options, pilot)):
         return None  # on tall data, no row has much leverage
-    gain = problem.null.value - rough.trial(solver.terms.with_radius(first), pilot)[1]
+    gain = problem.null.value - rough.trial(solver.terms.with_radius(first), pilot).loss
     if not (gain > 0 and (folds := _folds(engine, problem))):
         return None
     gain /= problem.design.weight  # losses are compared as shares of this

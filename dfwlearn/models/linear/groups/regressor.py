@@ -51,7 +51,7 @@ def _solve(
     solver = LinearSolver(engine, problem, options, route, (summary.grams, summary.slopes))
     context.follow_route(solver.describe)
 
-    def choose() -> tuple[float, Iterate]:
+    def choose(_: History) -> tuple[float, Iterate]:
         context.source_of_mu = f"chosen by {route.rule.value}"
         return summary.expected.norm or 1.0, summary.expected
 
