@@ -17,6 +17,7 @@ import numpy as np
 from dfwlearn.choice.ridge_path import MARGIN, RidgePath, best_of, ridge_penalties, turn_of
 from dfwlearn.kernels.gram import left_out_squares
 from dfwlearn.kernels.matrix import TINY, Array
+from dfwlearn.kernels.sample_size import FEW_ROWS
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 from dfwlearn.objectives.problem import Problem
@@ -24,9 +25,7 @@ from dfwlearn.objectives.problem import Problem
 _LEAST_SPARE = 0.02  # of the rows; nearer to interpolation the criterion is 0 / 0
 _NOISE = 1e-13  # of a sum of squares, from which the fitted part is subtracted
 _RENEWALS = 2  # of V, which hardly moves after that
-# With more rows than either limit, no few of them can decide the criterion.
-FEW_ROWS = 20_000
-_FEW_ROWS_A_FEATURE = 100
+_FEW_ROWS_A_FEATURE = 100  # with more, no few of them can decide the criterion
 _EXACT_DIRECTIONS = 8  # the leading columns of Y V; the others take their mean
 _EXACT_EVERY = 4  # penalties; the degrees of freedom are smooth between them
 

@@ -14,6 +14,7 @@ from dfwlearn.solvers.history import History
 
 _SIZES = 1.25  # the best radius grows at most with the root of the rows, so by a tenth
 _SHARES = 1.25  # of the loss that is explained, and of the rest
+_SLIGHT_LOSS = 0.01  # is added to the rest, which on separable classes any few rows double
 _PULLS = 1.4  # the radius follows about the cube root of the multiplier
 _SLIGHT_PULL = 0.02  # of the smaller of those shares: the bound then hardly matters
 _SETTINGS = (
@@ -65,6 +66,6 @@ class FitFingerprint(NamedTuple):
 
     def is_of_a_solution_like(self, other: FitFingerprint) -> bool:
         """Return whether its mu would be chosen again, given the `other` fit at that mu."""
-        shares = [(each.explained, 1 - each.explained) for each in (self, other)]
+        shares = [(each.explained, 1 - each.explained + _SLIGHT_LOSS) for each in (self, other)]
         pulls = [[each.pull + _SLIGHT_PULL * min(shares[0])] for each in (self, other)]
         return _are_within(_SHARES, *shares) and _are_within(_PULLS, *pulls)

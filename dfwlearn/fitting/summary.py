@@ -17,8 +17,8 @@ from dfwlearn.inputs.targets import Encoding, RealTargets, Targets, checked_mome
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses.base import NullFit, NumberLoss
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
-from dfwlearn.kernels.moments import Moments, column_moments
-from dfwlearn.kernels.sample_size import SampleSize
+from dfwlearn.kernels.moments import Moments, Ranges, column_moments
+from dfwlearn.kernels.sample_size import FEW_ROWS, SampleSize
 from dfwlearn.objectives.problem import Design, Problem
 
 _MOSTLY_ZEROS = 0.06  # of the entries: above it, SciPy's X^T X loses what the passes gain
@@ -40,6 +40,8 @@ class Measures:
     size: SampleSize
     gaps: int = 0
     """How many rows that have weight lack a target."""
+    ranges: Ranges | None = None
+    """Of the columns of X, for least squares on few rows."""
 
     def __add__(self, other: Measures) -> Measures:
         return Measures(*map(add, vars(self).values(), vars(other).values()))
@@ -64,6 +66,7 @@ class DataSummary:
     """Those of X under the sample weights, without any class weights."""
     of_targets: Any
     """What `Targets.summarise` found."""
+    ranges: Ranges | None
     compresses: bool
     """Whether dense rows are so nearly all zeros that the kernels get a sparse copy."""
 
@@ -116,6 +119,7 @@ def measure(X: Matrix, y: Matrix, w: Array | None, targets: Targets, names: Name
         int(X.dtype != np.float32),
         SampleSize.of(w, X.shape[0]),
         _gaps(y, w) if targets.loss.is_masked else 0,
+        Ranges.of(X, w) if targets.loss.is_quadratic and X.shape[0] <= FEW_ROWS else None,
     )
 
 
@@ -199,7 +203,9 @@ def summarise(
     dtype = np.float64 if measures.doubles else np.float32
     design = Design(size, squares, centre, density, fit_intercept, names, dtype)
     problem = Problem(design, encoding.loss, encoding.null)
-    return DataSummary(problem, targets, encoding, fold, plain, of_targets, bool(compresses))
+    return DataSummary(
+        problem, targets, encoding, fold, plain, of_targets, measures.ranges, bool(compresses)
+    )
 
 
 def summarise_folds(

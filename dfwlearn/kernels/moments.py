@@ -72,6 +72,26 @@ class Moments:
         return self.variance if centred else self.variance + self.mean**2
 
 
+@dataclass(frozen=True)
+class Ranges:
+    """The least and the greatest value of each column; ``+`` pools two sets of rows."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, A: Matrix, w: Array | None) -> Ranges:
+        """Return those of the rows that have weight."""
+        A = A if w is None or w.all() else A[np.flatnonzero(w)]
+        if not A.shape[0]:
+            return cls(np.full(A.shape[1], np.inf), np.full(A.shape[1], -np.inf))
+        A = A.tocsc() if sp.issparse(A) else A
+        return cls(*(to_dense(end).ravel().astype(float) for end in (A.min(axis=0), A.max(axis=0))))
+
+    def __add__(self, other: Ranges) -> Ranges:
+        return Ranges(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
 def column_moments(A: Matrix, w: Array | None) -> Moments:
     """Return the moments of `A`. A NaN or infinity in a column makes its mean non-finite."""
     n, d = A.shape

@@ -14,6 +14,7 @@ import numpy as np
 
 from dfwlearn.kernels.matrix import Array
 
+FEW_ROWS = 20_000  # with more, the choice of mu for least squares needs no look at single rows
 _MOST_REPEATS = 2**24  # from here on, every number of single precision is whole
 
 

@@ -40,6 +40,7 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         set_up = partial(summary_and_solver, context, options, targets, sources[0].names)
 
         def solve(summary: DataSummary, solver: LinearSolver) -> History:
+            warn_of_scales(summary, estimator.standardize)
             previous = estimator._previous(summary) if context.is_warm else None
             _keep_statistics(context.draft, summary, solver)
             choose = partial(automatic_radius, context, summary, solver)
@@ -65,7 +66,9 @@ def load_and_summarise(
     options = context.options()
     targets, sources = _validate(context, options, X, y, sample_weight)
     engine = context.load([*sources, *metadata])
-    return summary_and_solver(context, options, targets, sources[0].names, engine)
+    summary, solver = summary_and_solver(context, options, targets, sources[0].names, engine)
+    warn_of_scales(summary, context.draft.standardize)
+    return summary, solver
 
 
 def _validate(
@@ -101,8 +104,6 @@ def summary_and_solver(
     summary.bind_chunks(engine)
     problem, is_chosen = summary.problem, is_automatic(context.parameters)
     route = choose_route(problem, engine, options, draft.representation, rows, is_chosen)
-    if route.rows is rows:  # or else this is done again
-        _warn_of_scales(summary, draft.standardize)
     if isinstance(data, SufficientStatistics) and rows is not Rows.CORESET:
         sums = data.normal_equations(problem)
     solver = LinearSolver(engine, problem, options, route, sums)
@@ -110,7 +111,8 @@ def summary_and_solver(
     return summary, solver
 
 
-def _warn_of_scales(summary: DataSummary, standardize: bool) -> None:
+def warn_of_scales(summary: DataSummary, standardize: bool) -> None:
+    """Warn if the columns of X or of y differ too much in their units."""
     targets, names = summary.targets, summary.problem.design.names
     tables = [] if standardize else [Table("X", summary.moments, names, "standardize")]
     if isinstance(targets, RealTargets) and not (targets.standardize or targets.loss.has_log_link):

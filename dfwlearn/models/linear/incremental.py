@@ -9,17 +9,22 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from dfwlearn.base.parameters import is_automatic
+from dfwlearn.choice import gcv
 from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import sum_streaming
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.course import choose_and_solve
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
+from dfwlearn.fitting.summary import DataSummary
+from dfwlearn.inputs.convert import describe
 from dfwlearn.inputs.targets import RealTargets, validate_for_fit
+from dfwlearn.inputs.warn import warn
 from dfwlearn.models.linear.automatic import automatic_radius
 from dfwlearn.models.linear.base import E
-from dfwlearn.models.linear.fit import summary_and_solver
-from dfwlearn.models.linear.route import Rows
+from dfwlearn.models.linear.fit import summary_and_solver, warn_of_scales
+from dfwlearn.models.linear.route import Rows, is_wide
 from dfwlearn.models.linear.statistics import SufficientStatistics
 
 M = TypeVar("M", bound=Callable[..., Any])
@@ -31,6 +36,9 @@ _NEEDED = {
     "solver": "corrective",
     "batch_size": None,
 }
+_FAR_OUT = 8  # standard deviations, which no row of a few thousand ordinary ones reaches
+_DECISIVE = 0.2  # of a column's variance, if one row has it
+_UNEVEN = 3  # rows for each that the weights leave in effect
 
 
 class UnavailableError(AttributeError, ValueError):
@@ -74,6 +82,26 @@ def _read_batch(
     return found or context.load(sources).sum(read, targets, names)
 
 
+def _doubt(summary: DataSummary) -> str | None:
+    """Return why the sums cannot choose mu as well as the rows could, if they cannot."""
+    problem, moments, ranges = summary.problem, summary.moments, summary.ranges
+    n, (d, m) = problem.design.n_rows, problem.shape
+    if problem.is_trivial or not gcv.reads_rows(problem):
+        return None
+    if n > _UNEVEN * problem.design.size.observations:
+        return "the sample weights are very uneven"
+    if is_wide(problem):
+        return f"{n:,} rows are few for {d:,} features and {m:,} targets"
+    if ranges is None:
+        return None
+    below, above = moments.mean - ranges.low, ranges.high - moments.mean
+    is_far = np.maximum(below, above) ** 2 > max(_FAR_OUT**2, _DECISIVE * n) * moments.variance
+    is_two_valued = np.isclose(below * above, moments.variance, atol=0)
+    if (far := np.flatnonzero(is_far & ~is_two_valued & (moments.variance > 0))).size:
+        return f"column {describe(far[0], problem.design.names)} of X has a row far from the others"
+    return None
+
+
 def add_batch(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
     """Fit the earlier rows and these."""
     if isinstance(y, tuple) and len(y) == 2 and isinstance(y[0], str):
@@ -104,9 +132,17 @@ def add_batch(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         if is_fitted and estimator._sums is not None:
             statistics = SufficientStatistics.restored(estimator._sums) + statistics
         draft._sums = statistics.saved()
-        summary, solver = summary_and_solver(
-            context, context.options(), targets, sources[0].names, statistics, Rows.BATCHES
-        )
+        set_up = partial(summary_and_solver, context, context.options(), targets, sources[0].names)
+        summary, solver = set_up(statistics, Rows.BATCHES)
+        if is_automatic(context.parameters) and (doubt := _doubt(summary)):
+            if is_fitted:
+                warn(
+                    f"partial_fit chooses mu from sums, which can go far wrong here: {doubt}. "
+                    "Give mu a value, such as the mu_ of a fit on some rows, or use fit."
+                )
+            else:  # the first batch is all the rows
+                summary, solver = set_up(context.load(sources))
+        warn_of_scales(summary, draft.standardize)
         previous = estimator._previous(summary) if is_fitted else None
         choose = partial(automatic_radius, context, summary, solver)
         choose_and_solve(context, solver, summary, previous, choose)

@@ -221,9 +221,9 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
         """Add a batch of rows, and fit all the rows so far, of which only sums are kept.
 
         At a given `mu` or `alpha`, the result is that of `fit` on all the batches, and `gap_`
-        holds for all of them. An automatic `mu` is chosen again each time. A batch that fails
-        leaves the estimator as it was. The method exists for the squared error with every target
-        observed, under the default solver.
+        holds for all of them. An automatic `mu` is chosen again each time, with a warning if the
+        sums cannot do that well. A batch that fails leaves the estimator as it was. The method
+        exists for the squared error with every target observed, under the default solver.
 
         Parameters
         ----------

@@ -18,6 +18,7 @@ from dfwlearn.fitting.memory import smallest_memory
 from dfwlearn.inputs.read import width
 from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.losses.base import NumberLoss
+from dfwlearn.kernels.sample_size import FEW_ROWS
 from dfwlearn.models.linear.representation import (
     CHEAP_SIDE,
     FORCED,
@@ -97,11 +98,16 @@ def _first(*table: tuple[T, Any]) -> T:
     return next(choice for choice, condition in table if condition)
 
 
+def is_wide(problem: Problem) -> bool:
+    """Return whether there are hardly more rows than features and outputs, or fewer."""
+    return problem.design.size.observations < _ROWS_PER_COLUMN * sum(problem.shape)
+
+
 def rows_to_try(X: Any, targets: Targets, options: Options, representation: str) -> Rows:
     """Return how to read the rows, from what is known before. `choose_route` has the last word."""
     is_large = (
         is_lazy(X)
-        and (is_lazy_frame(X) or not X.shape[0] <= gcv.FEW_ROWS)
+        and (is_lazy_frame(X) or not X.shape[0] <= FEW_ROWS)
         and len(X.__dask_keys__()) >= _FEWEST_PIECES
     )
     may_sum = (
@@ -135,8 +141,7 @@ def choose_route(
     shortcuts = settings.shortcuts()
     is_summed = rows in (Rows.STATISTICS, Rows.BATCHES)
     # Generalised cross-validation overrates what it costs to find the directions of many targets.
-    is_wide = n < _ROWS_PER_COLUMN * (d + m)
-    suits_gcv = not is_wide or n >= _ROWS_PER_TARGET * m
+    suits_gcv = not is_wide(problem) or n >= _ROWS_PER_TARGET * m
 
     def evaluation(options: Options) -> tuple[Form, Arrays]:
         if is_summed or rows is Rows.CORESET:
@@ -160,7 +165,7 @@ def choose_route(
     rule = _first(
         (Rule.MIXED_MODEL, rows is Rows.GROUPED),
         (Rule.GCV, pilot_form is Form.NORMAL_EQUATIONS and (suits_gcv or rows is Rows.BATCHES)),
-        (Rule.RIDGE_FOLDS, is_wide and few_rows.suits_folds(engine, problem)),
+        (Rule.RIDGE_FOLDS, is_wide(problem) and few_rows.suits_folds(engine, problem)),
         (Rule.CALIBRATION, True),
     )
     rule_reads_rows = chooses_mu and (rule is not Rule.GCV or gcv.reads_rows(problem))

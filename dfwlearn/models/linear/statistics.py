@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.choice.gcv import FEW_ROWS
 from dfwlearn.engine.base import Watcher, add_all
 from dfwlearn.engine.partition import Source, stack
 from dfwlearn.engine.session import sum_streaming
@@ -17,8 +16,8 @@ from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.comoments import Comoments
 from dfwlearn.kernels.matrix import Array, Matrix
-from dfwlearn.kernels.moments import Moments, column_moments
-from dfwlearn.kernels.sample_size import SampleSize
+from dfwlearn.kernels.moments import Moments, Ranges, column_moments
+from dfwlearn.kernels.sample_size import FEW_ROWS, SampleSize
 from dfwlearn.objectives.normal_equations import NormalEquations
 from dfwlearn.objectives.problem import Problem
 
@@ -65,7 +64,8 @@ class SufficientStatistics:
         mean = np.append(of_X.mean, of_y.mean)
         comoments = Comoments.from_products(products, design.weight, mean, *centres)
         entries = np.full(2, design.density * n_rows * len(of_X.mean))
-        measures = Measures(of_X, of_y, entries, int(design.dtype != np.float32), design.size)
+        doubles = int(design.dtype != np.float32)
+        measures = Measures(of_X, of_y, entries, doubles, design.size, 0, summary.ranges)
         return cls(measures, {COMPLETE: comoments}, n_rows)
 
     def __add__(self, other: SufficientStatistics) -> SufficientStatistics:
@@ -84,13 +84,15 @@ class SufficientStatistics:
         """Return them as tuples of numbers and arrays, in which a model is saved."""
         found = self.measures
         parts = map(astuple, (found.of_X, found.of_y, found.size, self.by_pattern[COMPLETE]))
-        return *parts, found.entries, found.doubles, self.n_rows
+        ranges = () if found.ranges is None else astuple(found.ranges)
+        return *parts, found.entries, found.doubles, self.n_rows, *ranges
 
     @classmethod
     def restored(cls, saved: tuple[Any, ...]) -> SufficientStatistics:
         """Undo `saved`."""
-        of_X, of_y, size, comoments, entries, doubles, n_rows = saved
+        of_X, of_y, size, comoments, entries, doubles, n_rows, *ranges = saved  # none in format 3
         measures = Measures(Moments(*of_X), Moments(*of_y), entries, doubles, SampleSize(*size))
+        measures = replace(measures, ranges=Ranges(*ranges) if ranges else None)
         return cls(measures, {COMPLETE: Comoments(*comoments)}, n_rows)
 
 

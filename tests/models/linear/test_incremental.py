@@ -1,6 +1,7 @@
 """partial_fit, against fit on all the rows."""
 
 import pickle
+import warnings
 from pathlib import Path
 
 import dask.array as da
@@ -12,6 +13,7 @@ from everyone import objective
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from problems import make
 
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
 from dfwlearn import TraceNormMultiTaskRegressorCV as RegressorCV
@@ -50,6 +52,7 @@ def test_any_batches_give_the_fit_of_all_with_a_true_gap(cuts, options, first, f
     assert abs(loss - objective(best)) <= model.gap_ + best.gap_ + 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:partial_fit chooses mu from sums")
 def test_the_automatic_mu_follows_the_rows_and_no_row_is_kept():
     model, sizes = Regressor(), []
     for rows in np.split(np.arange(300), [1, 3, 20, 100, 200]):
@@ -115,3 +118,17 @@ def test_fit_forgets_the_batches_and_a_model_without_sums_is_refused():
     for fitted, data in (model, (X, Y)), (old, (old_X, old_y)):
         with pytest.raises(ValueError, match="no sums of its rows"):
             fitted.partial_fit(*data)
+
+
+@pytest.mark.parametrize("trouble", ["rows are few", "far from the others", "very uneven", None])
+def test_mu_is_chosen_as_by_fit_or_else_there_is_a_warning(trouble):
+    X, Y = make(Regressor, n=300, d=250 if trouble == "rows are few" else 10, m=40)
+    X[:, 0] = np.arange(300) == 7  # a level with one row, which is no outlier
+    X[3, 1] = 80 if trouble == "far from the others" else 0
+    w = np.random.default_rng(0).lognormal(0, 2 * (trouble == "very uneven"), 300)
+    whole, model = Regressor().fit(X, Y, w), Regressor().partial_fit(X, Y, w)
+    assert model.mu_ == pytest.approx(whole.mu_, rel=1e-6 if trouble else 0.05)
+    for each in whole, model:
+        with pytest.warns(UserWarning, match=trouble) if trouble else warnings.catch_warnings():
+            warnings.simplefilter("always" if trouble else "error")
+            each.partial_fit(X[10:15], Y[10:15])
