@@ -26,6 +26,8 @@ from dfwlearn.solvers.history import Outcome
 from dfwlearn.solvers.lbfgs import backtrack
 from dfwlearn.solvers.options import Options
 
+_INTERCEPT_SHARE = 0.1  # of tol squared, which moves a probability by about a third of a percent
+
 
 def is_tall(objective: Objective, options: Options, start: Iterate) -> bool:
     """Return whether a `SampledRun` can solve this problem, and is likely to be faster."""
@@ -45,7 +47,6 @@ class SampledRun(CorrectiveRun):
     _sample: Kept | None = None
     _size = 0.0
     _ahead: Iterate | None = None
-    _is_uncorrected = False
 
     @property
     def iterate(self) -> Iterate:
@@ -76,20 +77,22 @@ class SampledRun(CorrectiveRun):
         return super()._move_penalty(search) if self._sample is None else None
 
     def _judge(self) -> Outcome | None:
-        # The first sample has no correction. Its error, above all in the intercept, can move a
-        # score although the estimated gap is small, and here no certificate would remove it.
-        if self._is_uncorrected and not (self.options.is_certified or self._is_last):
-            return None
+        # The estimated gap leaves the intercept out. A sample's error in it can move a score, and
+        # without a certificate nothing would remove it. A gain is second-order, as a gap is not.
+        objective, point = self.objective, self._point
+        if not (self.options.is_certified or self._is_last or self._schedule.is_stuck):
+            gain = point.grad_b @ objective.intercept_step(point.outputs, point.grad_b)
+            if gain > _INTERCEPT_SHARE * self.options.tol * self._schedule.target:
+                return None
         return super()._judge()
 
     def _step(self, point: Linearization) -> tuple[Linearization, bool]:
-        self._is_uncorrected = False
         if self._sample is None:
             return super()._step(point)
         objective = self.objective
         sample = SampledObjective.of(objective, self._size)
         run = RunOnSample(sample, self.penalty, self.options, self.correction, self.search)
-        is_first = self._is_uncorrected = not (self._epochs or point.at.rank)
+        is_first = not (self._epochs or point.at.rank)
         run = self._sample.run(run.improve, point, self._proposal, is_first)
         objective.learn_from(run.objective)
         self.correction, self.search = run.correction, run.search
