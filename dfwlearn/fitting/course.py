@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dfwlearn.base.parameters import is_automatic
+from dfwlearn.engine import settings
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.fingerprint import FitFingerprint
 from dfwlearn.fitting.trace_norm import TraceNormSolver
@@ -21,6 +22,8 @@ def _keeps_mu(
 ) -> bool:
     """Solve at the last fit's automatic mu if that may still be right; return whether it is."""
     if previous is None or context.last_fingerprint is None or not solver.may_keep_mu:
+        return False
+    if not settings.shortcuts() or solver.problem.is_trivial:
         return False
     last = FitFingerprint(*context.last_fingerprint)
     if not last.is_of_a_problem_like(context.parameters, solver.problem):
@@ -64,6 +67,6 @@ def choose_and_solve(
         return history
     start = pilot if options.is_corrective else previous
     solver.solve(solver.terms.with_radius(mu), start or problem.zero, history)
-    if solver.may_keep_mu and not history.is_stopped:
+    if solver.may_keep_mu and not (history.is_stopped or problem.is_trivial):
         context.draft._fingerprint = tuple(FitFingerprint.of(parameters, problem, history))
     return history

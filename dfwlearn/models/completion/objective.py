@@ -6,17 +6,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from dfwlearn.engine import settings
-from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.models.completion.chunk import Slabs
 from dfwlearn.objectives.base import Linearization
 from dfwlearn.objectives.batches import Batches
 from dfwlearn.objectives.hessian import HessianFactor
-from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.rows import RowObjective
-from dfwlearn.solvers.options import Options
 
 _MOSTLY_OBSERVED = 0.25  # from this share on, BLAS on all entries beats picking them out
 _SMALL_ENTRIES = 2**22  # 32 MB
@@ -51,9 +47,7 @@ class EntriesObjective(RowObjective):
 class CompletionSolver(TraceNormSolver):
     """The gradient is formed only if the oracle needs it, or if it is small and mostly observed."""
 
-    def __init__(self, engine: Engine, problem: Problem, options: Options) -> None:
-        super().__init__(engine, problem, options)
-        self.may_keep_mu = settings.shortcuts() and not problem.is_trivial
+    may_keep_mu = True
 
     def _make_objective(self) -> EntriesObjective:
         problem, engine = self.problem, self.engine

@@ -181,6 +181,6 @@ def choose_route(
         checks_mu=rows is Rows.HELD and isinstance(loss, NumberLoss) and not loss.is_quadratic,
         samples_rows=may_sample and sample_pays(problem, engine, sample_size(problem, engine, 0)),
         # On normal equations the choice is nearly free.
-        may_keep_mu=shortcuts and form is Form.ROWS and not problem.is_trivial,
+        may_keep_mu=shortcuts and form is Form.ROWS,
         shares_folds=shortcuts,
     )

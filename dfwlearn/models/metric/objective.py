@@ -47,6 +47,7 @@ class MetricSolver(TraceNormSolver):
     """Solves for the metric, on bound `NeighbourChunk`s."""
 
     domain = Domain.PSD
+    may_keep_mu = True
 
     def _make_objective(self) -> NeighbourObjective:
         return NeighbourObjective(self.problem, Batches(self.engine))
