@@ -1,6 +1,8 @@
+import os
 import signal
 
 import dask
+import numpy as np
 import pytest
 from clusters import local_cluster, start_workers_quickly
 from distributed import Client
@@ -49,6 +51,14 @@ def in_rounds():
     """Let small problems stand for large ones: do not run a whole fit in one task."""
     with dask.config.set({"dfwlearn.task-limit": 0}):
         yield
+
+
+def pytest_runtest_protocol():
+    """Seed NumPy's global generator, which seeds every fit that has no `random_state`.
+
+    Unlike a fixture, this reaches the doctests too. Other seeds show whether a tolerance is luck.
+    """
+    np.random.seed(int(os.environ.get("DFWLEARN_TEST_SEED", "0")))  # noqa: NPY002
 
 
 def pytest_collection_modifyitems(items):

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from expected import best_at_an_end
 from sklearn.datasets import load_wine
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
@@ -59,6 +60,7 @@ def test_the_path_has_a_line_for_each_direction_and_they_add_up_to_mu():
     np.testing.assert_allclose(sum(line.get_ydata() for line in lines), [0.1, 3, 10], rtol=1e-3)
 
 
+@best_at_an_end
 def test_the_validation_curve_marks_the_choice():
     model = TraceNormMultinomialClassifierCV([0.1, 1, 10], cv=3).fit(X, y)
     curve, mark = plotting.plot_validation_curve(model).lines

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from everyone import KINDS, new, required
+from expected import distinct_ids
 from sklearn.base import clone
 
 import dfwlearn
@@ -95,6 +96,7 @@ def test_a_parameter_has_the_same_default_everywhere():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@distinct_ids
 def test_every_estimator_records_the_same_and_documents_all_it_has(kind):
     X = np.random.default_rng(0).standard_normal((30, 3))
     model = new(kind, **{"mus": 2, "cv": 2} if kind.__name__.endswith("CV") else {}).fit(
@@ -160,6 +162,7 @@ def test_an_estimator_is_an_ordinary_documented_class(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@distinct_ids
 def test_a_subclass_can_have_a_signature_of_its_own(kind):
     class Brief(kind):
         def __init__(self, epochs=2):

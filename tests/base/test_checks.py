@@ -1,6 +1,7 @@
 """scikit-learn's own checks, on every estimator."""
 
 import pytest
+from expected import distinct_ids, unknown_ids
 from sklearn.base import clone
 from sklearn.utils import estimator_checks
 
@@ -52,6 +53,8 @@ OTHER_OPTIONS = [
 
 
 @estimator_checks.parametrize_with_checks([each for each in CHECKED if each not in SLOW])
+@distinct_ids
+@unknown_ids
 def test_estimator_checks(estimator, check):
     run(estimator, check)
 
@@ -69,6 +72,7 @@ def name_of(estimator):
 
 
 @pytest.mark.parametrize("estimator", CHECKED, ids=name_of)
+@distinct_ids
 def test_column_names(estimator):
     estimator_checks.check_dataframe_column_names_consistency(name_of(estimator), estimator)
 

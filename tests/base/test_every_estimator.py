@@ -12,6 +12,7 @@ import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from everyone import KINDS, answer, each, make, new, required
+from expected import equal_entries, table_of_ids
 from sklearn.base import is_classifier
 from sklearn.utils.validation import has_fit_parameter
 
@@ -79,6 +80,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@table_of_ids
 def test_each_form_of_the_data_gives_the_same_answers(kind, form):
     (data, labels), options = FORMS[form](), {"tol": 1e-7, "max_iter": 1000}
     wanted = answer(make(kind, **options).fit(X, y), X)
@@ -99,6 +101,8 @@ def test_each_form_of_the_data_gives_the_same_answers(kind, form):
     ],
     ids=["zeros", "constant", "one column", "tiny", "huge", "two distinct rows"],
 )
+@table_of_ids
+@equal_entries
 def test_degenerate_features_give_a_finite_model(kind, data):
     if required(kind) and data.max() > 2**53:  # too large for ids
         data = np.column_stack([y, data])
@@ -107,6 +111,7 @@ def test_degenerate_features_give_a_finite_model(kind, data):
     assert 0 <= model.gap_ < np.inf
 
 
+@table_of_ids
 def test_a_failed_refit_changes_nothing(kind):
     model = make(kind).fit(X, y)
     before = answer(model, X)
@@ -153,6 +158,7 @@ FRAMES = {
 
 
 @pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
+@table_of_ids
 def test_columns_in_another_order_are_refused_by_name(kind, frame):
     columns = dict(zip(COLUMNS, X.T, strict=True))
     model = make(kind, warm_start=True).fit(frame(columns), y)
@@ -194,6 +200,7 @@ def test_absurd_parameters_are_refused_by_name(kind):
             new(kind, **{name: absurd[name]}).fit(X, y)
 
 
+@table_of_ids
 def test_only_true_stops_a_fit(kind):
     for returned, epochs in [(1, 3), (["file"], 3), (np.ones(2), 3), (True, 1), (np.True_, 1)]:
         model = make(kind, tol=0, max_iter=3, callback=lambda _, returned=returned: returned)

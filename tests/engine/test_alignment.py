@@ -13,6 +13,7 @@ import pytest
 from dask.callbacks import Callback
 from dask.dataframe.io.parquet.arrow import ArrowDatasetEngine
 from everyone import KINDS, SCORED, SUPERVISED, answer, each, make, objective
+from expected import distinct_ids
 from numpy.testing import assert_allclose
 
 import dfwlearn as dfw
@@ -52,13 +53,13 @@ def check_fit_after(how, kind):
 
 @each(SUPERVISED)
 @pytest.mark.parametrize("how", REORDERINGS)
+@distinct_ids
 def test_a_reordered_frame_gives_the_same_model(kind, how):
     check_fit_after(how, kind)
 
 
 @each([dfw.TraceNormMultiTaskRegressor, dfw.FrankWolfeLasso])
 @pytest.mark.parametrize("how", REORDERINGS)
-@pytest.mark.slow
 def test_a_reordered_frame_gives_the_same_model_on_a_cluster(client, kind, how):
     check_fit_after(how, kind)
 
@@ -81,6 +82,7 @@ def test_an_agents_lazy_pair_is_computed_together_and_matched_by_name(scheduler)
 @pytest.mark.parametrize(
     "wrap", [lambda X: X, lambda X: dd.from_pandas(X, 3)], ids=["pandas", "dask"]
 )
+@distinct_ids
 def test_the_same_labels_in_another_order_get_a_warning(kind, wrap):
     X, y = wrap(TABLE[COLUMNS]), TABLE.y.iloc[[*range(238), 239, 238]]
     with pytest.warns(UserWarning, match="X and y have the same index labels in different orders"):
@@ -112,6 +114,7 @@ def test_values_of_a_shuffled_frame_get_a_warning_unless_it_is_persisted(schedul
 
 
 @each(KINDS)
+@distinct_ids
 def test_parquet_is_read_once_and_only_its_selected_columns(kind, tmp_path, monkeypatch):
     lazy().assign(text="unwanted").to_parquet(tmp_path)
     reads, read = [], ArrowDatasetEngine._read_table
@@ -131,6 +134,7 @@ def test_parquet_is_read_once_and_only_its_selected_columns(kind, tmp_path, monk
 
 
 @each(KINDS)
+@distinct_ids
 def test_nothing_keeps_the_input_alive(kind):
     X = da.from_array(TABLE[COLUMNS].to_numpy(), 100).persist()
     chunk = weakref.ref(next(getattr(v, "value", v) for v in X.dask.values()))
@@ -145,6 +149,7 @@ def test_nothing_keeps_the_input_alive(kind):
 
 @each(SCORED)
 @pytest.mark.parametrize("lazy_y", [True, False])
+@distinct_ids
 def test_score_holds_few_chunks_at_a_time(kind, lazy_y):
     X, y, alive, most = TABLE[COLUMNS].to_numpy(), TABLE.y.to_numpy(), [], [0]
 

@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import ESTIMATORS, make
+from reference import accuracy_of
 from sklearn.model_selection import GridSearchCV
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
@@ -79,11 +80,13 @@ def test_every_form_gives_the_same_model(kind, form):
     X, y, w = whole_numbers(kind)
     expected, given = kind(mu=1, tol=1e-10).fit(X, y, w), FORMS[form](X, y, w)
     model = kind(mu=1, tol=1e-10).fit(*given)
-    assert_allclose(model.coef_, expected.coef_, atol=1e-7)
-    assert_allclose(model.intercept_, expected.intercept_, atol=1e-7)
+    assert_allclose(model.coef_, expected.coef_, atol=accuracy_of(model))
+    assert_allclose(model.intercept_, expected.intercept_, atol=accuracy_of(model))
     assert model.score(*given) == pytest.approx(expected.score(X, y, w))
     rows_given = np.asarray(given[0]) if form == "sorted" else X
-    assert_allclose(np.asarray(model.predict(given[0])), expected.predict(rows_given), atol=1e-6)
+    assert_allclose(
+        np.asarray(model.predict(given[0])), expected.predict(rows_given), atol=accuracy_of(model)
+    )
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -93,7 +96,7 @@ def test_every_form_on_a_cluster(client, form):
         expected = Regressor(mu=1, tol=1e-10).fit(X, y, w)
     given = FORMS[form](X, y, w)
     model = Regressor(mu=1, tol=1e-10).fit(*given)
-    assert_allclose(model.coef_, expected.coef_, atol=1e-7)
+    assert_allclose(model.coef_, expected.coef_, atol=accuracy_of(model))
     assert model.score(*given) == pytest.approx(expected.score(X, y, w))
 
 
@@ -115,7 +118,9 @@ def test_label_columns(scheduler, dtype):
 def test_thousands_of_tiny_chunks():
     X, y, _ = whole_numbers(Classifier, n=4000)
     model = Classifier(mu=1, tol=1e-9).fit(rows(X, 2), rows(y, 3))
-    assert_allclose(model.coef_, Classifier(mu=1, tol=1e-9).fit(X, y).coef_, atol=1e-7)
+    assert_allclose(
+        model.coef_, Classifier(mu=1, tol=1e-9).fit(X, y).coef_, atol=accuracy_of(model)
+    )
 
 
 @each_kind
@@ -125,7 +130,9 @@ def test_boolean_and_memory_mapped_features(kind, tmp_path):
     mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
     expected = kind(mu=1, tol=1e-9).fit(1.0 * (X > 0), y)
     for features in (mapped, rows(mapped, 50), lazy_table(X > 0, "boolean"), sp.csr_array(X > 0)):
-        assert_allclose(kind(mu=1, tol=1e-9).fit(features, y).coef_, expected.coef_, atol=1e-7)
+        assert_allclose(
+            kind(mu=1, tol=1e-9).fit(features, y).coef_, expected.coef_, atol=accuracy_of(expected)
+        )
 
 
 def test_sparse_targets():
@@ -134,7 +141,9 @@ def test_sparse_targets():
     for representation in ("dense", "low_rank"):
         options = {"mu": 0.3, "tol": 1e-9, "representation": representation}
         model = Regressor(**options).fit(X, sp.csr_matrix(Y), w)
-        assert_allclose(model.predict(X), Regressor(**options).fit(X, Y, w).predict(X), atol=1e-7)
+        assert_allclose(
+            model.predict(X), Regressor(**options).fit(X, Y, w).predict(X), atol=accuracy_of(model)
+        )
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -9,6 +9,7 @@ import onnxruntime
 import pandas as pd
 import pytest
 from everyone import KINDS, make
+from expected import table_of_ids
 from numpy.testing import assert_allclose, assert_array_equal
 from skl2onnx import to_onnx
 from sklearn.base import is_classifier
@@ -134,6 +135,7 @@ for twin, X, expected in pickle.load(file):
     run(script, tmp_path / "saved", [(to_sklearn(fit), A, fit.predict(A)) for fit, A in fits])
 
 
+@table_of_ids
 def test_our_own_models_open_and_predict_without_distributed(tmp_path):
     A = np.round(X).clip(0, 2)
     models = [make(kind, max_iter=2, tol=0).fit(A, X[:, 1] > 1) for kind in KINDS]

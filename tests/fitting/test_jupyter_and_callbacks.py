@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import sklearn
 from everyone import KINDS, each, make
+from expected import distinct_ids
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
@@ -31,6 +32,7 @@ FitCallback = getattr(callback, "FitCallback", object)
 
 
 @each(KINDS)
+@distinct_ids
 def test_the_html_view_has_the_help_of_the_parameters(kind):
     model = make(kind, max_iter=1, tol=0)
     for shown in (estimator_html_repr(model), estimator_html_repr(make_pipeline(model))):

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from clusters import eventually
 from everyone import KINDS, answer, each, make
+from expected import unknown_ids
 from numpy.testing import assert_allclose
 
 import dfwlearn
@@ -164,6 +165,7 @@ def test_ratings_that_are_all_equal_are_warned_of():
 
 @each(KINDS)
 @pytest.mark.parametrize("labels", [[0, 1, 2], [412, 101, 7]], ids=str)
+@unknown_ids
 def test_numbered_features_are_checked_as_named_ones_are(kind, labels):
     table = pd.DataFrame(np.column_stack([NUMBER, VALUE, rng.random(120)]), columns=labels)
     model = pickle.loads(pickle.dumps(make(kind).fit(table, (VALUE > 1) * 1)))

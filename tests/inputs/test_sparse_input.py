@@ -134,7 +134,6 @@ def sparse():
 
 
 @each(KINDS)
-@pytest.mark.slow
 def test_pydata_arrays_and_chunks_give_the_model_of_scipys(kind, sparse):
     A = sp.csr_matrix(X)
     expected = answer(quick(kind).fit(A, y), A)

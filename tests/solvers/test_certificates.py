@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import witnesses
 from everyone import new
+from expected import distinct_ids, unequal_scales
 from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from reference import Audit
@@ -108,9 +109,7 @@ def check_bound(name, seed, spread, offset, exponent, warm, dtype):
     assert value - least <= model.gap_ + smoothing + 1e-12 * abs(value)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "boosting")) for name in CASES]
-)
+@pytest.mark.parametrize("name", CASES)
 @settings(max_examples=8)
 @given(
     seed=st.integers(0, 2**16),
@@ -120,6 +119,7 @@ def check_bound(name, seed, spread, offset, exponent, warm, dtype):
     warm=st.booleans(),
     dtype=st.sampled_from([np.float64, np.float32]),
 )
+@unequal_scales
 def test_the_gap_is_a_bound(name, seed, spread, offset, exponent, warm, dtype):
     check_bound(name, seed, spread, offset, exponent, warm, dtype)
 
@@ -163,6 +163,7 @@ def test_a_kernel_that_rounding_swamps_gets_a_warning():
         dfw.FrankWolfeKernelSVC(1e4, kernel="linear", random_state=0).fit(X + 1e4, y)
 
 
+@unequal_scales
 def test_unscaled_data_converges_in_few_epochs():
     X, y = load_breast_cancer(return_X_y=True)
     assert dfw.FrankWolfeLogisticRegression(groups=list(np.arange(30) // 10)).fit(X, y).n_iter_ < 10
@@ -170,6 +171,7 @@ def test_unscaled_data_converges_in_few_epochs():
         assert dfw.DecentralizedMultiTaskRegressor().fit(rows[:, 2:], rows[:, :2]).n_iter_ < 50
 
 
+@unequal_scales
 def test_large_heavy_tailed_columns_take_few_rounds():
     rng = np.random.default_rng(0)
     Z = rng.standard_normal((200, 50))
@@ -187,6 +189,7 @@ for model in models:
 """
 
 
+@distinct_ids
 def test_an_epochs_model_has_a_true_gap_and_resumes_in_another_process(tmp_path):
     X, y = load_breast_cancer(return_X_y=True)
     X, y, checkpoints, optima = scale(X[::4, :6]), y[::4], [], []

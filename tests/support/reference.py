@@ -82,3 +82,11 @@ def cvxpy_optimum(X, y, *, softmax, mu=None, alpha=None, fit_intercept=True, w=N
     else:
         problem = cp.Problem(cp.Minimize(loss), [cp.normNuc(W) <= mu])
     return problem.solve(solver=cp.CLARABEL)
+
+
+def accuracy_of(model):
+    """Return how far two fits at this `tol` can differ, on data of about unit scale.
+
+    The loss is quadratic near its optimum, so a gap of ``tol * F0`` leaves an error of its root.
+    """
+    return 2 * model.tol**0.5

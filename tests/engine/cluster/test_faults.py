@@ -11,6 +11,7 @@ import dask.array as da
 import pytest
 from clusters import eventually, held, local_cluster
 from distributed import Client
+from expected import large_graph
 from numpy.testing import assert_allclose
 from problems import make
 from reference import Audit, cvxpy_optimum
@@ -172,6 +173,7 @@ def test_a_worker_killed_while_loading(client, tmp_path):
     assert_allclose(model.coef_, undisturbed(Regressor, "corrective", X, Y).coef_, atol=1e-7)
 
 
+@large_graph
 def test_a_worker_that_joins_takes_a_share_and_one_that_retires_is_not_missed(client, monkeypatch):
     X, y = make(Classifier, n=24_000, d=100)
     expected, first = undisturbed(Classifier, "vanilla", X, y), set(client.nthreads())

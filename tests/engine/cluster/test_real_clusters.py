@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from clusters import eventually, held, local_cluster
 from distributed import Client, Status, get_task_stream, get_worker
+from expected import large_graph
 from numpy.testing import assert_allclose
 from problems import make
 
@@ -124,6 +125,7 @@ def test_the_scheduler_holds_no_rows(client, lazy):
     assert max(sizes) < 50_000  # either input has 800,000 bytes
 
 
+@large_graph
 def test_agents_rows_stay_on_a_busy_worker(client):
     home, rng, pairs = min(client.nthreads()), np.random.default_rng(0), []
     for i in range(30):

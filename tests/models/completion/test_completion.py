@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from expected import equal_entries, repeated_entries
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import Ridge
@@ -148,6 +149,7 @@ def test_every_container_gives_the_same_model(scheduler):
         assert model.score(data) == pytest.approx(wanted.score(X), abs=1e-4)
 
 
+@repeated_entries
 def test_memory_follows_the_entries():
     rng, side = np.random.default_rng(0), 30_000  # the whole matrix would take 7.2 GB
     rows, cols = rng.integers(side, size=(2, 60_000))
@@ -160,6 +162,7 @@ def test_memory_follows_the_entries():
     assert peak < 5e8
 
 
+@equal_entries
 def test_warm_start_and_constant_matrices():
     X, _ = ratings()
     model = Completion(20, warm_start=True, tol=1e-6).fit(X)
@@ -170,6 +173,7 @@ def test_warm_start_and_constant_matrices():
     np.testing.assert_allclose(constant.transform(np.full((1, 15), np.nan)), 7)
 
 
+@equal_entries
 def test_mistakes_are_named():
     X, _ = ratings()
     model = Completion(5).fit(X)

@@ -12,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from clusters import eventually, held
+from expected import unknown_ids
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dfwlearn import TraceNormMatrixCompletion
@@ -120,6 +121,7 @@ def test_single_precision_is_kept():
     assert whole(fitted).dtype == np.float32
 
 
+@unknown_ids
 def test_an_unknown_id_gets_the_offsets_alone(model):
     user, item = model.row_ids_[3], model.column_ids_[5]
     found = model.predict_entries([user, "zoe", "abe"], [7, item, 7])
@@ -138,6 +140,7 @@ def test_ids_of_several_types_stay_apart_unless_they_mean_the_same():
 
 
 @pytest.mark.parametrize("standardize", [False, True])
+@unknown_ids
 def test_recommendations_are_the_best_estimates_that_are_left(standardize):
     model = new(standardize=standardize).fit_entries(*columns(TABLE))
     seen = pd.concat([TABLE[::3], TABLE[:9], pd.DataFrame({"user": "zoe", "item": [2**60, 7]})])

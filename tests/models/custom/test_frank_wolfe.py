@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from expected import rough_reference
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
@@ -45,6 +46,7 @@ def audit(solution, task, data, domain, alpha=None):
 @pytest.mark.parametrize("form", [{"mu": 0.5}, {"mu": 5}, {"mu": 1000}, {"alpha": 5}], ids=str)
 @pytest.mark.parametrize("domain", DOMAINS)
 @pytest.mark.parametrize("kind", [Trace, Huber, Bilinear])
+@rough_reference
 def test_the_default_solver_matches_cvxpy(kind, domain, form):
     task, data, least, at_zero = case(kind, domain, **form)
     solution = frank_wolfe(task, data, domain=domain, tol=1e-6, random_state=0, **form)
@@ -269,6 +271,7 @@ def test_a_mistake_is_named(task, options, message):
 
 
 @pytest.mark.parametrize("kind", [Trace, Huber, Bilinear])
+@rough_reference
 def test_check_gradient_passes_a_right_task(kind):
     assert check_gradient(*case(kind, "general", 5)[:2]) < 1e-6
 

@@ -6,9 +6,10 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from expected import best_at_an_end, unequal_scales
 from numpy.testing import assert_allclose
 from problems import AWKWARD, awkward, make
-from reference import Audit, cvxpy_optimum
+from reference import Audit, accuracy_of, cvxpy_optimum
 from sklearn.metrics import r2_score
 
 from dfwlearn import TraceNormMultiTaskRegressor, TraceNormMultiTaskRegressorCV
@@ -50,6 +51,7 @@ def test_every_density_is_certified(observed, representation):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@unequal_scales
 def test_awkward_data(name):
     X, Y = awkward(TraceNormMultiTaskRegressor, name)
     Y = punched(Y, 0.6) * 1e-5
@@ -60,7 +62,9 @@ def test_awkward_data(name):
 def test_complete_targets_give_the_usual_model():
     X, Y = problem(1.0)
     usual = TraceNormMultiTaskRegressor(1, tol=1e-10).fit(X, Y)
-    assert_allclose(regressor(1, tol=1e-10).fit(X, Y).predict(X), usual.predict(X), atol=1e-6)
+    assert_allclose(
+        regressor(1, tol=1e-10).fit(X, Y).predict(X), usual.predict(X), atol=accuracy_of(usual)
+    )
 
 
 def test_score_is_each_tasks_r2_over_its_observed_rows(scheduler):
@@ -86,6 +90,7 @@ def test_memory_follows_the_observed_entries():
     assert peak < Y.nbytes / 8
 
 
+@best_at_an_end
 def test_cross_validation_with_a_task_that_one_fold_lacks():
     X, Y = problem()
     Y[10:, 0] = np.nan

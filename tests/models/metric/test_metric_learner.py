@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from expected import many_classes
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import AWKWARD, awkward
@@ -147,6 +148,7 @@ def test_dealing_keeps_every_row_once_whatever_the_chunks(sizes):
     assert max(map(len, found)) <= Dealt.ROWS + 16
 
 
+@many_classes
 def test_mistakes_are_named():
     X, y = blobs()
     for data, options, message in [

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from expected import unequal_scales
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import AWKWARD, awkward, partition
@@ -73,6 +74,7 @@ def test_the_lasso_matches_scikit_learns_at_the_corresponding_radius(seed, n, d,
 
 @pytest.mark.parametrize("name", AWKWARD)
 @pytest.mark.parametrize("kind", [Lasso, Logistic])
+@unequal_scales
 def test_awkward_data_is_certified_without_a_warning(kind, name):
     X, Y = awkward(TraceNormMultiTaskRegressor, name)
     y = Y[:, 0] if kind is Lasso else np.where(Y[:, 0] > np.median(Y[:, 0]), 1, -1)

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from expected import unequal_scales
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import AWKWARD, ESTIMATORS, awkward, make
-from reference import Audit, cvxpy_optimum
+from reference import Audit, accuracy_of, cvxpy_optimum
 from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -43,6 +44,7 @@ def test_both_forms_match_cvxpy(kind, form, fit_intercept):
 @each_kind
 @each_representation
 @pytest.mark.parametrize("name", AWKWARD)
+@unequal_scales
 def test_awkward_data_is_certified_without_a_warning(kind, representation, name):
     X, y = awkward(kind, name)
     for mu in (1e-8, 1e-2, 1, 30, 1e3, "auto"):
@@ -63,6 +65,7 @@ def test_a_norm_that_overshoots_the_path_does_not_stall_the_fit(name, seed, mu):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@unequal_scales
 def test_a_slack_bound_gives_ordinary_least_squares(name):
     X, Y = awkward(Regressor, name)
     audit = Audit(Regressor(mu=1e10, random_state=0).fit(X, Y), X, Y)
@@ -73,6 +76,7 @@ def test_a_slack_bound_gives_ordinary_least_squares(name):
 
 
 @pytest.mark.parametrize("name", ["wine", "scales", "redundant", "offset", "wide", "rare"])
+@unequal_scales
 def test_a_slack_bound_gives_unpenalised_logistic_regression(name):
     X, y = awkward(Classifier, name, seed=1)
     audit = Audit(Classifier(mu=1e9, random_state=0).fit(X, y), X, y)
@@ -86,8 +90,8 @@ def test_digits(representation):
     X, y = load_digits(return_X_y=True)
     model = Classifier(mu=50, representation=representation, random_state=0).fit(X / 16, y)
     audit = Audit(model, X / 16, y)
-    assert model.gap_ == pytest.approx(audit.gap, rel=0.05)
-    assert audit.gap <= 1e-4 * audit.at_zero
+    assert model.gap_ == pytest.approx(audit.gap, abs=0.05 * model.tol * audit.at_zero)
+    assert audit.gap <= model.tol * audit.at_zero
     assert audit.intercept_slope < 1e-7
 
 
@@ -153,7 +157,7 @@ def test_a_weight_counts_as_repeated_rows(kind):
     w = np.arange(120) % 3 + (np.arange(120) < 5)
     weighted = kind(tol=1e-10).fit(X, y, w)
     repeated = kind(tol=1e-10).fit(X.repeat(w, axis=0), y.repeat(w, axis=0))
-    assert_allclose(weighted.coef_, repeated.coef_, atol=1e-7)
+    assert_allclose(weighted.coef_, repeated.coef_, atol=accuracy_of(weighted))
 
 
 @pytest.mark.parametrize("class_weight", ["balanced", {0: 3.0, 2: 0.5}])
@@ -161,14 +165,16 @@ def test_class_weights_are_scikit_learns(class_weight):
     X, y = make(Classifier, n=300, d=3, m=3)
     model = Classifier(mu=1e3, class_weight=class_weight, tol=1e-9).fit(X, y)
     peer = LogisticRegression(C=1e12, class_weight=class_weight, tol=1e-10).fit(X, y)
-    assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=1e-5)
+    assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=accuracy_of(model))
 
 
 def test_a_class_of_zero_weight_is_never_predicted():
     X, y = make(Classifier)
     model = Classifier(mu=3, tol=1e-8).fit(X, y, y != 2)
     without = Classifier(mu=3, tol=1e-8).fit(X[y != 2], y[y != 2])
-    assert_allclose(np.delete(model.predict_proba(X), 2, 1), without.predict_proba(X), atol=1e-5)
+    assert_allclose(
+        np.delete(model.predict_proba(X), 2, 1), without.predict_proba(X), atol=accuracy_of(model)
+    )
 
 
 def test_nothing_to_learn_gives_the_mean():
@@ -198,7 +204,7 @@ def test_exact_targets_are_recovered():
     Y = X @ rng.standard_normal((30, 2)) @ rng.standard_normal((2, 9))
     truth = LinearRegression().fit(X, Y).coef_
     model = Regressor(np.linalg.norm(truth, "nuc"), tol=1e-9).fit(X, Y)
-    assert_allclose(model.coef_, truth, atol=1e-6)
+    assert_allclose(model.coef_, truth, atol=accuracy_of(model))
 
 
 @each_kind

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from expected import unequal_scales
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
@@ -42,6 +43,7 @@ def last_epoch(monkeypatch, model, X, y):
 
 @pytest.mark.parametrize("kind", [Classifier, MultiLabelClassifier])
 @pytest.mark.parametrize(("axes", "spread"), [(7, 3), (0, 60)], ids=["whole", "blocks"])
+@unequal_scales
 def test_it_is_positive_and_evens_out_the_hessian(monkeypatch, kind, axes, spread):
     monkeypatch.setattr(by_output, "_stiff_axes", lambda *_: axes)
     rng = np.random.default_rng(0)

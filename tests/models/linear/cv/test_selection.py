@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from expected import best_at_an_end
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -86,6 +87,7 @@ def test_other_inputs_give_the_same_scores(kind, selecting, form, scoring):
 
 
 @each_pair
+@best_at_an_end
 def test_selection_on_a_cluster_reads_the_data_once(client, kind, selecting, tmp_path):
     X, y = make(kind)
 
@@ -188,7 +190,6 @@ def scored_data(kind):
 
 @each_pair
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.slow
 def test_every_named_scorer_on_a_dask_frame_with_weights(kind, selecting):
     (X, y), w, names = scored_data(kind), pd.Series(1.0 + np.arange(120) % 3), usable_scorers(kind)
     splits = list((StratifiedKFold if kind is Classifier else KFold)(2).split(X, y))
