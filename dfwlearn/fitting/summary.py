@@ -70,6 +70,19 @@ class DataSummary:
     compresses: bool
     """Whether dense rows are so nearly all zeros that the kernels get a sparse copy."""
 
+    @property
+    def target_losses(self) -> Array:
+        """Each target's error without a model, in the units of the fit. Labels count as one."""
+        if not isinstance(loss := self.problem.loss, NumberLoss):
+            return np.array([self.problem.null.value])
+        errors = loss.errors_of_mean(self.of_targets) / self.problem.null.centre.divisors**2
+        return errors * (self.of_targets.variance > 0)
+
+    def tol_for_every_target(self, tol: float) -> float:
+        """Return the share of the whole loss that is at most `tol` of any one target's."""
+        losses = self.target_losses[self.target_losses > 0]
+        return tol * float(losses.min() / losses.mean()) if losses.size else tol
+
     def chunk_maker(self, engine: Engine) -> Call:
         """Return what makes this problem's chunk of a block."""
         make = _compressed_chunk if self.compresses else _chunk

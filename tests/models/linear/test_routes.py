@@ -10,7 +10,7 @@ from everyone import objective
 from numpy.testing import assert_allclose
 from sklearn import model_selection
 
-from dfwlearn import TraceNormMultinomialClassifier, trace_norm_path
+from dfwlearn import TraceNormMultinomialClassifier, TraceNormMultiTaskRegressorCV, trace_norm_path
 
 SHORTCUTS = {
     "samples of the rows": "sample",
@@ -99,6 +99,18 @@ def test_every_shortcut_is_taken_and_gives_the_plain_answer():
             error.add_note(f"Seed {seed}: {draw(seed, N_ROWS).quirks}")
             raise
     assert found == set(SHORTCUTS.values())
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "poisson"])
+@pytest.mark.filterwarnings("ignore:The columns of y")
+def test_shared_folds_resolve_a_small_target_beside_a_large_one(loss):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((900, 6))
+    Y = rng.poisson(np.exp(X[:, :3] / 2) * [3000, 100, 100]) * 1.0
+    mus = [1e4] if loss == "squared_error" else [3]
+    search = TraceNormMultiTaskRegressorCV(mus=mus, loss=loss, scoring="r2", cv=3, random_state=0)
+    refitted = plain(search.fit, X, Y).cv_scores_
+    assert_allclose(search.fit(X, Y).cv_scores_, refitted, atol=FOLD_SCORE)
 
 
 def test_the_plain_route_refits_each_fold():

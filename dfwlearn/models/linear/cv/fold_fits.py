@@ -85,8 +85,8 @@ class FoldFits:
         # score has settled long before the gap reaches the tolerance of the final model.
         loose = context.options()
         if solver.route.shares_folds:
-            tol = max(draft.tol, min(draft.tol**0.5, _MOST_LOOSENING * draft.tol))
-            loose = replace(loose, tol=tol, is_certified=False)
+            tol = whole.tol_for_every_target(min(draft.tol**0.5, _MOST_LOOSENING * draft.tol))
+            loose = replace(loose, tol=max(draft.tol, tol), is_certified=False)
         self._tol = loose.tol
         seeds = loose.rng.randint(2**31 - 1, size=len(folds))
         self._paths = fold_paths(context, engine, whole, folds, loose, seeds)
