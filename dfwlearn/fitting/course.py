@@ -28,6 +28,8 @@ def _keeps_mu(
     last = FitFingerprint(*context.last_fingerprint)
     if not last.is_of_a_problem_like(context.parameters, solver.problem):
         return False
+    if not last.still_holds(solver.problem, solver.loss_at(previous)):
+        return False
     context.source_of_mu = "kept from the last fit, whose data was much the same"
     context.draft._fingerprint = tuple(last)  # so that small changes add up
     solver.solve(solver.terms.with_radius(last.mu), previous, history)

@@ -1,7 +1,7 @@
 """What an automatic mu was chosen on, which tells a warm start whether it can keep that mu.
 
-The same bound is still right if the problem has the same size, and if the optimum under that bound
-fits it as well as before and presses on the bound as hard. Easier data shows in either.
+The same bound is still right if the problem has the same size, if the old model still fits, and if
+the optimum under that bound fits as well as before and presses on the bound as hard.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from dfwlearn.solvers.history import History
 _SIZES = 1.25  # the best radius grows at most with the root of the rows, so by a tenth
 _SHARES = 1.25  # of the loss that is explained, and of the rest
 _SLIGHT_LOSS = 0.01  # is added to the rest, which on separable classes any few rows double
+_STILL_EXPLAINED = 0.85  # of what the old model explained; a tenth of new rows takes off less
 _PULLS = 1.4  # the radius follows about the cube root of the multiplier
 _SLIGHT_PULL = 0.02  # of the smaller of those shares: the bound then hardly matters
 _SETTINGS = (
@@ -63,6 +64,13 @@ class FitFingerprint(NamedTuple):
         """Return whether its mu is worth trying on this problem."""
         is_same = self.settings == _settings(parameters)
         return is_same and _are_within(_SIZES, self.sizes, _sizes(problem))
+
+    def still_holds(self, problem: Problem, loss: float) -> bool:
+        """Return whether the old model, which has this `loss` now, suits the data as it did.
+
+        With few rows a weight, a refit explains noise as well as signal, and so cannot tell.
+        """
+        return 1 - loss / problem.null.value >= _STILL_EXPLAINED * self.explained
 
     def is_of_a_solution_like(self, other: FitFingerprint) -> bool:
         """Return whether its mu would be chosen again, given the `other` fit at that mu."""

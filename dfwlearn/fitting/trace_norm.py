@@ -78,6 +78,10 @@ class TraceNormSolver(ABC):
         if self.options.sees_all_rows:
             self.objective = pilot.objective
 
+    def loss_at(self, at: Iterate) -> float:
+        """Return the loss of a model, from one pass."""
+        return self.objective.evaluate(at.point, self.objective.fastest_dtype)[0]
+
     def trial(self, penalty: Penalty, start: Iterate) -> Trial:
         """Solve out of the user's sight."""
         history = History(self.engine)

@@ -101,3 +101,12 @@ def test_classes_can_come_and_go(kind, before, after):
     cold = clone(warm).fit(X[:300][second], labels[second])
     assert list(warm.classes_) == list(after)
     assert abs(objective(warm) - objective(cold)) <= warm.gap_ + cold.gap_
+
+
+def test_completion_of_noise_does_not_keep_the_mu_of_a_signal():
+    rng = np.random.default_rng(0)
+    rows, cols = np.nonzero(rng.random((150, 64)) < 0.2)
+    values = (rng.standard_normal((150, 3)) @ rng.standard_normal((3, 64)))[rows, cols]
+    warm = Completion(warm_start=True, random_state=0).fit_entries(rows, cols, values)
+    noise = rows, cols, rng.permutation(values)
+    assert warm.fit_entries(*noise).mu_ == pytest.approx(clone(warm).fit_entries(*noise).mu_)
