@@ -38,6 +38,7 @@ _NEEDED = {
 }
 _FAR_OUT = 8  # standard deviations, which no row of a few thousand ordinary ones reaches
 _DECISIVE = 0.2  # of a column's variance, if one row has it
+_ROWS_A_FEATURE = 10  # with fewer, single rows decide weights, and no sum shows which do
 _UNEVEN = 3  # rows for each that the weights leave in effect
 
 
@@ -62,6 +63,8 @@ class _IfSumsSuffice:
                 f"partial_fit keeps only the sums of least squares, and {others[0]}="
                 f"{getattr(model, others[0])!r} needs the rows. Fit them all with warm_start=True."
             )
+        if not model._loss().is_uniform:
+            raise UnavailableError(f"partial_fit keeps only sums, and {model._loss()} needs rows.")
         return MethodType(self._method, model)
 
 
@@ -86,11 +89,11 @@ def _doubt(summary: DataSummary) -> str | None:
     """Return why the sums cannot choose mu as well as the rows could, if they cannot."""
     problem, moments, ranges = summary.problem, summary.moments, summary.ranges
     n, (d, m) = problem.design.n_rows, problem.shape
-    if problem.is_trivial or not gcv.reads_rows(problem):
+    if problem.is_trivial:
         return None
     if n > _UNEVEN * problem.design.size.observations:
         return "the sample weights are very uneven"
-    if is_wide(problem):
+    if is_wide(problem) or n < _ROWS_A_FEATURE * d:
         return f"{n:,} rows are few for {d:,} features and {m:,} targets"
     if ranges is None:
         return None
@@ -134,14 +137,14 @@ def add_batch(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         draft._sums = statistics.saved()
         set_up = partial(summary_and_solver, context, context.options(), targets, sources[0].names)
         summary, solver = set_up(statistics, Rows.BATCHES)
-        if is_automatic(context.parameters) and (doubt := _doubt(summary)):
-            if is_fitted:
+        if is_automatic(context.parameters) and gcv.reads_rows(summary.problem):
+            if not is_fitted:  # the first batch is all the rows
+                summary, solver = set_up(context.load(sources))
+            elif doubt := _doubt(summary):
                 warn(
                     f"partial_fit chooses mu from sums, which can go far wrong here: {doubt}. "
                     "Give mu a value, such as the mu_ of a fit on some rows, or use fit."
                 )
-            else:  # the first batch is all the rows
-                summary, solver = set_up(context.load(sources))
         warn_of_scales(summary, draft.standardize)
         previous = estimator._previous(summary) if is_fitted else None
         choose = partial(automatic_radius, context, summary, solver)

@@ -127,7 +127,7 @@ def test_mu_is_chosen_as_by_fit_or_else_there_is_a_warning(trouble):
     X[3, 1] = 80 if trouble == "far from the others" else 0
     w = np.random.default_rng(0).lognormal(0, 2 * (trouble == "very uneven"), 300)
     whole, model = Regressor().fit(X, Y, w), Regressor().partial_fit(X, Y, w)
-    assert model.mu_ == pytest.approx(whole.mu_, rel=1e-6 if trouble else 0.05)
+    assert model.mu_ == pytest.approx(whole.mu_, rel=1e-6)
     for each in whole, model:
         with pytest.warns(UserWarning, match=trouble) if trouble else warnings.catch_warnings():
             warnings.simplefilter("always" if trouble else "error")
