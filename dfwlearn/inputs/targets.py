@@ -171,13 +171,21 @@ class RealTargets(Targets):
             )
 
     def encoding(self, summary: Moments, fit_intercept: bool) -> Encoding:
-        return Encoding(self.loss, self.loss.null_fit(summary, fit_intercept, self.standardize))
+        return Encoding(self.loss, self._null_fit(self.loss, summary, fit_intercept))
+
+    def _null_fit(self, loss: NumberLoss, summary: Moments, fit_intercept: bool) -> NullFit:
+        null = loss.null_fit(summary, fit_intercept, self.standardize)
+        if fit_intercept and not (null.is_free or loss.is_uniform):
+            raise TypeError(
+                f"{type(loss).__name__}.null_fit gives no room, so the intercept would not be "
+                "fitted. Return a Room whenever fit_intercept is true."
+            )
+        return null
 
     def encoding_without_gaps(self, summary: Moments, fit_intercept: bool) -> Encoding:
         """Set up the problem of the plain loss, for targets that might have had gaps."""
         loss = self.loss.masked(False)
-        null = loss.null_fit(summary, fit_intercept, self.standardize)
-        return Encoding(loss, null, densifies=True)
+        return Encoding(loss, self._null_fit(loss, summary, fit_intercept), densifies=True)
 
 
 def validate_inputs(

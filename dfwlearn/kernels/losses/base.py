@@ -219,6 +219,11 @@ class NumberLoss(ScoreLoss):
     variance_power = 1.0
     """Under a log link, the `power` of the scikit-learn model that it is exported as."""
 
+    def __init_subclass__(cls) -> None:
+        pair = "errors", "errors_of_mean"
+        if len({getattr(cls, name) is getattr(NumberLoss, name) for name in pair}) > 1:
+            raise TypeError(f"{cls.__name__} must define errors and errors_of_mean, or neither.")
+
     @property
     @abstractmethod
     def link(self) -> Link:

@@ -131,3 +131,12 @@ def test_what_a_new_loss_does_not_say_is_refused(counts, monkeypatch):
     monkeypatch.setattr(CountRegressor, "kind", Linkless)
     with pytest.raises(TypeError, match=r"abstract.*link"):
         CountRegressor().fit(X, Y)
+
+
+def test_a_loss_that_is_half_written_is_refused(counts, monkeypatch):
+    with pytest.raises(TypeError, match="errors and errors_of_mean"):
+        type("Half", (NegativeBinomial,), {"errors": lambda self, scores, y: scores})
+    assert not hasattr(CountRegressor(), "partial_fit")
+    monkeypatch.setitem(globals(), "Room", lambda *_: None)
+    with pytest.raises(TypeError, match="gives no room"):
+        CountRegressor().fit(*counts[:2])
