@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
+from dfwlearn.choice.doubts import Doubt, Estimate
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.losses.base import ScoreLoss
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.hessian import FLAT
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Dense
 from dfwlearn.solvers.corrective.choice import PenaltySearch
@@ -20,6 +20,7 @@ from dfwlearn.solvers.history import History
 _OUTSIZED = 10  # times the median square: a larger column is fitted at any penalty that matters
 _CLEAR = 3  # standard deviations, by which an overlooked gain must exceed what noise would give
 _MUCH = 0.1  # of what the model has gained so far
+_NEARLY_EMPTY = 0.01  # of the loss: a model that explains less may have missed the signal
 _FIXED_POINT_STEPS = 15  # the leverage settles to a few digits in ten
 
 
@@ -122,6 +123,9 @@ def _search(problem: Problem) -> PenaltySearch:
     return PenaltySearch(optimism, overlooked, noise, score / spread, loss.is_quadratic)
 
 
-def radius_by_calibration(solver: TraceNormSolver, history: History) -> tuple[float, Iterate]:
-    """Return the radius at which left-out predictions are calibrated, and a rough fit near it."""
-    return solver.choose(_search(solver.problem), history)
+def radius_by_calibration(solver: TraceNormSolver, history: History) -> Estimate:
+    """Return the radius at which left-out predictions are calibrated."""
+    search, pilot = solver.choose(_search(solver.problem), history)
+    doubt = Doubt.UNSETTLED if search.has_run_out else None
+    doubt = Doubt.EMPTY if search.explained < _NEARLY_EMPTY else doubt
+    return Estimate(search.radius or pilot.norm, pilot, doubt)

@@ -25,3 +25,36 @@ def assign_folds(keys: Array) -> Array:
     folds = np.empty(len(order), np.intp)
     folds[order] = np.append(0, np.cumsum(np.diff(places[order]) > _SAME_KEY)) % FOLDS
     return folds
+
+
+def _runs(keys: Array) -> Array:
+    """Return a number for each key, in rising order, which repeats share."""
+    order = np.argsort(keys)
+    numbers = np.empty(len(keys), np.intp)
+    numbers[order] = np.append(0, np.cumsum(np.diff(keys[order]) > _SAME_KEY * np.ptp(keys)))
+    return numbers
+
+
+def held_out_shares(keys: Array, repeats: Array, classes: Array) -> Array:
+    """Return the share of each row that each fold tests; a row stands for so many `repeats`.
+
+    Copies of a row stay together, or else they would test each other. But if the same features
+    also occur with other targets, equal rows are separate observations, and are spread over the
+    folds. So is each of the `classes`, unless it has one row, which is never tested.
+    """
+    x, y = _runs(keys[0]), _runs(keys[1])
+    order = np.lexsort((y, x, classes))
+    x, y, by_class, repeats = x[order], y[order], classes[order], repeats[order]
+    is_new = np.append(True, (np.diff(x) != 0) | (np.diff(y) != 0))
+    is_spread = np.bincount(x[is_new])[x] > 1
+
+    # The observations are dealt to the folds in turn. A row's are those from `first` to `last`.
+    dealt = np.where(is_spread, repeats, is_new).astype(np.int64)
+    last = np.cumsum(dealt) - 1
+    first = last - np.maximum(dealt, 1) + 1
+    turn = np.arange(FOLDS)[:, None]
+    counts = (last - turn) // FOLDS - (first - 1 - turn) // FOLDS
+    may_be_tested = np.bincount(by_class, dealt)[by_class] > 1
+    shares = np.empty(counts.shape)
+    shares[:, order] = may_be_tested * counts / (last - first + 1)
+    return shares

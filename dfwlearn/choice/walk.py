@@ -42,18 +42,23 @@ def _between_steps(errors: dict[int, float], best: int) -> float:
 
 
 def walk_to_best_radius(
-    visit: Callable[[float, T | None], Stop[T]], first: float
+    visit: Callable[[float, T | None], Stop[T]],
+    first: float,
+    hump: float = 0.0,
+    at_stake: float = 1.0,
 ) -> tuple[float, T]:
     """Return the best radius, and the solution at the best stop.
 
     ``visit(radius, start)`` fits from a neighbour's solution. The walk goes up from `first` until
     the error has risen, and down as well if `first` was the best. With correlated columns the
     error can stay flat for decades before it falls again, so flatness alone does not end it.
+    Nor does a rise by a share of up to `hump`. `at_stake` is the share of the error that a model
+    can be expected to remove, beside which a change is flat or not.
     """
     start = best = visit(first, None)
     if start.is_last:
         return first, start.solution
-    errors, best_step = {0: start.error}, 0
+    errors, best_step, flat = {0: start.error}, 0, _FLAT * at_stake
     for direction in (1, -1):
         stop, step, stride = start, 0, 1
         for _ in range(_MOST_STOPS):
@@ -67,8 +72,8 @@ def walk_to_best_radius(
             errors[step] = stop.error
             if stop.error < best.error or (direction < 0 and stop.is_inactive):
                 best, best_step = stop, step
-            is_flat = stop.error == last.error or abs(stop.error - last.error) < _FLAT * last.error
-            if stop.error > (1 + _FLAT) * best.error:
+            is_flat = stop.error == last.error or abs(stop.error - last.error) < flat * last.error
+            if stop.error > (1 + flat + hump * (direction > 0)) * best.error:
                 break
             if direction < 0 and is_flat and not stop.is_inactive and stop.error < math.inf:
                 break  # the model is at its best, or as good as empty

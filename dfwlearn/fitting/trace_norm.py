@@ -133,14 +133,14 @@ class TraceNormSolver(ABC):
         self.objective, self._correction = run.objective, run.correction
         return run, outcome
 
-    def choose(self, search: PenaltySearch, history: History) -> tuple[float, Iterate]:
-        """Return the radius that a search finds, and the point from which its run can go on."""
+    def choose(self, search: PenaltySearch, history: History) -> tuple[PenaltySearch, Iterate]:
+        """Return a search as it has ended, and the point from which its run can go on."""
         pilot, first = self.as_pilot(), self.terms.with_alpha(search.alpha)
         with pilot._cores():
             run, _ = pilot._correct(first, self.problem.zero, history, search)
         self.carry_on_from(pilot)
         assert run.search is not None
-        return run.search.radius or run.iterate.norm, run.iterate
+        return run.search, run.iterate
 
     def certify_trial(self, history: History) -> None:
         """End a fit that was stopped while it chose mu, with the gap at its last trial's radius."""

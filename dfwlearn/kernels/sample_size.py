@@ -58,6 +58,11 @@ class SampleSize:
         )
 
     @property
+    def rows_in_effect(self) -> float:
+        """Kish's number, even if the weights count repeats."""
+        return (self.weight / self.root_by_rows) ** 2
+
+    @property
     def observations(self) -> float:
         """The number of equally weighted rows whose mean would be as precise."""
         return (self.weight / (self.root_by_repeats if self.are_counts else self.root_by_rows)) ** 2

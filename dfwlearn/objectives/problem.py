@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.losses.base import Loss, NullFit
+from dfwlearn.kernels.losses.base import Loss, NullFit, ScoreLoss
 from dfwlearn.kernels.matrix import Array, Centre
 from dfwlearn.kernels.sample_size import SampleSize
 from dfwlearn.objectives.iterate import Iterate
+
+_FAINT = 0.03  # of a useful score: such a model gains next to nothing, but its gain can be seen
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,14 @@ class Problem:
     def is_trivial(self) -> bool:
         """Whether there is nothing to explain, or nothing to explain it with."""
         return not (self.null.value > 0 and self.design.mean_squares.any())
+
+    @property
+    def faint_radius(self) -> float:
+        """A bound under which every model is as good as empty."""
+        assert isinstance(self.loss, ScoreLoss)
+        design = self.design
+        useful = self.loss.noise(self.null, design.weight, design.size.observations)[1]
+        return _FAINT * useful / math.sqrt(design.mean_squares.sum())
 
     def iterate_of(self, P: Array, V: Array, b: Array) -> Iterate:
         """Return the iterate whose scores are those of ``X @ P @ V.T + b`` on the raw data."""

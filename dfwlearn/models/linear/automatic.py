@@ -5,16 +5,29 @@ from __future__ import annotations
 from typing import Any
 
 from dfwlearn.choice.calibration import radius_by_calibration
+from dfwlearn.choice.doubts import Doubt, Estimate
 from dfwlearn.choice.few_rows import radius_by_folds
 from dfwlearn.choice.gcv import radius_by_gcv
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.models.linear.cv.check import checked_radius
-from dfwlearn.models.linear.route import Rule
+from dfwlearn.models.linear.route import Rows, Rule
 from dfwlearn.models.linear.solver import LinearSolver
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
 from dfwlearn.solvers.history import History
+
+
+def _estimate(solver: LinearSolver, history: History) -> Estimate:
+    if solver.route.rule is Rule.CALIBRATION:
+        return radius_by_calibration(solver, history)
+    if solver.route.rule is Rule.GCV:
+        objective = solver.as_pilot().objective
+        assert isinstance(objective, NormalEquationsObjective)
+        radius, pilot = radius_by_gcv(objective)
+    else:
+        radius, pilot = radius_by_folds(solver.engine, solver.problem)
+    return Estimate(radius, pilot, None if pilot.rank else Doubt.EMPTY)
 
 
 def automatic_radius(
@@ -24,21 +37,16 @@ def automatic_radius(
     history: History | None = None,
 ) -> tuple[float, Iterate]:
     """Return the radius, and a rough fit near it. Trials are recorded in any `history`."""
-    problem, route = solver.problem, solver.route
-    context.source_of_mu = f"chosen by {route.rule.value}"
-    if problem.is_trivial:
-        return 1.0, problem.zero
-    if route.rule is Rule.GCV:
-        objective = solver.as_pilot().objective
-        assert isinstance(objective, NormalEquationsObjective)
-        return radius_by_gcv(objective)
-    if route.rule is Rule.RIDGE_FOLDS:
-        return radius_by_folds(solver.engine, problem)
+    context.source_of_mu = source = f"chosen by {solver.route.rule.value}"
+    if solver.problem.is_trivial:
+        return 1.0, solver.problem.zero
     history = History(solver.engine) if history is None else history
-    radius, pilot = radius_by_calibration(solver, history)
-    if history.is_stopped:
+    radius, pilot, doubt = _estimate(solver, history)
+    doubt = solver.route.doubt or doubt
+    if history.is_stopped or doubt is None or solver.route.rows is not Rows.HELD:
         return radius, pilot
-    if route.checks_mu and (checked := checked_radius(context, summary, solver, radius, pilot)):
-        context.source_of_mu = "chosen on real folds"
-        return checked, pilot
-    return radius, pilot
+    checked = checked_radius(context, summary, solver, Estimate(radius, pilot, doubt))
+    if checked is not None:
+        source = f"{source} and confirmed" if checked == radius else "chosen"
+        context.source_of_mu = f"{source} on real folds, because {doubt.value}"
+    return checked or radius, pilot

@@ -11,13 +11,13 @@ from enum import Enum
 from typing import Any, TypeVar
 
 from dfwlearn.choice import few_rows, gcv
+from dfwlearn.choice.doubts import Doubt, doubt_of
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.partition import is_lazy, is_lazy_frame
 from dfwlearn.fitting.memory import smallest_memory
 from dfwlearn.inputs.read import width
 from dfwlearn.inputs.targets import Targets
-from dfwlearn.kernels.losses.base import NumberLoss
 from dfwlearn.kernels.sample_size import FEW_ROWS
 from dfwlearn.models.linear.representation import (
     CHEAP_SIDE,
@@ -78,8 +78,8 @@ class Route:
     pilot_arrays: Arrays
     """The same for the fits that choose mu, which always use the corrective solver."""
     rule: Rule
-    checks_mu: bool
-    """Whether real folds check the rule's mu."""
+    doubt: Doubt | None
+    """Why real folds must check the rule's mu, as far as that is known before any fit."""
     samples_rows: bool
     """A shortcut: epochs work on a sample of the rows, for as long as that pays."""
     may_keep_mu: bool
@@ -168,17 +168,20 @@ def choose_route(
         (Rule.RIDGE_FOLDS, is_wide(problem) and few_rows.suits_folds(engine, problem)),
         (Rule.CALIBRATION, True),
     )
-    rule_reads_rows = chooses_mu and (rule is not Rule.GCV or gcv.reads_rows(problem))
+    doubt = None if rule is Rule.MIXED_MODEL else doubt_of(problem, rule is not Rule.CALIBRATION)
+    rule_reads_rows = rule is not Rule.GCV or gcv.reads_rows(problem)
+    needs_rows = chooses_mu and (
+        (rows is Rows.STATISTICS and (rule_reads_rows or doubt)) or (rows is Rows.CORESET and doubt)
+    )
     may_sample = shortcuts and pilot_form is Form.ROWS and pilot_arrays.gradient
     return Route(
-        rows=Rows.HELD if rows is Rows.STATISTICS and rule_reads_rows else rows,
+        rows=Rows.HELD if needs_rows else rows,
         form=form,
         arrays=arrays,
         pilot_form=pilot_form,
         pilot_arrays=pilot_arrays,
         rule=rule,
-        # A rare event or an outlier has far more leverage than calibration gives every row.
-        checks_mu=rows is Rows.HELD and isinstance(loss, NumberLoss) and not loss.is_quadratic,
+        doubt=doubt,
         samples_rows=may_sample and sample_pays(problem, engine, sample_size(problem, engine, 0)),
         # On normal equations the choice is nearly free.
         may_keep_mu=shortcuts and form is Form.ROWS,

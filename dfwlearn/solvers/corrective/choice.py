@@ -17,6 +17,7 @@ _FARTHEST = 0.4  # the change of log(norm) that one epoch can follow
 # flatter than a typical one, and those cost more passes than all the rest.
 _LEAST_PENALTY = 1 / 80
 _SEPARATED = 3e-3  # of F0, or its square for least squares: more norm only sharpens certainties
+_UNSOLVED = 3  # times alpha: a point whose own multiplier is larger has not followed the penalty
 _MOST_MOVES = 25  # which span a dozen orders of magnitude
 
 
@@ -50,23 +51,33 @@ class PenaltySearch:
         self._has_jumped = False
         self.radius: float | None = None
         """The answer, once it is known."""
+        self.explained = 0.0
+        """The share of the loss that the last point has taken off."""
         self._last: _Visit | None = None
         self._moves = 0
         # How fast the error and the norm rise as the penalty falls: typical, until measured.
         self._slope, self._elasticity = 1.5, 0.3
+
+    @property
+    def has_run_out(self) -> bool:
+        """Whether it has ended for want of moves, and not at its aim."""
+        return self._moves >= _MOST_MOVES
 
     def observe(
         self, objective: Objective, point: Linearization, sigma: float, is_settled: bool
     ) -> None:
         """Move `alpha`, or find `radius`. `is_settled` says that the point is nearly optimal."""
         self._moves += 1
+        self.explained = 1 - point.loss / objective.null.value
+        if point.multiplier > _UNSOLVED * self.alpha and not self.has_run_out:
+            return
         if not (self._has_jumped and self._is_exact and point.at.rank):
             log_norm = self._move(objective, point, sigma, is_settled)
         else:
-            log_norm = math.log(point.at.norm) if is_settled or self._moves >= _MOST_MOVES else None
+            log_norm = math.log(point.at.norm) if is_settled or self.has_run_out else None
         if log_norm is None:
             return
-        may_jump = self._moves < _MOST_MOVES and (self._is_exact or not self._has_jumped)
+        may_jump = not self.has_run_out and (self._is_exact or not self._has_jumped)
         lower = self._overlooked(objective, point, self._has_jumped) if may_jump else math.inf
         if lower < self.alpha / (2 if self._has_jumped else 10):
             self.alpha, self._noise, self._last, self._has_jumped = lower, lower, None, True
@@ -80,7 +91,7 @@ class PenaltySearch:
         """Return the logarithm of the best norm, or else move `alpha`."""
         last = self._last
         if not point.at.rank:
-            if last is None and sigma > 0 and self._moves < _MOST_MOVES:
+            if last is None and sigma > 0 and not self.has_run_out:
                 self.alpha = min(self.alpha, sigma) / 2
                 return None
             # All that the model had learned was noise.
@@ -101,7 +112,7 @@ class PenaltySearch:
         is_fitted = unexplained <= _SEPARATED ** (1 + self._is_exact)
         if is_steady and abs(growth) < _CLOSE and abs(move) * self._slope < 0.5:
             return here.norm + growth
-        if self._moves >= _MOST_MOVES or (is_fitted and is_settled and move < 0):
+        if self.has_run_out or (is_fitted and is_settled and move < 0):
             return here.norm
         self.alpha *= math.exp(move / max(abs(growth) / _FARTHEST, 1))
         return None

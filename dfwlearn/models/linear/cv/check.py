@@ -1,77 +1,92 @@
-"""Checks the automatic radius on real folds, for the losses of counts and of outliers.
-
-The calibrated radius gives every row a typical leverage. Rare events and outliers are far from
-typical, and a model that follows one of them can be wrong without limit.
-"""
+"""Checks the automatic radius on real folds, where the estimate's assumptions do not hold."""
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dfwlearn.base.metrics import MeanLoss
-from dfwlearn.choice.fold_assignment import assign_folds, row_keys
+from dfwlearn.choice.doubts import Doubt, Estimate
 from dfwlearn.choice.walk import Stop, walk_to_best_radius
-from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.context import FitContext
-from dfwlearn.fitting.summary import DataSummary, Fold
-from dfwlearn.kernels.matrix import Array, Matrix
+from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.models.linear.cv.fold_fits import fold_paths
-from dfwlearn.models.linear.cv.folds import listed_folds
 from dfwlearn.models.linear.cv.held_out import HeldOut, held_out_scores
+from dfwlearn.models.linear.cv.own_folds import (
+    HeldOutLoss,
+    OwnFolds,
+    ceilings,
+    own_folds,
+    target_sizes,
+)
 from dfwlearn.models.linear.solver import LinearSolver
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.problem import Problem
-from dfwlearn.solvers.corrective.tall import is_tall
 
-_TEST_ROWS = 2000  # which settle the choice, so further folds are not fitted
-
-
-def _keys(start: int, X: Matrix, y: Matrix, w: Array | None, scale: Array) -> list[tuple[Any, ...]]:
-    has_weight = np.ones(X.shape[0], bool) if w is None else w > 0
-    return [(start, row_keys(X, y, scale), has_weight)]
+# A model that begins to follow a few heavy rows first gets worse, and only then learns from the
+# rest. So the walk goes on through a rise of this share of the loss.
+_HUMP = 0.3
+_CLEAR = 0.02  # of what the best radius explains: a smaller gain is within the noise of five folds
+_LEAST_AT_STAKE = 0.03  # of the loss, where the estimate's model explains less
+_LEAST_TOL = 1e-4  # that of a default fit
 
 
-def _folds(engine: Engine, problem: Problem) -> list[Fold]:
-    parts = sorted(engine.scan(_keys, problem.design.centre.divisors), key=lambda part: part[0])
-    _, keys, has_weight = (np.hstack(each) for each in zip(*parts, strict=True))
-    numbers = np.full(len(has_weight), -1)
-    numbers[has_weight] = assign_folds(keys[:, has_weight])
-    sizes = np.bincount(numbers[has_weight])
-    needed = np.flatnonzero(np.cumsum(sizes) - sizes < _TEST_ROWS)
-    splits = ((numbers != number, numbers == number) for number in needed)
-    return listed_folds(splits, len(numbers)) if len(sizes) > 1 else []
+class _Trials:
+    """Rough fits of the folds, scored by the share of the held-out loss that they leave."""
+
+    def __init__(
+        self, context: FitContext[Any], whole: DataSummary, solver: LinearSolver, own: OwnFolds
+    ) -> None:
+        self._engine, options, sizes = solver.engine, solver.as_pilot().options, target_sizes(whole)
+        # The tolerance is a share of the whole loss, of which light rows and small targets have
+        # little.
+        share = own.unclipped * (1.0 if sizes is None else sizes.min() / sizes.mean())
+        options = replace(options, tol=max(options.tol * share, _LEAST_TOL))
+        self._paths = fold_paths(
+            context, self._engine, whole, own.folds, options, [0] * len(own.folds)
+        )
+        pooled = [MeanLoss.for_fold(whole.targets.loss, p.solver.problem) for p in self._paths]
+        rest = sizes, own.heaviest, ceilings(self._engine, whole)
+        self._metrics = [HeldOutLoss(whole.encoding, whole.targets, each, *rest) for each in pooled]
+        self._zeros = [path.solver.problem.zero for path in self._paths]
+        self.null = self._loss(self._zeros)
+        self.errors: dict[float, float] = {}
+
+    def _loss(self, models: list[Iterate]) -> float:
+        tests = [
+            HeldOut(path.summary.fold, metric, [path.predictor(at)])
+            for path, metric, at in zip(self._paths, self._metrics, models, strict=True)
+        ]
+        return float(np.sum(held_out_scores(self._engine, tests)))
+
+    def visit(self, radius: float, starts: list[Iterate] | None) -> Stop[list[Iterate]]:
+        """Fit and score every fold at one radius."""
+        pairs = zip(self._paths, starts or self._zeros, strict=True)
+        runs = [next(path.fits([radius], start=at)) for path, at in pairs]
+        models = [run.iterate for run in runs]
+        self.errors[radius] = self._loss(models) / self.null
+        is_inactive = all(run.penalty.is_inactive(run.iterate.norm) for run in runs)
+        return Stop(self.errors[radius], is_inactive, models)
 
 
 def checked_radius(
-    context: FitContext[Any], whole: DataSummary, solver: LinearSolver, first: float, pilot: Iterate
+    context: FitContext[Any], whole: DataSummary, solver: LinearSolver, estimate: Estimate
 ) -> float | None:
-    """Walk from the radius `first` to that of the least held-out loss; None without any fold."""
-    engine, problem, rough = solver.engine, solver.problem, solver.as_pilot()
-    if not pilot.rank or (solver.may_sample and is_tall(rough.objective, rough.options, pilot)):
-        return None  # on tall data, no row has much leverage
-    gain = problem.null.value - rough.trial(solver.terms.with_radius(first), pilot).loss
-    if not (gain > 0 and (folds := _folds(engine, problem))):
+    """Return the radius of the least held-out loss, or None if no fold can be made.
+
+    The estimate stands unless that is clearly better, since it is the less noisy of the two.
+    """
+    engine, problem = solver.engine, solver.problem
+    if not (own := own_folds(engine, whole)).folds:
         return None
-    gain /= problem.design.weight  # losses are compared as shares of this
-    losses = []
-    paths = fold_paths(context, engine, whole, folds, rough.options, [0] * len(folds))
-    metrics = [MeanLoss.for_fold(whole.targets.loss, path.solver.problem) for path in paths]
-
-    def visit(radius: float, starts: list[Iterate] | None) -> Stop[list[Iterate]]:
-        starts = starts or [path.solver.problem.zero for path in paths]
-        runs = [next(p.fits([radius], start=at)) for p, at in zip(paths, starts, strict=True)]
-        tests = [
-            HeldOut(fold, metric, [path.predictor(run.iterate)])
-            for fold, metric, path, run in zip(folds, metrics, paths, runs, strict=True)
-        ]
-        losses.append(-np.mean(held_out_scores(engine, tests)))
-        error = math.exp(math.asinh((losses[-1] - losses[0]) / gain))  # 1 + x, kept positive
-        is_inactive = all(run.penalty.is_inactive(run.iterate.norm) for run in runs)
-        return Stop(error, is_inactive, [run.iterate for run in runs])
-
-    radius = walk_to_best_radius(visit, first)[0]
+    explained = 1 - solver.as_pilot().loss_at(estimate.pilot) / problem.null.value
+    trials = _Trials(context, whole, solver, own)
+    if not trials.null > 0:
+        return None
+    first = max(estimate.radius, problem.faint_radius)
+    hump = _HUMP * (estimate.doubt in (Doubt.WEIGHTS, Doubt.EMPTY))
+    radius = walk_to_best_radius(trials.visit, first, hump, max(explained, _LEAST_AT_STAKE))[0]
     whole.bind_chunks(engine)
-    return radius
+    least = min(trials.errors.values())
+    return radius if trials.errors[first] - least > _CLEAR * abs(1 - least) else estimate.radius

@@ -1,0 +1,158 @@
+"""The folds that a fit makes for itself, and the loss by which it scores them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from dfwlearn.base.metrics import MeanExplained, MeanLoss, RowMetric
+from dfwlearn.choice.doubts import has_uneven_weights
+from dfwlearn.choice.fold_assignment import held_out_shares, row_keys
+from dfwlearn.engine.base import Engine
+from dfwlearn.fitting.summary import DataSummary, Fold
+from dfwlearn.inputs.targets import Encoding, RealTargets, Targets
+from dfwlearn.kernels.losses.base import NumberLoss, TargetKind
+from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+
+_MOST_ROWS = 200_000  # that may be tested, so that the driver needs nothing of the size of the data
+_TEST_ROWS = 2000  # of like weight, which settle the choice, so further folds are not fitted
+_HEAVIEST = 0.9  # the quantile at which uneven weights are clipped in a score
+_FARTHER = 2  # times as far above the largest target as any held-out row: a new one may be so
+_SMALL_TARGETS = 0.25  # the quantile of the targets' errors; rarer events give too noisy a ratio
+
+
+class _Rows(NamedTuple):
+    """What decides the folds of some rows that have weight."""
+
+    numbers: Array
+    keys: Array
+    classes: Array
+    weights: Array
+    class_weights: Array
+    is_whole: Array
+    """Whether the targets are whole numbers."""
+
+
+def _listed(
+    start: int, X: Matrix, y: Matrix, w: Any, encoding: Encoding, scale: Array, step: int
+) -> list[_Rows]:
+    rows = np.arange(-start % step, X.shape[0], step)
+    X, y = (X, y) if step == 1 else (X[rows], y[rows])
+    w = np.ones(len(rows)) if w is None else w[rows]
+    codes: Array = np.zeros(len(rows), np.intp)
+    by_class = np.ones(len(rows))
+    if encoding.classes is not None:
+        codes = np.asarray(np.searchsorted(encoding.classes, y))
+        by_class = by_class if encoding.class_weights is None else encoding.class_weights[codes]
+        y = codes[:, None]
+    values = y.data if sp.issparse(y) else y
+    is_whole = np.full(len(rows), values.dtype.kind != "f" or not (values % 1).any())
+    parts = start + rows, row_keys(X, y, scale), codes, w, by_class, is_whole
+    return [_Rows(*(part[..., w * by_class > 0] for part in parts))]
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """A fold that tests a share of each of some rows, and trains on all else."""
+
+    numbers: Array
+    shares: Array
+
+    def counts(self, start: int, y: Matrix) -> tuple[Array, Array]:
+        test = np.zeros(y.shape[0])
+        own = slice(*np.searchsorted(self.numbers, [start, start + len(test)]))
+        test[self.numbers[own] - start] = self.shares[own]
+        return 1 - test, test
+
+
+class OwnFolds(NamedTuple):
+    """Up to five folds. Where all the rows may be tested, their order plays no part."""
+
+    folds: list[Fold]
+    heaviest: float
+    """The weight at which a test row's is clipped, so that a few do not decide the score."""
+    unclipped: float
+    """The share of all the weight that this leaves."""
+
+
+def own_folds(engine: Engine, whole: DataSummary) -> OwnFolds:
+    """Return the folds that check an automatic mu."""
+    design, step = whole.problem.design, math.ceil(engine.n_rows / _MOST_ROWS)
+    parts = engine.scan(_listed, whole.encoding, design.centre.divisors, step)
+    parts = sorted((part for part in parts if part.numbers.size), key=lambda part: part.numbers[0])
+    if not parts:
+        return OwnFolds([], math.inf, 1.0)
+    rows = _Rows(*map(np.hstack, zip(*parts, strict=True)))
+    w, needed, heaviest = rows.weights, float(_TEST_ROWS), math.inf
+    # The weight of a rate is an exposure, of which no part can be held out.
+    repeats = w if design.size.are_counts and rows.is_whole.all() else np.ones(len(w))
+    shares = held_out_shares(rows.keys, repeats, rows.classes)
+    if has_uneven_weights(whole.problem):
+        # Each fold then lacks other heavy rows, so no few folds stand for the rest.
+        needed, heaviest = math.inf, float(np.quantile(w, _HEAVIEST))
+    tested = shares @ repeats
+    is_used = (tested > 0) & (np.cumsum(tested) - tested < needed)
+    folds: list[Fold] = [_Shared(rows.numbers[own > 0], own[own > 0]) for own in shares[is_used]]
+    unclipped = np.minimum(w, heaviest) @ rows.class_weights / (w @ rows.class_weights)
+    return OwnFolds(folds, heaviest, float(unclipped))
+
+
+def target_sizes(whole: DataSummary) -> Array | None:
+    """Return what each target's error is relative to, as in `score`; None for one pooled loss."""
+    loss = whole.problem.loss
+    if not (isinstance(loss, NumberLoss) and (loss.is_quadratic or loss.has_log_link)):
+        return None
+    sizes = whole.target_losses
+    return np.maximum(sizes, np.quantile(sizes[sizes > 0], _SMALL_TARGETS, method="lower"))
+
+
+def _largest(start: int, X: Matrix, y: Matrix, w: Array | None) -> list[Array]:
+    y = y if w is None else y[w > 0]
+    return [to_dense(y.max(axis=0)).ravel()] if y.shape[0] else []
+
+
+def ceilings(engine: Engine, whole: DataSummary) -> Array | float:
+    """Return `HeldOutLoss.ceilings`."""
+    loss = whole.problem.loss
+    if not (isinstance(loss, NumberLoss) and loss.has_log_link):
+        return math.inf
+    largest = np.max(engine.scan(_largest), axis=0).astype(np.float64)
+    return np.log(np.where(largest > 0, largest, np.inf))
+
+
+@dataclass(frozen=True)
+class HeldOutLoss(RowMetric):
+    """The sum of the test rows' losses. It travels to the workers, so it holds no data."""
+
+    encoding: Encoding
+    targets: Targets
+    pooled: MeanLoss
+    sizes: Array | None
+    heaviest: float
+    ceilings: Array | float
+    """Under a log link, the score of each target's largest value."""
+
+    def predictions(self, scores: Array) -> Array:
+        # A prediction above every target shows a model that goes on rising where the data levels
+        # off. Some new rows lie farther out than any of these, and there the error explodes.
+        scores = scores + (_FARTHER - 1) * np.maximum(scores - self.ceilings, 0)
+        return self.pooled.predictions(scores)
+
+    def compare(self, predicted: Array, y: Matrix, w: Array) -> float:
+        w = np.minimum(w, self.heaviest)
+        if self.sizes is not None:
+            assert isinstance(self.targets, RealTargets)
+            errors = MeanExplained(self.targets).compare(predicted, y, w)[0]
+            return float(errors @ (1 / self.sizes / self.encoding.null.centre.divisors**2))
+        if self.encoding.classes is not None:
+            y, w = cast(tuple[Matrix, Array], self.encoding.encode(y, w))
+        if self.pooled.loss.targets is TargetKind.CLASSES:
+            return self.pooled.loss.derivatives(predicted, y, w).value
+        return float(self.pooled.compare(predicted, y, w)[0])
+
+    def value(self, sums: float) -> float:
+        return sums
