@@ -15,6 +15,7 @@ _STEPS_BELOW = 5  # from mu="auto" down to a nearly empty model; such fits are c
 _STEPS_PAST = 2  # beyond the best, after which a score that has not fallen is taken as flat
 _REFINED_SHARE = 4  # one radius in so many is kept for the refinement, however long the bracketing
 _STANDARD_ERRORS = 2  # by which a score must be lower over the folds to have clearly fallen
+_USEFUL = 1000  # times the radius of a nearly empty model, by which any signal has shown
 _TIED = 1e-12  # the rounding in a mean of scores
 _REFINED_STEPS = 2, 1  # below and above the best; the lower side has the cheaper fits
 
@@ -58,11 +59,15 @@ def _has_fallen(best: Array, other: Array) -> bool:
     return bool(drops.mean() > _STANDARD_ERRORS * drops.std(ddof=1) / np.sqrt(len(drops)))
 
 
-def _next_in_bracket(found: dict[float, Scored], centre: float) -> float | None:
+def _next_in_bracket(found: dict[float, Scored], centre: float, faint: float) -> float | None:
     """Return a radius beyond those tried, or None if they bracket the best."""
     mus = sorted(found)
     best = best_index(found, lambda: centre)
     top, past = found[mus[-1]], len(mus) - 1 - best
+    # Neither a tie nor a fall among models that are nearly empty says that none is better.
+    is_early = mus[-1] < _USEFUL * faint and not top.is_inactive
+    if is_early and not _has_fallen(found[mus[best]].scores, found[mus[0]].scores):
+        return max(mus[-1] * _FACTOR**2, faint)
     is_fallen = past > 0 and _has_fallen(found[mus[best]].scores, top.scores)
     if not (top.is_inactive or is_fallen or past >= _STEPS_PAST):
         is_far = mus[-1] > centre * _FACTOR**_STEPS_PAST  # the criterion was far off, so hurry
@@ -72,9 +77,13 @@ def _next_in_bracket(found: dict[float, Scored], centre: float) -> float | None:
 
 
 def search_grid(
-    score: Callable[[Array], list[Scored]], centre: float, count: int
+    score: Callable[[Array], list[Scored]], centre: float, count: int, faint: float
 ) -> dict[float, Scored]:
-    """Score `count` radii: first bracket the best, starting around `centre`, and then refine."""
+    """Score `count` radii: first bracket the best, starting around `centre`, and then refine.
+
+    Under the radius `faint`, every model is as good as empty.
+    """
+    centre = max(centre, faint)
     found: dict[float, Scored] = {}
 
     def visit(mus: Array) -> None:
@@ -82,7 +91,7 @@ def search_grid(
 
     visit(centre * _FACTOR ** np.arange(-min(_STEPS_BELOW, (count - 1) // 3), 1.0))
     while len(found) < count - count // _REFINED_SHARE:
-        if (following := _next_in_bracket(found, centre)) is None:
+        if (following := _next_in_bracket(found, centre, faint)) is None:
             break
         visit(np.array([following]))
     if len(found) < count:

@@ -128,7 +128,8 @@ class CrossValidationMixin(TraceNormLinearModel):
             fits = FoldFits(context, solver, whole, folds, score)
             if isinstance(self.mus, Integral):
                 context.progress.expect_fits(len(folds) * int(self.mus) + 1)
-                found = search_grid(fits.score, automatic(), int(self.mus))
+                faint = 0.0 if whole.problem.is_trivial else whole.problem.faint_radius
+                found = search_grid(fits.score, automatic(), int(self.mus), faint)
             else:
                 mus = np.unique(np.asarray(self.mus, np.float64))
                 context.progress.expect_fits(len(folds) * len(mus) + 1)
