@@ -41,6 +41,8 @@ class GroupSums(NamedTuple):
     axes: Array
     """Orthonormal directions in which groups may differ. The first picks X's column of ones."""
     n: float
+    least_noise: float
+    """A lower bound on the variance of the noise."""
 
 
 class MixedModel(NamedTuple):
@@ -135,7 +137,8 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
     some = slice(None, None, -(-n_groups * rank**2 // _STEP_ENTRIES))
     for rounds_left in reversed(range(_ROUNDS + 1)):
         common, squares = _common(sums, _posteriors(grams, covariance))
-        noise = np.sqrt(max(squares, sums.whole[-1, -1] / _MOST_RATIO, TINY) / sums.n)
+        squares = max(squares, sums.n * sums.least_noise, sums.whole[-1, -1] / _MOST_RATIO, TINY)
+        noise = np.sqrt(squares / sums.n)
         slopes = sums.by_group @ np.append(-common, 1.0) / noise
         for _ in range(_STEPS if rounds_left else 0):
             covariance = _improved(covariance, grams[some], slopes[some])
@@ -145,7 +148,8 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
     scatter = (pulls.T @ pulls + _SCATTER_RIDGE * expected) / n_groups
     # The singular values of the whitened deviations are the shares of their pulls that they follow.
     left, shares, _ = np.linalg.svd(deviations @ power_of(scatter / n_groups, 0.5), False)
-    left = left[:, shares > _SCATTER_RIDGE / 2]
+    # The first stays however slight it is, as its norm is then the only mu in the data's units.
+    left = left[:, : max(np.count_nonzero(shares > _SCATTER_RIDGE / 2), 1)]
     deviations = left @ (left.T @ deviations)
     widest = np.linalg.eigvalsh(covariance)[-1] + 1 / rows
     shape = power_of(scatter * widest, -0.5, least=_LEAST_SCATTER)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.engine.base import Engine
+from dfwlearn.kernels.losses.base import NumberLoss
 from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, row_dots, to_dense
 from dfwlearn.kernels.moments import Moments, column_moments
@@ -76,28 +76,65 @@ def _on_working_rows(
     return function(start, X, targets, working[:, 0] * (1.0 if w is None else w), ids, *args)
 
 
-def _target_moments(start: int, X: Matrix, y: Array, w: Array, ids: Array) -> Moments:
+def target_moments(start: int, X: Matrix, y: Array, w: Array, ids: Array) -> Moments:
+    """Return the moments of a block's targets."""
     return column_moments(y, w)
 
 
+def _zeros(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, power: float) -> Any:
+    """Return the number of zeros, and the least ``w y^(2 - power)`` of the others."""
+    y, w = to_dense(y)[:, 0].astype(np.float64), np.ones(len(ids)) if w is None else w
+    y, w = y[w > 0], w[w > 0]
+    return np.count_nonzero(y == 0), _Least((w * y ** (2 - power))[y > 0].min(initial=np.inf))
+
+
+@dataclass(frozen=True)
+class _Least:
+    """A minimum over rows; ``+`` pools two sets of them."""
+
+    value: float
+
+    def __add__(self, other: _Least) -> _Least:
+        return _Least(min(self.value, other.value))
+
+
+def _least_dispersion(scan: Callable[..., Any], loss: NumberLoss, n: float) -> float:
+    """Return a lower bound on the dispersion, from the share of targets that are 0.
+
+    A target that is 0 with probability p, and else at least u, has a variance of at least p u times
+    its mean (by Cauchy-Schwarz). Pearson's estimate has no such bound: with rare events it falls as
+    the groups are fitted more closely, which lets them be fitted more closely still.
+    """
+    if not loss.has_log_link:
+        return 0.0
+    zeros, least = scan(_zeros, loss.variance_power)
+    return zeros / n * least.value if zeros < n else 0.0
+
+
 def fit_reweighted(
-    engine: Engine, blank: CommonModel, spread: float, n: float, position: int, is_varying: Array
+    scan: Callable[..., Any],
+    blank: CommonModel,
+    spread: float,
+    n: float,
+    position: int,
+    is_varying: Array,
 ) -> tuple[CommonModel, MixedModel, Array]:
     """Return the common model along the axes, the mixed model, and the groups' Gram matrices."""
     models, axes = _Models(blank, np.zeros((len(blank.groups), 0))), None
-    value, working, weights = engine.scan(_loss_and_weights, models)
+    value, working, weights = scan(_loss_and_weights, models)
+    least_dispersion = _least_dispersion(scan, blank.loss, n)
     for _ in range(_MOST_ROUNDS):
         floors = _LEAST_WEIGHT * working / np.maximum(weights, TINY)
-        scan = partial(engine.scan, _on_working_rows, models, floors)
-        targets = scan(_target_moments)
+        working_scan = partial(scan, _on_working_rows, models, floors)
+        targets = working_scan(target_moments)
         plain = replace(blank, y_centre=targets.centre(True), loss=Squared())
-        fits = MixedFits(scan, plain, spread, targets, n)
+        fits = MixedFits(working_scan, plain, spread, targets, n, least_dispersion)
         axes = fits.axes(position, is_varying) if axes is None else axes
         mixed, grams = fits.along(axes)
         common = replace(plain, weights=mixed.common, shape=axes, loss=blank.loss)
         last, before, models = models, value, _Models(common, mixed.deviations)
         for _ in range(_HALVINGS):
-            value, working, weights = engine.scan(_loss_and_weights, models)
+            value, working, weights = scan(_loss_and_weights, models)
             if value <= _OVERSHOT * abs(before):
                 break
             models = last.halfway_to(models)

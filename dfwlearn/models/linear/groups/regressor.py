@@ -23,6 +23,7 @@ from dfwlearn.inputs.ids import codes_of
 from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.linear.base import UNKNOWN_ROUTE
+from dfwlearn.models.linear.groups.radius import nearest_radius
 from dfwlearn.models.linear.groups.summary import GroupSummary, summarise_groups
 from dfwlearn.models.linear.groups.table import GroupColumn, as_table
 from dfwlearn.models.linear.regression_loss import RegressionLossMixin
@@ -53,6 +54,13 @@ def _solve(
 
     def choose(_: History) -> tuple[float, Iterate]:
         context.source_of_mu = f"chosen by {route.rule.value}"
+        if summary.unweighted_grams is not None:
+            context.source_of_mu = (
+                "chosen on a mixed model of the unweighted rows, "
+                "because the heavier rows are no less noisy"
+            )
+            if summary.expected.rank and not problem.is_trivial:
+                return nearest_radius(solver, summary.expected, summary.unweighted_grams)
         return summary.expected.norm or 1.0, summary.expected
 
     choose_and_solve(context, solver, summary, previous, choose)
@@ -235,6 +243,7 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
             The targets.
         sample_weight : array-like or Dask collection of shape (n_samples,), default=None
             Non-negative weights. The loss is a sum, so a weight of 2 counts a row twice.
+            Under a log link they are exposures or importances, and their unit does not matter.
 
         Returns
         -------

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.memory import check_matrix_fits, smallest_memory
@@ -19,9 +22,11 @@ from dfwlearn.kernels.losses.base import NullFit
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, scale_rows
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.kernels.sample_size import SampleSize
-from dfwlearn.models.linear.groups.quasi_likelihood import fit_reweighted
+from dfwlearn.models.linear.groups.mixed_model import MixedModel
+from dfwlearn.models.linear.groups.quasi_likelihood import fit_reweighted, target_moments
 from dfwlearn.models.linear.groups.sums import CommonModel, MixedFits
 from dfwlearn.models.linear.groups.table import GroupColumn
+from dfwlearn.models.linear.groups.weights import are_precisions, change_the_model, without_weights
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Design, Problem
 
@@ -41,6 +46,8 @@ class GroupSummary:
     grams: Array
     slopes: Array
     """Each group's normal equations in that problem."""
+    unweighted_grams: Array | None
+    """Those of the mixed model, if it was fitted without the sample weights."""
 
 
 def _measure(
@@ -62,6 +69,14 @@ def _left_over(start: int, X: Matrix, y: Matrix, w: Any, ids: Array, common: Com
     value = chunk.constant + chunk.loss.derivatives(np.zeros_like(y), y, w).value
     weights = np.bincount(table.indices, w, table.shape[1])
     return value, weights, weighted @ np.ones(len(w)), weighted @ chunk.X
+
+
+def _grams(start: int, X: Matrix, y: Matrix, w: Array, ids: Array, common: CommonModel) -> Array:
+    """Return each group's weighted Gram matrix along the axes."""
+    chunk = common.chunk(start, X, y, w, ids)
+    rows = chunk.y.indices, chunk.y.indptr
+    columns = scale_rows(chunk.X, chunk.w).T
+    return np.stack([sp.csr_matrix((c, *rows), chunk.y.shape).T @ chunk.X for c in columns], axis=1)
 
 
 def _centre(moments: Moments, position: int, standardize: bool) -> tuple[Centre, float]:
@@ -93,15 +108,33 @@ def summarise_groups(
         warn_of_unequal_scales(Table("X", moments, names, "standardize"))
     centre, spread = _centre(moments, position, standardize)
     groups = fitted_table(found.ids, size.n_rows, str(column))
-    loss, n, is_varying = kind.loss, size.observations, moments.variance > 0
-    level = Centre.at(loss.best_scores(targets.mean), targets.variance)
-    common = CommonModel(groups, centre, level, np.zeros(d), np.zeros((d, 0)), loss)
-    if loss.is_quadratic:
-        fits = MixedFits(engine.scan, common, spread, targets, n)
+    loss, is_varying = kind.loss, moments.variance > 0
+
+    def fit(
+        scan: Callable[..., Any], y: Moments, n: float
+    ) -> tuple[CommonModel, MixedModel, Array]:
+        level = Centre.at(loss.best_scores(y.mean), y.variance)
+        blank = CommonModel(groups, centre, level, np.zeros(d), np.zeros((d, 0)), loss)
+        if not loss.is_quadratic:
+            return fit_reweighted(scan, blank, spread, n, position, is_varying)
+        fits = MixedFits(scan, blank, spread, y, n)
         mixed, grams = fits.along(axes := fits.axes(position, is_varying))
-        common = replace(common, weights=mixed.common, shape=axes)
-    else:
-        common, mixed, grams = fit_reweighted(engine, common, spread, n, position, is_varying)
+        return replace(blank, weights=mixed.common, shape=axes), mixed, grams
+
+    # Under a log link a whole weight is an exposure, whose unit must not matter. Any row is then
+    # one observation of the noise, as in weighted least squares.
+    are_repeats = size.are_counts and (size.weight == size.n_rows or not loss.has_log_link)
+    unweighted_grams = None
+    if not are_repeats:
+        scan = partial(engine.scan, without_weights)
+        common, mixed, grams = fit(scan, scan(target_moments), size.n_rows)
+        model = engine, common, mixed.deviations
+        if not (are_precisions(*model) or change_the_model(*model)):
+            unweighted_grams = mixed.shape.T @ grams @ mixed.shape
+            grams = engine.scan(_grams, common)
+    if unweighted_grams is None:
+        n = size.weight if are_repeats else size.n_rows
+        common, mixed, grams = fit(engine.scan, targets, n)
     grams = mixed.shape.T @ grams @ mixed.shape
     common = replace(common, shape=common.shape @ mixed.shape)
 
@@ -115,5 +148,11 @@ def summarise_groups(
     design = Design(size, squares, Centre(None, centre.scaled(centre.mean) @ common.shape))
     start = Iterate.from_factors(np.linalg.inv(mixed.shape), mixed.deviations, null.intercept)
     return GroupSummary(
-        common, Problem(design, loss.masked(), null), position, start, grams, slopes
+        common,
+        Problem(design, loss.masked(), null),
+        position,
+        start,
+        grams,
+        slopes,
+        unweighted_grams,
     )

@@ -101,11 +101,13 @@ class MixedFits:
         spread: float,
         targets: Moments,
         n: float,
+        least_dispersion: float = 0.0,
     ) -> None:
         self._scan, self._blank, self._n, self._spread = scan, blank, n, spread
         self._y_unit = float(targets.scale[0])
         self._units = np.append(np.full(len(blank.weights), spread), self._y_unit)
         self._row_weight = targets.weight / n
+        self._least_noise = least_dispersion / self._row_weight / self._y_unit**2
         xx, xy = scan(_pooled, blank.centre, blank.y_centre)
         whole = np.block([[xx, xy], [xy.T, targets.weight * targets.variance]])
         self._whole = whole / self._row_weight / np.outer(self._units, self._units)
@@ -115,7 +117,8 @@ class MixedFits:
         by_group = self._scan(_by_group, replace(self._blank, shape=axes))
         grams = by_group[..., :-1] @ axes
         by_group /= self._row_weight * self._spread * self._units
-        common, deviations, shape = fit_mixed_model(GroupSums(self._whole, by_group, axes, self._n))
+        sums = GroupSums(self._whole, by_group, axes, self._n, self._least_noise)
+        common, deviations, shape = fit_mixed_model(sums)
         unit = self._y_unit / self._spread
         return MixedModel(common * unit, deviations * unit, shape), grams
 
