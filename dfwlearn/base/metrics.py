@@ -19,7 +19,16 @@ from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, sum_streaming
 from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.losses.base import NumberLoss, ScoreLoss, TargetKind
-from dfwlearn.kernels.matrix import Array, Matrix, entries, take_rows, tile_rows, tiles, to_dense
+from dfwlearn.kernels.matrix import (
+    Array,
+    Centre,
+    Matrix,
+    entries,
+    take_rows,
+    tile_rows,
+    tiles,
+    to_dense,
+)
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.objectives.problem import Problem
 
@@ -132,8 +141,9 @@ class MeanLoss(RowMetric):
         # So such a target is given the mean of the rarest other one, over the number of rows.
         assert null.totals is not None
         has_events = null.totals > 0
-        rarest = null.intercept[has_events].min() if has_events.any() else 0.0
-        typical = np.where(has_events, null.intercept, rarest)
+        intercept = null.intercept + loss.score_centre(null.centre).mean
+        rarest = intercept[has_events].min() if has_events.any() else 0.0
+        typical = np.where(has_events, intercept, rarest)
         return cls(loss, null.centre.divisors, typical - np.log(problem.design.n_rows))
 
     def predictions(self, scores: Array) -> Array:
@@ -143,10 +153,12 @@ class MeanLoss(RowMetric):
         if self.loss.targets is TargetKind.INDICATORS:
             value = self.loss.derivatives(predicted, entries(y, slice(0, len(w)))[:2], w).value
         else:
+            centre = self.loss.score_centre(Centre(None, 0 * self.scale, self.scale))
+            predicted = (predicted - centre.mean) / centre.divisors
             rows, columns, scores, truth = _observed(predicted, y, self.loss.is_masked)
             scale = self.scale[columns, None] if self.loss.is_masked else self.scale
-            value = self.loss.derivatives(scores / scale, truth / scale, w[rows]).value
-        constants = self.loss.constants(y)
+            value = self.loss.derivatives(scores, truth / scale, w[rows]).value
+        constants = self.loss.constants(y, self.scale)
         return np.array([value + (0.0 if constants is None else w @ constants), w.sum()])
 
     def value(self, sums: Array) -> float:

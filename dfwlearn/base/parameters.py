@@ -182,12 +182,6 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
     ("power", "loss", lambda p, loss: p != 1.5 and loss != "tweedie", "only 'tweedie' has a power"),
     ("delta", "loss", lambda d, loss: d != 1 and loss != "huber", "only 'huber' has a delta"),
     (
-        "standardize_targets",
-        "loss",
-        lambda is_scaled, loss: is_scaled and loss in ("poisson", "tweedie"),
-        "centred targets would be negative, and under a log link the weights have no units",
-    ),
-    (
         "step",
         "solver",
         lambda step, solver: step != "line_search" and solver != "vanilla",

@@ -75,7 +75,9 @@ class DataSummary:
         """Each target's error without a model, in the units of the fit. Labels count as one."""
         if not isinstance(loss := self.problem.loss, NumberLoss):
             return np.array([self.problem.null.value])
-        errors = loss.errors_of_mean(self.of_targets) / self.problem.null.centre.divisors**2
+        errors = loss.errors_of_mean(
+            loss.rescaled(self.of_targets, self.problem.null.centre.divisors)
+        )
         return errors * (self.of_targets.variance > 0)
 
     def tol_for_every_target(self, tol: float) -> float:

@@ -20,6 +20,7 @@ from dfwlearn.inputs.convert import check_finite, describe, to_matrix, to_observ
 from dfwlearn.inputs.frames import Names
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses.base import NullFit, NumberLoss, ScoreLoss, TargetKind
+from dfwlearn.kernels.losses.links import IDENTITY, LOG
 from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, to_dense
 from dfwlearn.kernels.moments import Moments, column_moments
@@ -179,6 +180,11 @@ class RealTargets(Targets):
             raise TypeError(
                 f"{type(loss).__name__}.null_fit gives no room, so the intercept would not be "
                 "fitted. Return a Room whenever fit_intercept is true."
+            )
+        if self.standardize and (null.centre.scale is None or loss.link not in (IDENTITY, LOG)):
+            raise ValueError(
+                f"standardize_targets=True cannot be combined with the loss {loss}. That needs an "
+                "identity or a log link, and a null_fit whose Centre has a scale. Scale y yourself."
             )
         return null
 

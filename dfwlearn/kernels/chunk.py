@@ -65,7 +65,8 @@ class Chunk:
     def constant(self) -> float:
         """The part of these rows' loss that no score changes."""
         if "constants" not in self.cache:
-            self.cache["constants"] = self.loss.constants(self.y)
+            scale = None if self.y_centre is None else self.y_centre.scale
+            self.cache["constants"] = self.loss.constants(self.y, scale)
         return 0.0 if (each := self.cache["constants"]) is None else total(each, self.w)
 
     def take(self, rows: slice | Array) -> Chunk:

@@ -58,6 +58,8 @@ def _rarity(chunk: Chunk, plan: Plan) -> Array | float:
         return shares[y]
     if chunk.loss.is_masked:  # a row counts for the targets that it has
         y = sp.csr_matrix((np.ones(y.nnz), y.indices, y.indptr), y.shape)
+    elif chunk.y_centre is not None:  # the totals are those of the scaled targets
+        shares = chunk.y_centre.scaled(shares)
     return y @ shares
 
 

@@ -100,14 +100,14 @@ class Problem:
 
     def iterate_of(self, P: Array, V: Array, b: Array) -> Iterate:
         """Return the iterate whose scores are those of ``X @ P @ V.T + b`` on the raw data."""
-        x_centre, y_centre = self.design.centre, self.null.centre
+        x_centre, y_centre = self.design.centre, self.loss.score_centre(self.null.centre)
         b = y_centre.scaled(b + V @ (x_centre.mean @ P) - y_centre.mean)
         P, V = x_centre.unscaled(P), self.loss.visible(y_centre.scaled(V))
         return Iterate.from_factors(P, V, b if self.null.is_free else self.null.intercept)
 
     def raw_model(self, at: Iterate, dtype: DTypeLike = np.float64) -> tuple[Array, ...]:
         """Return U, s, V and b for the raw data, whose scores are ``X @ U.T * s @ V.T + b``."""
-        x_centre, y_centre = self.design.centre, self.null.centre
+        x_centre, y_centre = self.design.centre, self.loss.score_centre(self.null.centre)
         parts = x_centre.scaled(at.U).T, at.s, y_centre.unscaled(at.V)
         U, s, V = (np.array(part, dtype, order="C") for part in parts)
         # From the rounded factors, or a large column mean would magnify their rounding.

@@ -6,7 +6,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -112,6 +112,10 @@ class Loss:
         """
         return grad_b - curvatures * (grad_b.sum() / curvatures.sum()) if self.n_flat else grad_b
 
+    def score_centre(self, of_targets: Centre) -> Centre:
+        """Return what centring and scaling the targets like this does to the scores."""
+        return of_targets
+
     def cancelled(self, null: NullFit) -> tuple[float, float]:
         """Return the size of the terms that cancel in a row's loss, and in one residual."""
         return 1.0, 1.0
@@ -190,8 +194,8 @@ class ScoreLoss(Loss, ABC):
         """Return the residuals' variance over their curvature, given a model's loss and that."""
         return 1.0
 
-    def constants(self, y: Matrix) -> Array | None:
-        """Return the part of each row's loss that no score changes, so that no pass repeats it."""
+    def constants(self, y: Matrix, scale: Array | None = None) -> Array | None:
+        """Return the part of each row's loss that no score changes, for targets ``y / scale``."""
         return None
 
     def coupling(self, residual: Array, y: Any, w: Array | None) -> Array | None:
@@ -236,6 +240,15 @@ class NumberLoss(ScoreLoss):
 
     def __str__(self) -> str:
         return type(self).__name__
+
+    def score_centre(self, of_targets: Centre) -> Centre:
+        if self.has_log_link and of_targets.scale is not None:
+            return Centre(None, np.log(of_targets.scale))
+        return of_targets
+
+    def rescaled(self, summary: Moments, scale: Array) -> Moments:
+        """Return the summary of the targets once they are divided by `scale`."""
+        return replace(summary, mean=summary.mean / scale, squares=summary.squares / scale**2)
 
     def best_scores(self, means: Array) -> Array:
         """Return the best constant scores for targets with these means."""

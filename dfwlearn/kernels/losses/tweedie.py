@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -95,11 +96,12 @@ class Tweedie(NumberLoss):
         value = total(values.sum(axis=1, dtype=np.float64), w)
         return Derivatives(value, scale_rows(rising - falling, w), diagonal)
 
-    def constants(self, y: Matrix) -> Array:
+    def constants(self, y: Matrix, scale: Array | None = None) -> Array:
         constants = np.empty(y.shape[0])
         for rows, part in _positive_entries(y):
-            powers = part.data**self._q
-            each = self._constant(powers, powers * np.log(part.data))
+            values = part.data if scale is None else part.data / scale[part.indices]
+            powers = values**self._q
+            each = self._constant(powers, powers * np.log(values))
             constants[rows] = _with_values(part, each) @ np.ones(y.shape[1])
         return constants
 
@@ -111,6 +113,12 @@ class Tweedie(NumberLoss):
             each = powers, powers * np.log(part.data), powers**2
             sums += [_with_values(part, values).T @ w[rows] for values in each]
         return sums
+
+    def rescaled(self, summary: Moments, scale: Array) -> Moments:
+        assert isinstance(summary.sums, np.ndarray)
+        powers, logs, squares = summary.sums / scale**self._q
+        sums = np.array([powers, logs - powers * np.log(scale), squares / scale**self._q])
+        return replace(super().rescaled(summary, scale), sums=sums)
 
     def _by_output(self, scores: Array, summary: Moments) -> Array:
         """Return each output's loss if all its rows have the same score."""
@@ -130,14 +138,19 @@ class Tweedie(NumberLoss):
 
     def null_fit(self, summary: Moments, fit_intercept: bool, standardize: bool = False) -> NullFit:
         summary, zeros = summary.filled(), np.zeros(len(summary.mean))
+        scale = np.where(summary.mean > 0, summary.mean, 1.0) if standardize else None
+        centre = Centre(None, zeros, scale)
+        summary = self.rescaled(summary, centre.divisors)
         if 0 < summary.mean.max() < _LEAST_MEAN:
             raise ValueError("Input y has values too small to work with. Rescale it.")
-        intercept = self.best_scores(summary.mean) if fit_intercept else zeros
+        # Without an intercept, the scores are 0 in the user's units.
+        origin = zeros - self.score_centre(centre).mean
+        intercept = self.best_scores(summary.mean) if fit_intercept else origin
         # The intercept fits a constant target exactly, whatever rounding says.
         values = self._by_output(intercept, summary)[(summary.variance > 0) | (not fit_intercept)]
         weights, room = zeros + summary.weight, self._room(summary) if fit_intercept else None
         totals = weights * summary.mean
-        return NullFit(float(values.sum()), intercept, weights, Centre(None, zeros), room, totals)
+        return NullFit(float(values.sum()), intercept, weights, centre, room, totals)
 
     def _room(self, summary: Moments) -> Room:
         assert isinstance(summary.sums, np.ndarray)
@@ -151,7 +164,8 @@ class Tweedie(NumberLoss):
         return null.totals / np.maximum(null.weights, TINY)
 
     def curvature_bound(self, null: NullFit) -> float:
-        least = 0.0 if null.is_free else 1.0  # which a model without an intercept predicts at first
+        # A model without an intercept begins with these predictions, whatever the means are.
+        least = 0.0 if null.is_free else math.exp(null.intercept.max())
         return max(float(self._means(null).max()), least) ** self._q
 
     def cancelled(self, null: NullFit) -> tuple[float, float]:
@@ -222,8 +236,11 @@ class Poisson(Tweedie):
         return -np.log(np.maximum(1 + ratios, _LEAST_RATIO))
 
     def dispersion(self, null: NullFit, value: float, by_output: Array) -> float:
-        # The deviance of rare counts understates their variance.
-        return max(super().dispersion(null, value, by_output), 1.0)
+        # The deviance of rare counts understates their variance. A count that is divided by s has
+        # a dispersion of 1 / s.
+        scale = null.centre.scale
+        least = 1.0 if scale is None else float(np.average(1 / scale, weights=by_output + TINY))
+        return max(super().dispersion(null, value, by_output), least)
 
 
 def tweedie(power: float) -> Tweedie:

@@ -76,7 +76,7 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
         StandardScaler. X is not copied, and weights and predictions stay in your units.
     standardize_targets : bool, default=False
         Whether the targets are scaled to unit variance too, so that each counts alike in the loss
-        and in the bound.
+        and in the bound. Under a log link, each is divided by its mean instead.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
@@ -310,7 +310,7 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         StandardScaler. X is not copied, and weights and predictions stay in your units.
     standardize_targets : bool, default=False
         Whether the targets are scaled to unit variance too, so that each counts alike in the loss
-        and in the bound.
+        and in the bound. Under a log link, each is divided by its mean instead.
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4

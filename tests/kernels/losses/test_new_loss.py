@@ -118,6 +118,8 @@ def test_what_a_new_loss_does_not_say_is_refused(counts, monkeypatch):
     X, Y, _ = counts
     with pytest.raises(ValueError, match="NegativeBinomial needs counts"):
         CountRegressor().fit(X, -Y)
+    with pytest.raises(ValueError, match=r"standardize_targets=True.*NegativeBinomial"):
+        CountRegressor(standardize_targets=True).fit(X, Y)
 
     grouped = TraceNormGroupedRegressor(group_column=0)
     grouped._loss = NegativeBinomial

@@ -253,7 +253,6 @@ def test_the_other_regressors_and_score_refuse_it_too():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"loss": "poisson", "standardize_targets": True}, "standardize_targets=True.*'poisson'"),
         ({"loss": "poisson", "power": 1.2}, "power=1.2.*loss='poisson'"),
         ({"delta": 2.0}, "delta=2.0.*loss='squared_error'"),
         ({"loss": "tweedie", "power": 2.5}, "'power' parameter must be a number from 1 to 2"),
