@@ -62,7 +62,8 @@ def storage_error(objective: Objective, at: Iterate, inner: float) -> float:
     """
     design, null = objective.design, objective.null
     eps = float(np.finfo(design.dtype).eps)
-    x_mean, y_mean = (centre.scaled(centre.mean) for centre in (design.centre, null.centre))
+    centres = design.centre, objective.loss.score_centre(null.centre)
+    x_mean, y_mean = (centre.scaled(centre.mean) for centre in centres)
     shift = np.abs(at.b + y_mean) + np.abs(at.V) @ (np.abs(x_mean) @ np.abs(at.U) * at.s)
     squares = objective.loss.curvature_bound(null) * float(null.weights @ shift**2)
     squares += objective.uncancelled(at)
