@@ -100,7 +100,7 @@ _RULES = {
     | _NONE,
     "loss": one_of(*NAMED),
     "power": _number(lambda v: 1 <= v <= 2, "a number from 1 to 2"),
-    "delta": POSITIVE,
+    "delta": POSITIVE | one_of("auto"),
     "missing_targets": one_of("error", "ignore"),
     "unlisted": one_of("missing", "zero"),
     "offsets": one_of("both", "rows", "columns") | _NONE,
@@ -220,6 +220,11 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
 def is_automatic(parameters: Mapping[str, Any]) -> bool:
     """Return whether the radius is to be chosen from the data."""
     return parameters.get("alpha") is None and parameters.get("mu") == "auto"
+
+
+def has_automatic_delta(parameters: Mapping[str, Any]) -> bool:
+    """Return whether the Huber loss's delta is to be chosen from the data."""
+    return parameters.get("delta") == "auto"
 
 
 def check_value(name: str, value: Any, rule: Rule) -> None:

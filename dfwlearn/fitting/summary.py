@@ -15,7 +15,7 @@ from dfwlearn.inputs.convert import IMPUTE
 from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.targets import Encoding, RealTargets, Targets, checked_moments
 from dfwlearn.kernels.chunk import Chunk
-from dfwlearn.kernels.losses.base import NullFit, NumberLoss
+from dfwlearn.kernels.losses.base import NullFit, NumberLoss, Visit
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, Ranges, column_moments
 from dfwlearn.kernels.sample_size import FEW_ROWS, SampleSize
@@ -89,6 +89,10 @@ class DataSummary:
         """Return what makes this problem's chunk of a block."""
         make = _compressed_chunk if self.compresses else _chunk
         return chunk_maker(engine, make, self.fold, self.encoding, self.problem.design.centre)
+
+    def visitor(self, engine: Engine) -> Visit:
+        """Return what sums a function over the targets of the training rows."""
+        return _visitor(engine, self.fold, self.encoding, self.problem.design.centre)
 
     def bind_chunks(self, engine: Engine) -> None:
         """Make the engine hand this problem's chunks to the kernels."""
@@ -170,6 +174,15 @@ def _on_targets(start: int, X: Matrix, y: Matrix, w: Any, function: Any, *rest: 
     return function(_chunk(start, X, y, w, *rest))
 
 
+def _visitor(engine: Engine, fold: Fold | None, encoding: Encoding, centre: Centre) -> Visit:
+    def visit(function: Callable[..., Any], null: NullFit) -> Any:
+        share = len(null.weights) / (len(null.weights) + len(centre.after))  # X is not read
+        rest = fold, replace(encoding, null=null), centre
+        return engine.scan(_on_targets, function, *rest, share=share)
+
+    return visit
+
+
 def summarise(
     engine: Engine,
     targets: Targets,
@@ -201,13 +214,8 @@ def summarise(
     centre = moments.centre(fit_intercept, plain.scale if standardize else None)
     if fit_intercept:
         centre = centre.ignoring(moments.is_only_rounding)
-
-    def visit(function: Callable[..., Any], null: NullFit) -> Any:
-        share = len(null.weights) / (len(null.weights) + len(plain.mean))  # X is not read
-        rest = fold, replace(encoding, null=null), centre
-        return engine.scan(_on_targets, function, *rest, share=share)
-
     if isinstance(encoding.loss, NumberLoss):
+        visit = _visitor(engine, fold, encoding, centre)
         encoding = replace(encoding, null=encoding.loss.settled(encoding.null, of_targets, visit))
     stored, filled = measures.entries / (engine.n_rows * len(moments.mean))
     # Least squares reads the rows once or twice, which a copy would not repay.

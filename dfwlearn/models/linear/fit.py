@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from dfwlearn.base.parameters import is_automatic
+from dfwlearn.base.parameters import has_automatic_delta, is_automatic
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.local import SummedRows
 from dfwlearn.engine.partition import Source
@@ -20,6 +20,7 @@ from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
 from dfwlearn.models.linear.automatic import automatic_radius
 from dfwlearn.models.linear.base import E
 from dfwlearn.models.linear.coreset import load_coreset
+from dfwlearn.models.linear.delta import with_chosen_delta
 from dfwlearn.models.linear.representation import FORCED, check_dense_fits
 from dfwlearn.models.linear.route import Rows, choose_route, rows_to_try
 from dfwlearn.models.linear.solver import LinearSolver
@@ -101,6 +102,8 @@ def summary_and_solver(
     summary = summarise(
         engine, targets, draft.fit_intercept, names, None, draft.standardize, measures
     )
+    if has_automatic_delta(context.parameters):
+        summary = with_chosen_delta(engine, summary, draft.representation)
     summary.bind_chunks(engine)
     problem, is_chosen = summary.problem, is_automatic(context.parameters)
     route = choose_route(problem, engine, options, draft.representation, rows, is_chosen)

@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 from dfwlearn.base.mixins import RegressionMixin
 from dfwlearn.kernels.losses.base import NumberLoss
 from dfwlearn.kernels.losses.named import NAMED, saved
+from dfwlearn.models.linear.delta import UNCHOSEN
 
 
 class RegressionLossMixin(RegressionMixin):
@@ -16,7 +17,7 @@ class RegressionLossMixin(RegressionMixin):
 
     loss: str
     power: float
-    delta: float
+    delta: float | str
 
     _added_in_format_3: ClassVar[dict[str, Any]] = {
         "loss": "squared_error",
@@ -38,7 +39,8 @@ class RegressionLossMixin(RegressionMixin):
         return tags
 
     def _loss(self) -> NumberLoss:
-        return NAMED[self.loss](float(self.delta if self.loss == "huber" else self.power))
+        delta = UNCHOSEN if self.delta == "auto" else self.delta
+        return NAMED[self.loss](float(delta if self.loss == "huber" else self.power))
 
     def _store_loss(self, loss: NumberLoss) -> None:
         self._saved_loss = saved(loss)

@@ -41,9 +41,9 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
         never negative; both have a log link, and their loss is half the deviance.
     power : float, default=1.5
         The variance of a "tweedie" target is its mean to this power, from 1 (Poisson) to 2 (gamma).
-    delta : float, default=1.0
+    delta : float or "auto", default=1.0
         The error from which the "huber" loss is linear, in the units of the targets as they are
-        fitted.
+        fitted. "auto" is 1.345 robust standard deviations of the residuals.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -152,7 +152,7 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
         alpha: float | None = None,
         loss: str = "squared_error",
         power: float = 1.5,
-        delta: float = 1.0,
+        delta: float | str = 1.0,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -275,9 +275,9 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         never negative; both have a log link, and their loss is half the deviance.
     power : float, default=1.5
         The variance of a "tweedie" target is its mean to this power, from 1 (Poisson) to 2 (gamma).
-    delta : float, default=1.0
+    delta : float or "auto", default=1.0
         The error from which the "huber" loss is linear, in the units of the targets as they are
-        fitted.
+        fitted. "auto" is 1.345 robust standard deviations of the residuals.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -388,7 +388,7 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         scoring: Any = None,
         loss: str = "squared_error",
         power: float = 1.5,
-        delta: float = 1.0,
+        delta: float | str = 1.0,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",

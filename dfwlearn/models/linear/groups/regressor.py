@@ -23,6 +23,8 @@ from dfwlearn.inputs.ids import codes_of
 from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.linear.base import UNKNOWN_ROUTE
+from dfwlearn.models.linear.delta import warn_of_idle_delta
+from dfwlearn.models.linear.groups.delta import with_group_delta
 from dfwlearn.models.linear.groups.radius import nearest_radius
 from dfwlearn.models.linear.groups.summary import GroupSummary, summarise_groups
 from dfwlearn.models.linear.groups.table import GroupColumn, as_table
@@ -93,9 +95,9 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
         never negative; both have a log link, and their loss is half the deviance.
     power : float, default=1.5
         The variance of a "tweedie" target is its mean to this power, from 1 (Poisson) to 2 (gamma).
-    delta : float, default=1.0
+    delta : float or "auto", default=1.0
         The error from which the "huber" loss is linear, in the units of the targets as they are
-        fitted.
+        fitted. "auto" is 1.345 robust standard deviations of the residuals.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -198,7 +200,7 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
         standardize: bool = False,
         loss: str = "squared_error",
         power: float = 1.5,
-        delta: float = 1.0,
+        delta: float | str = 1.0,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -259,10 +261,17 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
             features = read.source("X", X, column.features)
             sources = self._with_targets(features, targets, y, sample_weight)
             engine = context.load([*sources, read.source("the groups", X, column.ids)])
-            summary = summarise_groups(engine, column, targets, names, self.standardize)
+            summarise = partial(
+                summarise_groups, engine, column, names=names, standardize=self.standardize
+            )
+            if self.delta == "auto":
+                targets = with_group_delta(engine, targets, summarise)
+            summary = summarise(targets)
             bind_chunks(engine, summary.common.chunk)
             previous = self._previous(summary) if context.is_warm and self._keeps_link() else None
             _solve(context, engine, summary, previous)
+            if self.delta != "auto" and context.history is not None:
+                warn_of_idle_delta(engine, summary.problem, context.history.iterate)
             return context.store()
 
     def _with_targets(
