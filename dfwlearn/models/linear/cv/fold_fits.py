@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from dfwlearn.base.parameters import has_automatic_delta
 from dfwlearn.choice.grid import Scored
 from dfwlearn.engine.base import Call, Engine
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.fitting.summary import DataSummary, Fold, summarise_folds
 from dfwlearn.kernels import gram
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.linear.delta import with_chosen_delta
 from dfwlearn.models.linear.radii import RadiusPath
 from dfwlearn.models.linear.representation import CHEAP_SIDE
 from dfwlearn.models.linear.route import Form, choose_route
@@ -44,6 +46,7 @@ def fold_paths(
     folds: Sequence[Fold],
     options: Options,
     seeds: Iterable[int],
+    chooses_delta: bool = False,
 ) -> list[RadiusPath]:
     """Set up the training rows of each fold. Each has a seed, so that none waits for another."""
     draft = context.draft
@@ -51,6 +54,8 @@ def fold_paths(
         summaries = summarise_folds(engine, whole, folds, draft.standardize)
     except ValueError as error:
         raise ValueError(f"In the training rows of one fold of cv: {error}") from None
+    if chooses_delta:
+        summaries = [with_chosen_delta(engine, s, draft.representation) for s in summaries]
     routes = [choose_route(s.problem, engine, options, draft.representation) for s in summaries]
     sums: Sequence[NormalEquations | None] = [None] * len(folds)
     is_small = max(whole.problem.shape) <= CHEAP_SIDE
@@ -89,7 +94,8 @@ class FoldFits:
             loose = replace(loose, tol=max(draft.tol, tol), is_certified=False)
         self._tol = loose.tol
         seeds = loose.rng.randint(2**31 - 1, size=len(folds))
-        self._paths = fold_paths(context, engine, whole, folds, loose, seeds)
+        chooses_delta = has_automatic_delta(context.parameters)
+        self._paths = fold_paths(context, engine, whole, folds, loose, seeds, chooses_delta)
         self._is_free_to_go = loose.is_corrective and not context.progress.needs_epochs
 
     def _begin(self, summary: DataSummary) -> History:
