@@ -1,25 +1,71 @@
-"""Warns of columns whose units differ so much that one bound cannot suit them all."""
+"""Finds columns whose units are far smaller than others', and words the warning about them."""
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from dfwlearn.inputs.convert import describe
 from dfwlearn.inputs.frames import Names
-from dfwlearn.kernels.matrix import TINY
+from dfwlearn.inputs.warn import warn
+from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.moments import Moments
 
 # A column that is this many times narrower needs weights that many times larger, and the bound
 # then all but switches it off.
 _SPREAD_RATIO = 30
-# Pixels and word counts differ widely in spread only because some are nearly always 0. So the
-# sizes of the values that do occur must differ too.
-_SIZE_RATIO = 10
-_QUANTILE = 0.25  # of the columns, which must be that narrow; a few narrow ones are seldom missed
+_SHARE = 0.25  # of the columns, which must be that narrow; a few narrow ones are seldom missed
+_RARE_RATIO = 128  # no 8-bit pixel has such a spread, and hardly a word's count, in its unit of 1
+_CLEARLY_POSITIVE = 3  # standard errors, which the mean of a centred column seldom reaches
 _NAMED = 3  # columns in a message
+
+
+def narrow_columns(moments: Moments, ratio: float) -> Array:
+    """Return which columns are `ratio` times narrower than the widest because of their unit.
+
+    Indicators, pixels and word counts can be narrow only because they are nearly always 0. Such a
+    column is judged by the size of the values that do occur.
+    """
+    mean, variance = moments.mean, moments.variance
+    widest = np.sqrt(variance.max())
+    is_indicator = np.isclose(variance, mean * (1 - mean), rtol=1e-5, atol=0)
+    is_unsigned = (mean[variance > 0] > 0).all()
+    is_positive = is_unsigned | (mean * np.sqrt(moments.weight) > _CLEARLY_POSITIVE * moments.scale)
+    is_rare = is_indicator | (is_positive & (mean**2 < variance))
+    # For values that are 0 or else about v, the mean square over the mean is v.
+    has_small_values = _RARE_RATIO * moments.mean_squares(centred=False) <= widest * mean
+    return (variance > 0) & (ratio * moments.scale <= widest) & (has_small_values | ~is_rare)
+
+
+class Finding(NamedTuple):
+    """An input whose narrow columns lose out, and the parameter that would standardise it."""
+
+    name: str
+    option: str
+    names: Names
+    sizes: Array
+    narrow: int
+    """The column to name as one that loses out."""
+    measure: str = "standard deviations"
+
+    def __str__(self) -> str:
+        order = np.argsort(-self.sizes)[:_NAMED]
+        wide = order[self.sizes[order] ** 2 > self.sizes.max() * self.sizes[self.narrow]]
+        *widest, narrow = (
+            f"{describe(j, self.names)} ({self.sizes[j]:.2g})" for j in (*wide, self.narrow)
+        )
+        return (
+            f"The columns of {self.name} have very unequal {self.measure}, from "
+            f"{', '.join(widest)} down to {narrow}, so the fit neglects the small ones. Unless "
+            f"they should count for less, set {self.option}=True."
+        )
+
+
+def warn_of(*findings: Finding | None) -> None:
+    """Give one warning for all the findings that there are."""
+    if texts := [str(finding) for finding in findings if finding]:
+        warn(" ".join(texts))
 
 
 class Table(NamedTuple):
@@ -31,30 +77,16 @@ class Table(NamedTuple):
     option: str
 
 
-def _describe(table: Table) -> str | None:
-    moments = table.moments
-    varying = np.flatnonzero(moments.variance > 0)
-    if len(varying) < 2:
+def mostly_narrow(table: Table, ratio: float) -> Finding | None:
+    """Return a finding if a good share of the columns are `ratio` times narrower."""
+    spreads = np.sqrt(table.moments.variance)
+    narrow = np.flatnonzero(narrow_columns(table.moments, ratio))
+    if len(narrow) <= _SHARE * max(np.count_nonzero(spreads) - 1, 0):
         return None
-    spreads = np.sqrt(moments.variance[varying])
-    # For values that are 0 or else about v, the mean square over the mean is v.
-    means = np.maximum(np.abs(moments.mean[varying]), np.sqrt(TINY))
-    sizes = moments.mean_squares(centred=False)[varying] / means
-    narrow, small = (np.quantile(x, _QUANTILE, method="lower") for x in (spreads, sizes))
-    if spreads.max() < _SPREAD_RATIO * narrow or sizes.max() < _SIZE_RATIO * small:
-        return None
-    order = np.argsort(-spreads)
-    wide = order[spreads[order] >= _SPREAD_RATIO * narrow][:_NAMED]
-    widest = ", ".join(f"{describe(varying[j], table.names)} ({spreads[j]:.2g})" for j in wide)
-    narrowest = f"{describe(varying[order[-1]], table.names)} ({spreads.min():.2g})"
-    return (
-        f"The columns of {table.name} have very unequal standard deviations, from {widest} down "
-        f"to {narrowest}, so the fit will all but ignore the narrow ones. Unless they share one "
-        f"unit, set {table.option}=True."
-    )
+    narrowest = int(narrow[spreads[narrow].argmin()])
+    return Finding(table.name, table.option, table.names, spreads, narrowest)
 
 
-def warn_of_unequal_scales(*tables: Table) -> None:
-    """Give one warning for all the tables that call for it."""
-    if findings := [text for table in tables if (text := _describe(table))]:
-        warnings.warn(" ".join(findings), stacklevel=2)
+def warn_of_unequal_scales(table: Table) -> None:
+    """Warn from the moments alone, for a model whose fit cannot tell what a column has lost."""
+    warn_of(mostly_narrow(table, _SPREAD_RATIO))

@@ -37,9 +37,9 @@ UNCHOSEN = 1e100
 
 _SPREADS = 1.345  # Huber's choice, which is 95% as efficient as least squares on normal errors
 _SETTLED = 0.8  # of the last delta: the efficiency hardly changes over such a step
-_MOST_INTERCEPTS = 40  # each gains about a digit on 5% of outliers, and fill values reach 1e37
+_MOST_INTERCEPTS = 40  # each gains a digit on 5% of outliers, and a factor of 2 on 20%
 _MOST_FITS = 6  # which reach _LEAST if each gains a factor of 3
-_ROUNDING = 1e-14  # of the intercept: a smaller spread is that of equal numbers
+_TIED = 1e-9  # of the standard deviation: a smaller spread is the error of the intercept
 _LEAST = 1e-3  # of the targets' own delta: without noise, a smaller one only slows the solver
 _LEAST_FREEDOM = 0.25  # of the residuals: a fit that leaves less hides the noise from them
 _OUTLIER = 8  # spreads, which neither normal nor mildly uneven errors reach
@@ -65,7 +65,7 @@ def _without_features(moments: Moments, null: NullFit, visit: Visit) -> tuple[fl
         null = Huber(delta).settled(null, moments, visit)
         sizes = visit(partial(error_sizes, at=None, unit=delta, varies=varies), null)
         last, delta = delta, _SPREADS * sizes.spread
-        if delta <= _ROUNDING * np.median(np.abs(null.centre.scaled(null.centre.mean))[varies]):
+        if delta <= _TIED * first:
             break
         if delta > _SETTLED * last:
             return delta, True

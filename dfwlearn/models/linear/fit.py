@@ -15,12 +15,12 @@ from dfwlearn.fitting.course import choose_and_solve
 from dfwlearn.fitting.memory import smallest_memory
 from dfwlearn.fitting.summary import DataSummary, summarise
 from dfwlearn.inputs.frames import Names
-from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
-from dfwlearn.inputs.targets import RealTargets, Targets, validate_for_fit
+from dfwlearn.inputs.targets import Targets, validate_for_fit
 from dfwlearn.models.linear.automatic import automatic_radius
 from dfwlearn.models.linear.base import E
 from dfwlearn.models.linear.coreset import load_coreset
 from dfwlearn.models.linear.delta import with_chosen_delta
+from dfwlearn.models.linear.diagnosis import diagnose
 from dfwlearn.models.linear.representation import FORCED, check_dense_fits
 from dfwlearn.models.linear.route import Rows, choose_route, rows_to_try
 from dfwlearn.models.linear.solver import LinearSolver
@@ -41,7 +41,6 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         set_up = partial(summary_and_solver, context, options, targets, sources[0].names)
 
         def solve(summary: DataSummary, solver: LinearSolver) -> History:
-            warn_of_scales(summary, estimator.standardize)
             previous = estimator._previous(summary) if context.is_warm else None
             _keep_statistics(context.draft, summary, solver)
             choose = partial(automatic_radius, context, summary, solver)
@@ -55,8 +54,11 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
                 summary, solver = set_up(statistics, rows)
                 # The sums square the condition number, so the rows may get past a stall.
                 if solver.route.rows is rows and solve(summary, solver).outcome != Outcome.STALLED:
+                    diagnose(context, summary, solver)
                     return context.store()
-        solve(*set_up(context.load(sources)))
+        summary, solver = set_up(context.load(sources))
+        solve(summary, solver)
+        diagnose(context, summary, solver)
         return context.store()
 
 
@@ -67,9 +69,7 @@ def load_and_summarise(
     options = context.options()
     targets, sources = _validate(context, options, X, y, sample_weight)
     engine = context.load([*sources, *metadata])
-    summary, solver = summary_and_solver(context, options, targets, sources[0].names, engine)
-    warn_of_scales(summary, context.draft.standardize)
-    return summary, solver
+    return summary_and_solver(context, options, targets, sources[0].names, engine)
 
 
 def _validate(
@@ -112,15 +112,6 @@ def summary_and_solver(
     solver = LinearSolver(engine, problem, options, route, sums)
     context.follow_route(solver.describe)
     return summary, solver
-
-
-def warn_of_scales(summary: DataSummary, standardize: bool) -> None:
-    """Warn if the columns of X or of y differ too much in their units."""
-    targets, names = summary.targets, summary.problem.design.names
-    tables = [] if standardize else [Table("X", summary.moments, names, "standardize")]
-    if isinstance(targets, RealTargets) and not (targets.standardize or targets.loss.has_log_link):
-        tables.append(Table("y", summary.of_targets, targets.names, "standardize_targets"))
-    warn_of_unequal_scales(*tables)
 
 
 def _keep_statistics(draft: Any, summary: DataSummary, solver: LinearSolver) -> None:

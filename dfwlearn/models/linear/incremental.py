@@ -23,7 +23,8 @@ from dfwlearn.inputs.targets import RealTargets, validate_for_fit
 from dfwlearn.inputs.warn import warn
 from dfwlearn.models.linear.automatic import automatic_radius
 from dfwlearn.models.linear.base import E
-from dfwlearn.models.linear.fit import summary_and_solver, warn_of_scales
+from dfwlearn.models.linear.diagnosis import diagnose
+from dfwlearn.models.linear.fit import summary_and_solver
 from dfwlearn.models.linear.route import Rows, is_wide
 from dfwlearn.models.linear.statistics import SufficientStatistics
 
@@ -145,8 +146,8 @@ def add_batch(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
                     f"partial_fit chooses mu from sums, which can go far wrong here: {doubt}. "
                     "Give mu a value, such as the mu_ of a fit on some rows, or use fit."
                 )
-        warn_of_scales(summary, draft.standardize)
         previous = estimator._previous(summary) if is_fitted else None
         choose = partial(automatic_radius, context, summary, solver)
         choose_and_solve(context, solver, summary, previous, choose)
+        diagnose(context, summary, solver)
         return context.store()

@@ -13,6 +13,7 @@ from dfwlearn.base.parameters import check_parameters
 from dfwlearn.fitting.context import FitContext
 from dfwlearn.models.linear.automatic import automatic_radius
 from dfwlearn.models.linear.base import E, TraceNormLinearModel
+from dfwlearn.models.linear.diagnosis import diagnose
 from dfwlearn.models.linear.fit import load_and_summarise
 from dfwlearn.models.linear.radii import RadiusPath
 
@@ -74,4 +75,5 @@ def trace_norm_path(
         context.progress.expect_fits(len(radii))
         begin = partial(context.record, solver.engine, is_final=False)
         models = [context.result() for _ in RadiusPath(summary, solver).fits(radii, begin)]
+        diagnose(context, summary, solver)  # at the largest radius, which neglects least
         return [model.set_params(mu=model.mu_) for model in models]
