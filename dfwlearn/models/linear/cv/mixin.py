@@ -30,6 +30,7 @@ from dfwlearn.models.linear.cv.folds import counted_folds, listed_folds
 from dfwlearn.models.linear.cv.held_out import HeldOut, held_out_scores
 from dfwlearn.models.linear.cv.metadata import Routed, make_router, route
 from dfwlearn.models.linear.cv.scorers import fold_scorer, names_no_label, takes_weights
+from dfwlearn.models.linear.diagnosis import diagnose
 from dfwlearn.models.linear.fit import load_and_summarise
 
 _DEFAULT_FOLDS = 5  # scikit-learn's
@@ -141,6 +142,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             context.source_of_mu = f"chosen by cross-validation, with the fits of a fold {how}"
             whole.bind_chunks(engine)
             solver.solve(best, whole.problem.zero, context.record(engine, whole))
+            diagnose(context, whole, solver)
             return context.store()
 
     def _folds(self, data: FoldData, metadata: dict[str, Any]) -> list[Fold]:
