@@ -81,7 +81,7 @@ def mostly_narrow(table: Table, ratio: float) -> Finding | None:
     """Return a finding if a good share of the columns are `ratio` times narrower."""
     spreads = np.sqrt(table.moments.variance)
     narrow = np.flatnonzero(narrow_columns(table.moments, ratio))
-    if len(narrow) <= _SHARE * max(np.count_nonzero(spreads) - 1, 0):
+    if len(narrow) <= _SHARE * max(int(np.count_nonzero(spreads)) - 1, 0):
         return None
     narrowest = int(narrow[spreads[narrow].argmin()])
     return Finding(table.name, table.option, table.names, spreads, narrowest)

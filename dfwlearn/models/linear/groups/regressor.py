@@ -261,9 +261,10 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
             features = read.source("X", X, column.features)
             sources = self._with_targets(features, targets, y, sample_weight)
             engine = context.load([*sources, read.source("the groups", X, column.ids)])
-            summarise = partial(
-                summarise_groups, engine, column, names=names, standardize=self.standardize
-            )
+
+            def summarise(kind: RealTargets) -> GroupSummary:
+                return summarise_groups(engine, column, kind, names, self.standardize)
+
             if self.delta == "auto":
                 targets = with_group_delta(engine, targets, summarise)
             summary = summarise(targets)
