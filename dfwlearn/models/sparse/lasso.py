@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -26,6 +27,7 @@ from dfwlearn.kernels.matrix import Array, to_dense
 from dfwlearn.models.sparse.base import SparseEstimator
 from dfwlearn.models.sparse.column_chunk import ColumnChunk
 from dfwlearn.models.sparse.column_run import ColumnRun, Precision, Weights
+from dfwlearn.models.sparse.folds import splits_if_uneven
 from dfwlearn.models.sparse.load_columns import arrange, load_columns, measure_columns
 from dfwlearn.models.sparse.losses import VectorLoss
 from dfwlearn.models.sparse.radius import choose_radius
@@ -70,25 +72,30 @@ class SparseLinearEstimator(SparseEstimator):
         if scales is None:
             warn_of_unequal_scales(Table("X", moments, names, "standardize"))
         is_constant = moments.mean_squares(centred=self.fit_intercept) == 0
-        engine.bind(ColumnChunk, losses, edges, scales, is_constant)
+        splits = splits_if_uneven(engine, losses, w, moments.scale) if self.mu == "auto" else []
+        problems = (*losses, *(split.train for split in splits))
+        engine.bind(ColumnChunk, problems, edges, scales, is_constant)
         self._order = order
         self._single = is_single(sources[0].data)
         divisors = np.ones(self.n_features_in_) if scales is None else scales
         row_norm = math.sqrt(moments.mean_squares(centred=False) @ divisors**-2)
         precision = Precision(row_norm, float(np.finfo(np.float32 if self._single else float).eps))
 
+        def make_run(problem: int, options: Options, radius: float) -> ColumnRun:
+            return ColumnRun(engine, problem, options, problems[problem], radius, precision)
+
         def make_runs(options: Options, radius: float) -> list[ColumnRun]:
-            return [
-                ColumnRun(engine, i, options, loss, radius, precision)
-                for i, loss in enumerate(losses)
-            ]
+            return [make_run(i, options, radius) for i in range(len(losses))]
 
         starts = np.zeros((0, self.n_features_in_))
         history, mu = context.record(engine, divisors), self.mu
         if mu == "auto":
             squares = moments.mean_squares(self.fit_intercept) / divisors**2
             history.begin_trials(options.max_iter if options.is_corrective else 0)
-            mu, pilots = choose_radius(make_runs, squares, wanted_spread, w, history)
+            folds = [
+                (partial(make_run, i), split.test) for i, split in enumerate(splits, len(losses))
+            ]
+            mu, pilots = choose_radius(make_runs, folds, squares, wanted_spread, w, history)
             starts = _table(pilots, self.n_features_in_) if options.is_corrective else starts
         history.penalty = history.penalty.with_radius(mu)
         if context.is_warm and not history.is_stopped:

@@ -12,6 +12,7 @@ from dfwlearn.choice.walk import Stop, walk_to_best_radius
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.sample_size import repeats_of
 from dfwlearn.models.sparse.column_run import ColumnRun, Weights
+from dfwlearn.models.sparse.losses import VectorLoss
 from dfwlearn.solvers.history import History, Trial
 from dfwlearn.solvers.newton import bracketed_newton, geometric_mean
 from dfwlearn.solvers.options import Options
@@ -25,6 +26,8 @@ _EXACT = 1e-8  # of the empty model's loss, far below any tolerance that a fit i
 _TIGHT = 1e-14  # a tolerance that is far below that again
 _SHORT_STEP = 0.99  # of Newton's, so that the bound still binds
 _MOST_STEPS = 30  # of Newton's; each piece of the path takes one or two
+_CLEAR_RISE = 1.1  # of the folds' least loss; a few heavy rows can make it rise by a few percent
+_PROBE_FACTOR, _MOST_PROBES = 3, 5  # about two steps of the walk each, and two decades in all
 
 
 def _left_out_loss(run: ColumnRun, repeats: Array) -> float:
@@ -75,26 +78,50 @@ def _least_exact_radius(run: ColumnRun) -> tuple[float, list[Weights]]:
     return run.radius, [run.model()]
 
 
+def _past_false_minima(
+    visit: Callable[[float, None], Stop[list[Weights]]], first: float
+) -> tuple[float, Stop[list[Weights]]]:
+    """Return the best of a few widely spaced radii, from which to walk.
+
+    A small radius is spent on the heaviest rows, so the test loss can rise before the many light
+    rows have a say, and only then fall. A walk would end at that first rise.
+    """
+    stops: dict[float, Stop[list[Weights]]] = {}
+    for radius in (first * _PROBE_FACTOR**step for step in range(_MOST_PROBES)):
+        stop = stops[radius] = visit(radius, None)
+        if stop.is_last:
+            return radius, stop
+        if stop.is_inactive or stop.error > _CLEAR_RISE * min(s.error for s in stops.values()):
+            break
+    return min(stops.items(), key=lambda item: item[1].error)
+
+
 def choose_radius(
     make_runs: Callable[[Options, float], list[ColumnRun]],
+    folds: list[tuple[Callable[[Options, float], ColumnRun], VectorLoss]],
     mean_squares: Array,
     wanted_spread: float,
     sample_weight: Array,
     history: History,
 ) -> tuple[float, list[Weights]]:
-    """Return the radius with the least estimated leave-one-out loss, and rough models near it."""
+    """Return the radius with the least loss on left-out rows, and rough models near it.
+
+    Each of the `folds` has what makes its run, and its test loss. Without any, that is estimated.
+    """
     varying = mean_squares[mean_squares > 0]
     typical = math.exp(0.5 * np.log(varying).mean()) if varying.size else 1.0
     first = (wanted_spread or 1.0) / typical  # one typical feature could explain it all
     options = Options.for_pilot()
     runs = make_runs(options, first)
+    tested = [(make_run(options, first), test) for make_run, test in folds]
+    every_run = [*runs, *(run for run, _ in tested)]
     repeats = repeats_of(sample_weight)
 
     inexact: list[float] = []  # radii at which a Lasso leaves a residual
     exact: list[float] = []
 
     def visit(radius: float, _: object) -> Stop[list[Weights]]:
-        for run in runs:
+        for run in every_run:
             if run.norm >= INSIDE * min(run.radius, radius) or not run.norm:
                 run.resize(radius)
                 run.look()
@@ -102,7 +129,10 @@ def choose_radius(
                 if run.gap <= max(_ROUGH_GAP * run.value, run.target):
                     break
                 run.correct()
-        error = sum(_left_out_loss(run, repeats) for run in runs)
+        if tested:
+            error = sum(test.derivatives(run.z + run.b)[0] for run, test in tested)
+        else:
+            error = sum(_left_out_loss(run, repeats) for run in runs)
         is_inactive = all(run.norm < INSIDE * radius for run in runs)
         if runs[0].loss.form.is_quadratic:
             (exact if runs[0].value <= runs[0].target else inexact).append(radius)
@@ -111,6 +141,10 @@ def choose_radius(
         is_last = history.record_trial(Trial(models, radius, size, loss, gap, bound=loss))
         return Stop(error, is_inactive, models, is_last)
 
+    if tested:
+        first, stop = _past_false_minima(visit, first)
+        if stop.is_last:
+            return first, stop.solution
     radius, models = walk_to_best_radius(visit, first)
     if exact and inexact and radius > max(inexact) and not history.is_stopped:
         return _least_exact_radius(make_runs(replace(options, tol=_TIGHT), max(inexact))[0])
