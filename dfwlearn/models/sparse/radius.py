@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -98,7 +98,7 @@ def _past_false_minima(
 
 def choose_radius(
     make_runs: Callable[[Options, float], list[ColumnRun]],
-    folds: list[tuple[Callable[[Options, float], ColumnRun], VectorLoss]],
+    folds: Sequence[tuple[Callable[[Options, float], ColumnRun], VectorLoss]],
     mean_squares: Array,
     wanted_spread: float,
     sample_weight: Array,
