@@ -2,7 +2,7 @@
 
 Sample weights that are all whole numbers count repeated rows. Any others, and all class weights,
 say how much a row matters. Their scale then means nothing, and uneven ones leave fewer observations
-than rows: ``sum(w)^2 / sum(w^2)`` (Kish, 1965).
+than rows: ``sum(w)^2 / sum(w^2)`` (Kish, 1965). The grouped regressor reads weights in its own way.
 """
 
 from __future__ import annotations

@@ -11,6 +11,7 @@ import numpy as np
 
 from dfwlearn.base.parameters import is_automatic
 from dfwlearn.choice import gcv
+from dfwlearn.choice.doubts import Doubt, has_uneven_weights
 from dfwlearn.engine.graph import check_indexes
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import sum_streaming
@@ -40,7 +41,6 @@ _NEEDED = {
 _FAR_OUT = 8  # standard deviations, which no row of a few thousand ordinary ones reaches
 _DECISIVE = 0.2  # of a column's variance, if one row has it
 _ROWS_A_FEATURE = 10  # with fewer, single rows decide weights, and no sum shows which do
-_UNEVEN = 3  # rows for each that the weights leave in effect
 
 
 class UnavailableError(AttributeError, ValueError):
@@ -92,8 +92,8 @@ def _doubt(summary: DataSummary) -> str | None:
     n, (d, m) = problem.design.n_rows, problem.shape
     if problem.is_trivial:
         return None
-    if n > _UNEVEN * problem.design.size.observations:
-        return "the sample weights are very uneven"
+    if has_uneven_weights(problem):
+        return Doubt.WEIGHTS.value
     if is_wide(problem) or n < _ROWS_A_FEATURE * d:
         return f"{n:,} rows are few for {d:,} features and {m:,} targets"
     if ranges is None:
@@ -138,7 +138,8 @@ def add_batch(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
         draft._sums = statistics.saved()
         set_up = partial(summary_and_solver, context, context.options(), targets, sources[0].names)
         summary, solver = set_up(statistics, Rows.BATCHES)
-        if is_automatic(context.parameters) and gcv.reads_rows(summary.problem):
+        wants_rows = gcv.reads_rows(summary.problem) or solver.route.doubt
+        if is_automatic(context.parameters) and wants_rows:
             if not is_fitted:  # the first batch is all the rows
                 summary, solver = set_up(context.load(sources))
             elif doubt := _doubt(summary):

@@ -38,11 +38,10 @@ class _Trials:
     def __init__(
         self, context: FitContext[Any], whole: DataSummary, solver: LinearSolver, own: OwnFolds
     ) -> None:
-        self._engine, options, sizes = solver.engine, solver.as_pilot().options, target_sizes(whole)
-        # The tolerance is a share of the whole loss, of which light rows and small targets have
-        # little.
-        share = own.unclipped * (1.0 if sizes is None else sizes.min() / sizes.mean())
-        options = replace(options, tol=max(options.tol * share, _LEAST_TOL))
+        self._engine, options = solver.engine, solver.as_pilot().options
+        sizes, least_share = target_sizes(whole)
+        # A tolerance is a share of the whole loss, and light rows and small targets have little.
+        options = replace(options, tol=max(options.tol * own.unclipped * least_share, _LEAST_TOL))
         self._paths = fold_paths(
             context, self._engine, whole, own.folds, options, [0] * len(own.folds)
         )

@@ -101,13 +101,18 @@ def own_folds(engine: Engine, whole: DataSummary) -> OwnFolds:
     return OwnFolds(folds, heaviest, float(unclipped))
 
 
-def target_sizes(whole: DataSummary) -> Array | None:
-    """Return what each target's error is relative to, as in `score`; None for one pooled loss."""
+def target_sizes(whole: DataSummary) -> tuple[Array | None, float]:
+    """Return what each target's error is relative to, as in `score`; None for one pooled loss.
+
+    Also return the loss of the least of them in the fit, as a share of the mean.
+    """
     loss = whole.problem.loss
     if not (isinstance(loss, NumberLoss) and (loss.is_quadratic or loss.has_log_link)):
-        return None
-    sizes = whole.target_losses
-    return np.maximum(sizes, np.quantile(sizes[sizes > 0], _SMALL_TARGETS, method="lower"))
+        return None, 1.0
+    in_fit, raw = whole.target_losses, loss.errors_of_mean(whole.of_targets)
+    sizes = np.maximum(in_fit, np.quantile(in_fit[in_fit > 0], _SMALL_TARGETS, method="lower"))
+    units = np.divide(raw, in_fit, out=np.ones_like(raw), where=in_fit > 0)
+    return sizes * units, float(sizes.min() / sizes.mean())
 
 
 def _largest(start: int, X: Matrix, y: Matrix, w: Array | None) -> list[Array]:
@@ -147,7 +152,7 @@ class HeldOutLoss(RowMetric):
         if self.sizes is not None:
             assert isinstance(self.targets, RealTargets)
             errors = MeanExplained(self.targets).compare(predicted, y, w)[0]
-            return float(errors @ (1 / self.sizes / self.encoding.null.centre.divisors**2))
+            return float(errors @ (1 / self.sizes))
         if self.encoding.classes is not None:
             y, w = cast(tuple[Matrix, Array], self.encoding.encode(y, w))
         if self.pooled.loss.targets is TargetKind.CLASSES:
