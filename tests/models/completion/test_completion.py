@@ -101,6 +101,7 @@ def test_the_defaults_recover_the_gaps_also_in_new_rows():
 
 
 @given(st.integers(0, 10**6), st.floats(0.15, 1), st.sampled_from(["both", "rows", None]))
+@pytest.mark.filterwarnings("ignore:The columns of X have very unequal")  # by chance, if few
 def test_transform_keeps_what_is_observed_and_agrees_with_the_fit(seed, share, offsets):
     X, _ = ratings(12, 7, share, seed)
     before, seen = X.copy(), ~np.isnan(X)
