@@ -57,10 +57,14 @@ class EntriesChunk(ObservedChunk):
         cls, start: int, A: Matrix, height: int, offsets: Offsets, units: Units | None
     ) -> EntriesChunk:
         """Make the chunk of what the offsets leave of a block's entries."""
-        X = sp.eye(A.shape[0], height, start, format="csr")
+        return cls.of_rest(start, offsets.take_off(in_units(A, units))[0], height)
+
+    @classmethod
+    def of_rest(cls, start: int, rest: Matrix, height: int) -> EntriesChunk:
+        """Make the chunk of entries that are fitted as they are."""
+        X = sp.eye(rest.shape[0], height, start, format="csr")
         centre = Centre(None, np.zeros(1))
-        rest = offsets.take_off(in_units(A, units))[0]
-        return cls(X, rest, None, Squared().masked(), A.shape[1], centre, None, start)
+        return cls(X, rest, None, Squared().masked(), rest.shape[1], centre, None, start)
 
     def sweep(
         self,

@@ -43,12 +43,18 @@ def normalised(A: Matrix, column_scales: Array) -> Matrix:
     return sp.csr_matrix((A.data / scales, A.indices, A.indptr), A.shape)
 
 
+def scattered(keys: Array, count: int) -> Array:
+    """Return a number below `count` for each integer, as if at random."""
+    keys = keys.astype(np.uint64)
+    keys = (keys * _MIX ^ (keys * _MIX) >> np.uint64(32)) * _MIX
+    return (keys >> np.uint64(32)) % np.uint64(count)
+
+
 def split(A: Matrix) -> tuple[Matrix, Matrix]:
     """Return the shown and the hidden entries, which follow from each row's own columns."""
     totals = np.diff(np.append(0, np.cumsum(A.indices, dtype=np.int64))[A.indptr])
-    keys = (np.repeat(totals, np.diff(A.indptr)) * A.shape[1] + A.indices + 1).astype(np.uint64)
-    keys = (keys * _MIX ^ (keys * _MIX) >> np.uint64(32)) * _MIX
-    is_hidden = (keys >> np.uint64(32)) % np.uint64(_HIDDEN) == 0
+    keys = np.repeat(totals, np.diff(A.indptr)) * A.shape[1] + A.indices + 1
+    is_hidden = scattered(keys, _HIDDEN) == 0
     parts = (
         sp.csr_matrix((A.data * part, A.indices, A.indptr), A.shape)
         for part in (~is_hidden, is_hidden)

@@ -240,7 +240,8 @@ class TraceNormMatrixCompletion(FittedMatrix):
             engine, self.offsets, names, dtype, self.standardize, may_be_list
         )
         solver = CompletionSolver(engine, summary.problem, context.options())
-        choose_and_solve(context, solver, summary, previous, partial(choose_radius, solver))
+        choose = partial(choose_radius, solver, summary)
+        choose_and_solve(context, solver, summary, previous, choose)
         return context.store()
 
     def fit_entries(self, rows: Any, cols: Any, values: Any = None) -> Self:

@@ -45,6 +45,15 @@ class EntriesSummary:
     shrinkage: float
     units: Units | None
 
+    @property
+    def offsets(self) -> Offsets:
+        """What is taken off the entries, once they are in their units."""
+        return Offsets(self.mean + self.columns, self.shrinkage)
+
+    def bind_chunks(self, engine: Engine) -> None:
+        """Make the engine hand kernels what the offsets leave of all the entries."""
+        bind_chunks(engine, EntriesChunk.of, engine.n_rows, self.offsets, self.units)
+
 
 def averaged(A: Matrix) -> tuple[Matrix, Matrix | None]:
     """Return the mean of each place's entries as CSR, and their counts if any is above 1."""
@@ -162,5 +171,6 @@ def summarise_entries(
     design = Design.plain(n, counts / counts.sum(), density=1 / n, dtype=dtype)
     null = NullFit.at_zero(at_zero, moments.weight, abs(mean) + abs(columns) + abs(rows).max())
     problem = Problem(design, Squared().masked(), null)
-    bind_chunks(engine, EntriesChunk.of, n, Offsets(mean + columns, shrinkage), units)
-    return EntriesSummary(problem, mean, rows, columns, shrinkage, units)
+    summary = EntriesSummary(problem, mean, rows, columns, shrinkage, units)
+    summary.bind_chunks(engine)
+    return summary
