@@ -102,7 +102,7 @@ def _neglected_target(summary: DataSummary, solver: LinearSolver, at: Iterate) -
     elif isinstance(loss, ErrorLoss):
         sizes, measure = np.sqrt(moments.variance), "standard deviations"
         losses, curvatures = summary.target_losses / 2, np.ones(len(sizes))
-        is_small = (losses > 0) & (_TARGET_RATIO * sizes <= sizes.max())
+        is_small = (losses > 0) & narrow_columns(moments, _TARGET_RATIO)
     else:
         return None
     small = np.flatnonzero(is_small)

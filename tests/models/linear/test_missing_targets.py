@@ -81,6 +81,7 @@ def test_score_is_each_tasks_r2_over_its_observed_rows(scheduler):
     assert model.score(X, Y, w) == pytest.approx(np.mean(each[1:]))
 
 
+@unequal_scales
 def test_memory_follows_the_observed_entries():
     X, Y = problem(0.002, n=10_000, d=10, m=2000)
     tracemalloc.start()
