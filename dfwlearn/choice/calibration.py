@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dfwlearn.choice.doubts import Doubt, Estimate
+from dfwlearn.choice.doubts import Doubt, Estimate, doubt_of_model
 from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.losses.base import ScoreLoss
 from dfwlearn.kernels.matrix import TINY, Array
@@ -20,7 +20,6 @@ from dfwlearn.solvers.history import History
 _OUTSIZED = 10  # times the median square: a larger column is fitted at any penalty that matters
 _CLEAR = 3  # standard deviations, by which an overlooked gain must exceed what noise would give
 _MUCH = 0.1  # of what the model has gained so far
-_NEARLY_EMPTY = 0.01  # of the loss: a model that explains less may have missed the signal
 _FIXED_POINT_STEPS = 15  # the leverage settles to a few digits in ten
 
 
@@ -127,5 +126,5 @@ def radius_by_calibration(solver: TraceNormSolver, history: History) -> Estimate
     """Return the radius at which left-out predictions are calibrated."""
     search, pilot = solver.choose(_search(solver.problem), history)
     doubt = Doubt.UNSETTLED if search.has_run_out else None
-    doubt = Doubt.EMPTY if search.explained < _NEARLY_EMPTY else doubt
+    doubt = doubt or doubt_of_model(solver.problem, search.explained)
     return Estimate(search.radius or pilot.norm, pilot, doubt)

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dfwlearn.kernels.losses.base import NumberLoss, TargetKind
+from dfwlearn.kernels.sample_size import FEW_ROWS
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
 
 _UNEVEN = 2  # rows for each that the weights leave in effect
 _MANY_ROWS_A_FEATURE = 100  # in effect; with more, even a heavy row has little leverage
 _FEW_ROWS_A_COLUMN = 4  # of X and y together
-_FEW_ROWS = 1500  # with more, no one of them turns a direction, however many the columns
+_MOST_FEW_ROWS = 1500  # with more, no one of them turns a direction, however many the columns
+_NEARLY_EMPTY = 0.01  # of the loss
 _FEW_ROWS_A_CLASS = 8  # leaving one of so few out changes its class by more than an eighth
 
 
@@ -26,6 +28,7 @@ class Doubt(Enum):
     """Why an estimate may be far off. Each completes "because ..." in `route_`."""
 
     WEIGHTS = "the weights are very uneven"
+    COUNTS = "the weights are large whole numbers"
     FEW_ROWS = "the rows are few"
     SMALL_CLASSES = "the classes have few rows each"
     RARE_EVENTS = "a rare event or an outlier can have great leverage"
@@ -55,6 +58,9 @@ def doubt_of(problem: Problem, reads_rows: bool) -> Doubt | None:
     loss, n = problem.loss, problem.design.size.observations
     if has_uneven_weights(problem):
         return Doubt.WEIGHTS
+    size = problem.design.size
+    if size.has_doubtful_counts and size.n_rows < _MANY_ROWS_A_FEATURE * problem.shape[0]:
+        return Doubt.COUNTS
     if reads_rows:
         return None
     if getattr(loss, "targets", None) is TargetKind.CLASSES:
@@ -62,6 +68,16 @@ def doubt_of(problem: Problem, reads_rows: bool) -> Doubt | None:
         shares = problem.null.totals[problem.null.totals > 0] / problem.design.weight
         if n * np.median(shares) < _FEW_ROWS_A_CLASS:
             return Doubt.SMALL_CLASSES
-    if n * problem.observed < min(_FEW_ROWS, _FEW_ROWS_A_COLUMN * sum(problem.shape)):
+    if n * problem.observed < min(_MOST_FEW_ROWS, _FEW_ROWS_A_COLUMN * sum(problem.shape)):
         return Doubt.FEW_ROWS
     return Doubt.RARE_EVENTS if isinstance(loss, NumberLoss) and not loss.is_quadratic else None
+
+
+def doubt_of_model(problem: Problem, explained: float) -> Doubt | None:
+    """Return whether a model that explains this share of the loss may have missed the signal.
+
+    With many rows, it has not: the signal is then as faint as it seems.
+    """
+    many = max(FEW_ROWS, _MANY_ROWS_A_FEATURE * problem.shape[0])
+    is_suspect = explained < _NEARLY_EMPTY and problem.design.size.rows_in_effect <= many
+    return Doubt.EMPTY if is_suspect else None

@@ -58,3 +58,13 @@ def held_out_shares(keys: Array, repeats: Array, classes: Array) -> Array:
     shares = np.empty(counts.shape)
     shares[:, order] = may_be_tested * counts / (last - first + 1)
     return shares
+
+
+def is_cross_table(x_keys: Array, classes: Array) -> bool:
+    """Return whether the rows are cells, one for each class at each value of the features.
+
+    Such a row must not be held out whole, since that would leave only the other classes there.
+    """
+    x = _runs(x_keys)
+    is_each_once = len(np.unique([x, classes], axis=1).T) == len(x)
+    return is_each_once and bool((np.bincount(x)[x] > 1).mean() > 1 / 2)

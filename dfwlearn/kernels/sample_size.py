@@ -15,6 +15,7 @@ import numpy as np
 from dfwlearn.kernels.matrix import Array
 
 FEW_ROWS = 20_000  # with more, the choice of mu for least squares needs no look at single rows
+_MOST_LIKELY_REPEATS = 10  # of the mean row; survey weights and exposures are usually larger
 _MOST_REPEATS = 2**24  # from here on, every number of single precision is whole
 
 
@@ -56,6 +57,11 @@ class SampleSize:
             math.hypot(self.root_by_rows, other.root_by_rows),
             math.hypot(self.root_by_repeats, other.root_by_repeats),
         )
+
+    @property
+    def has_doubtful_counts(self) -> bool:
+        """Whether whole weights are so large that they may well be sizes, and not repeats."""
+        return self.observations > _MOST_LIKELY_REPEATS * self.n_rows
 
     @property
     def rows_in_effect(self) -> float:

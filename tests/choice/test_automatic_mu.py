@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from expected import unequal_scales
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LassoCV, LogisticRegression, RidgeCV
 from sklearn.metrics import log_loss
@@ -133,6 +134,7 @@ def wide(rank, noise, n=60):
     return table[:n, :150], table[:n, 150:], table[n:, :150], table[n:, 150:]
 
 
+@unequal_scales
 @pytest.mark.parametrize(("rank", "noise"), [(40, 0.8), (3, 2), (10, 0.05), (1, 100)])
 def test_with_more_features_and_targets_than_rows_no_other_mu_is_much_better(rank, noise):
     X, Y, *test = wide(rank, noise)

@@ -66,11 +66,23 @@ def test_uneven_weights_hold_the_rows_that_one_reading_would_sum(monkeypatch):
     assert model.score(X[2000:], Y[2000:]) > peer.score(X[2000:], Y[2000:]) - 0.01
 
 
-def test_a_table_of_frequencies_is_fitted_as_its_rows_would_be():
+def test_survey_weights_that_are_whole_are_not_taken_for_evidence():
+    rng = np.random.default_rng(0)
+    X, w = rng.standard_normal((3100, 40)), rng.uniform(1500, 2500, 100)
+    Y = X[:, :1] @ np.ones((1, 3)) + 2 * rng.standard_normal((3100, 3))
+    fits = (Regressor().fit(X[:100], Y[:100], each) for each in (w, w.round()))
+    fractional, whole = (model.score(X[100:], Y[100:]) for model in fits)
+    assert whole > fractional - 0.03
+
+
+@pytest.mark.parametrize(
+    ("kind", "unit"),
+    [(Classifier, 1), (Classifier, 1100), (dfwlearn.FrankWolfeLogisticRegression, 1100)],
+)
+def test_a_table_of_frequencies_is_fitted_as_its_rows_would_be(kind, unit):
     X = np.array([[0, 0], [0, 1], [1, 0], [1, 1]] * 2, float)
     y, counts = np.repeat([0, 1], 4), np.array([900, 20, 10, 2, 100, 20, 30, 18])
-    model, peer = Classifier().fit(X, y, counts), LogisticRegression(C=1e6).fit(X, y, counts)
-    assert "real folds" in model.route_
+    model, peer = kind().fit(X, y, counts / unit), LogisticRegression(C=1e6).fit(X, y, counts)
     np.testing.assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=0.05)
 
 

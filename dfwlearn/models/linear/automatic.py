@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from dfwlearn.choice.calibration import radius_by_calibration
-from dfwlearn.choice.doubts import Doubt, Estimate
+from dfwlearn.choice.doubts import Estimate, doubt_of_model
 from dfwlearn.choice.few_rows import radius_by_folds
 from dfwlearn.choice.gcv import radius_by_gcv
 from dfwlearn.fitting.context import FitContext
@@ -27,7 +27,7 @@ def _estimate(solver: LinearSolver, history: History) -> Estimate:
         radius, pilot = radius_by_gcv(objective)
     else:
         radius, pilot = radius_by_folds(solver.engine, solver.problem)
-    return Estimate(radius, pilot, None if pilot.rank else Doubt.EMPTY)
+    return Estimate(radius, pilot, None if pilot.rank else doubt_of_model(solver.problem, 0.0))
 
 
 def automatic_radius(

@@ -12,16 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfwlearn.choice.fold_assignment import FOLDS, assign_folds
+from dfwlearn.choice.fold_assignment import FOLDS, assign_folds, is_cross_table
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
 from dfwlearn.kernels.sample_size import repeats_of
 from dfwlearn.models.sparse.losses import VectorLoss
 
-_EVEN = (
-    0.7  # Kish's effective rows per row; balanced classes of 3:1, still well estimated, have 0.75
-)
+# Kish's effective rows per row. Balanced classes of 3:1, which are still well estimated, have 0.75.
+_EVEN = 0.7
 _NEGLIGIBLE = 1e-4  # of the mean weight: all lighter rows together hold less than the default tol
 _ENOUGH_TEST_ROWS = 2000  # effective ones, which tell two radii apart; no more folds are fitted
 _TRUNCATED = 2  # times the root of the number of rows: a share that vanishes, as its bias must
@@ -82,6 +81,9 @@ def splits_if_uneven(
     else:
         for number, loss in enumerate(losses, 1):
             classes[loss.y[0]] = number
+
+    if is_cross_table(keys[0, rows], classes[rows]):  # a share of each cell is like the whole
+        return [Split(loss, loss) for loss in losses]
 
     folds, test_weight = np.full(len(w), _NEVER_TESTED), np.zeros(len(w))
     for number in np.unique(classes[rows]):

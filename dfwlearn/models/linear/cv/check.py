@@ -28,7 +28,7 @@ from dfwlearn.objectives.iterate import Iterate
 # rest. So the walk goes on through a rise of this share of the loss.
 _HUMP = 0.3
 _CLEAR = 0.02  # of what the best radius explains: a smaller gain is within the noise of five folds
-_LEAST_AT_STAKE = 0.03  # of the loss, where the estimate's model explains less
+_LEAST_EXPLAINED = 0.1  # of the loss: the noise of folds does not shrink with a fainter signal
 _LEAST_TOL = 1e-4  # that of a default fit
 
 
@@ -85,7 +85,8 @@ def checked_radius(
         return None
     first = max(estimate.radius, problem.faint_radius)
     hump = _HUMP * (estimate.doubt in (Doubt.WEIGHTS, Doubt.EMPTY))
-    radius = walk_to_best_radius(trials.visit, first, hump, max(explained, _LEAST_AT_STAKE))[0]
+    radius = walk_to_best_radius(trials.visit, first, hump, max(explained, _LEAST_EXPLAINED))[0]
     whole.bind_chunks(engine)
     least = min(trials.errors.values())
-    return radius if trials.errors[first] - least > _CLEAR * abs(1 - least) else estimate.radius
+    is_clear = trials.errors[first] - least > _CLEAR * max(1 - least, _LEAST_EXPLAINED)
+    return radius if is_clear else estimate.radius

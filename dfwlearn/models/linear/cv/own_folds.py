@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dfwlearn.base.metrics import MeanExplained, MeanLoss, RowMetric
 from dfwlearn.choice.doubts import has_uneven_weights
-from dfwlearn.choice.fold_assignment import held_out_shares, row_keys
+from dfwlearn.choice.fold_assignment import FOLDS, held_out_shares, is_cross_table, row_keys
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.inputs.targets import Encoding, RealTargets, Targets
@@ -22,6 +22,7 @@ _MOST_ROWS = 200_000  # that may be tested, so that the driver needs nothing of 
 _TEST_ROWS = 2000  # of like weight, which settle the choice, so further folds are not fitted
 _HEAVIEST = 0.9  # the quantile at which uneven weights are clipped in a score
 _FARTHER = 2  # times as far above the largest target as any held-out row: a new one may be so
+_NEGLIGIBLE = 1e-4  # of the mean weight: all lighter rows together hold less than the default tol
 _SMALL_TARGETS = 0.25  # the quantile of the targets' errors; rarer events give too noisy a ratio
 
 
@@ -87,14 +88,19 @@ def own_folds(engine: Engine, whole: DataSummary) -> OwnFolds:
     if not parts:
         return OwnFolds([], math.inf, 1.0)
     rows = _Rows(*map(np.hstack, zip(*parts, strict=True)))
+    rows = _Rows(*(part[..., rows.weights > _NEGLIGIBLE * rows.weights.mean()] for part in rows))
     w, needed, heaviest = rows.weights, float(_TEST_ROWS), math.inf
-    # The weight of a rate is an exposure, of which no part can be held out.
-    repeats = w if design.size.are_counts and rows.is_whole.all() else np.ones(len(w))
+    if design.size.are_counts and rows.is_whole.all():
+        repeats = w
+    else:  # no part of an importance can be held out, nor of the exposure of a rate
+        is_table = is_cross_table(rows.keys[0], rows.classes)
+        repeats = np.full(len(w), FOLDS if is_table else 1)
     shares = held_out_shares(rows.keys, repeats, rows.classes)
-    if has_uneven_weights(whole.problem):
+    is_heaviest_split = 0 < shares[:, w.argmax()].max() < 1
+    if has_uneven_weights(whole.problem) and not is_heaviest_split:
         # Each fold then lacks other heavy rows, so no few folds stand for the rest.
         needed, heaviest = math.inf, float(np.quantile(w, _HEAVIEST))
-    tested = shares @ repeats
+    tested = np.count_nonzero(shares, axis=1)
     is_used = (tested > 0) & (np.cumsum(tested) - tested < needed)
     folds: list[Fold] = [_Shared(rows.numbers[own > 0], own[own > 0]) for own in shares[is_used]]
     unclipped = np.minimum(w, heaviest) @ rows.class_weights / (w @ rows.class_weights)

@@ -124,6 +124,7 @@ def summarise_groups(
     # Under a log link a whole weight is an exposure, whose unit must not matter. Any row is then
     # one observation of the noise, as in weighted least squares.
     are_repeats = size.are_counts and (size.weight == size.n_rows or not loss.has_log_link)
+    are_repeats = are_repeats and not size.has_doubtful_counts
     unweighted_grams = None
     if not are_repeats:
         scan = partial(engine.scan, without_weights)
