@@ -20,7 +20,10 @@ class NoWitnessError(Exception):
 
 def solved(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    for options in {"solver": cp.CLARABEL}, {"solver": cp.SCS, "max_iters": 300}:
+    for options in (
+        {"solver": cp.CLARABEL},
+        {"solver": cp.SCS, "max_iters": 300, "time_limit_secs": 2},
+    ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:

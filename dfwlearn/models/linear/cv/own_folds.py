@@ -16,11 +16,10 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.inputs.targets import Encoding, RealTargets, Targets
 from dfwlearn.kernels.losses.base import NumberLoss, TargetKind
-from dfwlearn.kernels.matrix import Array, Matrix, to_dense
+from dfwlearn.kernels.matrix import Array, Matrix, row_dots, to_dense
 
 _MOST_ROWS = 200_000  # that may be tested, so that the driver needs nothing of the size of the data
 _TEST_ROWS = 2000  # of like weight, which settle the choice, so further folds are not fitted
-_HEAVIEST = 0.9  # the quantile at which uneven weights are clipped in a score
 _FARTHER = 2  # times as far above the largest target as any held-out row: a new one may be so
 _NEGLIGIBLE = 1e-4  # of the mean weight: all lighter rows together hold less than the default tol
 _SMALL_TARGETS = 0.25  # the quantile of the targets' errors; rarer events give too noisy a ratio
@@ -99,7 +98,7 @@ def own_folds(engine: Engine, whole: DataSummary) -> OwnFolds:
     is_heaviest_split = 0 < shares[:, w.argmax()].max() < 1
     if has_uneven_weights(whole.problem) and not is_heaviest_split:
         # Each fold then lacks other heavy rows, so no few folds stand for the rest.
-        needed, heaviest = math.inf, float(np.quantile(w, _HEAVIEST))
+        needed, heaviest = math.inf, float(np.median(w))
     tested = np.count_nonzero(shares, axis=1)
     is_used = (tested > 0) & (np.cumsum(tested) - tested < needed)
     folds: list[Fold] = [_Shared(rows.numbers[own > 0], own[own > 0]) for own in shares[is_used]]
@@ -162,7 +161,9 @@ class HeldOutLoss(RowMetric):
         if self.encoding.classes is not None:
             y, w = cast(tuple[Matrix, Array], self.encoding.encode(y, w))
         if self.pooled.loss.targets is TargetKind.CLASSES:
-            return self.pooled.loss.derivatives(predicted, y, w).value
+            # Brier's score. Among a few rows, one bold miss would decide the log loss.
+            errors = self.pooled.loss.derivatives(predicted, y, None).residual
+            return float(w @ row_dots(errors, errors))
         return float(self.pooled.compare(predicted, y, w)[0])
 
     def value(self, sums: float) -> float:
