@@ -21,6 +21,7 @@ from dfwlearn.kernels.matrix import Array, Matrix, row_dots, to_dense
 _MOST_ROWS = 200_000  # that may be tested, so that the driver needs nothing of the size of the data
 _TEST_ROWS = 2000  # of like weight, which settle the choice, so further folds are not fitted
 _FARTHER = 2  # times as far above the largest target as any held-out row: a new one may be so
+_LOG_LOSS = 0.15  # its weight in the score of classes; with more, accuracy suffers on small sets
 _NEGLIGIBLE = 1e-4  # of the mean weight: all lighter rows together hold less than the default tol
 _SMALL_TARGETS = 0.25  # the quantile of the targets' errors; rarer events give too noisy a ratio
 
@@ -161,9 +162,13 @@ class HeldOutLoss(RowMetric):
         if self.encoding.classes is not None:
             y, w = cast(tuple[Matrix, Array], self.encoding.encode(y, w))
         if self.pooled.loss.targets is TargetKind.CLASSES:
-            # Brier's score. Among a few rows, one bold miss would decide the log loss.
+            # Among a few rows, one bold miss would decide the log loss alone. Brier's score is
+            # bounded, but alone it hardly minds bold misses.
+            logs = self.pooled.loss.derivatives(predicted.copy(), y, w).value
             errors = self.pooled.loss.derivatives(predicted, y, None).residual
-            return float(w @ row_dots(errors, errors))
+            null = self.encoding.null
+            logs *= null.weights[0] / null.value  # to the size of Brier's score
+            return float(w @ row_dots(errors, errors) + _LOG_LOSS * logs)
         return float(self.pooled.compare(predicted, y, w)[0])
 
     def value(self, sums: float) -> float:
