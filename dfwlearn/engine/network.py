@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from dfwlearn.engine.base import Call
-from dfwlearn.engine.cluster.whereabouts import is_future
+from dfwlearn.engine.cluster.whereabouts import is_future, may_have_client
 from dfwlearn.engine.graph import PieceGraph, as_layers, unique_name, with_tasks
 from dfwlearn.engine.partition import Source, is_lazy, stack
 from dfwlearn.engine.process import tuned_for_kernels
@@ -54,6 +54,8 @@ def _whole(*pieces: Any) -> Any:
 
 def futures_in(parts: Sequence[Any]) -> list[Future]:
     """Return the futures among `parts`, and those that hold the chunks of a persisted one."""
+    if not may_have_client():
+        return []
     from distributed import futures_of
 
     return [f for part in parts if is_future(part) or is_lazy(part) for f in futures_of(part)]
@@ -167,6 +169,9 @@ class Network:
         self._recovering(lambda: None)
 
     def _recovering(self, action: Callable[[], T]) -> T:
+        if self._connection is None:
+            self._data = self._data or self._place()
+            return action()
         from dfwlearn.engine.cluster.connection import LOST_DATA, LOST_ERRORS
 
         for attempt in range(_ATTEMPTS):
@@ -174,7 +179,6 @@ class Network:
                 self._data = self._data or self._place()
                 return action()
             except LOST_ERRORS as error:
-                assert self._connection is not None
                 if attempt == _ATTEMPTS - 1:
                     raise RuntimeError(LOST_DATA) from error
                 self._connection.release()

@@ -1,6 +1,7 @@
 """Picks the engine for Dask's current scheduler, and cleans up after it.
 
-What needs `distributed` is imported on first use, since predictions in memory do not.
+What needs `distributed` is imported only if there may be a cluster, since that import can take
+longer than a small fit.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import dask.local
 
 from dfwlearn.engine import settings
 from dfwlearn.engine.base import Call, Engine, Watcher, is_nothing
-from dfwlearn.engine.cluster.whereabouts import in_dask_task, workers_here
+from dfwlearn.engine.cluster.whereabouts import in_dask_task, may_have_client, workers_here
 from dfwlearn.engine.graph import PieceGraph, check_indexes
 from dfwlearn.engine.layout import Layout, MakeLayout
 from dfwlearn.engine.local import LocalEngine
@@ -34,9 +35,26 @@ def _may_be_started_by_a_task() -> bool:
     return bool(workers_here()) and threading.current_thread() is not threading.main_thread()
 
 
+def _threads_without_cluster() -> int | None:
+    """Return the threads of a fit that is sure to have no cluster, or None if Dask must be asked.
+
+    ``dask.base.get_scheduler`` imports `distributed` even to look up a local scheduler's name.
+    """
+    if may_have_client() or dask.config.get("scheduler-address", None):
+        return None
+    get = dask.config.get("scheduler", None) or "threads"
+    if isinstance(get, str) and (get := dask.base.named_schedulers.get(get.lower())) is None:
+        return None
+    return 1 if get is dask.local.get_sync else settings.thread_count()
+
+
 @contextmanager
 def _scheduler(lazy: Sequence[Any]) -> Iterator[tuple[Connection | None, int]]:
     """Yield the cluster to use, or else the number of threads, given the inputs that are lazy."""
+    if (threads := _threads_without_cluster()) is not None:
+        yield None, threads
+        return
+
     from distributed import Client, futures_of, worker_client
 
     from dfwlearn.engine.cluster.connection import Connection
@@ -68,13 +86,13 @@ def open_engine(
     sources: Sequence[Source], layout: MakeLayout = Layout, watcher: Watcher | None = None
 ) -> Iterator[Engine]:
     """Load `sources`, the first of which sets the blocks, and yield the engine that holds them."""
-    from dfwlearn.engine.cluster.engine import ClusterEngine
-
     with _scheduler(_lazy(sources)) as (connection, threads):
         engine: Engine
         if connection is None:
             engine = LocalEngine(sources, threads, layout)
         else:
+            from dfwlearn.engine.cluster.engine import ClusterEngine
+
             engine = ClusterEngine(sources, connection, layout)
         engine.kernels, engine.watcher = settings.kernels(), watcher
         with closing(engine):

@@ -5,6 +5,10 @@ from __future__ import annotations
 import math
 import multiprocessing
 import os
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import dask
 from dask.system import CPU_COUNT
@@ -15,13 +19,31 @@ _RESIDENT_BYTES = 2**30  # the page cache serves spilled pieces almost as fast a
 _RESIDENT_SHARES = 0.05, 0.25  # so little of the memory is taken
 _TASK_BYTES = "256MiB"  # a worker fetches this much from the others in a second or two
 _FAN_IN = 8  # as in Dask's own reductions of frames
+_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP_LIMITS = (  # the hard and soft limits of both versions, which Dask's workers also heed
+    *("memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes"),
+    *("memory.max", "memory.high", "memory.low"),
+)
 
 
+@cache
 def machine_memory() -> int:
-    """Return the bytes that this process may use, container limits included."""
-    from distributed.system import MEMORY_LIMIT
+    """Return the bytes that this process may use, container limits included.
 
-    return int(MEMORY_LIMIT)
+    This is ``distributed.system.MEMORY_LIMIT``, without the import of that package.
+    """
+    if sys.platform == "win32":  # which has neither sysconf nor resource
+        from distributed.system import MEMORY_LIMIT
+
+        return int(MEMORY_LIMIT)
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits.append(resource.getrlimit(resource.RLIMIT_RSS)[1])
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or it says "max"
+            limits.append(int((_CGROUP / name).read_text()))
+    return min(limit for limit in limits if limit > 0)
 
 
 def resident_bytes() -> int:

@@ -1,7 +1,7 @@
 """Whether this code runs on one of Dask's workers.
 
 A process that has not imported `distributed` has no worker and no future. Nothing here imports it,
-so that a saved model can predict without it.
+so that a model can be fitted on threads, and predict, without it.
 """
 
 from __future__ import annotations
@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 
 def _distributed() -> Any:
     return sys.modules.get("distributed")
+
+
+def may_have_client() -> bool:
+    """Return whether this process can have opened a client, or be a worker."""
+    return _distributed() is not None
 
 
 def in_dask_task() -> bool:
