@@ -80,7 +80,7 @@ def choose_delta(
     least = _LEAST * delta
     for _ in range(_MOST_FITS * has_spread):
         problem, at = fit(delta)
-        d, m = problem.shape
+        d, m = int(np.count_nonzero(problem.design.mean_squares)), problem.shape[1]
         n_values = problem.design.size.observations * m * problem.observed
         freedom = 1 - at.rank * (d + m - at.rank) / n_values
         if problem.is_trivial or freedom < _LEAST_FREEDOM:
