@@ -126,14 +126,17 @@ class FitContext(Generic[E]):
         """That of the current run."""
         return self._history
 
-    def result(self, tol: float | None = None) -> E:
-        """Return the model of the run that has ended, with a warning if it missed its `tol`."""
+    def result(self, tol: float | None = None, facts: Any = None) -> E:
+        """Return the model of the run that has ended, with a warning if it missed its `tol`.
+
+        Any `facts` take the place of those that the run was recorded with.
+        """
         history = self._history
         assert history is not None
         self._is_final = False
         self.progress.fitted(history)
         self._warn_unless_converged(history, self.parameters["tol"] if tol is None else tol)
-        return self._fitted(self._facts, history)
+        return self._fitted(self._facts if facts is None else facts, history)
 
     def store(self) -> E:
         """Make the estimator that model, and return it."""
