@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from dfwlearn.kernels.losses.base import Loss, NullFit, ScoreLoss
 from dfwlearn.kernels.matrix import Array, Centre
 from dfwlearn.kernels.sample_size import SampleSize
+from dfwlearn.objectives.columns import ALL_COLUMNS, Columns
 from dfwlearn.objectives.iterate import Iterate
 
 _FAINT = 0.03  # of a useful score: such a model gains next to nothing, but its gain can be seen
@@ -33,6 +34,8 @@ class Design:
     names: Sequence[Any] | None = None
     dtype: type[np.floating[Any]] = np.float64
     """The precision of the fitted attributes."""
+    columns: Columns = ALL_COLUMNS
+    """Which columns of the user's X are the features. All else here is about those alone."""
 
     @classmethod
     def plain(cls, n_rows: int, mean_squares: Array, **others: Any) -> Design:
@@ -99,14 +102,14 @@ class Problem:
         return _FAINT * useful / math.sqrt(design.mean_squares.sum())
 
     def iterate_of(self, P: Array, V: Array, b: Array) -> Iterate:
-        """Return the iterate whose scores are those of ``X @ P @ V.T + b`` on the raw data."""
+        """Return the iterate whose scores are those of ``X @ P @ V.T + b`` on the raw features."""
         x_centre, y_centre = self.design.centre, self.loss.score_centre(self.null.centre)
         b = y_centre.scaled(b + V @ (x_centre.mean @ P) - y_centre.mean)
         P, V = x_centre.unscaled(P), self.loss.visible(y_centre.scaled(V))
         return Iterate.from_factors(P, V, b if self.null.is_free else self.null.intercept)
 
     def raw_model(self, at: Iterate, dtype: DTypeLike = np.float64) -> tuple[Array, ...]:
-        """Return U, s, V and b for the raw data, whose scores are ``X @ U.T * s @ V.T + b``."""
+        """Return U, s, V and b for raw features, whose scores are ``X @ U.T * s @ V.T + b``."""
         x_centre, y_centre = self.design.centre, self.loss.score_centre(self.null.centre)
         parts = x_centre.scaled(at.U).T, at.s, y_centre.unscaled(at.V)
         U, s, V = (np.array(part, dtype, order="C") for part in parts)

@@ -75,7 +75,8 @@ class TraceNormLinearModel(
 
     def _store(self, history: History, summary: DataSummary) -> None:
         at, problem = history.iterate.with_fixed_signs(), summary.problem
-        self.components_, self.singular_values_, V, b = problem.raw_model(at, problem.design.dtype)
+        U, self.singular_values_, V, b = problem.raw_model(at, problem.design.dtype)
+        self.components_ = problem.design.columns.widened(U)
         is_finite = np.abs(problem.null.intercept) < _INFINITE
         b = problem.loss.visible(b, among=is_finite)
         self._store_outputs(V, b.astype(problem.design.dtype), summary)
@@ -91,7 +92,8 @@ class TraceNormLinearModel(
                 f"warm_start=True carries on from a model of {len(b)} outputs, but y has "
                 f"{problem.shape[1]}. Set warm_start=False to start afresh."
             )
-        P = self.components_.T.astype(np.float64) * self.singular_values_
+        U = problem.design.columns.narrowed(self.components_)
+        P = U.T.astype(np.float64) * self.singular_values_
         return problem.iterate_of(P, V.astype(np.float64), b)
 
     def _predictor(self, is_single: bool, names: Names) -> Predictor:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from dfwlearn.base.parameters import has_automatic_delta, is_automatic
+from dfwlearn.engine import settings
 from dfwlearn.engine.base import Engine
 from dfwlearn.engine.local import SummedRows
 from dfwlearn.engine.partition import Source
@@ -99,8 +100,9 @@ def summary_and_solver(
         engine, measures = load_coreset(data)
     else:
         engine, measures = SummedRows(data.n_rows), data.measures
+    may_narrow = isinstance(data, Engine) and settings.shortcuts()
     summary = summarise(
-        engine, targets, draft.fit_intercept, names, None, draft.standardize, measures
+        engine, targets, draft.fit_intercept, names, draft.standardize, measures, may_narrow
     )
     if has_automatic_delta(context.parameters):
         summary = with_chosen_delta(engine, summary, draft.representation)
@@ -110,14 +112,23 @@ def summary_and_solver(
     if isinstance(data, SufficientStatistics) and rows is not Rows.CORESET:
         sums = data.normal_equations(problem)
     solver = LinearSolver(engine, problem, options, route, sums)
-    context.follow_route(solver.describe)
+    context.follow_route(partial(_describe, solver))
     return summary, solver
+
+
+def _describe(solver: LinearSolver) -> str:
+    columns = solver.problem.design.columns
+    if columns.used is None:
+        return solver.describe()
+    unused = f"{columns.width - len(columns.used):,} of {columns.width:,}"
+    return f"{solver.describe()} The columns of zeros, {unused}, were left out."
 
 
 def _keep_statistics(draft: Any, summary: DataSummary, solver: LinearSolver) -> None:
     """Keep what `partial_fit` needs to go on from this fit, if that is at hand and small."""
     vars(draft).pop("_sums", None)
-    if not (summary.problem.loss.is_uniform and sum(summary.problem.shape) <= _MOST_KEPT_COLUMNS):
+    width = draft.n_features_in_ + summary.problem.shape[1]
+    if not (summary.problem.loss.is_uniform and width <= _MOST_KEPT_COLUMNS):
         return
     if isinstance(objective := solver.objective, NormalEquationsObjective):
         statistics = SufficientStatistics.of_fit(summary, objective.sums, solver.engine.n_rows)

@@ -43,6 +43,6 @@ class RadiusPath:
             yield history
 
     def predictor(self, at: Iterate) -> Predictor:
-        """Return a solution as a model of the raw rows."""
+        """Return a solution as a model of the raw rows, narrowed to the summary's columns."""
         U, s, V, b = self.summary.problem.raw_model(at)
         return Predictor(U.T * s, V, b, None)

@@ -1,4 +1,7 @@
-"""Every shortcut gives the answer of the plain route. A new one joins `SHORTCUTS`."""
+"""Every shortcut gives the answer of the plain route. A new one joins `SHORTCUTS`.
+
+Leaving out columns of zeros needs a wide X, and is held to the same in test_unused_columns.py.
+"""
 
 import dask
 import dask.array as da

@@ -54,7 +54,7 @@ class _Trials:
 
     def _loss(self, models: list[Iterate]) -> float:
         tests = [
-            HeldOut(path.summary.fold, metric, [path.predictor(at)])
+            HeldOut.of(path.summary, metric, [path.predictor(at)])
             for path, metric, at in zip(self._paths, self._metrics, models, strict=True)
         ]
         return float(np.sum(held_out_scores(self._engine, tests)))

@@ -72,8 +72,9 @@ def fold_paths(
 class FoldFits:
     """Scores radii on every fold. `solver` is that of all the rows.
 
-    ``score(summaries, models)`` takes each fold's summary and models. Nothing that was learned
-    from a fold's test rows may reach its fits, so they share no start and no sample.
+    ``score(summaries, models)`` takes each fold's summary and models. These are many, so they
+    have only the summary's columns. Nothing that was learned from a fold's test rows may reach its
+    fits, so they share no start and no sample.
     """
 
     def __init__(
@@ -124,10 +125,11 @@ class FoldFits:
         """Fit and score every fold at these increasing radii; keep nothing if they are the last."""
         models: list[list[Any]] = []
         is_inactive = np.ones(len(mus), bool)
-        for runs in self._runs(mus, is_last):
+        narrow = [path.summary.without_unused_columns() for path in self._paths]
+        for runs, summary in zip(self._runs(mus, is_last), narrow, strict=True):
             models.append([])
             for index, history in enumerate(runs):
-                models[-1].append(self._context.result(self._tol))
+                models[-1].append(self._context.result(self._tol, summary))
                 is_inactive[index] &= history.penalty.is_inactive(history.iterate.norm)
         scores = self._score([path.summary for path in self._paths], models)
         return list(map(Scored, np.array(scores).T, is_inactive.tolist()))

@@ -9,8 +9,9 @@ import numpy as np
 from dfwlearn.base.metrics import RowMetric
 from dfwlearn.base.predictor import Predictor
 from dfwlearn.engine.base import NOTHING, Engine, add
-from dfwlearn.fitting.summary import Fold
+from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
+from dfwlearn.objectives.columns import Columns
 
 _TEST_ROWS = 2**13  # that are picked out of a block at a time, so that the copy stays small
 
@@ -21,18 +22,25 @@ class HeldOut(NamedTuple):
     fold: Fold | None
     metric: RowMetric
     models: list[Predictor]
+    columns: Columns
+    """Those of X that the models have."""
+
+    @classmethod
+    def of(cls, training: DataSummary, metric: RowMetric, models: list[Predictor]) -> HeldOut:
+        """Return the test of models that were fitted to these `training` rows."""
+        return cls(training.fold, metric, models, training.columns)
 
 
 def _held_out(start: int, X: Matrix, y: Matrix, w: Array | None, held_out: HeldOut) -> Any:
     """Return the metric's sums on the test rows of a block, for each model."""
-    fold, metric, models = held_out
+    fold, metric, models, columns = held_out
     assert fold is not None
     counts = fold.counts(start, y)[1]
     test = np.flatnonzero(counts)
     total = NOTHING
     for part in tiles(len(test), _TEST_ROWS):
         rows = test[part]
-        data = X[rows], y[rows], counts[rows] * (1.0 if w is None else w[rows])
+        data = columns.narrowed(X[rows]), y[rows], counts[rows] * (1.0 if w is None else w[rows])
         total = add(total, tuple(metric.sums(*data, model) for model in models))
     return total
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -190,7 +191,7 @@ class CrossValidationMixin(TraceNormLinearModel):
         classes = np.arange(len(classes)) if is_coded and classes is not None else classes
         scorer = fold_scorer(self.scoring, classes, data.has_gaps)
         score = partial(_scorers_scores, data, scorer, routed.scorer, is_weighted, is_coded)
-        return lambda folds, models: list(map(score, [each.fold for each in folds], models))
+        return lambda folds, models: list(map(score, folds, models))
 
 
 def _own_scores(
@@ -198,7 +199,7 @@ def _own_scores(
 ) -> list[list[float]]:
     names = summaries[0].problem.design.names
     tests = [
-        HeldOut(summary.fold, own[0]._cv_metric(summary), [m._predictor(True, names) for m in own])
+        HeldOut.of(summary, own[0]._cv_metric(summary), [m._predictor(True, names) for m in own])
         for summary, own in zip(summaries, models, strict=True)
     ]
     return held_out_scores(data.engine, tests)
@@ -210,9 +211,11 @@ def _scorers_scores(
     metadata: dict[str, Any],
     is_weighted: bool,
     is_coded: bool,
-    fold: Fold,
+    training: DataSummary,
     models: list[Any],
 ) -> list[float]:
+    fold = training.fold
+    assert fold is not None
     y = data.codes(fold) if is_coded else data.targets(fold)
     for model in models if is_coded else ():  # they serve only to be scored
         model.classes_ = np.arange(len(model.classes_))
@@ -220,8 +223,13 @@ def _scorers_scores(
     if is_weighted:
         options["sample_weight"] = data.weights(fold)
 
+    def widened(model: Any) -> Any:
+        wide = copy.copy(model)
+        wide.components_ = training.columns.widened(model.components_)
+        return wide
+
     def score_all() -> list[float]:
         X = data.features(fold)
-        return [float(scorer(model, X, y, **options)) for model in models]
+        return [float(scorer(widened(model), X, y, **options)) for model in models]
 
     return data.engine.recovering(score_all)

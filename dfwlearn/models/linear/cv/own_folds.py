@@ -83,7 +83,9 @@ class OwnFolds(NamedTuple):
 def own_folds(engine: Engine, whole: DataSummary) -> OwnFolds:
     """Return the folds that check an automatic mu."""
     design, step = whole.problem.design, math.ceil(engine.n_rows / _MOST_ROWS)
-    parts = engine.scan(_listed, whole.encoding, design.centre.divisors, step)
+    # The keys are of whole rows, so that leaving out unused columns changes no fold.
+    scale = whole.columns.widened(design.centre.divisors)
+    parts = engine.scan(_listed, whole.encoding, np.where(scale > 0, scale, 1.0), step)
     parts = sorted((part for part in parts if part.numbers.size), key=lambda part: part.numbers[0])
     if not parts:
         return OwnFolds([], math.inf, 1.0)
