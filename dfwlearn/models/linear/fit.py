@@ -24,6 +24,7 @@ from dfwlearn.models.linear.delta import with_chosen_delta
 from dfwlearn.models.linear.diagnosis import diagnose
 from dfwlearn.models.linear.representation import FORCED, check_dense_fits
 from dfwlearn.models.linear.route import Rows, choose_route, rows_to_try
+from dfwlearn.models.linear.size import check_fit_is_held
 from dfwlearn.models.linear.solver import LinearSolver
 from dfwlearn.models.linear.statistics import SufficientStatistics, read_statistics
 from dfwlearn.objectives.normal_equations import NormalEquationsObjective
@@ -104,6 +105,7 @@ def summary_and_solver(
     summary = summarise(
         engine, targets, draft.fit_intercept, names, draft.standardize, measures, may_narrow
     )
+    check_fit_is_held(summary, engine, options, is_automatic(context.parameters))
     if has_automatic_delta(context.parameters):
         summary = with_chosen_delta(engine, summary, draft.representation)
     summary.bind_chunks(engine)
