@@ -79,7 +79,7 @@ class Chunk:
         cache = {} if known is None else {"constants": known[rows]}
         return replace(self, X=self.X[rows], y=self.y[rows], w=w, start=start, cache=cache)
 
-    def weights(self, rows: slice) -> Array | None:
+    def weights(self, rows: Any) -> Array | None:
         """Return the weights of these rows; None stands for ones."""
         return None if self.w is None else self.w[rows]
 
@@ -173,3 +173,7 @@ class Chunk:
     def transpose_times(self, S: Array) -> Array:
         """Return ``X.T @ S``."""
         return self.sweep(np.zeros((self.X.shape[1], 0)), lambda _, rows: S[rows])
+
+
+class ListedChunk(Chunk):
+    """A chunk whose `y` is a CSR matrix of each row's shortlist, as `shortlist` draws it."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.chunk import Chunk, Point
+from dfwlearn.kernels.chunk import Chunk, ListedChunk, Point
 from dfwlearn.kernels.fused import fused_pass
 from dfwlearn.kernels.matrix import Array
 
@@ -17,14 +17,22 @@ _WIDEST_W = 2  # times the rank: W is then no larger than P in double precision
 _SMALL_W = 2**20  # entries, or 4 to 8 MB: too little to matter, whatever the rank
 
 
-def _forms_W(chunk: Chunk, rank: int) -> bool:
-    """Return whether ``X (P Q^T)`` is cheaper than ``(X P) Q^T``, and likewise the way back."""
-    (n, d), m = chunk.X.shape, chunk.n_outputs
-    is_too_large = m > _WIDEST_W * rank and d * m > _SMALL_W
-    if is_too_large or chunk.loss.is_masked:
+def is_W_cheaper(n: int, d: int, m: int, rank: int, stored: float | None) -> bool:
+    """Return whether ``X (P Q^T)`` is cheaper than ``(X P) Q^T``, and likewise the way back.
+
+    `stored` counts the entries of a sparse X.
+    """
+    if m > _WIDEST_W * rank and d * m > _SMALL_W:
         return False
-    stored = _SPARSE_COST * chunk.X.nnz if sp.issparse(chunk.X) else n * d
-    return 3 * d * m * rank + 2 * stored * m < 3 * n * m * rank + 2 * stored * rank
+    cost = n * d if stored is None else _SPARSE_COST * stored
+    return 3 * d * m * rank + 2 * cost * m < 3 * n * m * rank + 2 * cost * rank
+
+
+def _forms_W(chunk: Chunk, rank: int) -> bool:
+    if chunk.loss.is_masked or isinstance(chunk, ListedChunk):
+        return False
+    (n, d), stored = chunk.X.shape, chunk.X.nnz if sp.issparse(chunk.X) else None
+    return is_W_cheaper(n, d, chunk.n_outputs, rank, stored)
 
 
 def _model(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[Array, Array | None, Array]:
@@ -34,12 +42,18 @@ def _model(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[Array, Array | No
     return at.P.astype(dtype, copy=False) @ at.Q.T.astype(dtype, copy=False), None, at.b
 
 
+def evaluate_formed(
+    chunk: Chunk, W: Array, b: Array, dtype: DTypeLike
+) -> tuple[float, Array, Array]:
+    G, grad_b = np.zeros(W.shape, dtype), np.zeros(len(b))
+    return fused_pass(chunk, W, None, b, dtype, first_of_F=len(b), XS=G, RF=grad_b), G, grad_b
+
+
 def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
     (d, rank), m = at.P.shape, chunk.n_outputs
     if _forms_W(chunk, rank):
         P, Q = at.P.astype(dtype, copy=False), at.Q.astype(dtype, copy=False)
-        G, grad_b = np.zeros((d, m), dtype), np.zeros(m)
-        value = fused_pass(chunk, P @ Q.T, None, at.b, dtype, first_of_F=m, XS=G, RF=grad_b)
+        value, G, grad_b = evaluate_formed(chunk, P @ Q.T, at.b, dtype)
         return value, G @ Q, (G.T @ P).astype(np.float64), grad_b
     grad_P, grad_Qb = np.zeros((d, rank), dtype), np.zeros((m, rank + 1))
     value = fused_pass(chunk, *at, dtype, V=at.Q, XS=grad_P, RF=grad_Qb)
@@ -102,3 +116,12 @@ def row_curvature(chunk: Chunk, at: Point, dtype: DTypeLike) -> Array:
     h = np.zeros(chunk.X.shape[0])
     fused_pass(chunk, *_model(chunk, at, dtype), dtype, h=h)
     return h
+
+
+def draw_lists(
+    chunk: Chunk, at: Point, dtype: DTypeLike, **draw: Any
+) -> tuple[float, Array, Array]:
+    """Return the sums of `shortlist.draw_lists`, and fill the arrays of its `draw`."""
+    P, Q, b = _model(chunk, at, dtype)
+    C, c_b = np.zeros((len(P), len(b)), dtype), np.zeros(len(b))
+    return fused_pass(chunk, P, Q, b, dtype, first_of_F=P.shape[1], XS=C, RF=c_b, **draw), C, c_b

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.chunk import Chunk
+from dfwlearn.kernels.chunk import Chunk, ListedChunk
 from dfwlearn.kernels.losses.base import NumberLoss
 from dfwlearn.kernels.losses.huber import Huber
 from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
@@ -81,6 +81,8 @@ def _exact_type(A: Array) -> np.dtype[Any]:
 
 def _targets(chunk: Chunk, rows: slice) -> dict[str, Any]:
     y, kind, m = chunk.y, type(chunk.loss), chunk.n_outputs
+    if isinstance(chunk, ListedChunk):
+        return {"y": y.data, **_stored("y", y, rows)}
     if kind is Softmax:
         return {"y_indices": y[rows]}
     if kind is Logistic:
@@ -96,6 +98,10 @@ def _targets(chunk: Chunk, rows: slice) -> dict[str, Any]:
     return {"y": panel if _is_readable(panel) else panel.astype(_exact_type(panel)), **units}
 
 
+def _is_masked(chunk: Chunk) -> bool:
+    return chunk.loss.is_masked or isinstance(chunk, ListedChunk)
+
+
 def _panels(chunk: Chunk) -> Iterator[slice]:
     """Return the rows of each call."""
     (n, d), m = chunk.X.shape, chunk.n_outputs
@@ -103,7 +109,7 @@ def _panels(chunk: Chunk) -> Iterator[slice]:
     copied = 0 if is_sparse or _is_readable(chunk.X) else d
     if isinstance(chunk.loss, NumberLoss) and not _is_readable(chunk.y):
         copied += m
-    sparse_sides = d * is_sparse + m * chunk.loss.is_masked
+    sparse_sides = d * is_sparse + m * _is_masked(chunk)
     rows = max(_PANEL_ROWS, _ROWS_PER_FACTOR_ROW * sparse_sides)
     return tiles(n, min(rows, max(_FEWEST_ROWS, 2 * tile_rows(copied))) if copied else rows)
 
@@ -118,7 +124,7 @@ def fused_pass(
     V: Array | None = None,
     appends_h: bool = False,
     first_of_F: int = 0,
-    **sums: Array | None,
+    **sums: Any,
 ) -> float:
     """Return the loss, and add to the arrays of zeros in `sums`, which c/job.h names.
 
@@ -132,15 +138,15 @@ def fused_pass(
     offset = centre.after.astype(P.dtype) @ P if is_late else np.zeros(P.shape[1])
     S_sums = np.zeros(XS.shape[1], XS.dtype) if is_late and XS is not None else None
     model = {"P": P, "offset": offset - b if Q is None else offset, "Q": Q, "b": b, "V": V}
-    loss = LOSSES[type(chunk.loss)], chunk.loss.parameter, chunk.loss.is_masked
+    loss = LOSSES[type(chunk.loss)], chunk.loss.parameter, _is_masked(chunk)
     settings = chunk.instructions, np.dtype(dtype) == np.float32, *loss
     value = chunk.constant
     for rows in _panels(chunk):
         arrays = model | sums | _features(chunk, rows, dtype) | _targets(chunk, rows)
         arrays["w"] = chunk.w
-        for name, place in (("w", rows), ("h", rows), ("Z", rows), ("HT", np.s_[:, rows])):
+        for name in "w", "h", "Z", "HT", "luck", "lengths":
             if (whole := arrays.get(name)) is not None:
-                arrays[name] = whole[place]
+                arrays[name] = whole[:, rows] if name == "HT" else whole[rows]
         arrays["S_sums"] = S_sums
         value += _fused.run(*settings, rows.stop - rows.start, appends_h, first_of_F, arrays)
     if XS is not None and S_sums is not None:

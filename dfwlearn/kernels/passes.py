@@ -82,6 +82,16 @@ def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[float, Array, A
     return residuals.value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1]
 
 
+def evaluate_formed(
+    chunk: Chunk, W: Array, b: Array, dtype: DTypeLike
+) -> tuple[float, Array, Array]:
+    """Return the loss and its gradients with respect to W and b."""
+    if chunk.instructions is not None:
+        return compiled.evaluate_formed(chunk, W, b, dtype)
+    value, G, _, grad_b = evaluate(chunk, Point(W, np.eye(len(b)), b), dtype)
+    return value, G, grad_b
+
+
 @_or_compiled
 def survey(chunk: Chunk, at: Point, dtype: DTypeLike, in_full: bool) -> tuple[Any, ...]:
     """Return `evaluate`, and two moments of ``Z1 = [X P, 1]`` under the scores' curvatures H.

@@ -25,10 +25,17 @@ typedef struct {
 /* From SQUARED on, each score has a number for its target. */
 typedef enum { SOFTMAX, LOGISTIC, SQUARED, HUBER, POISSON, TWEEDIE } Loss;
 
+/* An entry of a shortlist. kernels/shortlist.py says what its weight means. */
+typedef struct {
+    int32_t output;
+    float weight;
+} Listed;
+
 typedef struct {
     Loss loss;
     double parameter; /* delta or the power */
-    int is_masked;    /* whether only the stored entries of y count; if not, the others are 0 */
+    int is_masked;    /* whether only the stored entries of y count; if not, the others are 0.
+                         For classes and labels, y then holds each row's shortlist. */
     size n, d, m;
 
     /* Z = (X - x_shift) P - offset, followed by a column of ones. Only a dense X is shifted. */
@@ -58,6 +65,13 @@ typedef struct {
     View Z;        /* += Z, without its ones */
     View HT;       /* += H^T */
     double value;  /* += the loss */
+
+    /* Given a uniform number for each row, the pass also draws its shortlist, and R is then
+       what the residuals on the lists leave of the whole ones. */
+    View luck, cutoff;
+    View lengths;  /* += the entries of each row */
+    Listed *drawn; /* all the entries, row after row; the caller frees them */
+    size n_drawn;
 } Job;
 
 static inline View transposed(View A)

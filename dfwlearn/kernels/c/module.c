@@ -1,6 +1,7 @@
 /* The Python module: reads the arguments, checks every shape and index, and picks a pass. */
 
 #include <Python.h>
+#include <stdlib.h>
 
 #include "job.h"
 
@@ -86,7 +87,7 @@ static int is_well_formed(const Matrix *A, size columns)
 static int has_valid_indices(const Job *job)
 {
     if (job->X.pointers.data && !is_well_formed(&job->X, job->d)) return 0;
-    if (job->loss == SOFTMAX) return are_below(&job->y.indices, 0, job->n, job->m);
+    if (job->loss == SOFTMAX && !job->is_masked) return are_below(&job->y.indices, 0, job->n, job->m);
     return !job->y.pointers.data || is_well_formed(&job->y, job->m);
 }
 
@@ -114,12 +115,15 @@ static void read_rows(Reader *reader, Job *job)
         job->x_shift = read_view(reader, "x_shift", NUMBERS, job->d, 1);
     }
     job->w = read_view(reader, "w", NUMBERS, n, 1);
-    if (job->loss == SOFTMAX) job->y.indices = require_view(reader, "y_indices", INDICES, n, 1);
+    if (job->loss == SOFTMAX && !job->is_masked)
+        job->y.indices = require_view(reader, "y_indices", INDICES, n, 1);
     int is_sparse = PyDict_GetItemString(reader->arguments, "y_pointers") && job->loss != SOFTMAX;
     if (is_sparse || job->loss == LOGISTIC || job->is_masked) {
         job->y.pointers = require_view(reader, "y_pointers", INDICES, n + 1, 1);
         job->y.indices = require_view(reader, "y_indices", INDICES, ANY, 1);
     }
+    if (job->loss < SQUARED && job->is_masked)
+        job->y.values = require_view(reader, "y", NUMBERS, ANY, 1);
     if (job->loss >= SQUARED) {
         job->y.values = require_view(reader, "y", NUMBERS, is_sparse ? ANY : n, is_sparse ? 1 : m);
         job->y_shift = require_view(reader, "y_shift", NUMBERS, m, 1);
@@ -147,6 +151,28 @@ static void read_results(Reader *reader, Job *job)
     job->h = read_view(reader, "h", RESULT, job->n, 1);
     job->Z = read_view(reader, "Z", RESULT, job->n, job->P.columns);
     if (job->loss == SOFTMAX) job->coupling = read_view(reader, "coupling", RESULT, m, m);
+    int needs_h = job->appends_h || job->HF.data || job->FhF.data || job->h.data;
+    int is_listed = job->is_masked && job->loss < SQUARED;
+    int is_plain = job->V.data && job->RF.data && !needs_h && !job->coupling.data;
+    require(!is_listed || is_plain, "A shortlist", "needs V and RF, and has no curvature");
+    require(!is_listed || job->RF.columns == job->Q.columns + 1, "RF", "has the wrong shape");
+
+    job->luck = read_view(reader, "luck", NUMBERS, job->n, 1);
+    if (!job->luck.data) return;
+    require(job->loss < SQUARED && !job->is_masked && m <= INT32_MAX, "A draw", "needs all labels");
+    job->cutoff = require_view(reader, "cutoff", NUMBERS, 1, 1);
+    job->lengths = require_view(reader, "lengths", RESULT, job->n, 1);
+}
+
+/* Append the drawn entries to the list of that name, as bytes. */
+static void hand_over_drawn(Reader *reader, const Job *job)
+{
+    PyObject *list = PyDict_GetItemString(reader->arguments, "drawn");
+    require(list && PyList_Check(list), "drawn", "must be a list");
+    if (PyErr_Occurred()) return;
+    PyObject *bytes = PyBytes_FromStringAndSize((char *)job->drawn, job->n_drawn * sizeof(Listed));
+    if (bytes) PyList_Append(list, bytes);
+    Py_XDECREF(bytes);
 }
 
 typedef struct {
@@ -201,7 +227,6 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *args)
                           &reader.arguments))
         return NULL;
     require(loss >= SOFTMAX && loss <= TWEEDIE, "The loss", "is unknown");
-    require(loss >= SQUARED || !job.is_masked, "A mask", "needs numbers as targets");
     require(n >= 0 && n < PY_SSIZE_T_MAX, "The number of rows", "is out of range");
     if (PyErr_Occurred()) return NULL;
     job.loss = (Loss)loss;
@@ -219,6 +244,8 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *args)
         PyEval_RestoreThread(thread);
         require(is_valid, "A sparse matrix or a class code", "has an index out of range");
         if (status < 0) PyErr_NoMemory();
+        if (job.luck.data) hand_over_drawn(&reader, &job);
+        free(job.drawn);
     }
     while (reader.count) PyBuffer_Release(&reader.buffers[--reader.count]);
     return PyErr_Occurred() ? NULL : PyFloat_FromDouble(job.value);

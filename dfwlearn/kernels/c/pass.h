@@ -9,6 +9,8 @@
 
 #include "losses.h"
 
+#include "shortlist.h"
+
 #define TILE_BYTES (192 * 1024) /* of X and the scores; the rest of the second cache holds factors */
 #define ROW_GRAIN 32            /* two of the widest vectors */
 #define LANE_SUM_STEPS 8        /* what adding up a vector costs, in multiply-adds */
@@ -21,11 +23,14 @@ typedef struct {
     size height;         /* the rows of a tile */
     size k, rank;        /* the columns of P and of Q */
     size width_S, width_V, width_F;
-    int is_sparse, uses_dots, needs_h;
+    int is_sparse, uses_dots, needs_h, has_failed;
     Shift x_shift, y_shift;
     Tile P, offset, Qb, V;                    /* the operands; P and V may be transposed */
     Tile X, Z, ZT, RT, HT, S, ST, Y, YT, hF;  /* one tile's */
     Tile XS, S_sums, RF, HF, FhF, coupling;   /* the sums; XS is transposed for a dense X */
+    Tile list;                                /* one row's scores, and then their weights */
+    size *outputs;                            /* and which they are */
+    Draw draw;
     real h[MOST_ROWS];
     Samples samples;
     Prefetch prefetch;
@@ -80,7 +85,15 @@ KERNEL void allocate(Work *work, Arena *arena)
         work->X = new_tile(arena, height, d);
         work->XS = new_tile(arena, work->width_S, d);
     }
+    if (is_observed && job->loss < SQUARED) {
+        work->list = new_tile(arena, 2, m + LANES + DOTS);
+        work->outputs = (size *)(void *)new_tile(arena, 1, m * 8 / REAL_BYTES).data;
+    }
     if (is_observed) return;
+    if (job->luck.data) {
+        work->draw.amounts = new_tile(arena, m, height);
+        work->draw.entries = (Listed *)(void *)new_tile(arena, LANES, m * 8 / REAL_BYTES).data;
+    }
     work->ZT = new_tile(arena, work->rank + 1, height);
     work->RT = new_tile(arena, m + 1, height); /* h may follow */
     work->ST = job->V.data ? new_tile(arena, work->width_S, height) : work->RT;
@@ -212,6 +225,7 @@ KERNEL double visit_all(Work *work)
     } else {
         value = job->loss == SOFTMAX ? softmax(job, samples, RT) : logistic(job, samples, RT);
         if (work->needs_h) variances(job, samples, RT, work->HT, work->h);
+        if (job->luck.data && draw(work->job, samples, RT, &work->draw) < 0) work->has_failed = 1;
     }
 
     multiply(m, f, count, as_is(RT), F, work->RF, ACCUMULATE, NULL);
@@ -275,6 +289,36 @@ KERNEL double visit_observed(Work *work)
     return value;
 }
 
+/* The same for each row's shortlist. */
+KERNEL double visit_listed(Work *work)
+{
+    const Job *job = work->job;
+    const Samples *samples = &work->samples;
+    real *scores = row_of(work->list, 0), *weights = row_of(work->list, 1);
+    double value = 0;
+
+    memset(work->S.data, 0, (size_t)(samples->count * work->S.stride) * sizeof(real));
+    for (size i = 0; i < samples->count; i++) {
+        const real *z = row_of(work->Z, i), w = samples->w[i];
+        const size start = index_at(&job->y.pointers, samples->first + i);
+        const size count = least(index_at(&job->y.pointers, samples->first + i + 1) - start, job->m);
+        if (!count) continue;
+        for (size e = 0; e < count; e++) {
+            work->outputs[e] = index_at(&job->y.indices, start + e);
+            weights[e] = (real)number_at(&job->y.values, start + e);
+        }
+        AT(weights + count) = AT(scores + count) = filled(0);
+        const real *own = z + work->k - work->rank;
+        listed_scores(own, work->Qb, work->RF, work->rank + 1, count, work->outputs, scores);
+        value += (double)w * (job->loss == SOFTMAX ? listed_softmax(count, weights, w, scores)
+                                                   : listed_logistic(count, weights, w, scores));
+        Entries row = {count, work->outputs, scores};
+        gather(row, work->V, work->width_V, row_of(work->S, i));
+        scatter(row, z + job->first_of_F, work->width_F, work->RF);
+    }
+    return value;
+}
+
 KERNEL void add_curvature(Work *work)
 {
     const Job *job = work->job;
@@ -329,7 +373,10 @@ TARGET int ENTRY(Job *job)
             samples->w[i] = job->w.data ? (real)number_at(&job->w, samples->first + i) : 1;
 
         project(&work);
-        job->value += job->is_masked ? visit_observed(&work) : visit_all(&work);
+        if (!job->is_masked)
+            job->value += visit_all(&work);
+        else
+            job->value += job->loss < SQUARED ? visit_listed(&work) : visit_observed(&work);
         add_curvature(&work);
         if (job->XS.data) back_project(&work);
     }
@@ -340,5 +387,5 @@ TARGET int ENTRY(Job *job)
     add_out(work.FhF, job->FhF);
     add_out(work.coupling, job->coupling);
     free_tiles(&arena);
-    return 0;
+    return -work.has_failed;
 }

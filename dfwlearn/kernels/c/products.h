@@ -164,13 +164,25 @@ KERNEL void gather(Entries row, Tile B, size width, real *to)
     for (; j < width; j += LANES) gather_run(1, row, B, j, to);
 }
 
+INLINE void scatter_run(const int vectors, Entries row, const real *from, size first, Tile C)
+{
+    vector held[RUN];
+    UNROLLED for (int j = 0; j < vectors; j++) held[j] = AT(from + first + j * LANES);
+    for (size e = 0; e < row.count; e++) {
+        real *to = row_of(C, row.columns[e]) + first, value = row.values[e];
+        UNROLLED for (int j = 0; j < vectors; j++) AT(to + j * LANES) += value * held[j];
+    }
+}
+
 /* C += row^T from */
 KERNEL void scatter(Entries row, const real *from, size width, Tile C)
 {
-    for (size e = 0; e < row.count; e++) {
-        real *to = row_of(C, row.columns[e]), value = row.values[e];
-        for (size j = 0; j < width; j += LANES) AT(to + j) += value * AT(from + j);
-    }
+    size j = 0;
+    width = whole_vectors(width);
+    for (; j + RUN * LANES <= width; j += RUN * LANES) scatter_run(RUN, row, from, j, C);
+    for (; j + 4 * LANES <= width; j += 4 * LANES) scatter_run(4, row, from, j, C);
+    for (; j + 2 * LANES <= width; j += 2 * LANES) scatter_run(2, row, from, j, C);
+    for (; j < width; j += LANES) scatter_run(1, row, from, j, C);
 }
 
 /* Return the dot product of two rows; the second is padded with zeros. */

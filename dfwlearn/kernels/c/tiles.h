@@ -5,7 +5,7 @@
 #define CACHE_LINE 64
 #define ALIASING_BYTES 512 /* rows a multiple of this apart compete for a few sets of the cache */
 #define COPY_BLOCK 16      /* rows of a transposing copy, so that both sides use whole lines */
-#define MOST_TILES 32      /* more than a pass allocates */
+#define MOST_TILES 40      /* more than a pass allocates */
 
 /* A row-major matrix whose rows are padded with zeros to whole vectors. */
 typedef struct {
