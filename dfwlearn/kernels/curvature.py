@@ -20,6 +20,7 @@ from dfwlearn.kernels.matrix import Array, tiles
 from dfwlearn.kernels.sample import uniform_numbers
 
 _PANEL_ENTRIES = 2**22  # of the curvatures that are held at a time, or 16 to 32 MB
+_OUTPUTS_AT_ONCE = 16  # whose drawn rows stay in cache, and hide the cost of the calls
 _LEAST_PROBABILITY = 1e-15  # so that the product of two is no subnormal number
 
 
@@ -62,14 +63,18 @@ def _features(chunk: Chunk, at: Point, Z: Array, request: Request) -> Array:
 def _second_moments(F: Array, H: Array, cutoffs: Array, numbers: Array) -> Array:
     """Return ``F^T diag(h) F`` for each row h of H; an entry below the cutoff needs luck."""
     moments = np.empty((len(H), F.shape[1], F.shape[1]), F.dtype)
-    for some in tiles(len(H), max(_PANEL_ENTRIES // max(F.size, 1), 1) * 8):
+    for some in tiles(len(H), _OUTPUTS_AT_ONCE):
         places = np.flatnonzero(H[some] > cutoffs[some, None] * numbers)
         outputs, rows = np.divmod(places, len(F))
-        drawn = F.take(rows, axis=0)
-        drawn *= np.sqrt(np.maximum(H[some].take(places), cutoffs[some][outputs]))[:, None]
-        ends = np.searchsorted(outputs, np.arange(1, some.stop - some.start))
-        for moment, part in zip(moments[some], np.split(drawn, ends), strict=True):
-            np.dot(part.T, part, out=moment)
+        # Each output has about as many entries. Padded to the most, they make one batched product.
+        counts = np.bincount(outputs, minlength=some.stop - some.start)
+        is_filled = np.arange(counts.max()) < counts[:, None]
+        picks, roots = np.zeros(is_filled.shape, np.intp), np.zeros(is_filled.shape, F.dtype)
+        picks[is_filled] = rows
+        roots[is_filled] = np.sqrt(np.maximum(H[some].take(places), cutoffs[some][outputs]))
+        drawn = F.take(picks, axis=0)
+        drawn *= roots[..., None]
+        np.matmul(drawn.transpose(0, 2, 1), drawn, out=moments[some])
     return moments
 
 
