@@ -5,6 +5,8 @@ BLAS's own threads would do, but they spin for a while, on the cores that the ne
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,6 +18,9 @@ import numpy as np
 from dfwlearn.engine.process import tuned_for_kernels
 
 _LEAST_PRODUCTS = 8e6  # for each thread, which take a few times as long as handing them over
+SWEPT = 16
+"""The multiplications of a product that take as long as reading one number from memory."""
+_CACHED = 2**16  # numbers of a temporary that stays in the second cache
 
 _LENT: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar("lent", default=(1, None))
 
@@ -59,12 +64,41 @@ def product(A: Any, B: Any) -> Any:
     return result
 
 
-def gram(A: Any) -> Any:
-    """Return ``A.T @ A``."""
+def summed(work: Callable[[slice], Any], rows: int, products: float) -> Any:
+    """Return the sum of what `by_rows` has `work` return, in the order of the slices."""
     parts = {}
 
-    def square(rows: slice) -> None:
-        parts[rows.start] = A[rows].T @ A[rows]
+    def keep(some: slice) -> None:
+        parts[some.start] = work(some)
 
-    by_rows(square, len(A), A.size * A.shape[1] / 2)
-    return sum(parts[start] for start in sorted(parts))
+    by_rows(keep, rows, products)
+    return functools.reduce(operator.add, (parts[start] for start in sorted(parts)))
+
+
+def cross(A: Any, B: Any) -> Any:
+    """Return ``A.T @ B`` for two tall matrices."""
+    return summed(lambda rows: A[rows].T @ B[rows], len(A), A.size * B.shape[1])
+
+
+def gram(A: Any) -> Any:
+    """Return ``A.T @ A``."""
+    return summed(lambda rows: A[rows].T @ A[rows], len(A), A.size * A.shape[1] / 2)
+
+
+def dots(A: Any, x: Any) -> Any:
+    """Return ``A @ x`` for a long vector; A is another, or has one in each of a few rows."""
+    return summed(lambda part: A[..., part] @ x[part], len(x), SWEPT * (A.size + x.size))
+
+
+def plus(x: Any, factors: Any, A: Any, out: Any = None) -> Any:
+    """Return ``x + factors @ A`` for a long vector, or ``x + factors * A`` for a single number."""
+    result, factors = np.empty_like(x) if out is None else out, np.asarray(factors, A.dtype)
+
+    def add(part: slice) -> None:
+        for start in range(part.start, part.stop, _CACHED):
+            own = slice(start, min(start + _CACHED, part.stop))
+            term = factors * A[own] if A.ndim == 1 else factors @ A[:, own]
+            np.add(x[own], term, out=result[own])
+
+    by_rows(add, len(x), SWEPT * (A.size + 2 * x.size))
+    return result

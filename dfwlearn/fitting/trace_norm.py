@@ -96,7 +96,12 @@ class TraceNormSolver(ABC):
     @property
     def has_sampled(self) -> bool:
         """Whether any epoch has worked on a sample of the rows."""
-        return self._correction.has_sampled
+        return self._correction.in_rows.draws > 0
+
+    @property
+    def has_listed(self) -> bool:
+        """Whether any step has worked on shortlists of the outputs."""
+        return self._correction.in_lists.draws > 0
 
     @property
     def is_small(self) -> bool:

@@ -73,6 +73,9 @@ class Objective(ABC):
     has_exact_model = False
     """Whether the Hessian is the Kronecker product that the solver takes it for."""
 
+    may_list = False
+    """Whether steps may work on shortlists of the outputs."""
+
     sweeps = 1
     """Products with the gradient and its transpose that make one block iteration."""
 

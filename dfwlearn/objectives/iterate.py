@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dfwlearn.engine.cores import gram, product
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.projection import shrink_to_ball
@@ -20,12 +21,12 @@ def _triangle(A: Array) -> Array:
     """Return a small R with ``R^T R = A^T A``, accurate even where A is ill conditioned."""
     if A.shape[0] > 2 * A.shape[1]:
         # Cholesky is several times faster than QR, and safe on nearly orthogonal columns.
-        gram = A.T @ A
-        lengths = np.sqrt(np.diag(gram))
+        products = gram(A)
+        lengths = np.sqrt(np.diag(products))
         if lengths.min() > 0:
-            gram /= np.outer(lengths, lengths)
-            if np.linalg.eigvalsh(gram)[0] > _NEARLY_ORTHOGONAL:
-                return np.linalg.cholesky(gram).T * lengths
+            products /= np.outer(lengths, lengths)
+            if np.linalg.eigvalsh(products)[0] > _NEARLY_ORTHOGONAL:
+                return np.linalg.cholesky(products).T * lengths
     return np.asarray(np.linalg.qr(A, mode="r"))
 
 
@@ -59,7 +60,7 @@ class Iterate:
         u = u[:, :rank]
         s = s[:rank]
         v = vt[:rank].T
-        U, V = P @ (right.T @ v / s), Q @ (left.T @ u / s)
+        U, V = product(P, right.T @ v / s), Q @ (left.T @ u / s)
         if rank and s[-1] < _TILTED * s[0]:
             U, V = _straighten(U), _straighten(V)
         return cls(U, s, V, b)

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dfwlearn.engine.cores import cross, product
 from dfwlearn.kernels import curvature, gram, passes
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.compiled import is_W_cheaper
 from dfwlearn.kernels.curvature import Request
+from dfwlearn.kernels.fused import INSTRUCTION_SETS, LOSSES
 from dfwlearn.kernels.importance import Plan
 from dfwlearn.kernels.linear_state import worker_state
 from dfwlearn.kernels.matrix import TINY, Array
@@ -84,8 +87,25 @@ class RowObjective(Objective):
         return (2 * d * self.design.density + 3 * m) * max(rank, _THINNEST) + LOSS_FLOPS * m
 
     def evaluate(self, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
-        self._work += self._products(at.P.shape[1])
-        return self.rows.sum(passes.evaluate, at, dtype)
+        self.count_work(at.P.shape[1])
+        if not self._shares_W(at.P.shape[1]):
+            return self.rows.sum(passes.evaluate, at, dtype)
+        P, Q = at.P.astype(dtype, copy=False), at.Q.astype(dtype, copy=False)
+        value, G, grad_b = self.rows.sum(passes.evaluate_formed, product(P, Q.T), at.b, dtype)
+        return value, product(G, Q), cross(G, P).astype(np.float64), grad_b
+
+    def _shares_W(self, rank: int) -> bool:
+        """Return whether to form W once for all threads, where each would else form its own."""
+        engine, design, (d, m) = self.rows.engine, self.design, self.problem.shape
+        is_sparse = design.density < 1 and self.dense_gradient and not self.loss.is_masked
+        is_compiled = INSTRUCTION_SETS and engine.kernels != "numpy" and type(self.loss) in LOSSES
+        if not (is_sparse and is_compiled and engine.is_local and engine.threads > 1):
+            return False
+        return is_W_cheaper(design.n_rows, d, m, rank, design.n_rows * d * design.density)
+
+    def count_work(self, rank: int) -> None:
+        """Take note of an evaluation, which helps to pay for the next model of the curvature."""
+        self._work += self._products(rank)
 
     def curvature_request(
         self, point: Linearization, at: Point, multiplier: float, evaluations: int
@@ -145,20 +165,16 @@ class RowObjective(Objective):
     def linearization_of(self, at: Iterate, sums: Any, dtype: DTypeLike) -> Linearization:
         """Return the linearization that the `sums` of `passes.linearize` describe."""
         d, m = self.problem.shape
-        loss, product, grad_b, hessian, row_sum = sums
+        loss, back, grad_b, hessian, row_sum = sums
         is_dense = self.dense_gradient
-        G = (
-            Dense(np.ascontiguousarray(product))
-            if is_dense
-            else _Products(self.rows, at.point, dtype)
-        )
+        G = Dense(np.ascontiguousarray(back)) if is_dense else _Products(self.rows, at.point, dtype)
         total = float(np.trace(hessian) if hessian.ndim == 2 else hessian.sum())
         if not total > SATURATED * self.design.weight:
             hessian = np.full(m, SATURATED * self.design.weight)
             total = math.inf
         pivot = row_sum / total if self.null.is_free else np.zeros(d)
         grad_b = grad_b if self.null.is_free else np.zeros(m)
-        GV = G.times(at.V) if is_dense else product
+        GV = G.times(at.V) if is_dense else back
         return Linearization(
             at, loss, G, GV, grad_b, HessianFactor.of(hessian), pivot, dtype, dtype
         )

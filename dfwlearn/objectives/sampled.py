@@ -1,15 +1,10 @@
-"""The loss of a sample of the rows, corrected by the gradient of them all.
-
-With ``F_s`` the weighted loss of the sample, the corrected loss is ``F_s(W) + <C, W> + c``, where
-C and c give it the value and the gradient of the whole loss at an anchor. The sample thus supplies
-only the curvature, and a model that is optimal for all the rows is optimal for it too.
-"""
+"""The loss of a sample of the rows, corrected by the gradient of them all."""
 
 from __future__ import annotations
 
 import operator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -18,6 +13,7 @@ from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.objectives.affine import Affine
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.by_output import Survey
 from dfwlearn.objectives.iterate import Iterate
@@ -30,19 +26,6 @@ _LEAST_RANK = 16  # a model at zero may have about this rank after one epoch
 _LEAST_ROWS = 8192  # on fewer, an evaluation is all overhead
 _FREE_SHARE = 1 / 30  # an epoch's evaluations on this share of the rows cost as much as its pass
 _MOST_SHARE = 0.25  # of the rows: a sample needs about twice as many evaluations as they all do
-
-
-class _Affine(NamedTuple):
-    """The function ``<C, P Q^T> + <c_b, b> + constant``."""
-
-    C: Array
-    c_b: Array
-    constant: float
-
-    def evaluate(self, at: Point) -> tuple[float, Array, Array, Array]:
-        grad_P = self.C @ at.Q
-        value = self.constant + float(np.vdot(grad_P, at.P) + self.c_b @ at.b)
-        return value, grad_P, self.C.T @ at.P, self.c_b
 
 
 def _matrix(point: Linearization) -> Array:
@@ -75,7 +58,7 @@ def sample_size(problem: Problem, engine: Engine, rank: int) -> float:
 class SampledObjective(RowObjective):
     """`rows` are the sample. It needs a formed gradient."""
 
-    _correction: _Affine | None = None
+    _correction: Affine | None = None
     rows_per_draw = 1.0
     """How many rows of the data a row of the sample stands for."""
 
@@ -100,7 +83,7 @@ class SampledObjective(RowObjective):
         at, self._correction = whole.at, None
         own = self.linearize(at, whole.dtype)
         C, c_b = _matrix(whole) - _matrix(own), whole.grad_b - own.grad_b
-        slopes = _Affine(is_corrected * C, is_corrected * c_b, 0.0)
+        slopes = Affine(is_corrected * C, is_corrected * c_b, 0.0)
         constant = whole.loss - own.loss - slopes.evaluate(at.point)[0]
         self._correction = slopes._replace(constant=constant)
         return replace(whole, outputs=own.outputs, pivot=own.pivot)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dfwlearn.engine.cores import product
+from dfwlearn.engine.cores import cross, gram, product
 
 Array: TypeAlias = NDArray[Any]
 
@@ -60,7 +60,7 @@ class Dense:
         return product(self.matrix, V) if V.ndim == 2 else self.matrix @ V
 
     def transpose_times(self, U: Array) -> Array:
-        return self.matrix.T @ U
+        return cross(self.matrix, U) if U.ndim == 2 else self.matrix.T @ U
 
     def whole(self) -> Array:
         """Return G."""
@@ -82,8 +82,8 @@ def orthonormal(block: Array, against: Array) -> Array:
     lengths = np.sqrt(np.einsum("ij,ij->j", block, block))
     block = block / np.where(lengths > 0, lengths, 1.0)
     for least in (_LOST**2, _STILL_UNIT):
-        block = block - against @ (against.T @ block)
-        values, vectors = np.linalg.eigh(block.T @ block)
+        block = block - product(against, cross(against, block))
+        values, vectors = np.linalg.eigh(gram(block))
         keep = values > max(least, _RANK_TOLERANCE * values.max(initial=0.0))
-        block = block @ (vectors[:, keep] / np.sqrt(values[keep]))
+        block = product(block, vectors[:, keep] / np.sqrt(values[keep]))
     return block

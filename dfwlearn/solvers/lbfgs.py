@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dfwlearn.engine.cores import SWEPT, by_rows, dots, plus
 from dfwlearn.kernels.matrix import Array
 
 MAX_TRIALS = 12  # of one step: each costs an evaluation, and it has shrunk 4,000-fold by then
@@ -67,15 +68,19 @@ class Memory:
 
     def learn(self, step: Array, change: Array) -> float:
         """Return a pair's curvature; if that is positive, remember it in place of the oldest."""
-        curvature = float(step @ change)
+        curvature = float(dots(step, change))
         if not 0 < curvature < math.inf:
             return 0.0
         slot = self._learned % len(self._steps)
         self._learned += 1
-        np.multiply(step, curvature**-0.5, out=self._steps[slot])
-        np.multiply(change, curvature**-0.5, out=self._changes[slot])
+
+        def store(part: slice) -> None:
+            np.multiply(step[part], curvature**-0.5, out=self._steps[slot, part])
+            np.multiply(change[part], curvature**-0.5, out=self._changes[slot, part])
+
+        by_rows(store, len(step), 4 * SWEPT * len(step))
         self._products[slot] = 0
-        self._products[: len(self), slot] = self._steps[: len(self)] @ self._changes[slot]
+        self._products[: len(self), slot] = dots(self._steps[: len(self)], self._changes[slot])
         return curvature
 
     def latest(self) -> CurvaturePairs:
@@ -85,19 +90,21 @@ class Memory:
         pairs = list(zip(self._steps[slots], self._changes[slots], strict=True))
         return CurvaturePairs(pairs, math.sqrt(self.scale * max(self.scale, _FIRST_SCALE)))
 
-    def solve(self, gradient: Array, precondition: Preconditioner) -> Array:
-        """Apply the inverse Hessian: the two-loop recursion, each loop as a triangular solve."""
+    def descent(self, gradient: Array, precondition: Preconditioner) -> Array:
+        """Return minus the inverse Hessian times the gradient.
+
+        This is the two-loop recursion, with each loop as a triangular solve.
+        """
         count = len(self)
         if not count:
-            return self.scale * precondition(gradient)
+            return -self.scale * precondition(gradient)
         steps, changes = self._steps[:count], self._changes[:count]
         inverse = np.linalg.inv(self._products[:count, :count])
-        first = inverse @ (steps @ gradient)
-        result = precondition(gradient - first.astype(steps.dtype) @ changes)
-        result *= self.scale
-        second = (first - changes @ result) @ inverse
-        result += second.astype(steps.dtype) @ steps
-        return result
+        first = inverse @ dots(steps, gradient)
+        result = precondition(plus(gradient, -first, changes))
+        result *= -self.scale
+        second = (first + dots(changes, result)) @ inverse
+        return plus(result, -second, steps, out=result)
 
 
 @dataclass(frozen=True)
@@ -110,17 +117,23 @@ class Ball:
 
     def inner(self, first: Array, second: Array) -> float:
         """Return the product of the entries that count toward N."""
-        return float(first[: self.size] @ second[: self.size])
+        return float(dots(first[: self.size], second[: self.size]))
 
     def room(self, z: Array) -> float:
         """Return how much N may grow."""
         return self.radius - 0.5 * self.inner(z, z)
 
-    def normal(self, z: Array, factor: float = 1.0) -> Array:
-        """Return a multiple of the gradient of N."""
-        normal = z * factor
+    def normal(self, z: Array) -> Array:
+        """Return the gradient of N."""
+        normal = z.copy()
         normal[self.size :] = 0
         return normal
+
+    def with_normal(self, vector: Array, z: Array, factor: float) -> Array:
+        """Return a vector plus a multiple of the gradient of N."""
+        result = plus(vector, factor, z)
+        result[self.size :] = vector[self.size :]
+        return result
 
     def pull_back(self, z: Array, escape: Array | None) -> Array | None:
         """Return `z` moved along `escape` into the ball, or None if that line misses it."""
@@ -130,7 +143,7 @@ class Ball:
         discriminant = slope**2 - 2 * self.inner(escape, escape) * excess
         if not (slope > 0 and discriminant >= 0):
             return None
-        return z - 2 * excess / (slope + math.sqrt(discriminant)) * escape
+        return plus(z, -2 * excess / (slope + math.sqrt(discriminant)), escape)
 
 
 class Descent:
@@ -157,25 +170,30 @@ class Descent:
         self.predicted = math.inf
         """The decrease that the model predicted for the last step."""
 
+    @property
+    def penalty(self) -> float:
+        """The weight of the norm in what is lowered."""
+        return self._ball.penalty
+
     def _lagrangian(self, at: Position) -> tuple[float, Array]:
         """Return the multiplier, and the gradient of the Lagrangian."""
         ball, escape, multiplier = self._ball, self._escape, self._ball.penalty
         if escape is not None and (reach := ball.inner(at.z, escape)) > 0:
-            multiplier = max(-(float(escape @ at.gradient) + ball.room(at.z)) / reach, multiplier)
-        residual = ball.normal(at.z, multiplier)
-        residual += at.gradient
-        return multiplier, residual
+            multiplier = max(
+                -(float(dots(escape, at.gradient)) + ball.room(at.z)) / reach, multiplier
+            )
+        return multiplier, ball.with_normal(at.gradient, at.z, multiplier)
 
     def _direction(self, z: Array, multiplier: float, residual: Array) -> Array:
         ball, escape = self._ball, self._escape
-        direction = self._memory.solve(residual, self._precondition)
-        np.negative(direction, out=direction)
+        direction = self._memory.descent(residual, self._precondition)
         self.predicted = 0.0
         if escape is not None and multiplier > ball.penalty:
             room = ball.room(z)
-            direction += (room - ball.inner(z, direction)) / ball.inner(z, escape) * escape
+            share = (room - ball.inner(z, direction)) / ball.inner(z, escape)
+            plus(direction, share, escape, out=direction)
             self.predicted = (multiplier - ball.penalty) * max(room, 0)
-        self.predicted -= float(residual @ direction)
+        self.predicted -= float(dots(residual, direction))
         return direction
 
     def _rise(self, at: Position, new: Position, moved: Array, multiplier: float) -> float:
@@ -186,7 +204,7 @@ class Descent:
         if not abs(rise) <= self._noise:
             return rise
         # The trapezoid rule on the Lagrangian, whose gradient is small.
-        ends = at.gradient + new.gradient + ball.normal(at.z + new.z, multiplier)
+        ends = ball.with_normal(at.gradient + new.gradient, at.z + new.z, multiplier)
         bought = (multiplier - ball.penalty) * growth
         return 0.5 * float(moved @ ends) - bought * (abs(bought) > self._noise)
 
@@ -197,8 +215,8 @@ class Descent:
         direction, length = self._direction(at.z, multiplier, residual), 1.0
         for _ in range(MAX_TRIALS if self.predicted > _ROUNDED_GRADIENT * self._noise else 0):
             rise = math.inf
-            if (z := self._ball.pull_back(at.z + direction, self._escape)) is not None:
-                new, moved = self._evaluate(z), z - at.z
+            if (z := self._ball.pull_back(plus(at.z, 1, direction), self._escape)) is not None:
+                new, moved = self._evaluate(z), plus(z, -1, at.z)
                 if (rise := self._rise(at, new, moved, multiplier)) < 0:
                     return new, moved, length
             share = backtrack(-length * self.predicted, rise)
@@ -209,7 +227,7 @@ class Descent:
     def steps(self, at: Position) -> Iterator[Position]:
         """Yield ever lower points, until none can be found."""
         memory = self._memory
-        if self._ball.radius < math.inf:
+        if self._ball.radius < math.inf and self._escape is None:
             self._escape = self._precondition(self._ball.normal(at.z))
         multiplier, residual = self._lagrangian(at)
         while (found := self._search(at, multiplier, residual)) or len(memory):
@@ -218,9 +236,9 @@ class Descent:
                 continue
             (at, moved, length), before = found, residual
             multiplier, residual = self._lagrangian(at)
-            curvature = memory.learn(moved, residual - before)
+            curvature = memory.learn(moved, plus(residual, -1, before))
             # The usual scale, s^T y / y^T M y, would cost another product with M. So it moves
             # halfway to where the full step would have ended at the minimum along its line.
-            if curvature > 0 and (slope := float(moved @ before)) < 0:
+            if curvature > 0 and (slope := float(dots(moved, before))) < 0:
                 memory.scale *= math.sqrt(np.clip(-length * slope / curvature, 1 / 4, 4))
             yield at

@@ -37,7 +37,7 @@ def test_the_memory_applies_the_dense_update_of_its_latest_pairs(seed, count):
         memory.learn(s, -y)  # has no positive curvature
     expected = dense_inverse(memory.scale * np.diag(1 / np.diag(A)), pairs[-len(memory) :])
     assert len(memory) == min(count, lbfgs.memory_depth(SIZE))
-    assert_allclose(memory.solve(gradient, lambda g: g / np.diag(A)), expected @ gradient, 1e-6)
+    assert_allclose(-memory.descent(gradient, lambda g: g / np.diag(A)), expected @ gradient, 1e-6)
 
 
 def test_the_latest_pairs_come_in_order_from_a_memory_that_has_wrapped_around():

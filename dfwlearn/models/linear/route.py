@@ -27,6 +27,7 @@ from dfwlearn.models.linear.representation import (
     check_dense_fits,
     check_workers_hold,
 )
+from dfwlearn.objectives.listed import lists_pay
 from dfwlearn.objectives.normal_equations import FEW_TARGETS
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.sampled import sample_pays, sample_size
@@ -82,6 +83,8 @@ class Route:
     """Why real folds must check the rule's mu, as far as that is known before any fit."""
     samples_rows: bool
     """A shortcut: epochs work on a sample of the rows, for as long as that pays."""
+    lists_outputs: bool
+    """A shortcut: between full passes, each row scores only a shortlist of the outputs."""
     may_keep_mu: bool
     """A shortcut: a warm start keeps its automatic mu if the data is like the last fit's."""
     shares_folds: bool
@@ -183,6 +186,7 @@ def choose_route(
         rule=rule,
         doubt=doubt,
         samples_rows=may_sample and sample_pays(problem, engine, sample_size(problem, engine, 0)),
+        lists_outputs=may_sample and lists_pay(problem),
         # On normal equations the choice is nearly free.
         may_keep_mu=shortcuts and form is Form.ROWS,
         shares_folds=shortcuts,

@@ -55,7 +55,9 @@ class LinearSolver(TraceNormSolver):
             assert sums is None or isinstance(sums, NormalEquations)
             return NormalEquationsObjective(problem, rows, sums, route.has_rows)
         kind = CoresetObjective if route.rows is Rows.CORESET else RowObjective
-        return kind(problem, rows, *arrays)
+        objective = kind(problem, rows, *arrays)
+        objective.may_list = route.lists_outputs and self.options.sees_all_rows
+        return objective
 
     def solve(self, penalty: Penalty, start: Iterate, history: History) -> None:
         """Solve, and then go on to a finer tolerance if a few rows have been separated.
@@ -79,5 +81,6 @@ class LinearSolver(TraceNormSolver):
 
     def describe(self) -> str:
         """Return how the model has been fitted so far, which begins `route_`."""
-        samples = ", with samples of the rows between them" * self.has_sampled
+        drawn = ["samples of the rows"] * self.has_sampled + ["shortlists"] * self.has_listed
+        samples = f", with {' and '.join(drawn)} between them" if drawn else ""
         return f"Fitted on {self.route.rows.value}, {self.route.form.value}{samples}."

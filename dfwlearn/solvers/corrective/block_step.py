@@ -10,11 +10,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from dfwlearn.engine.cores import product
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.kernels.projection import shrink_to_ball
 from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.hessian import HessianFactor, eigen
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.penalty import Terms
@@ -36,6 +39,18 @@ class Step(NamedTuple):
     is_used: Array
     """Which of the old atoms, followed by the proposed ones, are its columns."""
     multiplier: float
+    turn: Array | None = None
+    """What the columns of both factors have been multiplied by since."""
+
+    def decoupled(self, outputs: HessianFactor, dtype: DTypeLike) -> Step:
+        """Turn both factors so that the curvature couples no two columns of P.
+
+        W stays as it is, and the preconditioner is spared two products with P in every step.
+        """
+        P, Q, b = self.point
+        turn = eigen(outputs.gram(Q))[1]
+        turned = Point(product(P.astype(dtype), turn.astype(dtype)), Q @ turn, b)
+        return self._replace(point=turned, turn=turn)
 
 
 class BlockStep:

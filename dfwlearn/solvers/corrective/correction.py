@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,8 @@ from dfwlearn.engine.cores import product
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.rows import RowObjective
+from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers import lbfgs
 from dfwlearn.solvers.corrective.block_step import BlockStep, Step
 from dfwlearn.solvers.corrective.factors import Factors
@@ -18,6 +19,10 @@ from dfwlearn.solvers.corrective.precondition import Preconditioner
 from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.corrective.schedule import Plan
 from dfwlearn.solvers.corrective.smoothing import GapSmoother
+from dfwlearn.solvers.corrective.steps import ShortSteps, Steps
+from dfwlearn.solvers.corrective.trust import Trust
+
+_LONG_FACTOR = 2**16  # entries of P, from which products with it are a good part of a step
 
 
 class Correction:
@@ -29,9 +34,8 @@ class Correction:
     def __init__(self) -> None:
         self._last: tuple[Factors, Array, lbfgs.CurvaturePairs] | None = None
         self._earned = 0  # steps since a run last settled, which pay for the next preconditioner
-        self.has_sampled = False
-        self.doublings = 0
-        """How often a sample of the rows has proved too small."""
+        self.in_rows, self.in_lists = Trust(), Trust()
+        """The trust in samples of the rows, and in shortlists."""
         self.is_settled = False
         """Whether the last epoch ended because little was left to gain."""
 
@@ -46,6 +50,7 @@ class Correction:
         left, _, right = np.linalg.svd(Q.T @ at.V * np.sqrt(at.s), full_matrices=False)
         turn = np.zeros((old.rank, factors.rank), old.dtype)
         turn[:, : is_kept.sum()] = left @ right[:, is_kept]
+        turn = turn if step.turn is None else turn @ step.turn.astype(old.dtype)
 
         def convert(vector: Array) -> Array:
             P, Q, b = old.split(vector)
@@ -65,6 +70,8 @@ class Correction:
         block_step = BlockStep(objective, point, proposal, eased, is_exact)
         for _ in range(lbfgs.MAX_TRIALS):
             step = block_step.propose()
+            if eased.domain is Domain.GENERAL and step.point.P.size > _LONG_FACTOR:
+                step = step.decoupled(point.outputs, point.dtype)
             request = objective.curvature_request(point, step.point, step.multiplier, self._earned)
             sums, curvature = objective.survey(step.point, request, point.dtype)
             if block_step.accepts(sums[0], noise):
@@ -78,13 +85,12 @@ class Correction:
         self._last = None if plan.holds_Q else self._last
         memory = self._memory(point.at, step, factors)
 
-        def position(z: Array, sums: Any = None) -> lbfgs.Position:
-            loss, grad_P, grad_Q, grad_b = sums or objective.evaluate(factors.split(z), point.dtype)
-            gradient = factors.join(grad_P, grad_Q, grad_b * objective.null.is_free)
-            return lbfgs.Position(z, loss, gradient)
-
+        walk = Steps(objective, factors, point.dtype)
+        if objective.may_list:
+            assert isinstance(objective, RowObjective)
+            walk = ShortSteps(objective, factors, point.dtype, self.in_lists, noise)
         descent = lbfgs.Descent(
-            position,
+            walk.evaluate,
             Preconditioner(
                 objective, point, proposal, step, factors, request, curvature, plan.holds_Q
             ),
@@ -93,9 +99,9 @@ class Correction:
             noise,
         )
         smoother = GapSmoother(factors, plan.penalty, objective.loss)
-        start = position(factors.join(*step.point), sums)
+        start = walk.position(factors.join(*step.point), sums)
         z, first, steps, self.is_settled = start.z, 0.0, 0, True
-        for at in islice(descent.steps(start), plan.steps):
+        for at in islice(walk.take(descent, start), plan.steps):
             z, first = at.z, first or descent.predicted
             steps += 1
             objective.rows.engine.check_wanted()
@@ -107,6 +113,6 @@ class Correction:
         else:
             self.is_settled = steps < plan.steps
         self._earned = steps + (0 if self.is_settled else self._earned)
-        end = factors.split(z.astype(np.float64))
+        end = factors.split(walk.checked(z).astype(np.float64))
         self._last = factors, end.Q.copy(), memory.latest()
         return eased.project(Iterate.from_factors(*end))

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from dfwlearn.engine.cores import gram
 from dfwlearn.kernels.losses.base import Loss
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.hessian import FLAT
@@ -52,16 +53,16 @@ class GapSmoother:
         Q = Q.astype(np.float64)
         whiten = np.linalg.inv(np.linalg.cholesky(Q.T @ Q))
         inner, norm = float(np.vdot(GQ, P)), self._factors.norm(z)
-        core = whiten @ (GQ.T @ GQ) @ whiten.T - (inner / norm) ** 2 * np.eye(len(whiten))
+        core = whiten @ gram(GQ) @ whiten.T - (inner / norm) ** 2 * np.eye(len(whiten))
         return _Visit(z, np.array([loss, inner, norm]), core)
 
     def _weights(self) -> Array:
         """Return the convex weights that make the core smallest."""
         cores = np.array([visit.core.ravel() for visit in self._visits])
         cores /= np.abs(cores).max() + TINY
-        gram = cores @ cores.T + FLAT * np.eye(len(cores))  # the points may be dependent
+        products = cores @ cores.T + FLAT * np.eye(len(cores))  # the points may be dependent
         # The minimiser of ``w^T gram w + (sum(w) - 1)^2`` is a multiple of the convex one.
-        system = np.vstack([np.linalg.cholesky(gram).T, np.ones(len(gram))])
+        system = np.vstack([np.linalg.cholesky(products).T, np.ones(len(cores))])
         weights = nnls(system, np.eye(len(system))[-1])[0]
         return weights / weights.sum()
 

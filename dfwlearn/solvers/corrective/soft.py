@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dfwlearn.engine.cores import gram, product
+from dfwlearn.engine.cores import cross, gram, product
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.hessian import HessianFactor
 from dfwlearn.solvers.corrective.block_step import Step
@@ -68,6 +68,6 @@ class SoftModes:
 
     def __call__(self, grad_P: Array, grad_Q: Array) -> tuple[Array, Array]:
         """Return what to add to the steps in P and Q."""
-        slopes = product(self._U.T, grad_P) + self._V.T @ grad_Q.astype(self._V.dtype)
+        slopes = cross(self._U, grad_P) + self._V.T @ grad_Q.astype(self._V.dtype)
         moves = self._mix @ (self._mix.T @ slopes @ self._turn * self._extra) @ self._turn.T
         return product(self._U, moves), self._V @ moves

@@ -61,7 +61,7 @@ class SampledRun(CorrectiveRun):
         problem, engine = objective.problem, objective.rows.engine
         finer = np.float64 if may_be_last else dtype
         self._sample = None
-        self._size = sample_size(problem, engine, at.rank) * 2**self.correction.doublings
+        self._size = sample_size(problem, engine, at.rank) * self.correction.in_rows.growth
         if not sample_pays(problem, engine, self._size):
             return objective.linearize(at, dtype)
         plan = objective.sampling_plan(at, self._size, self.options.rng)
@@ -96,7 +96,8 @@ class SampledRun(CorrectiveRun):
         run = self._sample.run(run.improve, point, self._proposal, is_first)
         objective.learn_from(run.objective)
         self.correction, self.search = run.correction, run.search
-        self.correction.has_sampled = True
+        trust = self.correction.in_rows
+        trust.draws += 1
         if self.search is not None:
             self._schedule.restart()
             if self.search.radius is not None:  # the first pass of the next run will check it
@@ -104,15 +105,12 @@ class SampledRun(CorrectiveRun):
                 return point, True
             self.penalty = run.penalty
 
-        # Enlarge the samples if this one misled, as a trust region would shrink.
         value_of, noise = self.penalty.objective, objective.rounding(point)
         new = self._linearize(run.iterate, point.dtype, run.is_final and self.options.is_certified)
         before = value_of(point.loss, point.at.norm)
-        promised = before - run.value
-        delivered = before - value_of(new.loss, new.at.norm)
-        if promised > noise and not is_first:
-            self.correction.doublings += (delivered < promised / 2) + (delivered < 0)
-        self.correction.doublings += not run.has_moved
+        if not is_first:
+            trust.judge(before - run.value, before - value_of(new.loss, new.at.norm), noise)
+        trust.doublings += not run.has_moved
         return self._shortened(point, new), True
 
     def _shortened(self, old: Linearization, new: Linearization) -> Linearization:

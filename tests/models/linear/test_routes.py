@@ -17,6 +17,7 @@ from dfwlearn import TraceNormMultinomialClassifier, TraceNormMultiTaskRegressor
 
 SHORTCUTS = {
     "samples of the rows": "sample",
+    "shortlists": "shortlists",
     "sufficient statistics": "statistics",
     "a coreset": "coreset",
     "kept from the last fit": "kept mu",
@@ -46,6 +47,8 @@ pytestmark = [
 def small_is_large(monkeypatch):
     """Lower the sizes from which shortcuts are taken."""
     monkeypatch.setattr("dfwlearn.objectives.sampled._LEAST_ROWS", 300)
+    for name, value in {"_FEWEST_OUTPUTS": 20, "_FEWEST_ROWS": 1000, "_MOST_SHARE": 0.9}.items():
+        monkeypatch.setattr(f"dfwlearn.objectives.listed.{name}", value)
     for module in "models.linear.route", "models.linear.statistics", "choice.gcv":
         monkeypatch.setattr(f"dfwlearn.{module}.FEW_ROWS", 500)
 
@@ -69,7 +72,8 @@ def in_form(form, X, y, w):
 
 def compare(seed):
     """Fit one problem in every way on both routes; return the shortcuts that were taken."""
-    problem, rng = draw(seed, N_ROWS), np.random.default_rng(seed)
+    m = 24 if seed % 12 < 2 else 4  # half the problems of classes and of tags have many
+    problem, rng = draw(seed, N_ROWS, m=m), np.random.default_rng(seed)
     form = "lazy" if problem.loss == "squared_error" else rng.choice(["dense", "sparse", "lazy"])
     rows = problem.X, problem.y, problem.w
     data = in_form(form, *rows)

@@ -29,7 +29,7 @@ def last_epoch(monkeypatch, model, X, y):
             ball, moves = descent._ball, 1e-5 * np.eye(len(at.z))
 
             def gradient(z):
-                return descent._evaluate(z).gradient + ball.normal(z, ball.penalty)
+                return descent._evaluate(z).gradient + ball.penalty * ball.normal(z)
 
             hessian = np.array([gradient(at.z + s) - gradient(at.z - s) for s in moves]) / 2e-5
             seen.append((hessian, np.array([descent._precondition(s * 1e5) for s in moves])))

@@ -1,0 +1,59 @@
+"""The loss on shortlists of the outputs, corrected by the gradient of them all."""
+
+from __future__ import annotations
+
+import math
+import operator
+
+from numpy.typing import DTypeLike
+
+from dfwlearn.kernels import shortlist
+from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
+from dfwlearn.kernels.shortlist import Draw, Sums
+from dfwlearn.objectives.affine import Affine
+from dfwlearn.objectives.problem import Problem
+from dfwlearn.objectives.rows import RowObjective
+
+_RIVALS = 5  # drawn outputs for each further label of a row; with fewer, the steps mislead
+_MOST_SHARE = 1 / 6  # of the outputs: an entry of a list costs about four of a whole product
+_FEWEST_OUTPUTS = 256  # with fewer, X and the correction cost as much as the lists save
+_FEWEST_ROWS = 4096  # with fewer, a step is mostly the driver's work
+
+
+def list_length(problem: Problem) -> float:
+    """Return the mean length of a list. The outputs that a row confuses grow slowly in number."""
+    assert problem.null.totals is not None
+    labels = problem.null.totals.sum() / problem.design.weight
+    return math.sqrt(problem.shape[1]) + _RIVALS * max(labels - 1, 0)
+
+
+def lists_pay(problem: Problem, growth: float = 1.0) -> bool:
+    """Return whether this loss has shortlists, and a step on them is much the cheaper."""
+    n, m = problem.design.n_rows, problem.shape[1]
+    if type(problem.loss) not in (Softmax, Logistic) or m < _FEWEST_OUTPUTS or n < _FEWEST_ROWS:
+        return False
+    return growth * list_length(problem) <= _MOST_SHARE * m
+
+
+class ListedLoss:
+    """Makes a full pass at `at`, which draws the lists. They stay with the rows."""
+
+    def __init__(self, whole: RowObjective, at: Point, dtype: DTypeLike, draw: Draw) -> None:
+        self._engine, self._dtype, self._draw = whole.rows.engine, dtype, draw
+        (loss, C, c_b), own = whole.rows.sum(shortlist.anchor, at, dtype, draw)
+        whole.count_work(at.P.shape[1])
+        self._correction = Affine(C, c_b)
+        sums = self._corrected(at, own)
+        self._correction = Affine(C, c_b, loss - sums[0])
+        self.at_anchor: Sums = (loss, *sums[1:])
+        """The whole loss there, and its gradients."""
+
+    def _corrected(self, at: Point, sums: Sums) -> Sums:
+        return tuple(map(operator.iadd, sums, self._correction.evaluate(at)))
+
+    def evaluate(self, at: Point) -> Sums | None:
+        """Return the corrected loss and its gradients, or None if a worker has lost its lists."""
+        share = self._draw.length / len(at.Q)
+        sums = self._engine.sum(shortlist.evaluate_kept, at, self._dtype, self._draw, share=share)
+        return sums and self._corrected(at, sums)
