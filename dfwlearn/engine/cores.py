@@ -64,6 +64,19 @@ def product(A: Any, B: Any) -> Any:
     return result
 
 
+def add_product(C: Any, A: Any, B: Any, out: Any) -> Any:
+    """Write ``C + A @ B`` to `out`, which may be C, without a temporary of its size."""
+    height = max(_CACHED // max(B.shape[1], 1), 1)
+
+    def add(some: slice) -> None:
+        for start in range(some.start, some.stop, height):
+            rows = slice(start, min(start + height, some.stop))
+            np.add(C[rows], A[rows] @ B, out=out[rows])
+
+    by_rows(add, len(A), out.size * (len(B) + 2 * SWEPT))
+    return out
+
+
 def summed(work: Callable[[slice], Any], rows: int, products: float) -> Any:
     """Return the sum of what `by_rows` has `work` return, in the order of the slices."""
     parts = {}

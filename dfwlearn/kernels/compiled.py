@@ -49,14 +49,16 @@ def evaluate_formed(
     return fused_pass(chunk, W, None, b, dtype, first_of_F=len(b), XS=G, RF=grad_b), G, grad_b
 
 
-def evaluate(chunk: Chunk, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
+def evaluate(
+    chunk: Chunk, at: Point, dtype: DTypeLike, **kept: Any
+) -> tuple[float, Array, Array, Array]:
     (d, rank), m = at.P.shape, chunk.n_outputs
     if _forms_W(chunk, rank):
         P, Q = at.P.astype(dtype, copy=False), at.Q.astype(dtype, copy=False)
         value, G, grad_b = evaluate_formed(chunk, P @ Q.T, at.b, dtype)
         return value, G @ Q, (G.T @ P).astype(np.float64), grad_b
     grad_P, grad_Qb = np.zeros((d, rank), dtype), np.zeros((m, rank + 1))
-    value = fused_pass(chunk, *at, dtype, V=at.Q, XS=grad_P, RF=grad_Qb)
+    value = fused_pass(chunk, *at, dtype, V=at.Q, XS=grad_P, RF=grad_Qb, **kept)
     return value, grad_P, grad_Qb[:, :-1], grad_Qb[:, -1]
 
 

@@ -11,12 +11,13 @@ import operator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike
 from scipy.special import softmax
 
 from dfwlearn.kernels import passes
 from dfwlearn.kernels.chunk import Chunk, Point
-from dfwlearn.kernels.matrix import Array, tiles
+from dfwlearn.kernels.matrix import Array, Matrix, entries, tiles, to_dense
 from dfwlearn.kernels.sample import uniform_numbers
 
 _PANEL_ENTRIES = 2**22  # of the curvatures that are held at a time, or 16 to 32 MB
@@ -60,21 +61,30 @@ def _features(chunk: Chunk, at: Point, Z: Array, request: Request) -> Array:
     return F
 
 
-def _second_moments(F: Array, H: Array, cutoffs: Array, numbers: Array) -> Array:
+def _batched_moments(F: Array, outputs: Array, rows: Array, sizes: Array, out: Array) -> None:
+    """Fill `out` with the second moments of some entries, which are sorted by their outputs."""
+    # Each output has about as many entries. Padded to the most, they make one batched product.
+    counts = np.bincount(outputs, minlength=len(out))
+    is_filled = np.arange(counts.max()) < counts[:, None]
+    picks, roots = np.zeros(is_filled.shape, np.intp), np.zeros(is_filled.shape, F.dtype)
+    picks[is_filled], roots[is_filled] = rows, np.sqrt(sizes)
+    drawn = F.take(picks, axis=0)
+    drawn *= roots[..., None]
+    np.matmul(drawn.transpose(0, 2, 1), drawn, out=out)
+
+
+def _second_moments(F: Array, H: Matrix, cutoffs: Array, numbers: Array) -> Array:
     """Return ``F^T diag(h) F`` for each row h of H; an entry below the cutoff needs luck."""
-    moments = np.empty((len(H), F.shape[1], F.shape[1]), F.dtype)
-    for some in tiles(len(H), _OUTPUTS_AT_ONCE):
-        places = np.flatnonzero(H[some] > cutoffs[some, None] * numbers)
-        outputs, rows = np.divmod(places, len(F))
-        # Each output has about as many entries. Padded to the most, they make one batched product.
-        counts = np.bincount(outputs, minlength=some.stop - some.start)
-        is_filled = np.arange(counts.max()) < counts[:, None]
-        picks, roots = np.zeros(is_filled.shape, np.intp), np.zeros(is_filled.shape, F.dtype)
-        picks[is_filled] = rows
-        roots[is_filled] = np.sqrt(np.maximum(H[some].take(places), cutoffs[some][outputs]))
-        drawn = F.take(picks, axis=0)
-        drawn *= roots[..., None]
-        np.matmul(drawn.transpose(0, 2, 1), drawn, out=moments[some])
+    moments = np.empty((H.shape[0], F.shape[1], F.shape[1]), F.dtype)
+    for some in tiles(H.shape[0], _OUTPUTS_AT_ONCE):
+        if sp.issparse(H):
+            outputs, rows, stored = entries(H, some)
+            is_drawn = H.data[stored] > cutoffs[some][outputs] * numbers[rows]
+            outputs, rows, sizes = outputs[is_drawn], rows[is_drawn], H.data[stored][is_drawn]
+        else:
+            places = np.flatnonzero(H[some] > cutoffs[some, None] * numbers)
+            (outputs, rows), sizes = np.divmod(places, len(F)), H[some].take(places)
+        _batched_moments(F, outputs, rows, np.maximum(sizes, cutoffs[some][outputs]), moments[some])
     return moments
 
 
@@ -102,3 +112,27 @@ def survey(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -> tuple
     height = max(_PANEL_ENTRIES // width, d)  # each panel costs a d x m result
     panels = (_survey_panel(chunk.take(rows), at, dtype, request) for rows in tiles(n, height))
     return functools.reduce(lambda *sums: tuple(map(operator.add, *sums)), panels)
+
+
+def survey_of_entries(
+    chunk: Chunk, at: Point, Z: Array, H: Matrix, request: Request, weight: float
+) -> tuple[Array, ...]:
+    """Return the curvatures of `survey`, given ``Z = X P`` and a sparse estimate H of them all.
+
+    The rows that H stands for have this `weight`. The request must have no axes.
+    """
+    centre, HT = chunk.x_centre, H.T.tocsr()
+    by_output, by_row = (np.asarray(H.sum(axis=axis, dtype=float)).ravel() for axis in (0, 1))
+    Z1 = np.column_stack([Z, np.ones(len(Z), Z.dtype)])
+    first = np.column_stack([H.T @ Z, by_output])
+    Z1 *= np.sqrt(by_row).astype(Z.dtype)[:, None]
+    pivots = np.zeros((chunk.X.shape[1], len(by_output)), Z.dtype)
+    for rows in tiles(
+        len(Z), len(Z) if sp.issparse(chunk.X) else _PANEL_ENTRIES // len(pivots) + 1
+    ):
+        pivots += to_dense(centre.panel(chunk.X, rows, Z.dtype).T @ H[rows])
+    pivots -= np.outer(centre.after.astype(Z.dtype), by_output.astype(Z.dtype))
+    cutoffs = (by_output / (request.entries * (weight or 1))).astype(Z.dtype)
+    numbers = uniform_numbers(0, chunk.start, len(Z)).astype(Z.dtype)
+    moments = _second_moments(_features(chunk, at, Z, request), HT, cutoffs, numbers)
+    return first, (Z1.T @ Z1).astype(np.float64), centre.scaled(pivots), moments

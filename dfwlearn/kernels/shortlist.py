@@ -19,6 +19,7 @@ from scipy.special import expit
 
 from dfwlearn.kernels import compiled
 from dfwlearn.kernels.chunk import Chunk, ListedChunk, Point
+from dfwlearn.kernels.curvature import Request, survey_of_entries
 from dfwlearn.kernels.matrix import Array, Matrix, entries
 from dfwlearn.kernels.observed import picked_scores
 from dfwlearn.kernels.sample import uniform_numbers
@@ -148,16 +149,19 @@ def _loss_on_lists(is_softmax: bool, scores: Array, lists: Matrix) -> tuple[Arra
     return is_label * (np.log(totals) - scores), powers / totals - is_label
 
 
-def evaluate_lists(chunk: ListedChunk, at: Point, dtype: DTypeLike) -> Sums:
-    """Return the loss on the lists, and its gradients with respect to P, Q and b."""
+def evaluate_lists(chunk: ListedChunk, at: Point, dtype: DTypeLike, **kept: Array) -> Sums:
+    """Return the loss on the lists, and its gradients with respect to P, Q and b.
+
+    Arrays of zeros that are `kept` as Z and R take ``X P`` and the residual of each entry.
+    """
     if chunk.instructions is not None:
-        return compiled.evaluate(chunk, at, dtype)
+        return compiled.evaluate(chunk, at, dtype, **kept)
     Q, value = at.Q.astype(dtype), 0.0
     grad_Q, grad_b = np.zeros(Q.shape), np.zeros(len(Q))
 
     def visit(Z: Array, rows: slice) -> Array:
         nonlocal value
-        lists, (within, outputs, _) = chunk.y[rows], entries(chunk.y, rows)
+        lists, (within, outputs, stored) = chunk.y[rows], entries(chunk.y, rows)
         if not lists.nnz:
             return np.zeros_like(Z)
         scores = picked_scores(Z, Q, within, outputs) + at.b[outputs]
@@ -165,6 +169,8 @@ def evaluate_lists(chunk: ListedChunk, at: Point, dtype: DTypeLike) -> Sums:
         w = np.ones(lists.nnz) if chunk.w is None else chunk.w[rows][within]
         R = sp.csr_matrix(((w * residuals).astype(dtype), outputs, lists.indptr), lists.shape)
         value += float(w @ losses)
+        if kept:
+            kept["Z"][rows], kept["R"][stored] = Z, R.data
         np.add(grad_Q, R.T @ Z, out=grad_Q)
         np.add(grad_b, np.bincount(outputs, R.data, len(Q)), out=grad_b)
         return R @ Q
@@ -173,13 +179,27 @@ def evaluate_lists(chunk: ListedChunk, at: Point, dtype: DTypeLike) -> Sums:
     return value, grad_P, grad_Q, grad_b
 
 
-def anchor(chunk: Chunk, at: Point, dtype: DTypeLike, draw: Draw) -> tuple[Anchor, Sums]:
-    """Make a full pass, and keep its lists; return its sums, and those of the lists."""
+def _variances(chunk: ListedChunk, residuals: Array) -> Matrix:
+    """Return the curvature that each entry stands for, which is ``w p (1 - p)`` over its chance."""
+    lists, sizes = chunk.y, np.abs(residuals)
+    most = np.abs(lists.data) * (1 if chunk.w is None else chunk.w.repeat(np.diff(lists.indptr)))
+    variances = np.maximum(sizes * (1 - sizes / most), 0).astype(residuals.dtype)
+    return sp.csr_matrix((variances, lists.indices, lists.indptr), lists.shape)
+
+
+def anchor(
+    chunk: Chunk, at: Point, dtype: DTypeLike, draw: Draw, request: Request | None = None
+) -> tuple[Anchor, Sums, tuple[Array, ...]]:
+    """Make a full pass, and keep its lists. Return its sums, those of the lists, and curvatures."""
     chunk.cache.pop("lists", None)
     sums, lists = draw_lists(chunk, at, dtype, draw)
     listed = _listed_chunk(chunk, lists)
     chunk.cache["lists"] = draw, listed
-    return sums, evaluate_lists(listed, at, dtype)
+    if request is None:
+        return sums, evaluate_lists(listed, at, dtype), ()
+    Z, R = np.zeros((listed.X.shape[0], at.P.shape[1]), dtype), np.zeros(listed.y.nnz, dtype)
+    own = evaluate_lists(listed, at, dtype, Z=Z, R=R)
+    return sums, own, survey_of_entries(listed, at, Z, _variances(listed, R), request, chunk.weight)
 
 
 def evaluate_kept(chunk: Chunk, at: Point, dtype: DTypeLike, draw: Draw) -> Sums | None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import eigh
 
-from dfwlearn.engine.cores import gram, product
+from dfwlearn.engine.cores import add_product, cross, gram, product
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.oracles.operator import orthonormal
 
@@ -135,8 +135,13 @@ class HessianFactor:
         """Return the coordinates of each column."""
         if not self.basis.size:
             return block
-        inside = self._times(self.basis.T, block)
-        return inside if self.is_whole else np.vstack([inside, block - self.basis @ inside])
+        if self.is_whole:
+            return self._times(self.basis.T, block)
+        inside = cross(self.basis, block.astype(self.basis.dtype, copy=False))
+        coordinates = np.empty((len(self.values), block.shape[1]), np.result_type(block, inside))
+        coordinates[: len(inside)] = inside
+        add_product(block, self.basis, -inside, coordinates[len(inside) :])
+        return coordinates
 
     def synthesise(self, coordinates: Array) -> Array:
         """Apply the transpose of `analyse`, which also undoes it."""
@@ -145,7 +150,9 @@ class HessianFactor:
         if self.is_whole:
             return self._times(self.basis, coordinates)
         inside, rest = np.split(coordinates, [self.basis.shape[1]])
-        return rest + self._times(self.basis, inside - self._times(self.basis.T, rest))
+        mix = inside - cross(self.basis, rest.astype(self.basis.dtype, copy=False))
+        result = np.empty(rest.shape, np.result_type(rest, self.basis))
+        return add_product(rest, self.basis, mix.astype(self.basis.dtype), result)
 
     def gram(self, block: Array) -> Array:
         """Return ``block^T M block``."""

@@ -9,9 +9,11 @@ from numpy.typing import DTypeLike
 
 from dfwlearn.kernels import shortlist
 from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
 from dfwlearn.kernels.shortlist import Draw, Sums
 from dfwlearn.objectives.affine import Affine
+from dfwlearn.objectives.by_output import Curvature
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.rows import RowObjective
 
@@ -39,9 +41,18 @@ def lists_pay(problem: Problem, growth: float = 1.0) -> bool:
 class ListedLoss:
     """Makes a full pass at `at`, which draws the lists. They stay with the rows."""
 
-    def __init__(self, whole: RowObjective, at: Point, dtype: DTypeLike, draw: Draw) -> None:
+    def __init__(
+        self,
+        whole: RowObjective,
+        at: Point,
+        dtype: DTypeLike,
+        draw: Draw,
+        request: Request | None = None,
+    ) -> None:
         self._engine, self._dtype, self._draw = whole.rows.engine, dtype, draw
-        (loss, C, c_b), own = whole.rows.sum(shortlist.anchor, at, dtype, draw)
+        (loss, C, c_b), own, moments = whole.rows.sum(shortlist.anchor, at, dtype, draw, request)
+        self.curvature = request and Curvature.of(moments, request, whole.null.is_free)
+        """Each output's own, from the lists, if there was a `request` for it."""
         whole.count_work(at.P.shape[1])
         self._correction = Affine(C, c_b)
         sums = self._corrected(at, own)

@@ -33,7 +33,8 @@ from dfwlearn.solvers.slack import (
 
 _INTERCEPT_SHARE = 0.02  # of the target, which an intercept short of its optimum may add
 _INTERCEPT_STEPS = 50  # an intercept that heads for infinity gains one digit in two steps
-_INTERCEPT_RUNS = 3  # each starts from a fresh model of the curvature
+_ROUGH_STEPS = 12  # which reach the rounding of single precision
+_INTERCEPT_RUNS = 4  # each starts from a fresh model of the curvature
 _NEWTON_GAIN = 0.1  # a Newton step that leaves more of the gradient is far from the optimum
 _FINEST_GRADIENT = 1e-15  # of a residual's typical size: a smaller mean residual is rounding
 _GAP_ACCURACY = 0.01  # a gap is reported to two digits,
@@ -77,7 +78,10 @@ def _best_intercept(
     reach = penalty.reach(point.loss, at.norm) + at.norm
     finest = _FINEST_GRADIENT * problem.loss.cancelled(problem.null)[1] * problem.design.weight
 
-    def evaluate(b: Array) -> lbfgs.Position:
+    def evaluate(b: Array, is_rough: bool = False) -> lbfgs.Position:
+        if is_rough:
+            loss, _, _, grad_b = objective.evaluate(at.point._replace(b=b), np.float32)
+            return lbfgs.Position(b, loss, grad_b)
         return lbfgs.Position(b, *objective.evaluate_intercept(at.point._replace(b=b)))
 
     def is_close(b: Array, loss: float, grad_b: Array) -> bool:
@@ -103,9 +107,14 @@ def _best_intercept(
         if not is_close(b, point.loss, point.grad_b):
             newton = partial(objective.intercept_step, point.outputs)
             memory = lbfgs.Memory(len(b), np.float64)
-            descent = lbfgs.Descent(evaluate, newton, memory, lbfgs.Ball(), noise)
+            # A first run in single precision is three times as fast, and the next pass checks it.
+            is_rough = point.computed_in == np.float32
+            own = partial(evaluate, is_rough=is_rough)
+            descent = lbfgs.Descent(own, newton, memory, lbfgs.Ball(), noise)
             start = lbfgs.Position(b, point.loss, point.grad_b)
-            for position in islice(descent.steps(start), _INTERCEPT_STEPS):
+            for position in islice(
+                descent.steps(start), _ROUGH_STEPS if is_rough else _INTERCEPT_STEPS
+            ):
                 b = position.z
                 if is_close(*position):
                     break

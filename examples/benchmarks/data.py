@@ -129,6 +129,12 @@ def wordnet() -> Split:
     return Split(X, stored["y_train"], X_test, stored["y_test"])
 
 
+def wordnet_embeddings() -> Split:
+    rows, labels = np.load(find("wordnet_embeddings.npz")), np.load(find("wordnet.npz"))
+    X, X_test = (rows[name] / np.float32(400) for name in ("X_train", "X_test"))
+    return Split(X, labels["y_train"], X_test, labels["y_test"])
+
+
 def imagenet_shape(n_rows: int = 50_000, n_test: int = 10_000) -> Split:
     """Return generated float32 rows of 2,048 features, in 1,000 classes that span 128 directions.
 

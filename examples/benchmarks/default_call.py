@@ -77,6 +77,10 @@ def wordnet():
     beside_default_once("wordnet", *data.wordnet())
 
 
+def wordnet_embeddings():
+    beside_default_once("wordnet_embeddings", *data.wordnet_embeddings())
+
+
 def imagenet_shape():
     beside_default_once("imagenet_shape", *data.imagenet_shape())
 
@@ -132,6 +136,7 @@ if __name__ == "__main__":
     run_parts(
         *(_part(beside_default, name) for name in SETS),
         wordnet,
+        wordnet_embeddings,
         imagenet_shape,
         on_a_cluster,
         *(_part(peer_cv, name, "_cv") for name in SETS),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from dfwlearn.kernels import passes, shortlist
+from dfwlearn.kernels import curvature, passes, shortlist
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.fused import INSTRUCTION_SETS
 from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
@@ -53,7 +53,7 @@ def test_the_correction_restores_the_whole_gradient(
     loss, instructions, seed, n, m, rank, is_sparse, size, dtype
 ):
     chunk, at = problem(loss, instructions, seed, n, m, rank, is_sparse, size)
-    (value, C, c_b), own = shortlist.anchor(chunk, at, dtype, Draw(seed, 4))
+    (value, C, c_b), own, _ = shortlist.anchor(chunk, at, dtype, Draw(seed, 4))
     corrected = [a + b for a, b in zip(own, Affine(C, c_b).evaluate(at), strict=True)]
     whole = passes.evaluate(replace(chunk, instructions=None), at, np.float64)
     assert_sums([value, *corrected[1:]], whole, 1e-3 if dtype == np.float32 else 1e-6)
@@ -99,3 +99,13 @@ def test_lists_that_were_lost_or_replaced_give_none():
     assert shortlist.evaluate_kept(chunk, at, np.float64, Draw(0, 6)) is None
     shortlist.anchor(chunk, at, np.float64, Draw(1, 6))
     assert shortlist.evaluate_kept(chunk, at, np.float64, Draw(0, 6)) is None
+
+
+@each_kernel
+@each_loss
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_complete_lists_give_the_curvature_of_a_plain_survey(loss, instructions, is_sparse):
+    chunk, at = problem(loss, instructions, seed=1, is_sparse=is_sparse, size=0.2)
+    request = curvature.Request(np.zeros((9, 0)), np.eye(5)[:, 2:], np.ones(9), np.inf, False)
+    found = shortlist.anchor(chunk, at, np.float64, Draw(0, 1000), request)[2]
+    assert_sums(found, curvature.survey(chunk, at, np.float64, request)[4:], 1e-6)

@@ -64,6 +64,7 @@ typedef struct {
     View h;        /* += h */
     View Z;        /* += Z, without its ones */
     View HT;       /* += H^T */
+    View R;        /* += the residual of each entry of y, if that holds shortlists */
     double value;  /* += the loss */
 
     /* Given a uniform number for each row, the pass also draws its shortlist, and R is then

@@ -156,6 +156,7 @@ static void read_results(Reader *reader, Job *job)
     int is_plain = job->V.data && job->RF.data && !needs_h && !job->coupling.data;
     require(!is_listed || is_plain, "A shortlist", "needs V and RF, and has no curvature");
     require(!is_listed || job->RF.columns == job->Q.columns + 1, "RF", "has the wrong shape");
+    if (is_listed) job->R = read_view(reader, "R", RESULT, job->y.indices.rows, 1);
 
     job->luck = read_view(reader, "luck", NUMBERS, job->n, 1);
     if (!job->luck.data) return;

@@ -312,6 +312,7 @@ KERNEL double visit_listed(Work *work)
         listed_scores(own, work->Qb, work->RF, work->rank + 1, count, work->outputs, scores);
         value += (double)w * (job->loss == SOFTMAX ? listed_softmax(count, weights, w, scores)
                                                    : listed_logistic(count, weights, w, scores));
+        if (job->R.data) add_out((Tile){scores, 1}, rows_of(job->R, start, count));
         Entries row = {count, work->outputs, scores};
         gather(row, work->V, work->width_V, row_of(work->S, i));
         scatter(row, z + job->first_of_F, work->width_F, work->RF);

@@ -5,12 +5,16 @@ from __future__ import annotations
 from itertools import islice
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dfwlearn.engine.cores import product
+from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective
+from dfwlearn.objectives.by_output import Survey
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.rows import RowObjective
+from dfwlearn.objectives.listed import ListedLoss, lists_pay
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers import lbfgs
 from dfwlearn.solvers.corrective.block_step import BlockStep, Step
@@ -19,7 +23,7 @@ from dfwlearn.solvers.corrective.precondition import Preconditioner
 from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.corrective.schedule import Plan
 from dfwlearn.solvers.corrective.smoothing import GapSmoother
-from dfwlearn.solvers.corrective.steps import ShortSteps, Steps
+from dfwlearn.solvers.corrective.steps import ShortSteps, Steps, draw_lists
 from dfwlearn.solvers.corrective.trust import Trust
 
 _LONG_FACTOR = 2**16  # entries of P, from which products with it are a good part of a step
@@ -60,6 +64,19 @@ class Correction:
             memory.learn(*map(convert, pair))
         return memory
 
+    def _survey(
+        self, objective: Objective, at: Point, request: Request | None, dtype: DTypeLike
+    ) -> tuple[Survey, ListedLoss | None]:
+        """Make the first pass of an epoch. For classes, it draws lists that give the curvature.
+
+        The lists of tags are too long for that to be cheaper.
+        """
+        may_list = objective.may_list and lists_pay(objective.problem, self.in_lists.growth)
+        if not (may_list and objective.loss.is_coupled) or request is None or request.axes.size:
+            return objective.survey(at, request, dtype), None
+        lists = draw_lists(objective, at, dtype, self.in_lists, request)
+        return (lists.at_anchor, lists.curvature), lists
+
     def improve(
         self, objective: Objective, point: Linearization, proposal: Proposal, plan: Plan
     ) -> Iterate | None:
@@ -73,7 +90,7 @@ class Correction:
             if eased.domain is Domain.GENERAL and step.point.P.size > _LONG_FACTOR:
                 step = step.decoupled(point.outputs, point.dtype)
             request = objective.curvature_request(point, step.point, step.multiplier, self._earned)
-            sums, curvature = objective.survey(step.point, request, point.dtype)
+            (sums, curvature), lists = self._survey(objective, step.point, request, point.dtype)
             if block_step.accepts(sums[0], noise):
                 break
             if is_exact:  # only a step from the current point can be damped
@@ -87,8 +104,8 @@ class Correction:
 
         walk = Steps(objective, factors, point.dtype)
         if objective.may_list:
-            assert isinstance(objective, RowObjective)
-            walk = ShortSteps(objective, factors, point.dtype, self.in_lists, noise)
+            walk = ShortSteps(objective, factors, point.dtype, lists, self.in_lists, noise)
+        del lists  # so that the next draw can free it
         descent = lbfgs.Descent(
             walk.evaluate,
             Preconditioner(

@@ -8,6 +8,8 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
+from dfwlearn.kernels.chunk import Point
+from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.shortlist import Draw
 from dfwlearn.objectives.base import Objective
@@ -48,6 +50,16 @@ class Steps:
         return z
 
 
+def draw_lists(
+    objective: Objective, at: Point, dtype: DTypeLike, trust: Trust, request: Request | None = None
+) -> ListedLoss:
+    """Make a full pass, which draws the next shortlists."""
+    assert isinstance(objective, RowObjective)
+    trust.draws += 1
+    draw = Draw(trust.draws, trust.growth * list_length(objective.problem))
+    return ListedLoss(objective, at, dtype, draw, request)
+
+
 class _ListsLostError(Exception):
     """A worker has dropped its cache, or another has taken over its rows."""
 
@@ -58,34 +70,30 @@ class ShortSteps(Steps):
     The following full pass shows what they have really gained, and draws the next lists.
     """
 
-    _objective: RowObjective
     _descent: Descent
     _last: Position
+    _anchor: Position
+    """Where the lists were drawn, if there are any."""
 
     def __init__(
         self,
-        objective: RowObjective,
+        objective: Objective,
         factors: Factors,
         dtype: DTypeLike,
+        lists: ListedLoss | None,
         trust: Trust,
         noise: float,
     ) -> None:
         super().__init__(objective, factors, dtype)
-        self._trust, self._noise = trust, noise
-        self._lists: ListedLoss | None = None
-        self._anchor: Position | None = None
+        self._lists, self._trust, self._noise = lists, trust, noise
         self._is_short, self._may_draw = False, True
 
     def _value(self, at: Position) -> float:
         return at.value + self._descent.penalty * self._factors.norm(at.z)
 
     def _draw(self, z: Array) -> Position:
-        self._trust.draws += 1
-        length = self._trust.growth * list_length(self._objective.problem)
         self._lists = None  # frees the last correction first
-        self._lists = ListedLoss(
-            self._objective, self._factors.split(z), self._dtype, Draw(self._trust.draws, length)
-        )
+        self._lists = draw_lists(self._objective, self._factors.split(z), self._dtype, self._trust)
         self._anchor = self.position(z, self._lists.at_anchor)
         return self._anchor
 
@@ -94,13 +102,16 @@ class ShortSteps(Steps):
         return self._may_draw and lists_pay(self._objective.problem, self._trust.growth)
 
     def evaluate(self, z: Array) -> Position:
-        if self._is_short:
-            assert self._lists is not None
-            if (sums := self._lists.evaluate(self._factors.split(z))) is None:
-                raise _ListsLostError
-            return self.position(z, sums)
-        is_calm = self._descent.predicted < _CALM * self._value(self._last)
-        return self._draw(z) if is_calm and self._pays else super().evaluate(z)
+        if not self._is_short:
+            if not (self._descent.predicted < _CALM * self._value(self._last) and self._pays):
+                return super().evaluate(z)
+            if self._lists is None or self._last is not self._anchor:
+                return self._draw(z)
+            self._is_short = True
+        assert self._lists is not None
+        if (sums := self._lists.evaluate(self._factors.split(z))) is None:
+            raise _ListsLostError
+        return self.position(z, sums)
 
     def _better(self, anchor: Position, whole: Position) -> Position:
         """Judge the steps since the `anchor`, given the `whole` loss where they have ended."""
@@ -114,7 +125,6 @@ class ShortSteps(Steps):
         with suppress(_ListsLostError):
             for at in self._descent.steps(self._last):
                 taken += self._is_short
-                self._is_short |= at is self._anchor
                 self._last = at
                 yield at
                 if taken == _STRETCH:
@@ -122,7 +132,7 @@ class ShortSteps(Steps):
         return taken
 
     def take(self, descent: Descent, start: Position) -> Iterator[Position]:
-        self._descent, self._last = descent, start
+        self._descent, self._last, self._anchor = descent, start, start
         while True:
             taken = yield from self._stretch()
             if not self._is_short:
@@ -131,14 +141,12 @@ class ShortSteps(Steps):
             self._may_draw, self._is_short = taken == _STRETCH, False
             if taken:
                 anchor, z = self._anchor, self._last.z
-                assert anchor is not None
                 whole = self._draw(z) if self._pays else super().evaluate(z)
                 self._last = self._better(anchor, whole)
-                self._is_short = self._last is self._anchor and self._pays
 
     def checked(self, z: Array) -> Array:
         anchor = self._anchor
-        if not self._is_short or anchor is None:
+        if not self._is_short:
             return z
         if self._value(self._last) > (1 - _UNCHECKED) * self._value(anchor):
             return z
