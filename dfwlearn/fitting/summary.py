@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import entr
 
 from dfwlearn.engine.base import Call, Engine, add
 from dfwlearn.fitting.kernel_choice import chunk_maker
@@ -22,6 +23,7 @@ from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.targets import Encoding, RealTargets, Targets, checked_moments
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses.base import NullFit, NumberLoss, Visit
+from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.matrix import Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, Ranges, column_moments
 from dfwlearn.kernels.sample_size import FEW_ROWS, SampleSize
@@ -84,8 +86,12 @@ class DataSummary:
 
     @property
     def target_losses(self) -> Array:
-        """Each target's error without a model, in the units of the fit. Labels count as one."""
-        if not isinstance(loss := self.problem.loss, NumberLoss):
+        """Each target's error without a model, in the units of the fit. Classes count as one."""
+        null = self.problem.null
+        if isinstance(loss := self.problem.loss, Logistic) and null.totals is not None:
+            shares = np.clip(null.totals / null.weights, 0, 1)
+            return null.weights * (entr(shares) + entr(1 - shares))
+        if not isinstance(loss, NumberLoss):
             return np.array([self.problem.null.value])
         errors = loss.errors_of_mean(
             loss.rescaled(self.of_targets, self.problem.null.centre.divisors)
