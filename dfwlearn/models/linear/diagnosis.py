@@ -28,6 +28,7 @@ from dfwlearn.objectives.iterate import Iterate
 
 # Ratios of spreads below which no pass is spent on the test. Embeddings reach about 4 in X.
 _COLUMN_RATIO, _TARGET_RATIO = 8, 4
+_MOSTLY_ZEROS = 0.05  # of X: columns then differ in spread by how often they occur, as words do
 _ILL_CONDITIONED = 1e6  # a ratio whose square leaves the solver 4 digits, which tol asks for
 _LOST = 0.02  # of the loss without a model: a change of R^2 that a user would notice
 _SIGNIFICANT = 3  # standard deviations of the score statistic of pure noise
@@ -72,7 +73,9 @@ class _ScoreTest:
 def _neglected_column(
     summary: DataSummary, solver: LinearSolver, at: Iterate, value: float
 ) -> Finding | None:
-    problem, is_narrow = summary.problem, narrow_columns(summary.moments, _COLUMN_RATIO)
+    problem = summary.problem
+    ratio = _COLUMN_RATIO ** (2 if problem.design.density < _MOSTLY_ZEROS else 1)
+    is_narrow = narrow_columns(summary.moments, ratio)
     if not is_narrow.any():
         return None
     design, null, m = problem.design, problem.null, problem.shape[1]
