@@ -32,7 +32,7 @@ _LABEL = -1.0
 _ENTRY = np.dtype([("output", np.int32), ("weight", np.float32)])  # `Listed` of c/job.h
 _PILOT_ROWS = 128  # of a chunk, which tell the mean length of its lists to about a tenth
 _WIDEST = 1e-4  # of the cutoff that would suit equal residuals: smaller ones do not matter
-_LEAST_CUTOFF = 1e-30  # whose inverse fits in single precision
+_LEAST_CUTOFF = 1e-30  # whose inverse, even if boosted, fits in single precision
 _BISECTIONS = 7  # of that range, which leave 7% of the cutoff
 _IDLE_ROWS = 0.2  # of a chunk: if more have no loss on their lists, a copy of the others pays
 
@@ -43,10 +43,12 @@ class Draw(NamedTuple):
     seed: int
     length: float
     """About how many entries a row is to have on average; rows in doubt get more than others."""
+    boosts: Array | float = 1.0
+    """What the chances of each output are multiplied by."""
 
 
-def _cutoff(chunk: Chunk, at: Point, dtype: DTypeLike, length: float) -> float:
-    """Return the residual from which an output is certain to be drawn, as a few rows suggest."""
+def _cutoff(chunk: Chunk, at: Point, dtype: DTypeLike, draw: Draw) -> float:
+    """Return the boosted residual that is certain to be drawn, as a few rows suggest it."""
     rows = np.arange(chunk.X.shape[0]) if chunk.w is None else np.flatnonzero(chunk.w)
     if not rows.size:
         return 1.0
@@ -60,6 +62,7 @@ def _cutoff(chunk: Chunk, at: Point, dtype: DTypeLike, length: float) -> float:
         Z = some.times(at.P)
     scores = (Z @ at.Q.T + at.b).astype(dtype)
     sizes = np.abs(some.loss.derivatives(scores, some.targets(everything), some.w).residual)
+    sizes, length = sizes * draw.boosts, draw.length
     high = float(sizes.sum() / (length * len(sizes))) + _LEAST_CUTOFF
     low = max(high * _WIDEST, _LEAST_CUTOFF)
     for _ in range(_BISECTIONS):
@@ -69,10 +72,10 @@ def _cutoff(chunk: Chunk, at: Point, dtype: DTypeLike, length: float) -> float:
     return high
 
 
-def _weights(chunk: Chunk, residuals: Array, rows: slice, cutoff: float, luck: Array) -> Matrix:
+def _weights(chunk: Chunk, residuals: Array, rows: slice, rates: Array, luck: Array) -> Matrix:
     """Return the lists of a tile."""
     y, w = chunk.targets(rows), chunk.weights(rows)
-    chances = np.minimum(np.abs(residuals, dtype=np.float64) / cutoff, 1)
+    chances = np.minimum(np.abs(residuals, dtype=np.float64) * rates, 1)
     within, labels = (np.arange(len(y)), y) if chunk.loss.is_coupled else y
     labelled = (within, labels) if w is None else (within[w[within] > 0], labels[w[within] > 0])
     chances[labelled] = 1
@@ -84,7 +87,7 @@ def _weights(chunk: Chunk, residuals: Array, rows: slice, cutoff: float, luck: A
 
 
 def _draw_in_numpy(
-    chunk: Chunk, at: Point, dtype: DTypeLike, cutoff: float, luck: Array
+    chunk: Chunk, at: Point, dtype: DTypeLike, rates: Array, luck: Array
 ) -> tuple[Anchor, Matrix]:
     Q, b, parts = at.Q.astype(dtype), at.b.astype(dtype), []
     value, c_b = 0.0, np.zeros(len(b))
@@ -93,7 +96,7 @@ def _draw_in_numpy(
         nonlocal value
         scores, w = chunk.scores(Z, Q, rows) + b, chunk.weights(rows)
         whole = chunk.loss.derivatives(scores.copy(), chunk.targets(rows), w)
-        parts.append(lists := _weights(chunk, whole.residual, rows, cutoff, luck))
+        parts.append(lists := _weights(chunk, whole.residual, rows, rates, luck))
         listed, left = entries(lists, slice(0, len(Z)))[:2], whole.residual
         if lists.nnz:
             own = _loss_on_lists(chunk.loss.is_coupled, scores[listed], lists)[1]
@@ -109,14 +112,12 @@ def _draw_in_numpy(
 def draw_lists(chunk: Chunk, at: Point, dtype: DTypeLike, draw: Draw) -> tuple[Anchor, Matrix]:
     """Make a full pass; return its sums, and the lists as a CSR matrix of their weights."""
     n = chunk.X.shape[0]
-    luck, cutoff = (
-        uniform_numbers(draw.seed, chunk.start, n),
-        _cutoff(chunk, at, dtype, draw.length),
-    )
+    luck = uniform_numbers(draw.seed, chunk.start, n)
+    rates = np.ones(chunk.n_outputs) * draw.boosts / _cutoff(chunk, at, dtype, draw)
     if chunk.instructions is None:
-        return _draw_in_numpy(chunk, at, dtype, cutoff, luck)
+        return _draw_in_numpy(chunk, at, dtype, rates, luck)
     lengths, parts = np.zeros(n), list[bytes]()
-    request = {"luck": luck, "cutoff": np.array([cutoff]), "lengths": lengths, "drawn": parts}
+    request = {"luck": luck, "rates": rates, "lengths": lengths, "drawn": parts}
     sums = compiled.draw_lists(chunk, at, dtype, **request)
     drawn = np.frombuffer(b"".join(parts), _ENTRY)
     pointers = np.append(0, np.cumsum(lengths, dtype=np.int64))
@@ -194,7 +195,7 @@ def anchor(
     chunk.cache.pop("lists", None)
     sums, lists = draw_lists(chunk, at, dtype, draw)
     listed = _listed_chunk(chunk, lists)
-    chunk.cache["lists"] = draw, listed
+    chunk.cache["lists"] = draw.seed, listed
     if request is None:
         return sums, evaluate_lists(listed, at, dtype), ()
     Z, R = np.zeros((listed.X.shape[0], at.P.shape[1]), dtype), np.zeros(listed.y.nnz, dtype)
@@ -205,4 +206,4 @@ def anchor(
 def evaluate_kept(chunk: Chunk, at: Point, dtype: DTypeLike, draw: Draw) -> Sums | None:
     """Return `evaluate_lists` on the lists of `anchor`, or None if they have been lost."""
     kept, listed = chunk.cache.get("lists", (None, None))
-    return evaluate_lists(listed, at, dtype) if kept == draw else None
+    return evaluate_lists(listed, at, dtype) if kept == draw.seed else None

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import operator
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from dfwlearn.kernels import shortlist
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
+from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.shortlist import Draw, Sums
 from dfwlearn.objectives.affine import Affine
 from dfwlearn.objectives.by_output import Curvature
@@ -19,6 +21,7 @@ from dfwlearn.objectives.rows import RowObjective
 
 _RIVALS = 5  # drawn outputs for each further label of a row; with fewer, the steps mislead
 _MOST_SHARE = 1 / 6  # of the outputs: an entry of a list costs about four of a whole product
+_MOST_BOOST = 1000  # so that a class without any weight does not fill the lists
 _FEWEST_OUTPUTS = 256  # with fewer, X and the correction cost as much as the lists save
 _FEWEST_ROWS = 4096  # with fewer, a step is mostly the driver's work
 
@@ -28,6 +31,16 @@ def list_length(problem: Problem) -> float:
     assert problem.null.totals is not None
     labels = problem.null.totals.sum() / problem.design.weight
     return math.sqrt(problem.shape[1]) + _RIVALS * max(labels - 1, 0)
+
+
+def boosts(problem: Problem) -> Array:
+    """Return factors of the chances under which a rare output is on as many lists as a usual one.
+
+    On too few, nothing would hold its scores back.
+    """
+    totals = problem.null.totals
+    assert totals is not None
+    return np.maximum(totals.mean() / np.maximum(totals, totals.mean() / _MOST_BOOST), 1)
 
 
 def lists_pay(problem: Problem, growth: float = 1.0) -> bool:

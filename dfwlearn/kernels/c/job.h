@@ -69,7 +69,8 @@ typedef struct {
 
     /* Given a uniform number for each row, the pass also draws its shortlist, and R is then
        what the residuals on the lists leave of the whole ones. */
-    View luck, cutoff;
+    View luck;
+    View rates;    /* for each output, its chance over its residual */
     View lengths;  /* += the entries of each row */
     Listed *drawn; /* all the entries, row after row; the caller frees them */
     size n_drawn;

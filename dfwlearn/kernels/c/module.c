@@ -161,7 +161,7 @@ static void read_results(Reader *reader, Job *job)
     job->luck = read_view(reader, "luck", NUMBERS, job->n, 1);
     if (!job->luck.data) return;
     require(job->loss < SQUARED && !job->is_masked && m <= INT32_MAX, "A draw", "needs all labels");
-    job->cutoff = require_view(reader, "cutoff", NUMBERS, 1, 1);
+    job->rates = require_view(reader, "rates", NUMBERS, m, 1);
     job->lengths = require_view(reader, "lengths", RESULT, job->n, 1);
 }
 

@@ -52,7 +52,6 @@ KERNEL int append_lists(Job *job, size first, size count, const size *lengths, D
 KERNEL int draw(Job *job, const Samples *samples, Tile residuals, Draw *space)
 {
     const size m = job->m;
-    const real inverse = (real)(1 / number_at(&job->cutoff, 0));
     const real is_softmax = job->loss == SOFTMAX;
     mark_labels(job, samples, space->amounts);
     EACH_VECTOR(first, samples) {
@@ -67,7 +66,8 @@ KERNEL int draw(Job *job, const Samples *samples, Tile residuals, Draw *space)
             const bits is_label = (bits)(AT(amount) > 0);
             /* A weighted probability. A label of the logistic loss has no error on its list. */
             const vector whole = where(is_label, (AT(residual) + w) * is_softmax, AT(residual));
-            const vector chance = where(is_label, filled(1), smaller(whole * inverse, filled(1)));
+            const real rate = (real)number_at(&job->rates, k);
+            const vector chance = where(is_label, filled(1), smaller(whole * rate, filled(1)));
             marks += chance;
             const bits is_drawn = (bits)(marks >= 1);
             const vector ones = where(is_drawn, filled(1), filled(0));

@@ -83,7 +83,11 @@ class CorrectiveRun:
         plan = self._schedule.plan(self.penalty, self._proposal.atom.sigma, is_rough)
         refined = self.correction.improve(self.objective, point, self._proposal, plan)
         corrected = point if refined is None else self._linearize(refined, point.dtype)
-        return self._safeguard.choose(point, corrected, self._proposal, self.penalty)
+        chosen, is_corrected = self._safeguard.choose(
+            point, corrected, self._proposal, self.penalty
+        )
+        self.correction.in_lists.is_proven &= is_corrected  # its last steps may have misled
+        return chosen, is_corrected
 
     def _gap(self, point: Linearization, proposal: Proposal) -> float:
         """Return the estimate of the gap that the directions found at `point` give."""

@@ -13,7 +13,7 @@ from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.kernels.shortlist import Draw
 from dfwlearn.objectives.base import Objective
-from dfwlearn.objectives.listed import ListedLoss, list_length, lists_pay
+from dfwlearn.objectives.listed import ListedLoss, boosts, list_length, lists_pay
 from dfwlearn.objectives.rows import RowObjective
 from dfwlearn.solvers.corrective.factors import Factors
 from dfwlearn.solvers.corrective.trust import Trust
@@ -56,7 +56,8 @@ def draw_lists(
     """Make a full pass, which draws the next shortlists."""
     assert isinstance(objective, RowObjective)
     trust.draws += 1
-    draw = Draw(trust.draws, trust.growth * list_length(objective.problem))
+    problem = objective.problem
+    draw = Draw(trust.draws, trust.growth * list_length(problem), boosts(problem))
     return ListedLoss(objective, at, dtype, draw, request)
 
 
@@ -148,6 +149,7 @@ class ShortSteps(Steps):
         anchor = self._anchor
         if not self._is_short:
             return z
-        if self._value(self._last) > (1 - _UNCHECKED) * self._value(anchor):
+        is_slight = self._value(self._last) > (1 - _UNCHECKED) * self._value(anchor)
+        if is_slight and self._trust.is_proven:
             return z
         return self._better(anchor, super().evaluate(z)).z

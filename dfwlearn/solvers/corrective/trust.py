@@ -11,6 +11,8 @@ class Trust:
 
     draws: int = 0
     doublings: int = 0
+    is_proven: bool = False
+    """Whether the last sample that was judged has delivered."""
 
     @property
     def growth(self) -> float:
@@ -21,3 +23,4 @@ class Trust:
         """Compare the fall of the sample's objective with that of the whole one."""
         if promised > noise:
             self.doublings += (delivered < promised / 2) + (delivered < 0)
+            self.is_proven = delivered >= promised / 2

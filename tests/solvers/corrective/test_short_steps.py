@@ -73,3 +73,16 @@ def test_lists_that_are_lost_or_mislead_cost_only_time(fault, monkeypatch):
     monkeypatch.setattr(shortlist, "evaluate_kept", faulty)
     X, y = data(Classifier)
     assert_plain_answer(Classifier(50, random_state=0).fit(X, y), X, y)
+
+
+@pytest.mark.parametrize("sigma", [0, 2, 3])
+def test_rare_classes_and_uneven_weights_cost_few_passes(sigma):
+    rng = np.random.default_rng(0)
+    X, w = rng.standard_normal((4600, 8)), rng.lognormal(0, sigma, 4600)
+    scores = X @ rng.standard_normal((8, 270)) + 2 * rng.standard_normal(270)
+    y = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+    model = Classifier(60, random_state=0).fit(X, y, w)
+    assert_plain_answer(model, X, y, w)
+    with dask.config.set({"dfwlearn.shortcuts": False}):
+        plain = Classifier(60, random_state=0).fit(X, y, w)
+    assert model.history_["passes"][-1] < 1.5 * plain.history_["passes"][-1]
