@@ -6,7 +6,7 @@ each one to that, and the setting ``dfwlearn.shortcuts`` turns them all off.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, TypeVar
 
@@ -101,6 +101,12 @@ def _first(*table: tuple[T, Any]) -> T:
     return next(choice for choice, condition in table if condition)
 
 
+def _with_rows(problem: Problem, n_rows: int) -> Problem:
+    """Return the problem of a coreset as that of the rows that it stands for."""
+    design = replace(problem.design, size=replace(problem.design.size, n_rows=n_rows))
+    return replace(problem, design=design)
+
+
 def is_wide(problem: Problem) -> bool:
     """Return whether there are hardly more rows than features and outputs, or fewer."""
     return problem.design.size.observations < _ROWS_PER_COLUMN * sum(problem.shape)
@@ -171,7 +177,8 @@ def choose_route(
         (Rule.RIDGE_FOLDS, is_wide(problem) and few_rows.suits_folds(engine, problem)),
         (Rule.CALIBRATION, True),
     )
-    doubt = None if rule is Rule.MIXED_MODEL else doubt_of(problem, rule is not Rule.CALIBRATION)
+    real = _with_rows(problem, engine.n_rows) if rows is Rows.CORESET else problem
+    doubt = None if rule is Rule.MIXED_MODEL else doubt_of(real, rule is not Rule.CALIBRATION)
     rule_reads_rows = rule is not Rule.GCV or gcv.reads_rows(problem)
     needs_rows = chooses_mu and (
         (rows is Rows.STATISTICS and (rule_reads_rows or doubt)) or (rows is Rows.CORESET and doubt)
