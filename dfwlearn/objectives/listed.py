@@ -21,7 +21,7 @@ from dfwlearn.objectives.rows import RowObjective
 
 _RIVALS = 5  # drawn outputs for each further label of a row; with fewer, the steps mislead
 _MOST_SHARE = 1 / 6  # of the outputs: an entry of a list costs about four of a whole product
-_MOST_BOOST = 1000  # so that a class without any weight does not fill the lists
+_MOST_BOOST = 1e6  # so that a class without any weight does not fill the lists
 _FEWEST_OUTPUTS = 256  # with fewer, X and the correction cost as much as the lists save
 _FEWEST_ROWS = 4096  # with fewer, a step is mostly the driver's work
 

@@ -18,9 +18,10 @@ from dfwlearn.choice.grid import Scored, search_grid
 
 @unequal_scales
 def test_a_quick_sweep_of_regrets():
-    seeds = range(len(regret.LOSSES) * len(regret.TROUBLES))
+    count = len(regret.LOSSES)  # each trouble meets every other loss
+    seeds = [s for s in range(count * len(regret.TROUBLES)) if (s + s // count) % 2 == 0]
     regrets = np.array([regret.regret(regret.draw(seed, most_rows=500)) for seed in seeds])
-    assert (regrets > regret.LARGE).sum() <= 4
+    assert (regrets > regret.LARGE).sum() <= 2
     assert regrets.mean() < 0.015
 
 

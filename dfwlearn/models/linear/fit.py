@@ -110,7 +110,8 @@ def summary_and_solver(
         summary = with_chosen_delta(engine, summary, draft.representation)
     summary.bind_chunks(engine)
     problem, is_chosen = summary.problem, is_automatic(context.parameters)
-    route = choose_route(problem, engine, options, draft.representation, rows, is_chosen)
+    n_rows = None if isinstance(data, Engine) else data.measures.size.n_rows
+    route = choose_route(problem, engine, options, draft.representation, rows, is_chosen, n_rows)
     if isinstance(data, SufficientStatistics) and rows is not Rows.CORESET:
         sums = data.normal_equations(problem)
     solver = LinearSolver(engine, problem, options, route, sums)

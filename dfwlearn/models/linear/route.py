@@ -141,10 +141,12 @@ def choose_route(
     representation: str,
     rows: Rows = Rows.HELD,
     chooses_mu: bool = False,
+    n_rows: int | None = None,
 ) -> Route:
     """Return the route of a problem, given what the `engine` has of its `rows`.
 
     If sufficient statistics will not do after all, the route asks for the rows to be held.
+    `n_rows` are those that a coreset stands for.
     """
     loss, (d, m), n = problem.loss, problem.shape, problem.design.size.observations
     shortcuts = settings.shortcuts()
@@ -177,7 +179,7 @@ def choose_route(
         (Rule.RIDGE_FOLDS, is_wide(problem) and few_rows.suits_folds(engine, problem)),
         (Rule.CALIBRATION, True),
     )
-    real = _with_rows(problem, engine.n_rows) if rows is Rows.CORESET else problem
+    real = problem if n_rows is None else _with_rows(problem, n_rows)
     doubt = None if rule is Rule.MIXED_MODEL else doubt_of(real, rule is not Rule.CALIBRATION)
     rule_reads_rows = rule is not Rule.GCV or gcv.reads_rows(problem)
     needs_rows = chooses_mu and (
