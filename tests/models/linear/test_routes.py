@@ -13,7 +13,12 @@ from everyone import objective
 from numpy.testing import assert_allclose
 from sklearn import model_selection
 
-from dfwlearn import TraceNormMultinomialClassifier, TraceNormMultiTaskRegressorCV, trace_norm_path
+from dfwlearn import (
+    TraceNormMultiLabelClassifierCV,
+    TraceNormMultinomialClassifier,
+    TraceNormMultiTaskRegressorCV,
+    trace_norm_path,
+)
 
 SHORTCUTS = {
     "samples of the rows": "sample",
@@ -118,6 +123,17 @@ def test_shared_folds_resolve_a_small_target_beside_a_large_one(loss):
     search = TraceNormMultiTaskRegressorCV(mus=mus, loss=loss, scoring="r2", cv=3, random_state=0)
     refitted = plain(search.fit, X, Y).cv_scores_
     assert_allclose(search.fit(X, Y).cv_scores_, refitted, atol=FOLD_SCORE)
+
+
+def test_shared_folds_resolve_rare_tags():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((900, 5))
+    scores = X @ rng.standard_normal((5, 30)) - np.linspace(0, 9, 30)
+    Y = scores + rng.logistic(size=scores.shape) > 0
+    search = TraceNormMultiLabelClassifierCV(mus=[30, 200], cv=3, random_state=0)
+    refitted = plain(search.fit, X, Y).cv_scores_
+    # The rarest tags are separable, so even a refit's loss on them depends on its tolerance.
+    assert_allclose(search.fit(X, Y).cv_scores_, refitted, rtol=2.5 * FOLD_SCORE)
 
 
 def test_the_plain_route_refits_each_fold():
