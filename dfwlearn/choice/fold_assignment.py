@@ -7,6 +7,7 @@ import numpy as np
 from dfwlearn.kernels.matrix import Array, Matrix
 
 FOLDS = 5
+NEGLIGIBLE = 1e-4  # of the mean weight: all lighter rows together hold less than the default tol
 _SAME_KEY = 1e-10  # of the range of the keys: rows that are closer are repeats
 
 
@@ -18,21 +19,22 @@ def row_keys(X: Matrix, Y: Matrix, x_scale: Array | float = 1.0) -> Array:
     )
 
 
+def _runs(keys: Array, unit: float | None = None) -> Array:
+    """Return a number for each key, in rising order, which repeats share.
+
+    `unit` is what their closeness is relative to: by default, the range of the keys.
+    """
+    order = np.argsort(keys)
+    is_new = np.diff(keys[order]) > _SAME_KEY * (np.ptp(keys) if unit is None else unit)
+    numbers = np.empty(len(keys), np.intp)
+    numbers[order] = np.append(0, np.cumsum(is_new))
+    return numbers
+
+
 def assign_folds(keys: Array) -> Array:
     """Return the number of each row's fold."""
     places = np.sum([part / (np.ptp(part) or 1.0) for part in keys], axis=0)
-    order = np.argsort(places)
-    folds = np.empty(len(order), np.intp)
-    folds[order] = np.append(0, np.cumsum(np.diff(places[order]) > _SAME_KEY)) % FOLDS
-    return folds
-
-
-def _runs(keys: Array) -> Array:
-    """Return a number for each key, in rising order, which repeats share."""
-    order = np.argsort(keys)
-    numbers = np.empty(len(keys), np.intp)
-    numbers[order] = np.append(0, np.cumsum(np.diff(keys[order]) > _SAME_KEY * np.ptp(keys)))
-    return numbers
+    return _runs(places, unit=1.0) % FOLDS
 
 
 def held_out_shares(keys: Array, repeats: Array, classes: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfwlearn.choice.fold_assignment import FOLDS, assign_folds, is_cross_table
+from dfwlearn.choice.fold_assignment import FOLDS, NEGLIGIBLE, assign_folds, is_cross_table
 from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.matrix import Array, Matrix, tiles
@@ -21,7 +21,6 @@ from dfwlearn.models.sparse.losses import VectorLoss
 
 # Kish's effective rows per row. Balanced classes of 3:1, which are still well estimated, have 0.75.
 _EVEN = 0.7
-_NEGLIGIBLE = 1e-4  # of the mean weight: all lighter rows together hold less than the default tol
 _ENOUGH_TEST_ROWS = 2000  # effective ones, which tell two radii apart; no more folds are fitted
 _TRUNCATED = 2  # times the root of the number of rows: a share that vanishes, as its bias must
 _TILE_ENTRIES = 2**20  # of X, which are converted to double precision at a time
@@ -70,7 +69,7 @@ def splits_if_uneven(
     each = w[rows] / repeats[rows]
     each /= each.max()
     observations = (repeats[rows] @ each) ** 2 / (repeats[rows] @ each**2)
-    matters = each > _NEGLIGIBLE * np.average(each, weights=repeats[rows])
+    matters = each > NEGLIGIBLE * np.average(each, weights=repeats[rows])
     if observations >= _EVEN * (repeats[rows] @ matters):
         return []
 

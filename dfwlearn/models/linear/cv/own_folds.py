@@ -11,7 +11,13 @@ import scipy.sparse as sp
 
 from dfwlearn.base.metrics import MeanExplained, MeanLoss, RowMetric
 from dfwlearn.choice.doubts import has_uneven_weights
-from dfwlearn.choice.fold_assignment import FOLDS, held_out_shares, is_cross_table, row_keys
+from dfwlearn.choice.fold_assignment import (
+    FOLDS,
+    NEGLIGIBLE,
+    held_out_shares,
+    is_cross_table,
+    row_keys,
+)
 from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.summary import DataSummary, Fold
 from dfwlearn.inputs.targets import Encoding, RealTargets, Targets
@@ -22,7 +28,6 @@ _MOST_ROWS = 200_000  # that may be tested, so that the driver needs nothing of 
 _TEST_ROWS = 2000  # of like weight, which settle the choice, so further folds are not fitted
 _FARTHER = 2  # times as far above the largest target as any held-out row: a new one may be so
 _LOG_LOSS = 0.15  # its weight in the score of classes; with more, accuracy suffers on small sets
-_NEGLIGIBLE = 1e-4  # of the mean weight: all lighter rows together hold less than the default tol
 _SMALL_TARGETS = 0.25  # the quantile of the targets' errors; rarer events give too noisy a ratio
 
 
@@ -90,7 +95,7 @@ def own_folds(engine: Engine, whole: DataSummary) -> OwnFolds:
     if not parts:
         return OwnFolds([], math.inf, 1.0)
     rows = _Rows(*map(np.hstack, zip(*parts, strict=True)))
-    rows = _Rows(*(part[..., rows.weights > _NEGLIGIBLE * rows.weights.mean()] for part in rows))
+    rows = _Rows(*(part[..., rows.weights > NEGLIGIBLE * rows.weights.mean()] for part in rows))
     w, needed, heaviest = rows.weights, float(_TEST_ROWS), math.inf
     if design.size.are_counts and rows.is_whole.all():
         repeats = w
