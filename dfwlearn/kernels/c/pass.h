@@ -12,7 +12,7 @@
 #include "shortlist.h"
 
 #define TILE_BYTES (192 * 1024) /* of X and the scores; the rest of the second cache holds factors */
-#define ROW_GRAIN 32            /* two of the widest vectors */
+#define ROW_GRAIN (VECTOR_BYTES == 64 ? 64 : 32) /* whole blocks of `multiply` */
 #define LANE_SUM_STEPS 8        /* what adding up a vector costs, in multiply-adds */
 #define BATCH 64                /* stored entries that are converted at a time */
 #define AHEAD 4                 /* stored entries, which take about as long as a cache miss */
@@ -49,7 +49,10 @@ KERNEL void set_sizes(Work *work, Job *job)
     size by_dots = work->k * (job->d + LANE_SUM_STEPS * LANES);
     work->uses_dots = !work->is_sparse && by_dots < whole_vectors(work->k) * job->d;
     size row = 1 + (work->is_sparse ? 0 : job->d) + (job->is_masked ? 0 : job->m);
-    size grains = TILE_BYTES / (row * REAL_BYTES * ROW_GRAIN);
+    /* Factors that do not stay in the cache are read for each tile, so a tile is no smaller. */
+    size factors = (work->is_sparse ? 0 : job->d) * (work->k + work->width_S) + job->m * work->rank;
+    size entries = factors > TILE_BYTES / REAL_BYTES ? 2 * factors : TILE_BYTES / REAL_BYTES;
+    size grains = entries / (row * ROW_GRAIN);
     work->height = least(MOST_ROWS, ROW_GRAIN * (grains ? grains : 1));
 }
 

@@ -1,9 +1,11 @@
 /* Products of tiles that are in cache, with the sums held in registers.
 
    Twelve sums hide the latency of a multiply-add and leave four of AVX2's registers for operands.
+   AVX-512 has twice the registers, and twice the sums then need a third fewer loads each.
    Every block size is a constant after inlining, so that the loops over a block unroll. */
 
-#define BLOCK_ROWS 6 /* by two vectors, in `multiply` */
+#define BLOCK_ROWS 6 /* by BLOCK_VECTORS, in `multiply` */
+#define BLOCK_VECTORS (VECTOR_BYTES == 64 ? 4 : 2)
 #define DOT_ROWS 4   /* by DOT_COLUMNS, in `dots` */
 #define DOT_COLUMNS 3
 #define RUN 8 /* vectors of a row, in the sparse products */
@@ -25,17 +27,24 @@ typedef struct {
 
 typedef enum { OVERWRITE, ACCUMULATE } Mode;
 
+/* Return how many of the items that are left go into the next block. The last two blocks share
+   theirs evenly, since a thin block is slow. */
+INLINE size next_block(size left, size most)
+{
+    return left >= 2 * most ? most : left > most ? left / 2 : left;
+}
+
 INLINE void multiply_block(const int rows, const int vectors, size depth, Factor A, Tile B, Tile C,
                            Mode mode, Prefetch *prefetch)
 {
-    vector sums[BLOCK_ROWS][2];
+    vector sums[BLOCK_ROWS][BLOCK_VECTORS];
     UNROLLED for (int i = 0; i < rows; i++)
         UNROLLED for (int j = 0; j < vectors; j++) sums[i][j] = filled(0);
     Prefetch ahead = *prefetch;
     for (size k = 0; k < depth; k++) {
         __builtin_prefetch((const void *)ahead.address, 0, 2);
         ahead.address += ahead.step;
-        vector right[2];
+        vector right[BLOCK_VECTORS];
         UNROLLED for (int j = 0; j < vectors; j++) right[j] = AT(row_of(B, k) + j * LANES);
         UNROLLED for (int i = 0; i < rows; i++) {
             real left = A.data[i * A.row_step + k * A.column_step];
@@ -55,8 +64,7 @@ INLINE void multiply_strip(size rows, const int vectors, size depth, Factor A, T
                            Mode mode, Prefetch *prefetch)
 {
     while (rows > 0) {
-        /* The last two blocks share their rows evenly, since a thin block is slow. */
-        size count = rows >= 2 * BLOCK_ROWS ? BLOCK_ROWS : rows > BLOCK_ROWS ? rows / 2 : rows;
+        size count = next_block(rows, BLOCK_ROWS);
         switch (count) {
         case 1: multiply_block(1, vectors, depth, A, B, C, mode, prefetch); break;
         case 2: multiply_block(2, vectors, depth, A, B, C, mode, prefetch); break;
@@ -77,18 +85,26 @@ KERNEL void multiply(size rows, size columns, size depth, Factor A, Tile B, Tile
 {
     Prefetch none = {(uintptr_t)B.data, 0};
     prefetch = prefetch ? prefetch : &none;
-    for (size j = 0; j < columns; j += 2 * LANES) {
-        Tile right = {B.data + j, B.stride}, result = {C.data + j, C.stride};
-        if (columns - j > LANES)
-            multiply_strip(rows, 2, depth, A, right, result, mode, prefetch);
+    for (size left = whole_vectors(columns) / LANES; left > 0;) {
+        size count = next_block(left, BLOCK_VECTORS);
+        if (count == BLOCK_VECTORS)
+            multiply_strip(rows, BLOCK_VECTORS, depth, A, B, C, mode, prefetch);
+        else if (count == 1)
+            multiply_strip(rows, 1, depth, A, B, C, mode, prefetch);
+        else if (count == 2)
+            multiply_strip(rows, 2, depth, A, B, C, mode, prefetch);
         else
-            multiply_strip(rows, 1, depth, A, right, result, mode, prefetch);
+            multiply_strip(rows, BLOCK_VECTORS - 1, depth, A, B, C, mode, prefetch);
+        left -= count;
+        B.data += count * LANES;
+        C.data += count * LANES;
     }
 }
 
 INLINE size multiply_steps(size rows, size columns, size depth)
 {
-    return (rows + BLOCK_ROWS - 1) / BLOCK_ROWS * ((columns + 2 * LANES - 1) / (2 * LANES)) * depth;
+    const size width = BLOCK_VECTORS * LANES;
+    return (rows + BLOCK_ROWS - 1) / BLOCK_ROWS * ((columns + width - 1) / width) * depth;
 }
 
 INLINE void dots_block(const int columns, size depth, Tile A, Tile B, Tile C, Prefetch *prefetch)
