@@ -71,7 +71,8 @@ def _features(chunk: Chunk, rows: slice, dtype: DTypeLike) -> dict[str, Any]:
     if centre.before is not None or not _is_readable(X):
         X = centre.panel(X, rows, dtype).tocsr()
         rows = slice(0, X.shape[0])
-    return {"X": X.data, **_stored("X", X, rows)}
+    shift = centre.after if centre.after.any() else None
+    return {"X": X.data, "x_shift": shift, **_stored("X", X, rows)}
 
 
 def _exact_type(A: Array) -> np.dtype[Any]:
@@ -136,7 +137,6 @@ def fused_pass(
     # A dense X is centred as it is copied into the cache, and a sparse one after the products.
     is_late = sp.issparse(chunk.X) and centre.after.any()
     offset = centre.after.astype(P.dtype) @ P if is_late else np.zeros(P.shape[1])
-    S_sums = np.zeros(XS.shape[1], XS.dtype) if is_late and XS is not None else None
     model = {"P": P, "offset": offset - b if Q is None else offset, "Q": Q, "b": b, "V": V}
     loss = LOSSES[type(chunk.loss)], chunk.loss.parameter, _is_masked(chunk)
     settings = chunk.instructions, np.dtype(dtype) == np.float32, *loss
@@ -147,10 +147,7 @@ def fused_pass(
         for name in "w", "h", "Z", "HT", "luck", "lengths":
             if (whole := arrays.get(name)) is not None:
                 arrays[name] = whole[:, rows] if name == "HT" else whole[rows]
-        arrays["S_sums"] = S_sums
         value += _fused.run(*settings, rows.stop - rows.start, appends_h, first_of_F, arrays)
-    if XS is not None and S_sums is not None:
-        XS -= np.outer(centre.after.astype(XS.dtype), S_sums)
     if XS is not None and centre.scale is not None:
         XS /= centre.scale[:, None]
     return value

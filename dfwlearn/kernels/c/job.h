@@ -38,7 +38,8 @@ typedef struct {
                          For classes and labels, y then holds each row's shortlist. */
     size n, d, m;
 
-    /* Z = (X - x_shift) P - offset, followed by a column of ones. Only a dense X is shifted. */
+    /* Z = (X - x_shift) P - offset, followed by a column of ones. For a sparse X, the offset
+       must include the product of x_shift and P. */
     Matrix X;
     View x_shift, P, offset;
 
@@ -55,8 +56,7 @@ typedef struct {
     View V;
     int appends_h;
     size first_of_F;
-    View XS;       /* += X^T S */
-    View S_sums;   /* += the column sums of S, for a sparse X */
+    View XS;       /* += (X - x_shift)^T S */
     View RF;       /* += R^T F */
     View HF;       /* += H^T F */
     View FhF;      /* += F^T diag(h) F */

@@ -112,8 +112,8 @@ static void read_rows(Reader *reader, Job *job)
         job->X.values = require_view(reader, "X", NUMBERS, ANY, 1);
     } else {
         job->X.values = require_view(reader, "X", NUMBERS, n, job->d);
-        job->x_shift = read_view(reader, "x_shift", NUMBERS, job->d, 1);
     }
+    job->x_shift = read_view(reader, "x_shift", NUMBERS, job->d, 1);
     job->w = read_view(reader, "w", NUMBERS, n, 1);
     if (job->loss == SOFTMAX && !job->is_masked)
         job->y.indices = require_view(reader, "y_indices", INDICES, n, 1);
@@ -141,7 +141,6 @@ static void read_results(Reader *reader, Job *job)
     size width = (job->V.data ? job->V.columns : m) + job->appends_h + job->HT.rows;
     job->XS = read_view(reader, "XS", RESULT, job->d, width);
     require(job->XS.data || !(job->V.data || job->appends_h), "XS", "is required");
-    job->S_sums = read_view(reader, "S_sums", RESULT, job->XS.columns, 1);
     job->RF = read_view(reader, "RF", RESULT, m, ANY);
     const size f = job->RF.columns;
     int is_inside = job->first_of_F >= 0 && job->first_of_F <= job->P.columns + 1 - f;

@@ -15,6 +15,7 @@
 #define ROW_GRAIN (VECTOR_BYTES == 64 ? 64 : 32) /* whole blocks of `multiply` */
 #define LANE_SUM_STEPS 8        /* what adding up a vector costs, in multiply-adds */
 #define BATCH 64                /* stored entries that are converted at a time */
+#define WORTH_A_COPY 32         /* stored entries of a column: aligned rows then repay copying */
 #define AHEAD 4                 /* stored entries, which take about as long as a cache miss */
 
 /* Names that end in T hold the transpose of what job.h calls so. */
@@ -62,7 +63,12 @@ KERNEL void allocate(Work *work, Arena *arena)
     const size d = job->d, m = job->m, height = work->height, f = work->width_F;
     const int is_observed = job->is_masked;
 
-    work->P = tile_of(arena, work->uses_dots ? transposed(job->P) : job->P);
+    const View *pointers = &job->X.pointers;
+    if (work->is_sparse && index_at(pointers, job->n) - index_at(pointers, 0) < WORTH_A_COPY * d) {
+        work->P = borrowed(job->P);
+        work->XS = borrowed(job->XS);
+    }
+    if (!work->P.data) work->P = tile_of(arena, work->uses_dots ? transposed(job->P) : job->P);
     work->offset = tile_of(arena, transposed(job->offset));
     work->Qb = new_tile(arena, job->Q.rows, work->rank + 1);
     if (job->Q.data && work->Qb.data) {
@@ -81,7 +87,7 @@ KERNEL void allocate(Work *work, Arena *arena)
     work->HF = new_tile(arena, job->HF.rows, f);
     work->FhF = new_tile(arena, job->FhF.rows, f);
     if (work->is_sparse) {
-        work->XS = new_tile(arena, job->XS.rows, work->width_S);
+        if (!work->XS.data) work->XS = new_tile(arena, job->XS.rows, work->width_S);
         work->S_sums = new_tile(arena, 1, work->width_S);
     } else {
         work->x_shift = new_shift(arena, &job->x_shift, d);
@@ -312,7 +318,7 @@ KERNEL double visit_listed(Work *work)
         }
         AT(weights + count) = AT(scores + count) = filled(0);
         const real *own = z + work->k - work->rank;
-        listed_scores(own, work->Qb, work->RF, work->rank + 1, count, work->outputs, scores);
+        listed_scores(own, work->Qb, work->rank + 1, count, work->outputs, scores);
         value += (double)w * (job->loss == SOFTMAX ? listed_softmax(count, weights, w, scores)
                                                    : listed_logistic(count, weights, w, scores));
         if (job->R.data) add_out((Tile){scores, 1}, rows_of(job->R, start, count));
@@ -359,6 +365,16 @@ KERNEL void back_project(Work *work)
     }
 }
 
+/* A sparse X is shifted after the products: XS -= x_shift S_sums. */
+KERNEL void shift_back_projection(Work *work)
+{
+    const Job *job = work->job;
+    for (size j = 0; j < job->XS.rows && job->x_shift.data; j++) {
+        const real shift = -(real)number_at(&job->x_shift, j);
+        scatter((Entries){1, &j, &shift}, work->S_sums.data, work->width_S, work->XS);
+    }
+}
+
 TARGET int ENTRY(Job *job)
 {
     Arena arena = {0};
@@ -384,8 +400,8 @@ TARGET int ENTRY(Job *job)
         add_curvature(&work);
         if (job->XS.data) back_project(&work);
     }
+    if (work.is_sparse) shift_back_projection(&work);
     add_out(work.XS, work.is_sparse ? job->XS : transposed(job->XS));
-    if (work.is_sparse) add_out(work.S_sums, transposed(job->S_sums));
     add_out(work.RF, job->RF);
     add_out(work.HF, job->HF);
     add_out(work.FhF, job->FhF);

@@ -158,47 +158,66 @@ typedef struct {
     const real *values;
 } Entries;
 
-INLINE void gather_run(const int vectors, Entries row, Tile B, size first, real *to)
+/* Where a run of vectors lies in a row. The rows of a borrowed tile have no padding, so its last
+   vector ends with the row, and overlaps the one before. Both then compute the same numbers. */
+typedef struct {
+    size first, last;
+} Run;
+
+INLINE size place(Run run, const int j, const int vectors)
+{
+    return j == vectors - 1 ? run.last : run.first + j * LANES;
+}
+
+INLINE void gather_run(const int vectors, Run run, Entries row, Tile B, real *to)
 {
     vector sums[RUN];
-    UNROLLED for (int j = 0; j < vectors; j++) sums[j] = AT(to + first + j * LANES);
+    UNROLLED for (int j = 0; j < vectors; j++) sums[j] = AT(to + place(run, j, vectors));
     for (size e = 0; e < row.count; e++) {
-        const real *right = row_of(B, row.columns[e]) + first;
-        UNROLLED for (int j = 0; j < vectors; j++) sums[j] += row.values[e] * AT(right + j * LANES);
+        const real *right = row_of(B, row.columns[e]), value = row.values[e];
+        UNROLLED for (int j = 0; j < vectors; j++) sums[j] += value * AT(right + place(run, j, vectors));
     }
-    UNROLLED for (int j = 0; j < vectors; j++) AT(to + first + j * LANES) = sums[j];
+    UNROLLED for (int j = 0; j < vectors; j++) AT(to + place(run, j, vectors)) = sums[j];
 }
 
-/* to += row B */
-KERNEL void gather(Entries row, Tile B, size width, real *to)
-{
-    size j = 0;
-    width = whole_vectors(width);
-    for (; j + RUN * LANES <= width; j += RUN * LANES) gather_run(RUN, row, B, j, to);
-    for (; j + 4 * LANES <= width; j += 4 * LANES) gather_run(4, row, B, j, to);
-    for (; j + 2 * LANES <= width; j += 2 * LANES) gather_run(2, row, B, j, to);
-    for (; j < width; j += LANES) gather_run(1, row, B, j, to);
-}
-
-INLINE void scatter_run(const int vectors, Entries row, const real *from, size first, Tile C)
+INLINE void scatter_run(const int vectors, Run run, Entries row, Tile C, const real *from)
 {
     vector held[RUN];
-    UNROLLED for (int j = 0; j < vectors; j++) held[j] = AT(from + first + j * LANES);
+    UNROLLED for (int j = 0; j < vectors; j++) held[j] = AT(from + place(run, j, vectors));
     for (size e = 0; e < row.count; e++) {
-        real *to = row_of(C, row.columns[e]) + first, value = row.values[e];
-        UNROLLED for (int j = 0; j < vectors; j++) AT(to + j * LANES) += value * held[j];
+        real *to = row_of(C, row.columns[e]), value = row.values[e];
+        const vector last = AT(to + run.last) + value * held[vectors - 1];
+        UNROLLED for (int j = 0; j < vectors - 1; j++) AT(to + run.first + j * LANES) += value * held[j];
+        AT(to + run.last) = last;
     }
 }
+
+/* Call `function` on runs that cover the width of a tile, each with a constant length. */
+#define EACH_RUN(function, width, row, tile, other)                                                \
+    for (size first = 0, left = whole_vectors(width) / LANES; left > 0;) {                         \
+        const size count = next_block(left, RUN);                                                  \
+        const Run run = {first, least(first + count * LANES, (tile).stride) - LANES};              \
+        switch (count) {                                                                           \
+        case 1: function(1, run, row, tile, other); break;                                         \
+        case 2: function(2, run, row, tile, other); break;                                         \
+        case 3: function(3, run, row, tile, other); break;                                         \
+        case 4: function(4, run, row, tile, other); break;                                         \
+        case 5: function(5, run, row, tile, other); break;                                         \
+        case 6: function(6, run, row, tile, other); break;                                         \
+        case 7: function(7, run, row, tile, other); break;                                         \
+        default: function(8, run, row, tile, other);                                               \
+        }                                                                                          \
+        first += count * LANES;                                                                    \
+        left -= count;                                                                             \
+    }
+
+/* to += row B */
+KERNEL void gather(Entries row, Tile B, size width, real *to) { EACH_RUN(gather_run, width, row, B, to) }
 
 /* C += row^T from */
 KERNEL void scatter(Entries row, const real *from, size width, Tile C)
 {
-    size j = 0;
-    width = whole_vectors(width);
-    for (; j + RUN * LANES <= width; j += RUN * LANES) scatter_run(RUN, row, from, j, C);
-    for (; j + 4 * LANES <= width; j += 4 * LANES) scatter_run(4, row, from, j, C);
-    for (; j + 2 * LANES <= width; j += 2 * LANES) scatter_run(2, row, from, j, C);
-    for (; j < width; j += LANES) scatter_run(1, row, from, j, C);
+    EACH_RUN(scatter_run, width, row, C, from)
 }
 
 /* Return the dot product of two rows; the second is padded with zeros. */

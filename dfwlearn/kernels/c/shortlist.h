@@ -97,10 +97,9 @@ KERNEL int draw(Job *job, const Samples *samples, Tile residuals, Draw *space)
     return 0;
 }
 
-/* Fill `scores`, which has room for DOTS more, with the products of z and some rows of Q. The same
-   rows of `later` are prefetched. */
-INLINE void listed_scores(const real *z, Tile Q, Tile later, size width, size count,
-                          const size *outputs, real *scores)
+/* Fill `scores`, which has room for DOTS more, with the products of z and some rows of Q. */
+INLINE void listed_scores(const real *z, Tile Q, size width, size count, const size *outputs,
+                          real *scores)
 {
     for (size e = 0; e < count; e += DOTS) {
         vector sums[DOTS];
@@ -108,13 +107,6 @@ INLINE void listed_scores(const real *z, Tile Q, Tile later, size width, size co
         UNROLLED for (int a = 0; a < DOTS; a++) {
             sums[a] = filled(0);
             rows[a] = row_of(Q, outputs[least(e + a, count - 1)]);
-        }
-        for (size a = e; a < least(e + DOTS, count); a++) {
-            const real *next = row_of(Q, outputs[least(a + DOTS, count - 1)]);
-            for (size j = 0; j < width; j += CACHE_LINE / REAL_BYTES) {
-                __builtin_prefetch(next + j);
-                __builtin_prefetch(row_of(later, outputs[a]) + j, 1, 2);
-            }
         }
         for (size j = 0; j < width; j += LANES)
             UNROLLED for (int a = 0; a < DOTS; a++) sums[a] += AT(z + j) * AT(rows[a] + j);

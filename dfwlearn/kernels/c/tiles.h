@@ -109,6 +109,14 @@ KERNEL Tile tile_of(Arena *arena, View A)
     return tile;
 }
 
+/* Return A itself as a tile without padding, or no data if it is not laid out like one. */
+INLINE Tile borrowed(View A)
+{
+    int is_packed = A.column_step == REAL_BYTES && A.row_step == A.columns * REAL_BYTES;
+    int is_usable = A.item == REAL_BYTES && A.columns >= LANES && (uintptr_t)A.data % REAL_BYTES == 0;
+    return (Tile){is_packed && is_usable ? (real *)(void *)A.data : NULL, A.columns};
+}
+
 INLINE void add_to(char *at, size item, real number)
 {
     if (item == 4) {
@@ -120,10 +128,10 @@ INLINE void add_to(char *at, size item, real number)
     }
 }
 
-/* Add a tile to A, if that was asked for. */
+/* Add a tile to A, if that was asked for and the tile is not A itself. */
 KERNEL void add_out(Tile from, View A)
 {
-    for (size i = 0; i < A.rows && A.data; i++) {
+    for (size i = 0; i < A.rows && A.data && A.data != (char *)from.data; i++) {
         const real *restrict row = row_of(from, i);
         char *restrict to = A.data + i * A.row_step;
         if (A.item == 4 && A.column_step == 4)
