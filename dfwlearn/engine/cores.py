@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from dfwlearn.engine.process import tuned_for_kernels
+from dfwlearn.engine.process import one_blas_thread_here, tuned_for_kernels
 
 _LEAST_PRODUCTS = 8e6  # for each thread, which take a few times as long as handing them over
 SWEPT = 16
@@ -28,7 +28,8 @@ _LENT: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar("lent", de
 @contextmanager
 def lent_to_driver(threads: int) -> Iterator[None]:
     """Let `product` and `by_rows` use this many threads, and BLAS none of its own."""
-    with tuned_for_kernels(), ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+    helpers = ThreadPoolExecutor(max(threads - 1, 1), initializer=one_blas_thread_here)
+    with tuned_for_kernels(), helpers as pool:
         token = _LENT.set((threads, pool))
         try:
             yield
@@ -45,8 +46,7 @@ def by_rows(work: Callable[[slice], Any], rows: int, products: float) -> None:
         return
 
     def run(part: int) -> None:
-        with tuned_for_kernels():
-            work(slice(rows * part // threads, rows * (part + 1) // threads))
+        work(slice(rows * part // threads, rows * (part + 1) // threads))
 
     others = [pool.submit(run, part) for part in range(1, threads)]
     run(0)
@@ -96,22 +96,3 @@ def cross(A: Any, B: Any) -> Any:
 def gram(A: Any) -> Any:
     """Return ``A.T @ A``."""
     return summed(lambda rows: A[rows].T @ A[rows], len(A), A.size * A.shape[1] / 2)
-
-
-def dots(A: Any, x: Any) -> Any:
-    """Return ``A @ x`` for a long vector; A is another, or has one in each of a few rows."""
-    return summed(lambda part: A[..., part] @ x[part], len(x), SWEPT * (A.size + x.size))
-
-
-def plus(x: Any, factors: Any, A: Any, out: Any = None) -> Any:
-    """Return ``x + factors @ A`` for a long vector, or ``x + factors * A`` for a single number."""
-    result, factors = np.empty_like(x) if out is None else out, np.asarray(factors, A.dtype)
-
-    def add(part: slice) -> None:
-        for start in range(part.start, part.stop, _CACHED):
-            own = slice(start, min(start + _CACHED, part.stop))
-            term = factors * A[own] if A.ndim == 1 else factors @ A[:, own]
-            np.add(x[own], term, out=result[own])
-
-    by_rows(add, len(x), SWEPT * (A.size + 2 * x.size))
-    return result

@@ -19,6 +19,12 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def one_blas_thread_here() -> None:
+    """Limit BLAS for good, in a thread that begins and ends within `tuned_for_kernels`."""
+    with _lock:
+        _controller().limit(limits=1)
+
+
 @contextmanager
 def tuned_for_kernels() -> Iterator[None]:
     """Limit BLAS to one thread, since Dask's threads use the cores, and keep work space.

@@ -2,6 +2,8 @@
 
 An entry is drawn in proportion to its curvature, and weighted so that the sums are unbiased. A
 row has one random number for all its entries, so the outputs share rows as far as they can.
+
+The NumPy code here is the reference for c/curvature.h.
 """
 
 from __future__ import annotations
@@ -15,13 +17,12 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 from scipy.special import softmax
 
-from dfwlearn.kernels import passes
+from dfwlearn.kernels import fused, passes
 from dfwlearn.kernels.chunk import Chunk, Point
 from dfwlearn.kernels.matrix import Array, Matrix, entries, tiles, to_dense
 from dfwlearn.kernels.sample import uniform_numbers
 
 _PANEL_ENTRIES = 2**22  # of the curvatures that are held at a time, or 16 to 32 MB
-_OUTPUTS_AT_ONCE = 16  # whose drawn rows stay in cache, and hide the cost of the calls
 _LEAST_PROBABILITY = 1e-15  # so that the product of two is no subnormal number
 
 
@@ -61,34 +62,33 @@ def _features(chunk: Chunk, at: Point, Z: Array, request: Request) -> Array:
     return F
 
 
-def _batched_moments(F: Array, outputs: Array, rows: Array, sizes: Array, out: Array) -> None:
-    """Fill `out` with the second moments of some entries, which are sorted by their outputs."""
-    # Each output has about as many entries. Padded to the most, they make one batched product.
-    counts = np.bincount(outputs, minlength=len(out))
-    is_filled = np.arange(counts.max()) < counts[:, None]
-    picks, roots = np.zeros(is_filled.shape, np.intp), np.zeros(is_filled.shape, F.dtype)
-    picks[is_filled], roots[is_filled] = rows, np.sqrt(sizes)
-    drawn = F.take(picks, axis=0)
-    drawn *= roots[..., None]
-    np.matmul(drawn.transpose(0, 2, 1), drawn, out=out)
-
-
-def _second_moments(F: Array, H: Matrix, cutoffs: Array, numbers: Array) -> Array:
-    """Return ``F^T diag(h) F`` for each row h of H; an entry below the cutoff needs luck."""
-    moments = np.empty((H.shape[0], F.shape[1], F.shape[1]), F.dtype)
-    for some in tiles(H.shape[0], _OUTPUTS_AT_ONCE):
+def _add_moments(
+    chunk: Chunk, F: Array, H: Matrix, cutoffs: Array, luck: Array, out: Array
+) -> None:
+    """Add ``F^T diag(h) F`` for each row h of H to `out`; an entry below the cutoff needs luck."""
+    if chunk.instructions is not None:
+        arrays = {"F": F, "cutoffs": cutoffs, "luck": luck, "out": out.reshape(-1, F.shape[1])}
+        fused.extension.second_moments(chunk.instructions, arrays | fused.named("H", H))
+        return
+    for k, cutoff in enumerate(cutoffs):
         if sp.issparse(H):
-            outputs, rows, stored = entries(H, some)
-            is_drawn = H.data[stored] > cutoffs[some][outputs] * numbers[rows]
-            outputs, rows, sizes = outputs[is_drawn], rows[is_drawn], H.data[stored][is_drawn]
+            _, rows, stored = entries(H, slice(k, k + 1))
+            sizes = H.data[stored]
         else:
-            places = np.flatnonzero(H[some] > cutoffs[some, None] * numbers)
-            (outputs, rows), sizes = np.divmod(places, len(F)), H[some].take(places)
-        _batched_moments(F, outputs, rows, np.maximum(sizes, cutoffs[some][outputs]), moments[some])
-    return moments
+            rows, sizes = np.arange(len(F)), H[k]
+        is_drawn = sizes > cutoff * luck[rows]
+        drawn = F[rows[is_drawn]] * np.sqrt(np.maximum(sizes[is_drawn], cutoff))[:, None]
+        out[k] += drawn.T @ drawn
 
 
-def _survey_panel(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -> tuple[Any, ...]:
+def _no_moments(chunk: Chunk, request: Request, dtype: DTypeLike) -> Array:
+    m, width = chunk.n_outputs, request.axes.shape[1] + request.turn.shape[1] + 1
+    return np.zeros((m * (m - 1) // 2 if request.is_paired else m, width, width), dtype)
+
+
+def _survey_panel(chunk: Chunk, at: Point, request: Request, moments: Array) -> list[Any]:
+    """Return the sums of `passes.survey`, and add to the `moments`."""
+    dtype = moments.dtype
     *sums, Z, H = passes.survey(chunk, at, dtype, True)
     by_output = sums[4][:, -1]
     cutoffs = (by_output / (request.entries * (chunk.weight or 1))).astype(dtype)
@@ -101,7 +101,8 @@ def _survey_panel(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -
         first, second = np.triu_indices(len(p), 1)
         H = p[first] * (p if chunk.w is None else p * chunk.w.astype(dtype))[second]
         cutoffs = np.minimum(cutoffs[first], cutoffs[second])
-    return *sums, _second_moments(_features(chunk, at, Z, request), H, cutoffs, numbers)
+    _add_moments(chunk, _features(chunk, at, Z, request), H, cutoffs, numbers, moments)
+    return sums
 
 
 def survey(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -> tuple[Any, ...]:
@@ -110,8 +111,31 @@ def survey(chunk: Chunk, at: Point, dtype: DTypeLike, request: Request) -> tuple
     m = chunk.n_outputs
     width = max(m, request.is_paired * m**2 // 16)  # only the drawn rows get an entry for each pair
     height = max(_PANEL_ENTRIES // width, d)  # each panel costs a d x m result
-    panels = (_survey_panel(chunk.take(rows), at, dtype, request) for rows in tiles(n, height))
-    return functools.reduce(lambda *sums: tuple(map(operator.add, *sums)), panels)
+    moments = _no_moments(chunk, request, dtype)
+    panels = (_survey_panel(chunk.take(rows), at, request, moments) for rows in tiles(n, height))
+    return *functools.reduce(lambda *sums: list(map(operator.add, *sums)), panels), moments
+
+
+def _add_product(chunk: Chunk, H: Matrix, B: Matrix, out: Array, shift: Any = None) -> None:
+    """Add ``H^T (B - shift)`` to `out`, for a sparse H. Only a dense B can have a shift."""
+    if chunk.instructions is None or not fused.is_readable(B):
+        out += to_dense(H.T @ (B if shift is None else B - shift))
+        return
+    arrays = fused.named("A", H) | fused.named("B", B) | {"shift": shift, "out": out}
+    fused.extension.transposed_product(chunk.instructions, arrays)
+
+
+def _weighted_rows(chunk: Chunk, H: Matrix, by_output: Array) -> Array:
+    """Return ``X^T H``, given the column sums of a sparse H."""
+    (n, d), centre = chunk.X.shape, chunk.x_centre
+    if sp.issparse(chunk.X):
+        sums = np.outer(-centre.after.astype(H.dtype), by_output.astype(H.dtype))
+        _add_product(chunk, H, centre.panel(chunk.X, slice(0, n), H.dtype).tocsr(), sums.T)
+        return centre.scaled(sums)
+    sums = np.zeros((d, len(by_output)), H.dtype)
+    for rows in tiles(n, max(_PANEL_ENTRIES // d, 1)):
+        _add_product(chunk, H[rows], chunk.X[rows], sums.T, centre.mean)
+    return centre.scaled(sums)
 
 
 def survey_of_entries(
@@ -121,18 +145,14 @@ def survey_of_entries(
 
     The rows that H stands for have this `weight`. The request must have no axes.
     """
-    centre, HT = chunk.x_centre, H.T.tocsr()
     by_output, by_row = (np.asarray(H.sum(axis=axis, dtype=float)).ravel() for axis in (0, 1))
     Z1 = np.column_stack([Z, np.ones(len(Z), Z.dtype)])
-    first = np.column_stack([H.T @ Z, by_output])
+    first = np.zeros((len(by_output), Z1.shape[1]), Z.dtype)
+    _add_product(chunk, H, Z1, first)
     Z1 *= np.sqrt(by_row).astype(Z.dtype)[:, None]
-    pivots = np.zeros((chunk.X.shape[1], len(by_output)), Z.dtype)
-    for rows in tiles(
-        len(Z), len(Z) if sp.issparse(chunk.X) else _PANEL_ENTRIES // len(pivots) + 1
-    ):
-        pivots += to_dense(centre.panel(chunk.X, rows, Z.dtype).T @ H[rows])
-    pivots -= np.outer(centre.after.astype(Z.dtype), by_output.astype(Z.dtype))
     cutoffs = (by_output / (request.entries * (weight or 1))).astype(Z.dtype)
     numbers = uniform_numbers(0, chunk.start, len(Z)).astype(Z.dtype)
-    moments = _second_moments(_features(chunk, at, Z, request), HT, cutoffs, numbers)
-    return first, (Z1.T @ Z1).astype(np.float64), centre.scaled(pivots), moments
+    moments = _no_moments(chunk, request, Z.dtype)
+    _add_moments(chunk, _features(chunk, at, Z, request), H.T.tocsr(), cutoffs, numbers, moments)
+    second = (Z1.T @ Z1).astype(np.float64)
+    return first.astype(np.float64), second, _weighted_rows(chunk, H, by_output), moments

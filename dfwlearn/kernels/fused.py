@@ -37,9 +37,9 @@ def _absence(error: ImportError) -> str:
 
 
 try:
-    from dfwlearn.kernels import _fused
+    from dfwlearn.kernels import _fused as extension
 
-    INSTRUCTION_SETS = _fused.instruction_sets()
+    INSTRUCTION_SETS = extension.instruction_sets()
     """Those that the extension can use on this processor, the fastest first."""
 except ImportError as error:
     INSTRUCTION_SETS = ()
@@ -53,7 +53,7 @@ _ROWS_PER_FACTOR_ROW = 8  # a call copies the factors, which this many sparse ro
 _FEWEST_ROWS = 256  # of a panel that must be copied first
 
 
-def _is_readable(A: Matrix) -> bool:
+def is_readable(A: Matrix) -> bool:
     """Return whether the extension can read a matrix as it is."""
     return A.dtype in (np.float32, np.float64)
 
@@ -63,12 +63,19 @@ def _stored(name: str, A: Matrix, rows: slice) -> dict[str, Array]:
     return {f"{name}_pointers": A.indptr[rows.start : rows.stop + 1], f"{name}_indices": A.indices}
 
 
+def named(name: str, A: Matrix) -> dict[str, Array]:
+    """Return a dense or CSR matrix as the extension takes it."""
+    if not sp.issparse(A):
+        return {name: A}
+    return {name: A.data, **_stored(name, A, slice(0, A.shape[0]))}
+
+
 def _features(chunk: Chunk, rows: slice, dtype: DTypeLike) -> dict[str, Any]:
     X, centre = chunk.X, chunk.x_centre
     if not sp.issparse(X):
-        panel = X[rows] if _is_readable(X) else X[rows].astype(_exact_type(X))
+        panel = X[rows] if is_readable(X) else X[rows].astype(_exact_type(X))
         return {"X": panel, "x_shift": centre.mean}
-    if centre.before is not None or not _is_readable(X):
+    if centre.before is not None or not is_readable(X):
         X = centre.panel(X, rows, dtype).tocsr()
         rows = slice(0, X.shape[0])
     shift = centre.after if centre.after.any() else None
@@ -93,10 +100,10 @@ def _targets(chunk: Chunk, rows: slice) -> dict[str, Any]:
         "y_shift": np.zeros(m) if centre is None else centre.mean,
         "y_scale": np.ones(m) if centre is None else centre.divisors,
     }
-    if sp.issparse(y) and _is_readable(y):
+    if sp.issparse(y) and is_readable(y):
         return {"y": y.data, **_stored("y", y, rows), **units}
     panel = to_dense(y[rows])
-    return {"y": panel if _is_readable(panel) else panel.astype(_exact_type(panel)), **units}
+    return {"y": panel if is_readable(panel) else panel.astype(_exact_type(panel)), **units}
 
 
 def _is_masked(chunk: Chunk) -> bool:
@@ -107,8 +114,8 @@ def _panels(chunk: Chunk) -> Iterator[slice]:
     """Return the rows of each call."""
     (n, d), m = chunk.X.shape, chunk.n_outputs
     is_sparse = sp.issparse(chunk.X)
-    copied = 0 if is_sparse or _is_readable(chunk.X) else d
-    if isinstance(chunk.loss, NumberLoss) and not _is_readable(chunk.y):
+    copied = 0 if is_sparse or is_readable(chunk.X) else d
+    if isinstance(chunk.loss, NumberLoss) and not is_readable(chunk.y):
         copied += m
     sparse_sides = d * is_sparse + m * _is_masked(chunk)
     rows = max(_PANEL_ROWS, _ROWS_PER_FACTOR_ROW * sparse_sides)
@@ -147,7 +154,7 @@ def fused_pass(
         for name in "w", "h", "Z", "HT", "luck", "lengths":
             if (whole := arrays.get(name)) is not None:
                 arrays[name] = whole[:, rows] if name == "HT" else whole[rows]
-        value += _fused.run(*settings, rows.stop - rows.start, appends_h, first_of_F, arrays)
+        value += extension.run(*settings, rows.stop - rows.start, appends_h, first_of_F, arrays)
     if XS is not None and centre.scale is not None:
         XS /= centre.scale[:, None]
     return value

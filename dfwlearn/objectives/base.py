@@ -137,6 +137,10 @@ class Objective(ABC):
         step = outputs.divide(slopes[:, None], by[:, None])[:, 0]
         return self.loss.visible(step)
 
+    def intercept_hessian(self, point: Linearization) -> HessianFactor | None:
+        """Return the whole Hessian of the intercept, if that costs a few passes at most."""
+        return point.outputs if self.has_exact_outputs else None
+
     def curvature_request(
         self, point: Linearization, at: Point, multiplier: float, evaluations: int
     ) -> Request | None:

@@ -17,7 +17,9 @@ ROUND_PRODUCTS = 2e7  # the multiplications that take as long as the fixed cost 
 
 _ENTRIES_PER_FEATURE, _FEWEST_ENTRIES = 6, 100  # an output's block is then right to a factor of 2
 _WHOLE_ENTRIES = 4  # times those for a whole Hessian, whose rows differ far more in leverage
-_WIDEST = 64  # of an output's block; along weaker axes the penalty outweighs what differs
+# Of an output's block, which with its ones then fills whole vectors. Along weaker axes the penalty
+# outweighs what differs.
+_WIDEST = 63
 _NEGLIGIBLE = 0.1  # of the multiplier: an axis with less curvature is left to it
 _MOST_UNKNOWNS = 4000  # of a whole Hessian, which then takes 128 MB
 _MOST_PRODUCTS = 2**22  # of each contrast with itself, which that assembly holds: 32 MB

@@ -38,6 +38,7 @@ _MOVED = 0.1  # the change of the logarithm of the total curvature that outdates
 _EARNED, _EARNED_AT_REST = 10, 20  # times its cost, which must be spent before it is rebuilt
 _PROBES = 16  # random directions, which estimate a row's leverage to within a third
 _RIDGE = 1e-3  # of the mean curvature, so that a feature which one sample missed takes not all
+_PASSES_FOR_COUPLING = 8  # without it, the best intercept of a softmax takes about twenty
 _FEW_OUTPUTS = 32  # their Hessian is a smaller message than a block of directions
 
 
@@ -151,16 +152,28 @@ class RowObjective(Objective):
         return self.linearization_of(at, sums, dtype)
 
     @property
+    def _coupling_cost(self) -> float:
+        """The multiplications for each row of the whole Hessian over the outputs."""
+        m = self.problem.shape[1]
+        return m**2 * (1 + EIGH_FLOPS * m / max(self.design.n_rows, ROUND_ROWS))
+
+    @property
     def couples_outputs(self) -> bool:
         """Whether a linearization has the whole Hessian over the outputs, or its diagonal."""
-        m = self.problem.shape[1]
-        cost = m**2 * (1 + EIGH_FLOPS * m / max(self.design.n_rows, ROUND_ROWS))
-        is_cheap = self.dense_gradient and cost <= self._products(TYPICAL_RANK)
-        return self.loss.is_coupled and (m <= _FEW_OUTPUTS or is_cheap)
+        is_cheap = self.dense_gradient and self._coupling_cost <= self._products(TYPICAL_RANK)
+        return self.loss.is_coupled and (self.problem.shape[1] <= _FEW_OUTPUTS or is_cheap)
 
     @property
     def has_exact_outputs(self) -> bool:
         return super().has_exact_outputs or self.couples_outputs
+
+    def intercept_hessian(self, point: Linearization) -> HessianFactor | None:
+        is_cheap = self._coupling_cost <= _PASSES_FOR_COUPLING * self._products(point.at.rank)
+        if self.has_exact_outputs or not (is_cheap and self.dense_gradient):
+            return super().intercept_hessian(point)
+        at = point.at
+        hessian = self.rows.sum(passes.linearize, at.point, at.V[:, :0], True, point.dtype)[3]
+        return HessianFactor.of(hessian) if np.trace(hessian) > SATURATED else None
 
     def linearization_of(self, at: Iterate, sums: Any, dtype: DTypeLike) -> Linearization:
         """Return the linearization that the `sums` of `passes.linearize` describe."""

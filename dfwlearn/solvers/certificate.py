@@ -91,16 +91,20 @@ def _best_intercept(
 
     # Where the Hessian of the intercept is known exactly, a Newton step or two is all it takes.
     # The first is free if the pass has to be repeated in double precision anyway.
-    is_exact = objective.has_exact_outputs
-    while is_exact and problem.null.is_free:
+    hessian = None
+    while problem.null.is_free:
         last = point
         if last.computed_in == np.float64 and is_close(last.at.b, last.loss, last.grad_b):
             break
-        b = last.at.b - objective.intercept_step(last.outputs, last.grad_b)
+        if hessian is None or objective.has_exact_outputs:  # one that costs a pass is kept
+            hessian = objective.intercept_hessian(last)
+        if hessian is None:
+            break
+        b = last.at.b - objective.intercept_step(hessian, last.grad_b)
         trial = objective.linearize(dataclasses.replace(at, b=b), np.float64)
         point = trial if trial.loss <= last.loss + noise else last
-        slopes = np.abs(point.grad_b).max(), np.abs(last.grad_b).max()
-        is_exact = slopes[0] < _NEWTON_GAIN * slopes[1]
+        if not np.abs(point.grad_b).max() < _NEWTON_GAIN * np.abs(last.grad_b).max():
+            break
 
     for _ in range(_INTERCEPT_RUNS):
         b = point.at.b

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dfwlearn.engine.cores import SWEPT, by_rows, dots, plus
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.solvers.sweeps import combine, dots
 
 MAX_TRIALS = 12  # of one step: each costs an evaluation, and it has shrunk 4,000-fold by then
 _MEMORY_FLOATS = 2**21  # of the remembered steps: reading more costs as much as the steps it saves
@@ -68,19 +68,16 @@ class Memory:
 
     def learn(self, step: Array, change: Array) -> float:
         """Return a pair's curvature; if that is positive, remember it in place of the oldest."""
-        curvature = float(dots(step, change))
+        curvature = float(dots(step, change)[0])
         if not 0 < curvature < math.inf:
             return 0.0
         slot = self._learned % len(self._steps)
         self._learned += 1
-
-        def store(part: slice) -> None:
-            np.multiply(step[part], curvature**-0.5, out=self._steps[slot, part])
-            np.multiply(change[part], curvature**-0.5, out=self._changes[slot, part])
-
-        by_rows(store, len(step), 4 * SWEPT * len(step))
+        count, unit = len(self), curvature**-0.5
+        combine(self._steps[slot], [(unit, step)])
+        products = combine(self._changes[slot], [(unit, change)], [self._steps[:count]])
         self._products[slot] = 0
-        self._products[: len(self), slot] = dots(self._steps[: len(self)], self._changes[slot])
+        self._products[:count, slot] = products
         return curvature
 
     def latest(self) -> CurvaturePairs:
@@ -100,11 +97,13 @@ class Memory:
             return -self.scale * precondition(gradient)
         steps, changes = self._steps[:count], self._changes[:count]
         inverse = np.linalg.inv(self._products[:count, :count])
-        first = inverse @ dots(steps, gradient)
-        result = precondition(plus(gradient, -first, changes))
-        result *= -self.scale
-        second = (first + dots(changes, result)) @ inverse
-        return plus(result, -second, steps, out=result)
+        first = inverse @ dots(gradient, steps)
+        reduced = np.empty_like(gradient)
+        combine(reduced, [(1.0, gradient), (-first, changes)])
+        result = np.ascontiguousarray(precondition(reduced))
+        second = (first - self.scale * dots(result, changes)) @ inverse
+        combine(result, [(-self.scale, result), (-second, steps)])
+        return result
 
 
 @dataclass(frozen=True)
@@ -115,35 +114,22 @@ class Ball:
     penalty: float = 0.0
     radius: float = math.inf
 
-    def inner(self, first: Array, second: Array) -> float:
-        """Return the product of the entries that count toward N."""
-        return float(dots(first[: self.size], second[: self.size]))
-
-    def room(self, z: Array) -> float:
-        """Return how much N may grow."""
-        return self.radius - 0.5 * self.inner(z, z)
-
     def normal(self, z: Array) -> Array:
-        """Return the gradient of N."""
-        normal = z.copy()
-        normal[self.size :] = 0
-        return normal
+        """Return the gradient of N, less the zeros at its end."""
+        return z[: self.size]
 
-    def with_normal(self, vector: Array, z: Array, factor: float) -> Array:
-        """Return a vector plus a multiple of the gradient of N."""
-        result = plus(vector, factor, z)
-        result[self.size :] = vector[self.size :]
-        return result
 
-    def pull_back(self, z: Array, escape: Array | None) -> Array | None:
-        """Return `z` moved along `escape` into the ball, or None if that line misses it."""
-        if escape is None or (excess := -self.room(z)) <= 0:
-            return z
-        slope = self.inner(z, escape)
-        discriminant = slope**2 - 2 * self.inner(escape, escape) * excess
-        if not (slope > 0 and discriminant >= 0):
-            return None
-        return plus(z, -2 * excess / (slope + math.sqrt(discriminant)), escape)
+class _Slope(NamedTuple):
+    """The Lagrangian at a point."""
+
+    multiplier: float
+    gradient: Array
+    room: float
+    """How much N may grow."""
+    reach: float
+    """The slope of N along the escape."""
+    along_escape: float
+    """The slope of the Lagrangian along it."""
 
 
 class Descent:
@@ -167,6 +153,7 @@ class Descent:
         self._evaluate, self._precondition, self._memory = evaluate, precondition, memory
         self._ball, self._noise = ball, noise
         self._escape: Array | None = None
+        self._escape_curvature = 0.0  # of N
         self.predicted = math.inf
         """The decrease that the model predicted for the last step."""
 
@@ -175,70 +162,98 @@ class Descent:
         """The weight of the norm in what is lowered."""
         return self._ball.penalty
 
-    def _lagrangian(self, at: Position) -> tuple[float, Array]:
-        """Return the multiplier, and the gradient of the Lagrangian."""
-        ball, escape, multiplier = self._ball, self._escape, self._ball.penalty
-        if escape is not None and (reach := ball.inner(at.z, escape)) > 0:
-            multiplier = max(
-                -(float(dots(escape, at.gradient)) + ball.room(at.z)) / reach, multiplier
-            )
-        return multiplier, ball.with_normal(at.gradient, at.z, multiplier)
-
-    def _direction(self, z: Array, multiplier: float, residual: Array) -> Array:
+    def _lagrangian(self, at: Position) -> _Slope:
         ball, escape = self._ball, self._escape
-        direction = self._memory.descent(residual, self._precondition)
-        self.predicted = 0.0
-        if escape is not None and multiplier > ball.penalty:
-            room = ball.room(z)
-            share = (room - ball.inner(z, direction)) / ball.inner(z, escape)
-            plus(direction, share, escape, out=direction)
-            self.predicted = (multiplier - ball.penalty) * max(room, 0)
-        self.predicted -= float(dots(residual, direction))
-        return direction
+        normal, gradient = ball.normal(at.z), np.empty_like(at.gradient)
+        if escape is None:
+            combine(gradient, [(1.0, at.gradient), (ball.penalty, normal)])
+            return _Slope(ball.penalty, gradient, math.inf, 0.0, 0.0)
+        square, reach = dots(at.z, normal, ball.normal(escape))
+        room, multiplier = ball.radius - square / 2, ball.penalty
+        if reach > 0:
+            multiplier = max(-(dots(escape, at.gradient)[0] + room) / reach, multiplier)
+        along_escape = combine(gradient, [(1.0, at.gradient), (multiplier, normal)], [escape])[0]
+        return _Slope(float(multiplier), gradient, room, reach, along_escape)
 
-    def _rise(self, at: Position, new: Position, moved: Array, multiplier: float) -> float:
-        """Return the change of the penalised value."""
-        ball = self._ball
-        growth = ball.inner(moved, at.z) + 0.5 * ball.inner(moved, moved)
+    def _direction(self, z: Array, slope: _Slope) -> list[tuple[float, Array]]:
+        """Return the terms of the next step, and set the decrease that is `predicted`."""
+        ball, escape = self._ball, self._escape
+        direction = self._memory.descent(slope.gradient, self._precondition)
+        if escape is None or not slope.multiplier > ball.penalty:
+            self.predicted = -float(dots(direction, slope.gradient)[0])
+            return [(1.0, direction)]
+        change, growth = dots(direction, slope.gradient, ball.normal(z))
+        share = (slope.room - growth) / slope.reach
+        by_room = (slope.multiplier - ball.penalty) * max(slope.room, 0)
+        self.predicted = float(by_room - change - share * slope.along_escape)
+        return [(1.0, direction), (share, escape)]
+
+    def _within_ball(self, terms: list[tuple[float, Array]]) -> Array | None:
+        """Return their sum, moved along the escape into the ball; None if that line misses it."""
+        ball, escape, z = self._ball, self._escape, np.empty_like(terms[0][1])
+        if escape is None:
+            combine(z, terms)
+            return z
+        square, slope = combine(z, terms, [ball.normal(z), ball.normal(escape)])
+        if (excess := square / 2 - ball.radius) <= 0:
+            return z
+        discriminant = slope**2 - 2 * self._escape_curvature * excess
+        if not (slope > 0 and discriminant >= 0):
+            return None
+        combine(z, [(1.0, z), (-2 * excess / (slope + math.sqrt(discriminant)), escape)])
+        return z
+
+    def _rise(self, at: Position, new: Position, multiplier: float) -> tuple[float, Array]:
+        """Return the change of the penalised value, and the move."""
+        ball, moved = self._ball, np.empty_like(at.z)
+        normals = [ball.normal(at.z), ball.normal(moved)]
+        outward, square = combine(moved, [(1.0, new.z), (-1.0, at.z)], normals)
+        growth = float(outward + square / 2)
         rise = new.value - at.value + ball.penalty * growth
         if not abs(rise) <= self._noise:
-            return rise
+            return rise, moved
         # The trapezoid rule on the Lagrangian, whose gradient is small.
-        ends = ball.with_normal(at.gradient + new.gradient, at.z + new.z, multiplier)
+        terms = [(1.0, end.gradient) for end in (at, new)]
+        terms += [(multiplier, ball.normal(end.z)) for end in (at, new)]
+        slopes = float(combine(np.empty_like(moved), terms, [moved])[0])
         bought = (multiplier - ball.penalty) * growth
-        return 0.5 * float(moved @ ends) - bought * (abs(bought) > self._noise)
+        return slopes / 2 - bought * (abs(bought) > self._noise), moved
 
-    def _search(
-        self, at: Position, multiplier: float, residual: Array
-    ) -> tuple[Position, Array, float] | None:
+    def _search(self, at: Position, slope: _Slope) -> tuple[Position, Array, float] | None:
         """Backtrack to a lower point; return it, the move, and its share of the full step."""
-        direction, length = self._direction(at.z, multiplier, residual), 1.0
+        direction, length = self._direction(at.z, slope), 1.0
         for _ in range(MAX_TRIALS if self.predicted > _ROUNDED_GRADIENT * self._noise else 0):
-            rise = math.inf
-            if (z := self._ball.pull_back(plus(at.z, 1, direction), self._escape)) is not None:
-                new, moved = self._evaluate(z), plus(z, -1, at.z)
-                if (rise := self._rise(at, new, moved, multiplier)) < 0:
+            rise, step = math.inf, [(length * share, vector) for share, vector in direction]
+            if (z := self._within_ball([*step, (1.0, at.z)])) is not None:
+                new = self._evaluate(z)
+                rise, moved = self._rise(at, new, slope.multiplier)
+                if rise < 0:
                     return new, moved, length
-            share = backtrack(-length * self.predicted, rise)
-            direction *= share
-            length *= share
+            length *= backtrack(-length * self.predicted, rise)
         return None
+
+    def _find_escape(self, z: Array) -> None:
+        normal = np.empty_like(z)
+        combine(normal, [(1.0, self._ball.normal(z))])
+        self._escape = self._precondition(normal)
+        self._escape_curvature = float(dots(self._escape, self._ball.normal(self._escape))[0])
 
     def steps(self, at: Position) -> Iterator[Position]:
         """Yield ever lower points, until none can be found."""
         memory = self._memory
         if self._ball.radius < math.inf and self._escape is None:
-            self._escape = self._precondition(self._ball.normal(at.z))
-        multiplier, residual = self._lagrangian(at)
-        while (found := self._search(at, multiplier, residual)) or len(memory):
+            self._find_escape(at.z)
+        slope = self._lagrangian(at)
+        while (found := self._search(at, slope)) or len(memory):
             if found is None:
                 memory.clear()
                 continue
-            (at, moved, length), before = found, residual
-            multiplier, residual = self._lagrangian(at)
-            curvature = memory.learn(moved, plus(residual, -1, before))
+            (at, moved, length), change = found, slope.gradient
+            before, slope = float(dots(moved, change)[0]), self._lagrangian(at)
+            combine(change, [(1.0, slope.gradient), (-1.0, change)])
+            curvature = memory.learn(moved, change)
             # The usual scale, s^T y / y^T M y, would cost another product with M. So it moves
             # halfway to where the full step would have ended at the minimum along its line.
-            if curvature > 0 and (slope := float(dots(moved, before))) < 0:
-                memory.scale *= math.sqrt(np.clip(-length * slope / curvature, 1 / 4, 4))
+            if curvature > 0 and before < 0:
+                memory.scale *= math.sqrt(np.clip(-length * before / curvature, 1 / 4, 4))
             yield at

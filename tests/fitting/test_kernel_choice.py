@@ -43,13 +43,13 @@ def using(kind):
 @pytest.fixture
 def passes(monkeypatch):
     """Gains an item for each call of the extension, which still does the work."""
-    calls, run = [], fused._fused.run
+    calls, run = [], fused.extension.run
 
     def counted(*arguments):
         calls.append(1)
         return run(*arguments)
 
-    monkeypatch.setattr(fused._fused, "run", counted)
+    monkeypatch.setattr(fused.extension, "run", counted)
     return calls
 
 

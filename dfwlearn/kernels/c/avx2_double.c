@@ -5,5 +5,5 @@
 #define INSTRUCTIONS "avx2,fma"
 #define VECTOR_BYTES 32
 #define REAL_BYTES 8
-#include "pass.h"
+#include "kernels.h"
 #endif

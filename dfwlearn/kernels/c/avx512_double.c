@@ -5,5 +5,5 @@
 #define INSTRUCTIONS "avx512f,avx512dq,fma"
 #define VECTOR_BYTES 64
 #define REAL_BYTES 8
-#include "pass.h"
+#include "kernels.h"
 #endif

@@ -3,4 +3,4 @@
 #define ENTRY baseline_double
 #define VECTOR_BYTES 16
 #define REAL_BYTES 8
-#include "pass.h"
+#include "kernels.h"

@@ -3,4 +3,4 @@
 #define ENTRY baseline_single
 #define VECTOR_BYTES 16
 #define REAL_BYTES 4
-#include "pass.h"
+#include "kernels.h"

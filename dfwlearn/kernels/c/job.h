@@ -1,4 +1,4 @@
-/* What Python asks of one fused pass. kernels/compiled.py explains the pass itself. */
+/* What Python asks of the kernels. kernels/fused.py explains the pass itself. */
 
 #ifndef DFWLEARN_JOB_H
 #define DFWLEARN_JOB_H
@@ -76,6 +76,30 @@ typedef struct {
     size n_drawn;
 } Job;
 
+/* The second moments of F under each row of H, whose entries below its cutoff need luck. */
+typedef struct {
+    View F, cutoffs, luck;
+    Matrix H;
+    View out; /* += each output's square, one below the other */
+} Moments;
+
+#define GROUP 16 /* blocks that are factored side by side, which fill the widest vector */
+#define MOST_OPERANDS 64
+
+/* A contiguous vector with its factor in a sum, or its product with the result. */
+typedef struct {
+    const void *data;
+    size length;
+    double number;
+} Operand;
+
+/* From `start` to `stop`, the result becomes the sum of any terms, and is multiplied by others. */
+typedef struct {
+    void *result;
+    size start, stop, n_terms, n_others;
+    Operand terms[MOST_OPERANDS], others[MOST_OPERANDS];
+} Sweep;
+
 static inline View transposed(View A)
 {
     return (View){A.data, A.columns, A.rows, A.column_step, A.row_step, A.item};
@@ -128,13 +152,21 @@ static inline size index_at(const View *vector, size i)
     return (size)wide;
 }
 
-/* The pass is compiled for each instruction set and precision. It returns -1 if out of memory. */
-typedef int Pass(Job *job);
-Pass baseline_single, baseline_double;
+/* These are compiled for each instruction set and precision. A result of -1 means out of memory. */
+typedef struct {
+    int (*pass)(Job *job);
+    int (*second_moments)(const Moments *job);
+    int (*transposed_product)(const Matrix *A, const Matrix *B, View shift, View out);
+    void (*factor_blocks)(View blocks, double ridge, View out);
+    void (*solve_blocks)(View factors, View x);
+    void (*sweep)(Sweep *job);
+} Kernels;
+
+extern const Kernels baseline_single, baseline_double;
 
 #if defined(__x86_64__)
 #define HAS_X86_VECTORS
-Pass avx2_single, avx2_double, avx512_single, avx512_double;
+extern const Kernels avx2_single, avx2_double, avx512_single, avx512_double;
 #endif
 
 #endif

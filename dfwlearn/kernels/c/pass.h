@@ -1,15 +1,5 @@
 /* The fused pass: each tile of rows goes from X to its scores and back while it is in cache.
-   A file that defines ENTRY, VECTOR_BYTES and REAL_BYTES includes this one. job.h names the parts. */
-
-#include "vectors.h"
-
-#include "tiles.h"
-
-#include "products.h"
-
-#include "losses.h"
-
-#include "shortlist.h"
+   job.h names the parts. */
 
 #define TILE_BYTES (192 * 1024) /* of X and the scores; the rest of the second cache holds factors */
 #define ROW_GRAIN (VECTOR_BYTES == 64 ? 64 : 32) /* whole blocks of `multiply` */
@@ -375,7 +365,7 @@ KERNEL void shift_back_projection(Work *work)
     }
 }
 
-TARGET int ENTRY(Job *job)
+KERNEL int fused_pass(Job *job)
 {
     Arena arena = {0};
     Work work = {0};

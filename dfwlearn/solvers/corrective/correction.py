@@ -67,12 +67,9 @@ class Correction:
     def _survey(
         self, objective: Objective, at: Point, request: Request | None, dtype: DTypeLike
     ) -> tuple[Survey, ListedLoss | None]:
-        """Make the first pass of an epoch. For classes, it draws lists that give the curvature.
-
-        The lists of tags are too long for that to be cheaper.
-        """
+        """Make the first pass of an epoch. Where lists pay, it draws those, and their curvature."""
         may_list = objective.may_list and lists_pay(objective.problem, self.in_lists.growth)
-        if not (may_list and objective.loss.is_coupled) or request is None or request.axes.size:
+        if not may_list or request is None or request.axes.size:
             return objective.survey(at, request, dtype), None
         lists = draw_lists(objective, at, dtype, self.in_lists, request)
         return (lists.at_anchor, lists.curvature), lists

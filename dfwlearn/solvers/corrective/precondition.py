@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfwlearn.engine.cores import by_rows, product
+from dfwlearn.engine.cores import product
+from dfwlearn.kernels.blocks import Blocks
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective
@@ -19,6 +20,7 @@ from dfwlearn.solvers.corrective.factors import Factors
 from dfwlearn.solvers.corrective.propose import Proposal
 from dfwlearn.solvers.corrective.soft import SoftModes
 from dfwlearn.solvers.corrective.stiff import StiffBlock
+from dfwlearn.solvers.sweeps import driver_instructions
 
 _PIVOTS_SHARE = 1 / 32  # of the multiplications of an evaluation
 _NEARLY_DIAGONAL = 0.3  # the spectral norm of correlations that are not worth a rotation
@@ -47,17 +49,11 @@ class _OutputBlocks:
         values, axes = eigen(rest.T @ spread @ rest)
         self._outputs, self._turn, self._rest = outputs, turn, rest @ axes
         self._by = np.outer(outputs.values, values) + multiplier
-        self._inverses = inverses = np.empty_like(own)
-        ridge = multiplier * np.eye(turn.shape[1])
-
-        def invert(rows: slice) -> None:
-            inverses[rows] = np.linalg.inv(own[rows] + ridge)
-
-        by_rows(invert, len(own), 10 * own.size * len(ridge))  # LAPACK is slow on small blocks
+        self._own = Blocks(own, multiplier, driver_instructions())
 
     def solve(self, Q: Array) -> Array:
-        own = (self._inverses @ (Q @ self._turn).astype(self._inverses.dtype)[..., None])[..., 0]
-        return own @ self._turn.T + self._outputs.divide(Q @ self._rest, self._by) @ self._rest.T
+        own = product(self._own.solve(product(Q, self._turn)), self._turn.T)
+        return own + product(self._outputs.divide(product(Q, self._rest), self._by), self._rest.T)
 
 
 class _Pivots:

@@ -28,8 +28,10 @@ def last_epoch(monkeypatch, model, X, y):
         if len(at.z) > X.shape[1]:  # not the intercept alone
             ball, moves = descent._ball, 1e-5 * np.eye(len(at.z))
 
+            is_penalised = np.arange(len(at.z)) < ball.size
+
             def gradient(z):
-                return descent._evaluate(z).gradient + ball.penalty * ball.normal(z)
+                return descent._evaluate(z).gradient + ball.penalty * z * is_penalised
 
             hessian = np.array([gradient(at.z + s) - gradient(at.z - s) for s in moves]) / 2e-5
             seen.append((hessian, np.array([descent._precondition(s * 1e5) for s in moves])))
