@@ -58,11 +58,15 @@ class NormalEquations(NamedTuple):
     xx: Array
     xy: Array
     yy: Array | None = None
-    """Left out where it would be larger than the others."""
+    """Left out where it would cost much and may not be needed."""
 
 
 class NormalEquationsObjective(SummedObjective):
-    """Least squares from ``X^T X`` and ``X^T Y``: at most one round, then only local work."""
+    """Least squares from ``X^T X`` and ``X^T Y``: at most one round, then only local work.
+
+    If `target_moments` is `to_be_asked`, the same round also sums ``Y^T Y`` where that is no larger
+    than ``X^T X``.
+    """
 
     has_exact_model = True
 
@@ -72,11 +76,13 @@ class NormalEquationsObjective(SummedObjective):
         rows: Batches,
         sums: NormalEquations | None = None,
         has_rows: bool = True,
+        to_be_asked: bool = False,
     ) -> None:
         super().__init__(problem, rows)
         self.has_rows = has_rows
         d, m = problem.shape
-        sums = sums or NormalEquations(*rows.sum(gram.normal_equations, m <= max(d, FEW_TARGETS)))
+        with_squares = m <= FEW_TARGETS or (to_be_asked and m <= d)
+        sums = sums or NormalEquations(*rows.sum(gram.normal_equations, with_squares))
         self.xx, self.xy, self._yy = sums.xx, sums.xy, sums.yy
 
     @property

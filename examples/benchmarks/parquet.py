@@ -22,9 +22,9 @@ PEER_SECONDS = 120  # over twice our fit
 FEATURES, TARGETS = [f"x{j}" for j in range(D)], [f"y{k}" for k in range(M)]
 
 
-def part(seed):
+def part(seed, draw=0):
     """Return one file's rows: a falling spectrum, and a class and targets from a low-rank model."""
-    shared, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
+    shared, rng = np.random.default_rng(draw), np.random.default_rng([draw, seed + 1])
     W = shared.standard_normal((D, RANK)) @ shared.standard_normal((RANK, M)) / 3
     X = rng.standard_normal((ROWS, D), np.float32) / np.arange(1, D + 1, dtype=np.float32) ** 0.5
     scores = X @ W.astype(np.float32)
@@ -33,12 +33,12 @@ def part(seed):
     return table.assign(label=(scores + rng.gumbel(size=scores.shape)).argmax(axis=1))
 
 
-def write(folder):
+def write(folder, draw=0):
     for seed in range(N_FILES):
-        part(seed).to_parquet(f"{folder}/{seed:03}.parquet", index=False, use_dictionary=False)
+        part(seed, draw).to_parquet(f"{folder}/{seed:03}.parquet", index=False, use_dictionary=False)
 
 
-def fit(folder, model, target):
+def fit(folder, model, target, draw):
     columns = FEATURES + (target if isinstance(target, list) else [target])
     with cluster(2, memory_limit=WORKER_BYTES) as client:
         frame, workers = dd.read_parquet(folder), set(client.nthreads())
@@ -50,7 +50,7 @@ def fit(folder, model, target):
         started = time.perf_counter()
         model.fit(frame[FEATURES], frame[target])
         seconds, killed = time.perf_counter() - started, len(workers - set(client.nthreads()))
-    test, history = part(N_FILES), model.history_
+    test, history = part(N_FILES, draw), model.history_
     row("one reading (s)", "fit (s)", "ratio", "rounds", "passes", "workers killed", "test score")
     figures = seconds / min(readings), history["rounds"][-1], history["passes"][-1], killed
     row(min(readings), seconds, *figures, model.score(test[FEATURES], test[target]))
@@ -102,10 +102,11 @@ def fit_peer(folder, peer):
 
 
 def defaults():
-    with tempfile.TemporaryDirectory() as folder:
-        write(folder)
-        fit(folder, TraceNormMultiTaskRegressor(random_state=0), TARGETS)
-        fit(folder, TraceNormMultinomialClassifier(random_state=0), "label")
+    for draw in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            write(folder, draw)
+            fit(folder, TraceNormMultiTaskRegressor(random_state=0), TARGETS, draw)
+            fit(folder, TraceNormMultinomialClassifier(random_state=0), "label", draw)
 
 
 def peers():

@@ -78,6 +78,7 @@ class Route:
     pilot_form: Form
     pilot_arrays: Arrays
     """The same for the fits that choose mu, which always use the corrective solver."""
+    chooses_mu: bool
     rule: Rule
     doubt: Doubt | None
     """Why real folds must check the rule's mu, as far as that is known before any fit."""
@@ -192,6 +193,7 @@ def choose_route(
         arrays=arrays,
         pilot_form=pilot_form,
         pilot_arrays=pilot_arrays,
+        chooses_mu=chooses_mu,
         rule=rule,
         doubt=doubt,
         samples_rows=may_sample and sample_pays(problem, engine, sample_size(problem, engine, 0)),

@@ -53,7 +53,7 @@ class LinearSolver(TraceNormSolver):
             return GroupEquationsObjective(problem, rows, sums[0], sums[1])
         if form is Form.NORMAL_EQUATIONS:
             assert sums is None or isinstance(sums, NormalEquations)
-            return NormalEquationsObjective(problem, rows, sums, route.has_rows)
+            return NormalEquationsObjective(problem, rows, sums, route.has_rows, route.chooses_mu)
         kind = CoresetObjective if route.rows is Rows.CORESET else RowObjective
         objective = kind(problem, rows, *arrays)
         objective.may_list = route.lists_outputs and self.options.sees_all_rows
