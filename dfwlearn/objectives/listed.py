@@ -20,17 +20,27 @@ from dfwlearn.objectives.problem import Problem
 from dfwlearn.objectives.rows import RowObjective
 
 _RIVALS = 5  # drawn outputs for each further label of a row; with fewer, the steps mislead
+# Entries, from which the curvature of a row is known to a fifth, and that of an output in each of
+# the directions that matter. Longer lists save no steps.
+_ENOUGH_FOR_A_ROW, _ENOUGH_FOR_AN_OUTPUT = 32, 512
 _MOST_SHARE = 1 / 6  # of the outputs: an entry of a list costs about four of a whole product
 _MOST_BOOST = 1e6  # so that a class without any weight does not fill the lists
 _FEWEST_OUTPUTS = 256  # with fewer, X and the correction cost as much as the lists save
 _FEWEST_ROWS = 4096  # with fewer, a step is mostly the driver's work
 
 
+def rivals_of_one_label(n_rows: int, n_outputs: int) -> float:
+    """Return how many outputs to draw for a row. Those that it confuses grow slowly in number."""
+    enough = max(_ENOUGH_FOR_A_ROW, _ENOUGH_FOR_AN_OUTPUT * n_outputs / n_rows)
+    return min(math.sqrt(n_outputs), enough)
+
+
 def list_length(problem: Problem) -> float:
-    """Return the mean length of a list. The outputs that a row confuses grow slowly in number."""
+    """Return the mean length of a list."""
     assert problem.null.totals is not None
     labels = problem.null.totals.sum() / problem.design.weight
-    return math.sqrt(problem.shape[1]) + _RIVALS * max(labels - 1, 0)
+    first = rivals_of_one_label(problem.design.n_rows, problem.shape[1])
+    return first + _RIVALS * max(labels - 1, 0)
 
 
 def boosts(problem: Problem) -> Array:

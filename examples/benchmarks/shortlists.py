@@ -11,6 +11,7 @@ from dfwlearn.kernels.fused import INSTRUCTION_SETS
 from dfwlearn.kernels.losses.likelihoods import Softmax
 from dfwlearn.kernels.matrix import Centre, tiles
 from dfwlearn.objectives.affine import Affine
+from dfwlearn.objectives.listed import rivals_of_one_label
 
 N, D, RANK = 200_000, 256, 64
 
@@ -29,7 +30,8 @@ def main():
         at = Point(P / D**0.5, Q / 2, np.zeros(m))
         y = np.concatenate([(X[rows] @ at.P @ at.Q.T).argmax(axis=1) for rows in tiles(N, 4096)])
         chunk = Chunk(X, y, None, Softmax(), m, Centre(None, np.zeros(D)))
-        chunk.instructions, draw = INSTRUCTION_SETS[0], shortlist.Draw(0, m**0.5)
+        chunk.instructions = INSTRUCTION_SETS[0]
+        draw = shortlist.Draw(0, rivals_of_one_label(N, m))
         correction = Affine(*shortlist.anchor(chunk, at, np.float32, draw)[0][1:])
         short = best_time(partial(short_step, chunk, at, draw, correction), 5, [1])[0]
         full = best_time(partial(passes.evaluate, chunk, at, np.float32), 1, [1])[0]
