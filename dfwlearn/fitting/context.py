@@ -22,6 +22,7 @@ from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.session import open_engine, open_network
 from dfwlearn.fitting.progress import Progress
 from dfwlearn.fitting.sklearn_callbacks import FitTask, drop_callbacks, has_callbacks, running_state
+from dfwlearn.inputs.read import OtherColumnsError
 from dfwlearn.inputs.warn import users_stacklevel
 from dfwlearn.solvers.history import History, Meter, Outcome
 from dfwlearn.solvers.options import Options
@@ -57,13 +58,18 @@ class FitContext(Generic[E]):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
+    def __exit__(self, kind: type[BaseException] | None, error: Any, _: Any) -> None:
         history, self._history = self._history, None
         with self._resources:
             if kind is None and self._route:
                 self.progress.say(self._route)
             if kind is KeyboardInterrupt and self._is_final and history:
                 self._adopt(self._fitted(self._facts, history.snapshot()))
+        if self.is_warm and isinstance(error, OtherColumnsError):
+            raise ValueError(
+                f"{str(error).strip()} With warm_start=True, X needs the features of the last fit, "
+                "and an encoder before the model may have made others. Set warm_start=False."
+            ) from None
 
     def options(self) -> Options:
         """Return the solver's settings."""

@@ -13,10 +13,11 @@ from dfwlearn.kernels.matrix import Array
 
 _ENCODER = "make_pipeline(TableEncoder(), model)"
 _ENCODE = f"Drop it, or encode it: {_ENCODER} does that, also for Dask frames."
-_FROM_DATES = f"Turn it into numbers, such as its dt.month, or let {_ENCODER} do that."
+_CONVERT = "Replace the text with numbers first, or with NaN where it stands for a gap."
+_FROM_DATES = "Turn it into numbers, such as its dt.month."
+_ENCODE_DATES = f"Turn it into numbers, such as its dt.month, or let {_ENCODER} do that."
 _FROM_DURATIONS = "Turn it into numbers first, for example with dt.total_seconds()."
 READ_AS_DATES = "Read it as dates, for example with pandas.to_datetime."
-_FROM_DATE_TEXT = f"{READ_AS_DATES} {_FROM_DATES}"
 READ_AS_NUMBERS = (
     "They look like formatted numbers. Read the file with the right thousands and decimal marks, "
     "or remove the symbols with str.replace and then call astype(float)."
@@ -24,6 +25,7 @@ READ_AS_NUMBERS = (
 _FROM_COLLECTIONS = "Give each of its items a column of its own."
 
 DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d\d?\1\d\d(\d\d)?([T ].*)?|\d\d?:\d\d(:[\d.]+)?")
+_MONTH_TEXT = re.compile(r"\d{4}[- ]([A-Z][a-z]{2}|Q[1-4])")
 # A number with separators, and with a sign, a currency or a unit around it.
 FORMATTED = re.compile(r"[-+(]?([^\w\s]|[A-Z]{3} )? ?-?\d[\d\s,.'_]*([^\w\s]| [^\d\s]{1,3})?\)?")
 
@@ -56,26 +58,32 @@ def with_nan(cells: Array) -> Array:
     return np.where(gaps, np.nan, cells) if gaps.any() else cells
 
 
-def _advice(cell: Any) -> str:
-    """Return what to do with a column of such cells."""
+def _advice(cell: Any, may_encode: bool) -> str:
+    """Return what to do with a column of such cells; only raw features `may_encode`."""
+    of_dates, of_others = (_ENCODE_DATES, _ENCODE) if may_encode else (_FROM_DATES, _CONVERT)
     if isinstance(cell, str):
         if DATE_TEXT.fullmatch(cell.strip()):
-            return _FROM_DATE_TEXT
-        return READ_AS_NUMBERS if FORMATTED.fullmatch(cell.strip()) else _ENCODE
+            return f"{READ_AS_DATES} {of_dates}"
+        if _MONTH_TEXT.fullmatch(cell.strip()):
+            return of_dates
+        return READ_AS_NUMBERS if FORMATTED.fullmatch(cell.strip()) else of_others
     if isinstance(cell, datetime.timedelta):
         return _FROM_DURATIONS
     if isinstance(cell, datetime.date | datetime.time) or hasattr(cell, "to_timestamp"):
-        return _FROM_DATES
-    return _FROM_COLLECTIONS if isinstance(cell, list | dict | np.ndarray) else _ENCODE
+        return of_dates
+    return _FROM_COLLECTIONS if isinstance(cell, list | dict | np.ndarray) else of_others
 
 
-def not_numeric(column: str, dtype: Any) -> ValueError:
+def not_numeric(column: str, dtype: Any, may_encode: bool) -> ValueError:
     """Return the error for a column whose dtype cannot hold numbers."""
-    advice = {"M": _FROM_DATES, "m": _FROM_DURATIONS}.get(dtype.kind, _FROM_COLLECTIONS)
+    example = {"M": datetime.date.min, "m": datetime.timedelta()}.get(dtype.kind, [])
+    advice = _advice(example, may_encode)
     return ValueError(f"{column} is not numeric: it has dtype {dtype}. {advice}")
 
 
-def not_numbers(column: str, cells: Sequence[Any], rows: Sequence[Any] | None = None) -> ValueError:
+def not_numbers(
+    column: str, cells: Sequence[Any], rows: Sequence[Any] | None = None, *, may_encode: bool
+) -> ValueError:
     """Return the error for a column of text or other objects; `rows` are their labels."""
     places = [i for i, cell in enumerate(cells) if not reads_as_number(cell)]
     if not places:
@@ -87,9 +95,8 @@ def not_numbers(column: str, cells: Sequence[Any], rows: Sequence[Any] | None = 
     row = places[0] if rows is None else rows[places[0]]
     cell = cell.item() if isinstance(cell, np.generic) else cell
     if 2 * len(places) > sum(not is_gap(cell) for cell in cells):
-        return ValueError(
-            f"{column} is not numeric: it holds values such as {cell!r}. {_advice(cell)}"
-        )
+        advice = _advice(cell, may_encode)
+        return ValueError(f"{column} is not numeric: it holds values such as {cell!r}. {advice}")
     others = f" (such cells: {len(places)})" if len(places) > 1 else ""
     return ValueError(
         f"{column} is not numeric: row {row} holds {cell!r} among numbers{others}. Correct the "
@@ -98,16 +105,16 @@ def not_numbers(column: str, cells: Sequence[Any], rows: Sequence[Any] | None = 
     )
 
 
-def to_numbers(values: Array, column: str, rows: Sequence[Any] | None = None) -> Array:
+def to_numbers(values: Array, column: str, rows: Sequence[Any] | None, may_encode: bool) -> Array:
     """Return a frame's column as a numeric vector with NaN in its gaps."""
     kind = values.dtype.kind
     if kind == "c":
         raise ValueError(f"Complex data not supported: {column} holds complex numbers.")
     if kind in "mMV" or values.ndim != 1:
-        raise not_numeric(column, values.dtype)
+        raise not_numeric(column, values.dtype, may_encode)
     if kind in "biuf":
         return values
     cells = with_nan(values.astype(object))
     if not all(map(is_number, cells)):
-        raise not_numbers(column, values.tolist(), rows)
+        raise not_numbers(column, values.tolist(), rows, may_encode=may_encode)
     return cells.astype(np.float64)

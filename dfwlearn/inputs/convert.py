@@ -55,9 +55,9 @@ def _check_cells(cells: Array, name: str) -> None:
     columns = cells.reshape(len(cells), -1).T
     for index, column in enumerate(columns):
         if any(isinstance(cell, str | bytes) and not reads_as_number(cell) for cell in column):
-            raise not_numbers(f"Column {index} of {name}", column.tolist())
+            raise not_numbers(f"Column {index} of {name}", column.tolist(), may_encode=name == "X")
     if cells.dtype.kind != "O":
-        raise not_numbers(name, [])
+        raise not_numbers(name, [], may_encode=False)
 
 
 def _plain(data: Any, name: str) -> Any:
@@ -67,7 +67,7 @@ def _plain(data: Any, name: str) -> Any:
         return data.astype(np.float64) if data.dtype.kind in "iu" else data
     array = to_array(without_mask(data))
     if array.dtype.kind in "mM":
-        raise not_numeric(name, array.dtype)
+        raise not_numeric(name, array.dtype, may_encode=name == "X")
     if array.dtype.kind in "OUST" and array.size:
         _check_cells(array, name)
         return with_nan(array)

@@ -91,7 +91,8 @@ def columns_of(frame: Any) -> list[tuple[Any, Any]]:
 
 
 def _numbers(column: Any, label: Any, name: str) -> Array:
-    return to_numbers(to_array(column), f"Column {label!r} of {name}", pandas_index(column))
+    called = f"Column {label!r} of {name}"
+    return to_numbers(to_array(column), called, pandas_index(column), may_encode=name == "X")
 
 
 def _leaves_out(column: Any, value: float) -> bool:
@@ -148,7 +149,7 @@ def check_lazy_columns(frame: Any, name: str) -> None:
     for position, (label, dtype) in enumerate(frame.dtypes.items()):
         column = f"Column {label!r} of {name}"
         if dtype.kind in "mM":
-            raise not_numeric(column, dtype)
+            raise not_numeric(column, dtype, may_encode=name == "X")
         if "str" not in str(dtype):
             continue  # objects and categories may be numbers, which each partition will show
         # One bad cell turns a column into text, so look for it: near the top, then everywhere.
@@ -157,4 +158,4 @@ def check_lazy_columns(frame: Any, name: str) -> None:
         bad = found.partitions[0].compute()
         bad = (bad if len(bad) else found.compute()).iloc[:2]
         is_pair = len(bad) == 2 and reads_as_number(bad.iloc[1])
-        raise not_numbers(column, bad.tolist()[: 1 + is_pair], bad.index)
+        raise not_numbers(column, bad.tolist()[: 1 + is_pair], bad.index, may_encode=name == "X")

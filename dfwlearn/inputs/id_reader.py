@@ -35,14 +35,17 @@ def _is_missing(value: Any) -> bool:
     return is_gap(value) or (isinstance(value, float | np.floating) and bool(np.isinf(value)))
 
 
-def _refuse_inexact(floats: Array, column: str) -> None:
+def refuse_inexact(floats: Array, column: str, what: str = "ids") -> None:
     """Refuse floats so large that neighbouring whole numbers round to the same one."""
     largest = float(np.abs(floats).max(initial=0))
     if largest >= 2 ** (np.finfo(floats.dtype).nmant + 1):
+        in_pipeline = (
+            " In a pipeline, set_output(transform='pandas') stops them from becoming floats."
+        )
         raise ValueError(
-            f"{column} has ids such as {largest:.6g} as {floats.dtype}, which is too short to tell "
-            "them apart. Keep the ids as integers or text. In a pipeline, "
-            "set_output(transform='pandas') stops them from becoming floats."
+            f"{column} has {what} such as {largest:.6g} as {floats.dtype}, which is too short to "
+            f"tell them apart. Keep the {what} as text, or as integers; with gaps, pandas needs "
+            f"the dtype 'Int64' for that.{in_pipeline * (what == 'ids')}"
         )
 
 
@@ -59,7 +62,7 @@ def _of_objects(ids: Array, column: str, data: Any, is_piece: bool) -> Array:
     if any(map(_is_missing, distinct)):
         _refuse_missing(np.array([_is_missing(value) for value in values]), column, data, is_piece)
     for kind in {type(value) for value in distinct} & {float, np.float64, np.float32}:
-        _refuse_inexact(np.array([value for value in distinct if type(value) is kind]), column)
+        refuse_inexact(np.array([value for value in distinct if type(value) is kind]), column)
     if not all(isinstance(value, int | float | np.number) for value in distinct):
         return ids
     plain = np.array(ids.tolist())
@@ -82,5 +85,5 @@ def read_ids(data: Any, column: str, is_piece: bool = False) -> Array:
     if ids.dtype.kind in "fmM":
         _refuse_missing(~np.isfinite(ids), column, data, is_piece)
     if ids.dtype.kind == "f":
-        _refuse_inexact(ids, column)
+        refuse_inexact(ids, column)
     return ids

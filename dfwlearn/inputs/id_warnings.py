@@ -41,6 +41,14 @@ def spelled_twice(table: Array) -> tuple[str, str] | None:
     return None
 
 
+def respelled(unknown: Array, table: Array) -> tuple[str, str] | None:
+    """Return an unknown text and one of the table that differ only as `spelled_twice` says."""
+    if not (texts := _by_tidied_text(unknown)) or len(table) > _QUICK_TABLE:
+        return None
+    known = dict(_by_tidied_text(table))
+    return next(((text, known[tidied]) for tidied, text in texts if tidied in known), None)
+
+
 def fitted_table(found: Array, n_rows: int, column: str) -> Array:
     """Return the table of a fit, given the distinct ids of its rows."""
     table = without_synonyms(found)
@@ -63,11 +71,9 @@ def asked_codes(ids: Array, table: Array, column: str) -> Array:
     """Return `codes_of` the ids that a fitted model is asked about."""
     codes = codes_of(ids, table)
     unknown = distinct_ids(ids[codes < 0])
-    if (texts := _by_tidied_text(unknown)) and len(table) <= _QUICK_TABLE:
-        known = dict(_by_tidied_text(table))
-        if pairs := [(text, known[tidied]) for tidied, text in texts if tidied in known]:
-            _warn_of_spelling(column, *pairs[0])
-            return codes
+    if pair := respelled(unknown, table):
+        _warn_of_spelling(column, *pair)
+        return codes
     if len(ids) and (codes < 0).all():
         warn(
             f"{column} has no id that was seen in fit, so all are treated as new. It has "

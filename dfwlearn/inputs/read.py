@@ -17,6 +17,10 @@ from dfwlearn.inputs.convert import check_has_columns, to_matrix, to_weights
 from dfwlearn.inputs.frames import Names, check_lazy_columns, column_names, in_order, pandas_index
 
 
+class OtherColumnsError(ValueError):
+    """X does not have the columns of the fitted model."""
+
+
 def check_collected(name: str, data: Any) -> None:
     """Refuse a query of polars or Spark, which has no rows yet."""
     if hasattr(type(data), "collect"):
@@ -103,12 +107,12 @@ def check_columns(estimator: BaseEstimator, X: Any, names: Names, reset: bool) -
         header = X._meta if is_lazy(X) else _readable(X, names)
     try:
         validate_data(estimator, header, reset=reset, skip_check_array=True)
+        if not reset:
+            check_labels(getattr(estimator, "_feature_labels", None), names, "X")
     except ValueError as error:
-        raise ValueError(f"{error}{_misplaced(estimator, names)}") from None
+        raise OtherColumnsError(f"{error}{_misplaced(estimator, names)}") from None
     if reset:
         record_labels(estimator, "_feature_labels", names)
-    else:
-        check_labels(getattr(estimator, "_feature_labels", None), names, "X")
 
 
 def require_y(estimator: BaseEstimator, y: Any) -> None:

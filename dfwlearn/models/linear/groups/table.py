@@ -86,7 +86,11 @@ class GroupColumn:
             table = checked_sparse(table, "X")
             table = table.tocsr() if sp.issparse(table) else table
             ids = np.asarray(without_mask(to_dense(table[:, [self.position]])))[:, 0]
-        return read_ids(ids, str(self), self.is_lazy)
+        if (found := read_ids(ids, str(self), self.is_lazy)).ndim != 1:
+            raise ValueError(
+                f"{self} holds several values in each cell. Join them into one id, such as a text."
+            )
+        return found
 
     def features(self, table: Any) -> Matrix:
         """Return a copy of a piece as numbers, with ones in place of the ids."""
