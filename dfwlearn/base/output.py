@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import narwhals as nw
 import sklearn
 
 from dfwlearn.engine.frame_results import FrameResults
@@ -17,11 +18,21 @@ def container_of(transformer: Any) -> str:
     return own.get("transform", sklearn.get_config()["transform_output"])
 
 
+def _converted(result: Any, container: str) -> Any:
+    """Convert a frame column by column. scikit-learn would give all its columns one dtype."""
+    frame = nw.from_native(result, eager_only=True, pass_through=True)
+    if not isinstance(frame, nw.DataFrame) or frame.implementation.name.lower() == container:
+        return result
+    return frame.to_pandas() if container == "pandas" else frame.to_polars()
+
+
 def for_set_output(transformer: Any, result: Any) -> Any:
     """Return what scikit-learn can put in the container that was asked for, with its index."""
     container = container_of(transformer)
-    if container == "default" or not is_lazy(result):
+    if container == "default":
         return result
+    if not is_lazy(result):
+        return _converted(result, container)
     warn(
         f"The output of transform is set to {container!r}, so the result for Dask input is "
         "computed and held in this process. To keep it lazy, call "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dfwlearn.inputs.frames import column_names, columns_of
+from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array, Matrix
 from dfwlearn.models.table.cells import read_cells
-from dfwlearn.models.table.codings import Coding, Levels, Times
+from dfwlearn.models.table.codings import Coding, Levels
 
 
 def check_has(found: Sequence[Any], wanted: Sequence[Any]) -> None:
@@ -42,6 +43,8 @@ class Assembly:
     labels: list[Any]
     codings: dict[Any, Coding]
     passed: list[Any]
+    may_warn: list[bool] = field(default_factory=list)
+    """Holds True until it has warned of a table unlike the fit's, in any of its partitions."""
 
     def names(self, spelled: dict[Any, str]) -> list[str]:
         """Return the distinct names of the features, given those of the columns."""
@@ -62,12 +65,21 @@ class Assembly:
 
     def _entries(self, table: Any) -> Iterator[tuple[Any, Any]]:
         """Yield features and values as `Entries` has them, with 0 as the value of no feature."""
-        columns = by_label(table, self.labels)
+        columns, doubts = by_label(table, self.labels), {}
         for (label, coding), first in zip(self.codings.items(), self.edges, strict=False):
-            zone = coding.zone if isinstance(coding, Times) else None
-            cells = read_cells(columns[label], label, isinstance(coding, Levels), zone)
-            for places, values in coding.entries(cells, label):
+            cells = read_cells(columns[label], label, isinstance(coding, Levels))
+            entries, doubts[label] = coding.entries(cells, label)
+            for places, values in entries:
                 yield first + np.maximum(places, 0), values * (places >= 0)
+        self._warn([(label, doubt) for label, doubt in doubts.items() if doubt])
+
+    def _warn(self, doubts: list[tuple[Any, str]]) -> None:
+        if not (doubts and self.may_warn):
+            return
+        self.may_warn.clear()
+        (label, doubt), *others = doubts
+        also = f" These columns are unlike the fit's too: {[other for other, _ in others]}."
+        warn(f"Column {label!r} of X {doubt}{also * bool(others)}")
 
     def dense(self, table: Any) -> Array:
         """Return the features as an array."""

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import datetime
-import re
 from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
 
 from dfwlearn.inputs.cells import is_gap, is_number
+from dfwlearn.inputs.id_reader import refuse_inexact
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.table.times import NO_TIME, STAMP
+from dfwlearn.models.table.zones import name_of
 
-STAMP = np.dtype("datetime64[us]")
-EPOCH = datetime.date(1970, 1, 1)  # the day that is given to a time without one
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
-_ISO_TIME = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")
+TRUTHS = {"true": True, "false": False}
+_SHORT_TRUTHS = {"yes": True, "no": False, "t": True, "f": False, "y": True, "n": False}
 
 
 class NestedCellError(TypeError, ValueError):
@@ -32,7 +32,7 @@ class Cells(NamedTuple):
     is_declared: bool = False
     """Whether the column's dtype says that it holds categories."""
     zone: str | None = None
-    """The time zone of the clock that the times are read from."""
+    """That of a column of times, which are then in UTC."""
     is_duration: bool = False
 
 
@@ -44,31 +44,16 @@ def as_number(cell: Any) -> float | None:
     return float(cell) if is_number(cell) and not is_other else None
 
 
-def _parsed(text: str) -> Any:
-    try:
-        if _ISO_DATE.fullmatch(text):
-            return datetime.datetime.fromisoformat(text)
-        if _ISO_TIME.fullmatch(text):
-            return datetime.time.fromisoformat(text if text[2] == ":" else f"0{text}")
-    except ValueError:  # such as the 30th of February
-        pass
-    return None
+def is_blank(cell: Any) -> bool:
+    """Return whether a cell is text without any, which is how forms and files write a gap."""
+    return isinstance(cell, str) and not cell.strip()
 
 
-def as_time(cell: Any) -> datetime.datetime | None:
-    """Return the time on the clock for a date, a time or its ISO text, and else None."""
-    if isinstance(cell, str):
-        cell = _parsed(cell.strip())
-    elif isinstance(cell, np.datetime64):
-        cell = cell.astype(STAMP).item()
-    elif hasattr(cell, "to_timestamp"):  # one of pandas' periods
-        cell = cell.to_timestamp()
-    if isinstance(cell, datetime.datetime):
-        return cell.replace(tzinfo=None)
-    if isinstance(cell, datetime.date):
-        return datetime.datetime.combine(cell, datetime.time())
-    is_time = isinstance(cell, datetime.time)
-    return datetime.datetime.combine(EPOCH, cell.replace(tzinfo=None)) if is_time else None
+def as_truth(cell: Any) -> bool | None:
+    """Return what a boolean, 0, 1 or the text of one says, and None for anything else."""
+    if not isinstance(cell, str):
+        return bool(cell) if isinstance(cell, int | float) and cell in (0, 1) else None
+    return (TRUTHS | _SHORT_TRUTHS | {"1": True, "0": False}).get(cell.strip().lower())
 
 
 def _objects(values: list[Any]) -> Array:
@@ -91,40 +76,45 @@ def _factorised(values: list[Any], is_declared: bool) -> Cells:
     return Cells(_objects(list(places))[is_kept], renumbered[codes], is_declared)
 
 
-def _of_pandas(column: Any, as_levels: bool, zone: str | None) -> Cells:
+def _distinct(codes: Array, distinct: Any, is_declared: bool) -> Cells:
+    values = distinct.tolist()
+    if "str" in str(distinct.dtype):
+        return Cells(np.fromiter(values, object, len(values)), codes, is_declared)
+    return Cells(_objects(values), codes, is_declared)
+
+
+def _of_pandas(column: Any, as_levels: bool) -> Cells:
     dtype = column.dtype
+    if hasattr(dtype, "pyarrow_dtype") and dtype.kind in "mM":  # which pandas converts unreliably
+        return _of_series(
+            nw.from_native(column.array.__arrow_array__(), series_only=True), as_levels
+        )
     kind = "O" if as_levels else dtype.kind
     if kind in "iuf":
         return Cells(column.to_numpy(np.float64, na_value=np.nan))
     if kind == "m":
         seconds = column.dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
         return Cells(seconds, is_duration=True)
-    if kind == "M":
-        if own := getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None):
-            if hasattr(dtype, "pyarrow_dtype"):  # older pandas would read its clock in UTC
-                column = column.astype(f"datetime64[{dtype.pyarrow_dtype.unit}, {own}]")
-            zone = zone or str(own)
-            column = column if zone == str(own) else column.dt.tz_convert(zone)
-            column = column.dt.tz_localize(None)
-        return Cells(column.to_numpy(STAMP, na_value=np.datetime64("NaT")), zone=zone)
+    if kind == "M" and getattr(dtype, "tz", None) is None:
+        return Cells(column.to_numpy(STAMP, na_value=NO_TIME))
+    if kind == "M" and (zone := name_of(dtype.tz)):
+        return Cells(column.dt.tz_convert(None).to_numpy(STAMP, na_value=NO_TIME), zone=zone)
     codes, distinct = column.factorize()
-    values = distinct.tolist()
-    values = values if "str" in str(dtype) else _objects(values)
-    is_declared = str(dtype).startswith(("category", "dictionary"))
-    return Cells(np.fromiter(values, object, len(values)), codes, is_declared)
+    return _distinct(codes, distinct, str(dtype).startswith(("category", "dictionary")))
 
 
-def _of_series(series: Any, as_levels: bool, zone: str | None) -> Cells:
+def _of_series(series: Any, as_levels: bool) -> Cells:
     dtype = series.dtype
     if dtype.is_numeric() and not as_levels:
-        return Cells(series.cast(nw.Float64).to_numpy())
+        # Arrow refuses to cast a long integer, which NumPy rounds.
+        exact = series if dtype.is_integer() and dtype != nw.Int128 else series.cast(nw.Float64)
+        return Cells(exact.to_numpy().astype(np.float64, copy=False))
     if dtype == nw.Duration and not as_levels:
         return Cells(series.to_numpy() / np.timedelta64(1, "s"), is_duration=True)
     if dtype in (nw.Datetime, nw.Date) and not as_levels:
-        if own := getattr(dtype, "time_zone", None):
-            zone = zone or own
-            series = series.dt.convert_time_zone(zone).dt.replace_time_zone(None)
-        return Cells(series.to_numpy().astype(STAMP), zone=zone)
+        own = getattr(dtype, "time_zone", None)
+        if (zone := own and name_of(own)) or not own:
+            return Cells(np.asarray(series.to_native()).astype(STAMP), zone=zone)
     return _factorised(series.to_list(), dtype in (nw.Categorical, nw.Enum))
 
 
@@ -133,27 +123,40 @@ def _of_array(column: Array, as_levels: bool) -> Cells:
     if kind in "iuf":
         return Cells(np.ma.filled(column.astype(np.float64), np.nan))
     if kind == "m":
-        return Cells(column / np.timedelta64(1, "s"), is_duration=True)
-    is_time = column.dtype.kind == "M"
-    column = column.astype(STAMP) if is_time else column
+        return Cells(np.ma.filled(column / np.timedelta64(1, "s"), np.nan), is_duration=True)
+    if column.dtype.kind == "M":
+        column = np.ma.filled(column.astype(STAMP), NO_TIME)
     return Cells(column) if kind == "M" else _factorised(column.tolist(), False)
 
 
-def read_cells(column: Any, label: Any, as_levels: bool, zone: str | None = None) -> Cells:
-    """Read a column. Times that have a time zone are converted to `zone`, if that is given."""
+def _check_exact(column: Any, cells: Cells, label: Any) -> None:
+    """Refuse long codes that a gap has turned into floats, which have lost their last digits."""
+    dtype = str(column.dtype if hasattr(column, "dtype") else column.type).lower()
+    if dtype.startswith(("float", "double")):
+        is_single = dtype.startswith(("float32", "float[")) or dtype == "float"
+        floats = cells.values.astype(np.float32 if is_single else np.float64)
+        refuse_inexact(floats[np.isfinite(floats)], f"Column {label!r} of X", "codes")
+
+
+def read_cells(column: Any, label: Any, as_levels: bool) -> Cells:
+    """Read a column of any kind of table."""
     if getattr(getattr(column, "dtype", None), "kind", "") == "c":
         raise ValueError(f"Complex data not supported: column {label!r} holds complex numbers.")
     try:
         if isinstance(column, np.ndarray):
-            return _of_array(column, as_levels)
-        if hasattr(column, "iloc"):
-            return _of_pandas(column, as_levels, zone)
-        return _of_series(nw.from_native(column, series_only=True), as_levels, zone)
+            cells = _of_array(column, as_levels)
+        elif hasattr(column, "iloc"):
+            cells = _of_pandas(column, as_levels)
+        else:
+            cells = _of_series(nw.from_native(column, series_only=True), as_levels)
     except (TypeError, NotImplementedError) as error:
         raise NestedCellError(
             f"Column {label!r} of X cannot be encoded: each argument must be a string, a number or "
             f"a time ({error}). If it holds lists or dicts, give each item a column of its own."
         ) from None
+    if as_levels:
+        _check_exact(column, cells, label)
+    return cells
 
 
 def check_finite(numbers: Array, label: Any) -> None:

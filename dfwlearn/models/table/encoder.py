@@ -77,8 +77,9 @@ class TableEncoder(TransformerMixin, PublicEstimator):
 
     Numbers and durations are standardised. A gap gets the mean, and a column that had gaps in
     `fit` gets a flag for them. Text, categories and booleans are one-hot, with a gap as a level of
-    its own. Dates and times, or their ISO text, become a one-hot month, weekday and hour, as far
-    as those vary, and a standardised trend.
+    its own. Blank text is a gap. Dates, times and periods, or text such as "2024-03-31" and
+    "2024Q1", become a standardised trend and a one-hot month, weekday and hour, as far as the
+    data's step tells those apart.
 
     It takes pandas, polars, Arrow and Dask frames, and arrays. It learns from a Dask frame in one
     reading, and transforms it lazily.
@@ -219,13 +220,33 @@ class TableEncoder(TransformerMixin, PublicEstimator):
         suits = width > _NARROW and filled < _DENSEST * width
         self._is_sparse = bool(suits if self.sparse_output == "auto" else self.sparse_output)
 
-    def _assembly(self) -> Assembly:
+    def _assembly(self, may_warn: bool = False) -> Assembly:
         check_is_fitted(self)
         codings = {label: CODINGS[kind](*fields) for label, kind, *fields in self._codings}
-        return Assembly(self._labels, codings, self._passed)
+        return Assembly(self._labels, codings, self._passed, [True] * may_warn)
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Learn each column's coding, and return the features of the same table.
+
+        Parameters
+        ----------
+        X : DataFrame, Arrow table, array-like or Dask collection of shape (n_samples, n_columns)
+            The table.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray, CSR matrix or lazy Dask array of shape (n_samples, n_features)
+            As from `transform`.
+        """
+        return self.fit(X, y)._transform(X, may_warn=False)
 
     def transform(self, X: Any) -> Any:
         """Return the features of a table. Columns are matched by name, and others are ignored.
+
+        A table that is unlike the fit's gets one warning: for levels that are respelled or mostly
+        unknown, for values far outside the fit's range, and for a time zone that has come or gone.
 
         Parameters
         ----------
@@ -237,7 +258,10 @@ class TableEncoder(TransformerMixin, PublicEstimator):
         ndarray, CSR matrix or lazy Dask array of shape (n_samples, n_features)
             The features. With `passthrough`, they are a frame of the same kind as X.
         """
-        assembly, (X, names) = self._assembly(), _as_table(X)
+        return self._transform(X, may_warn=True)
+
+    def _transform(self, X: Any, may_warn: bool) -> Any:
+        assembly, (X, names) = self._assembly(may_warn), _as_table(X)
         self._check_is_frame(names)
         if names is None:
             read.check_columns(self, X, None, reset=False)

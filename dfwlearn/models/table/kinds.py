@@ -18,12 +18,18 @@ from dfwlearn.inputs.cells import (
 )
 from dfwlearn.inputs.id_warnings import spelled_twice
 from dfwlearn.inputs.warn import warn
-from dfwlearn.models.table.cells import as_number, as_time
+from dfwlearn.models.table.cells import as_number
+from dfwlearn.models.table.codings import number_text
+from dfwlearn.models.table.dates import Spread, time_text
+from dfwlearn.models.table.extremes import is_typical_number, is_typical_time
+from dfwlearn.models.table.levels import merged_truths
 from dfwlearn.models.table.survey import Survey
+from dfwlearn.models.table.times import are_seasons, as_time
 
 _FEW_ROWS = 20  # a toy table may well have another value in each
 _OWN_VALUES = 0.9  # of the rows: with more levels, hardly any is repeated
 _OWN_TEXTS, _WORDS = 0.5, 4  # the same share for text of that many words, which no name has
+_NEARLY_ALL = 0.9  # of the cells: codes such as "2024-03" would not look like months so often
 _COUNTED_ROWS = 100  # fewer may count up by chance
 _ID_NAME = re.compile(r"(^|[_ ])(?i:id)$|[a-z]I[dD]$|^Unnamed: 0$")
 _DIGITS, _PADDED = re.compile(r"\d+"), re.compile(r"0\d+")
@@ -59,7 +65,7 @@ def _check_numbers(label: Any, found: Survey, others: Counter[Any]) -> None:
     """Refuse text that is mostly numbers, unless it could be codes."""
     plain = _those(others, reads_as_number)
     formatted = _those(others - plain, FORMATTED.fullmatch)
-    if 2 * (found.numbers.weight + plain.total() + formatted.total()) < found.filled:
+    if 2 * (found.numbers.count + plain.total() + formatted.total()) < found.filled:
         return
     if formatted:
         raise ValueError(
@@ -82,9 +88,10 @@ def _check_numbers(label: Any, found: Survey, others: Counter[Any]) -> None:
 def _check_times(label: Any, found: Survey, others: Counter[Any]) -> None:
     """Refuse text that is mostly dates, but in a form that could be read in two ways."""
     dates = _those(others, lambda text: DATE_TEXT.fullmatch(text) or _SPELLED_DATE.fullmatch(text))
-    if 2 * (found.times.weight + dates.total()) < found.filled:
+    times = found.times.count - found.periods * (found.periods < _NEARLY_ALL * found.filled)
+    if 2 * (times + dates.total()) < found.filled:
         return
-    if 2 * found.times.weight >= found.filled:
+    if 2 * times >= found.filled:
         raise _among(label, others, "dates", "Correct them, or make them gaps.")
     raise ValueError(
         f"Column {label!r} of X holds dates such as {_commonest(dates)!r}, which are not in ISO "
@@ -107,7 +114,7 @@ def _warn_of_own_values(label: Any, found: Survey) -> None:
 
 
 def _warn_of_spelling(label: Any, found: Survey) -> None:
-    texts = sorted(level for level in found.levels if isinstance(level, str))
+    texts = sorted(level for level in merged_truths(found.levels) if isinstance(level, str))
     if pair := spelled_twice(np.array(texts, object)):
         warn(
             f"Column {label!r} of X holds both {pair[0]!r} and {pair[1]!r}, which are taken as "
@@ -116,7 +123,7 @@ def _warn_of_spelling(label: Any, found: Survey) -> None:
 
 
 def _warn_of_numbered_rows(label: Any, found: Survey) -> None:
-    n, variance = found.filled, float(found.numbers.variance[0])
+    n, variance = found.filled, float(found.numbers.moments.variance[0])
     of_a_count = (n * n - 1) / 12  # the least variance that n distinct integers can have
     is_count = n >= _COUNTED_ROWS and abs(variance - of_a_count) < 1e-9 * of_a_count
     is_named = n > _FEW_ROWS and variance >= 0.99 * of_a_count and _ID_NAME.search(str(label))
@@ -127,14 +134,43 @@ def _warn_of_numbered_rows(label: Any, found: Survey) -> None:
         )
 
 
+def _warn_of_placeholder(label: Any, spread: Spread, are_times: bool) -> bool:
+    """Return whether there is one."""
+    found = spread.extremes.placeholder(is_typical_time if are_times else is_typical_number)
+    if found is not None:
+        value, low, high = map(time_text if are_times else number_text, found)
+        if_real = "" if are_times else " If it is real, clip the column or take its logarithm."
+        warn(
+            f"Column {label!r} of X holds {value}, far from its other values, which run from {low} "
+            f"to {high} and look all alike beside it. If it is a placeholder, make it a "
+            f"gap.{if_real}"
+        )
+    return found is not None
+
+
+def _warn_of_odd_times(label: Any, found: Survey) -> None:
+    (zone, calendar), without = found.times.clock, found.times.count - found.times.with_zone
+    if _warn_of_placeholder(label, calendar.spread, are_times=True):
+        return
+    if zone not in (None, "UTC") and without:
+        warn(
+            f"Column {label!r} of X has times with a zone, and {without:,} without. Those are "
+            f"taken to be on the clock of {zone}. Give them all a zone."
+        )
+
+
 def kind_of(label: Any, found: Survey) -> str:
     """Return "numbers", "times" or "levels", or "gaps" for a column that has nothing else."""
     if not found.filled:
         return "gaps"
-    if found.numbers.weight == found.filled:
-        _warn_of_numbered_rows(label, found)
+    if found.numbers.count == found.filled:
+        if not _warn_of_placeholder(label, found.numbers, are_times=False):
+            _warn_of_numbered_rows(label, found)
         return "numbers"
-    if found.times.weight == found.filled:
+    if found.periods and are_seasons(found.levels):
+        return "levels"
+    if found.times.count == found.filled:
+        _warn_of_odd_times(label, found)
         return "times"
     if not found.others:
         raise ValueError(f"Column {label!r} of X holds both numbers and dates. Give it one type.")

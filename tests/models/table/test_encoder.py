@@ -221,7 +221,7 @@ def test_set_output_gives_a_dense_frame_with_the_index():
     ("cells", "message"),
     [
         (["1.5", "2", "3", "n/a"], "'n/a' among numbers"),
-        (["1", "2", "3", ""], "'' among numbers"),
+        (["1", "2", "3", "?"], r"'\?' among numbers"),
         (["1.5", "2", "3", "3"], "numbers as text, such as '3'"),
         (["1,200", "950", "12", "7"], "'1,200'. They look like formatted"),
         (["$5", "$5", "$7.50", None], r"'\$5'"),
