@@ -8,10 +8,11 @@ import pickle
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from dfwlearn.export.linear import LINEAR, linear_twin
+from dfwlearn.export.probe import check_linear, check_table
 from dfwlearn.export.table import table_twin
 from dfwlearn.models.table.encoder import TableEncoder
 
@@ -46,7 +47,8 @@ def _checked(model: Any) -> Any:
 
 
 def _alone(model: Any) -> Any:
-    twin = linear_twin(model, model.coef_, model.intercept_)
+    twin = linear_twin(model, coef := model.coef_, model.intercept_)
+    check_linear(model, twin, coef)
     if hasattr(model, "feature_names_in_"):
         for each in twin, *getattr(twin, "estimators_", ()):
             each.feature_names_in_ = model.feature_names_in_.copy()
@@ -62,14 +64,17 @@ def _behind_encoder(encoder: TableEncoder, model: Any) -> tuple[Any, Any]:
     intercept = model.intercept_ + (offset + np.zeros(weights.shape[1])).reshape(
         np.shape(model.intercept_)
     )
-    return transformer, linear_twin(model, weights.T if coef.ndim > 1 else weights[:, 0], intercept)
+    twin = linear_twin(model, weights.T if coef.ndim > 1 else weights[:, 0], intercept)
+    check_table(encoder, make_pipeline(encoder, model), make_pipeline(transformer, twin))
+    return transformer, twin
 
 
 def to_sklearn(model: Any) -> Any:
     """Return a fitted scikit-learn estimator that predicts the same, with nothing of ours in it.
 
     It can be served without dfwlearn or Dask, and converted to ONNX with skl2onnx. It is for
-    prediction only: to fit it again would give another model.
+    prediction only, and is not to be fitted again. Before it is returned, both models predict on
+    rows made of each level, gaps and extremes, and they must agree.
 
     Parameters
     ----------
@@ -88,7 +93,8 @@ def to_sklearn(model: Any) -> Any:
     Raises
     ------
     ValueError
-        If the model or one of its steps has no such equivalent. The message names it.
+        If the model or one of its steps has no such equivalent, or if they disagree. The message
+        names the step or the column.
 
     Examples
     --------

@@ -16,6 +16,7 @@ from sklearn.linear_model import (
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.multioutput import MultiOutputRegressor
 
+from dfwlearn.export.parts import EXACT_IN_SINGLE
 from dfwlearn.kernels.losses.base import NumberLoss
 from dfwlearn.kernels.losses.links import IDENTITY
 from dfwlearn.kernels.matrix import Array
@@ -65,6 +66,20 @@ def _regressor(loss: NumberLoss, coef: Array, intercept: Any) -> Any:
     return several
 
 
+def _are_long_numbers(classes: Array) -> bool:
+    return classes.dtype.kind in "iuf" and np.abs(classes.astype(float)).max() >= EXACT_IN_SINGLE
+
+
+def _with_exact_labels(against_the_rest: Any, logistic: Any) -> Any:
+    """Return the same model as one whose labels skl2onnx does not round to single precision.
+
+    It takes the solver liblinear to mean one class against the rest, as scikit-learn once did.
+    """
+    against_the_rest.n_features_in_ = logistic.n_features_in_
+    logistic.solver, logistic.predict_proba = "liblinear", against_the_rest.predict_proba
+    return logistic
+
+
 def _classifier(model: Any, coef: Array, intercept: Array) -> Any:
     logistic = _trained(LogisticRegression(), [0, 1])
     if isinstance(model, TraceNormMultinomialClassifier) or len(coef) == 1:
@@ -74,7 +89,9 @@ def _classifier(model: Any, coef: Array, intercept: Array) -> Any:
         estimator = _trained(OneVsRestClassifier(LogisticRegression()), few)
         pairs = zip(coef[:, None], intercept[:, None], strict=True)
         estimator.estimators_ = [_with_weights(logistic, *pair) for pair in pairs]
-        estimator.label_binarizer_.classes_ = model.classes_.copy()
+        estimator.label_binarizer_.classes_ = estimator.classes_ = model.classes_.copy()
+        if _are_long_numbers(model.classes_):
+            estimator = _with_exact_labels(estimator, _with_weights(logistic, coef, intercept))
     estimator.classes_ = model.classes_.copy()
     return estimator
 

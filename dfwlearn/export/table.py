@@ -1,162 +1,162 @@
 """A TableEncoder as a ColumnTransformer, whose features are linear in the encoder's.
 
-Pooled levels and flags of gaps have no converter to ONNX. So a pool's weight goes into the
-intercept, and a flag is the difference of two imputers that fill in different values.
+There is no data to fit its steps on. So they are fitted on stand-ins, which lets scikit-learn set
+whatever its version needs, and are then given their real statistics and categories.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from operator import attrgetter, methodcaller
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn import config_context
 from sklearn.compose import ColumnTransformer
 from sklearn.impute import SimpleImputer
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import FeatureUnion, Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
+from dfwlearn.export import parts as of
+from dfwlearn.export.parts import GAP_CODE, Part
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.table.codings import Coding, Levels, Numbers, Times
+from dfwlearn.models.table.codings import Levels, Numbers, Times
+from dfwlearn.models.table.dates import PARTS
 from dfwlearn.models.table.encoder import TableEncoder
-from dfwlearn.models.table.survey import CALENDAR
 
-_PANDAS_GAP = "<a gap of pandas>"  # holds the place of pandas.NA, which a fit cannot sort
-_ACCESSORS = {"month": "dt.month", "weekday": "dt.day_of_week", "hour": "dt.hour"}
-_DAY = 86_400  # seconds
+_KINDS = "numbers", "flags", "codes", "codes with gaps", "text", "other levels"
 
 
-class _Part(NamedTuple):
-    """Some steps that read one column, and the weights of what they return."""
+class _Twin(NamedTuple):
+    """A fitted transformer, and the parts that its features come from."""
 
-    steps: list[Any]
-    weights: Array
-    """A row for each of their features."""
-    offset: Any = 0.0
-    """What they add to the intercept."""
+    transformer: Any
+    parts: list[Part]
 
 
-class _Known(NamedTuple):
-    """A step whose fitted attributes are set afterwards, since there is no data to fit it on."""
+def _imputer(fills: Sequence[float]) -> SimpleImputer:
+    imputer = SimpleImputer().fit(np.zeros((1, len(fills))))
+    imputer.statistics_ = np.array(fills)
+    return imputer
 
-    step: Any
-    attributes: dict[str, float]
+
+def _scaling(parts: list[Part]) -> list[Any]:
+    fills, means, scales = np.array([part.fitted for part in parts]).T
+    scaler = StandardScaler().fit(np.zeros((1, len(parts))))
+    scaler.mean_, scaler.scale_, scaler.var_ = means, scales, scales**2
+    return [_imputer(fills), scaler]
 
 
-def _calls(*functions: Any) -> list[Any]:
+def _one_hot(parts: list[Part]) -> OneHotEncoder:
+    stand_ins = [np.arange(len(part.fitted)) for part in parts]
+    encoder = OneHotEncoder(categories=stand_ins, handle_unknown="ignore")
+    encoder.fit(np.zeros((1, len(parts)), int))
+    encoder.categories = encoder.categories_ = [np.asarray(part.fitted) for part in parts]
+    return encoder
+
+
+def _calls(functions: list[Any]) -> list[Any]:
     return [FunctionTransformer(function) for function in functions]
 
 
-def _seconds() -> list[Any]:
-    return _calls(attrgetter("dt"), methodcaller("total_seconds"), methodcaller("to_frame"))
+def _casts(functions: list[Any]) -> list[Any]:
+    """Return steps that change only how values are held, which ONNX has no need of.
+
+    skl2onnx takes a FunctionTransformer only if it has no `func`, so these get a `transform`.
+    """
+    steps = [FunctionTransformer() for _ in functions]
+    for step, function in zip(steps, functions, strict=True):
+        step.transform = function
+    return steps
 
 
-def _of_numbers(coding: Numbers, weights: Array, reading: list[Any]) -> Iterator[_Part]:
-    flag = weights[1:] if coding.has_flag else 0.0
-    fills = [(coding.mean, weights[:1] - flag), (coding.mean + coding.scale, flag)]
-    scaler = _Known(
-        StandardScaler(), {"mean_": coding.mean, "scale_": coding.scale, "var_": coding.scale**2}
-    )
-    for fill, own in fills[: 1 + coding.has_flag]:
-        imputer = _Known(SimpleImputer(), {"statistics_": fill})
-        yield _Part([*reading, imputer, scaler], np.asarray(own))
+def _shared(kind: str, parts: list[Part], first: list[Any]) -> _Twin:
+    """Return one transformer for all the parts of a kind, after some `first` steps."""
+    if kind in ("numbers", "flags"):
+        return _Twin(make_pipeline(*first, *_scaling(parts)), parts)
+    steps = list(first)
+    if kind == "codes with gaps":
+        steps.append(_imputer([GAP_CODE] * len(parts)))
+    return _Twin(make_pipeline(*steps, _one_hot(parts)), parts)
 
 
-def _one_hot(levels: Any) -> OneHotEncoder:
-    return OneHotEncoder(categories=[levels], handle_unknown="ignore")
+def _union(first: list[Any], twins: dict[str, _Twin]) -> _Twin:
+    union = FeatureUnion([(name, twin.transformer) for name, twin in twins.items()])
+    parts = [part for twin in twins.values() for part in twin.parts]
+    return _Twin(make_pipeline(*_calls(first), union), parts)
 
 
-def _of_times(coding: Times, weights: Array) -> Iterator[_Part]:
-    import pandas as pd
+def _of_durations(coding: Numbers, weights: Array) -> _Twin:
+    parts = of.number_parts(coding, weights)
+    return _union(of.duration_readers(), {p.kind: _shared(p.kind, [p], []) for p in parts})
 
-    clock = [FunctionTransformer(pd.to_datetime, kw_args={"format": "ISO8601"})]
-    if coding.zone:
-        clock += _calls(methodcaller("astype", f"datetime64[ns, {coding.zone}]"))
-    clock += _calls(attrgetter("dt"), methodcaller("tz_localize", None))
-    for name, seen in zip(CALENDAR, coding.seen, strict=True):
+
+def _of_times(coding: Times, weights: Array) -> _Twin:
+    twins = {}
+    for name, seen in zip(PARTS, coding.seen, strict=True):
         own, weights = np.split(weights, [len(seen)])
         if len(seen):
-            part = _calls(
-                attrgetter(_ACCESSORS[name]),
-                methodcaller("astype", float),
-                methodcaller("to_frame"),
-            )
-            yield _Part([*clock, *part, _one_hot(seen + 1.0 * (name == "month"))], own)
-    since = [*clock, *_calls(methodcaller("sub", pd.Timestamp(0))), *_seconds()]
-    yield from _of_numbers(Numbers(*coding.trend), weights, since)
+            part = Part(name, seen + 1.0 * (name == "month"), own)
+            steps = *_calls(of.calendar_readers(name)), _one_hot([part])
+            twins[name] = _Twin(make_pipeline(*steps), [part])
+    for part in of.number_parts(Numbers(*coding.trend), weights):
+        twins[part.kind] = _shared(part.kind, [part], _calls(of.calendar_readers("seconds")))
+    return _union(of.clock_readers(coding.zone), twins)
 
 
-def _of_levels(coding: Levels, weights: Array) -> Iterator[_Part]:
-    pool = weights[-1] if coding.has_pool else np.zeros(weights.shape[1])
-    own, levels = weights[: len(weights) - coding.has_pool] - pool, coding.levels.tolist()
-    if not coding.has_gaps and all(type(level) is bool for level in levels):
-        levels = list(map(int, levels))  # which ONNX can take
-    if all(type(level) in (int, float) for level in levels) and levels:
-        yield _Part([_one_hot(np.array(levels + [np.nan] * coding.has_gaps))], own, pool)
-    elif coding.has_gaps:  # scikit-learn tells the kinds of gap apart
-        gaps = np.array([*levels, _PANDAS_GAP, None, np.nan], object)
-        yield _Part([_one_hot(gaps)], np.vstack([own, own[-1], own[-1]]), pool)
-    else:
-        yield _Part(
-            [_one_hot(np.array(levels or [""], object))], own if levels else 0 * pool[None], pool
-        )
+def _twins(encoder: TableEncoder, weights: Array) -> list[tuple[str, _Twin, Any]]:
+    """Return the name, the twin and the columns of each transformer."""
+    assembly, is_named = encoder._assembly(), hasattr(encoder, "feature_names_in_")
+    by_column = np.split(weights, assembly.edges[1:-1])
+    shared: dict[str, list[tuple[Any, Part]]] = defaultdict(list)
+    alone: list[tuple[str, _Twin, Any]] = []
+    for (label, coding), own in zip(assembly.codings.items(), by_column, strict=True):
+        key = label if is_named else assembly.labels.index(label)
+        if isinstance(coding, Levels):
+            part = of.level_part(coding, own, label)
+            shared[part.kind].append((key, part))
+        elif isinstance(coding, Times):
+            alone.append((f"times {len(alone)}", _of_times(coding, own), key))
+        elif coding.is_duration:
+            alone.append((f"durations {len(alone)}", _of_durations(coding, own), key))
+        else:
+            for part in of.number_parts(coding, own):
+                shared[part.kind].append((key, part))
+    twins = []
+    for kind in filter(shared.__contains__, _KINDS):
+        keys, parts = map(list, zip(*shared[kind], strict=True))
+        twins.append((kind, _shared(kind, parts, _casts(of.readers(kind))), keys))
+    return twins + alone
 
 
-def _parts(label: Any, coding: Coding, weights: Array) -> Iterator[_Part]:
-    if isinstance(coding, Levels):
-        return _of_levels(coding, weights)
-    if isinstance(coding, Numbers):
-        return _of_numbers(coding, weights, _seconds() if coding.is_duration else [])
-    if 0 <= coding.trend[0] < _DAY:
-        raise ValueError(
-            f"to_sklearn cannot convert the times of day in column {label!r}. Join them to their "
-            "dates, or turn them into numbers."
-        )
-    return _of_times(coding, weights)
-
-
-def _example(coding: Coding | None) -> Any:
-    """Return a cell of the kind that a column holds."""
+def _assembled(encoder: TableEncoder, twins: list[tuple[str, _Twin, Any]]) -> ColumnTransformer:
     import pandas as pd
 
-    if isinstance(coding, Times):
-        return pd.Timestamp(0, tz=coding.zone)
-    if isinstance(coding, Levels):
-        first = next(iter(coding.levels), "")
-        if coding.has_gaps:
-            return float(first) if type(first) is int else first
-        return int(first) if type(first) is bool else first
-    return pd.Timedelta(0) if coding and coding.is_duration else 0.0
+    widths = [sum(len(part.weights) for part in twin.parts) for _, twin, _ in twins]
+    stand_ins = [
+        (name, FunctionTransformer(lambda _, width=width: np.zeros((1, width))), keys)
+        for (name, _, keys), width in zip(twins, widths, strict=True)
+    ]
+    names = getattr(encoder, "feature_names_in_", range(encoder.n_features_in_))
+    whole = ColumnTransformer(stand_ins).fit(pd.DataFrame(0.0, [0], names))
+    whole.transformers = [(name, twin.transformer, keys) for name, twin, keys in twins]
+    whole.transformers_[: len(twins)] = whole.transformers
+    whole.sparse_output_ = encoder._is_sparse
+    return whole.set_output(transform="default")
 
 
-def table_twin(encoder: TableEncoder, weights: Array) -> tuple[ColumnTransformer, Array, Any]:
+def table_twin(encoder: TableEncoder, weights: Array) -> tuple[Any, Array, Any]:
     """Return the transformer, the weights of its features, and what to add to the intercept.
 
     `weights` has a row for each of the encoder's features.
     """
-    import pandas as pd
-
-    assembly, is_named = encoder._assembly(), hasattr(encoder, "feature_names_in_")
-    by_column = np.split(weights, assembly.edges[1:-1])
-    transformers = []
-    parts: list[_Part] = []
-    for (label, coding), own in zip(assembly.codings.items(), by_column, strict=True):
-        key = label if is_named else assembly.labels.index(label)
-        for part in _parts(label, coding, own):
-            steps = [each.step if isinstance(each, _Known) else each for each in part.steps]
-            takes_series = isinstance(steps[0], FunctionTransformer)
-            transformers.append(
-                (f"part{len(parts)}", make_pipeline(*steps), key if takes_series else [key])
-            )
-            parts.append(part)
-    example = pd.DataFrame(
-        {label: [_example(assembly.codings.get(label))] for label in assembly.labels}
-    )
-    twin = ColumnTransformer(transformers).fit(example)
-    for part, (_, fitted, _) in zip(parts, twin.transformers_, strict=False):
-        for step, known in zip(fitted.named_steps.values(), part.steps, strict=True):
-            for name, value in known.attributes.items() if isinstance(known, _Known) else ():
-                setattr(step, name, np.array([value]))
-        if (levels := getattr(fitted[-1], "categories_", [np.zeros(0)])[0]).dtype == object:
-            levels[levels == _PANDAS_GAP] = pd.NA
-    return twin, np.vstack([part.weights for part in parts]), sum(part.offset for part in parts)
+    with config_context(transform_output="default"):
+        twins = _twins(encoder, weights)
+        transformer = _assembled(encoder, twins)
+    labels = encoder._labels
+    if not hasattr(encoder, "feature_names_in_") and labels != list(range(len(labels))):
+        # scikit-learn would match columns by position, unless all their labels are text.
+        transformer = Pipeline([("order", *_calls([of.by_labels(labels)])), ("all", transformer)])
+    parts = [part for _, twin, _ in twins for part in twin.parts]
+    weights = np.vstack([part.weights for part in parts])
+    return transformer, weights, sum(part.offset for part in parts)

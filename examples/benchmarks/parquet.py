@@ -35,7 +35,9 @@ def part(seed, draw=0):
 
 def write(folder, draw=0):
     for seed in range(N_FILES):
-        part(seed, draw).to_parquet(f"{folder}/{seed:03}.parquet", index=False, use_dictionary=False)
+        part(seed, draw).to_parquet(
+            f"{folder}/{seed:03}.parquet", index=False, use_dictionary=False
+        )
 
 
 def fit(folder, model, target, draw):

@@ -64,9 +64,13 @@ class TraceNormLinearModel(
 
     @property
     def coef_(self) -> Array:
-        """The weights, one row an output. Each access builds them from the factors."""
+        """The weights, one row an output. Each access builds them from the factors.
+
+        They are read-only, since a change would not reach the model.
+        """
         check_is_fitted(self)
         coef = (self.loadings_ * self.singular_values_) @ self.components_
+        coef.flags.writeable = False
         return coef if np.ndim(self.intercept_) else coef[0]
 
     @property
