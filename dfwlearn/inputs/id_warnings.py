@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
+import weakref
 from typing import Any
 
 from dfwlearn.inputs.ids import codes_of, distinct_ids, values_of, without_synonyms
@@ -11,7 +12,8 @@ from dfwlearn.kernels.matrix import Array
 
 _FEW_ROWS = 20  # a toy table may well have an id for each
 _OWN_IDS = 0.9  # of the rows: with more ids, hardly any has a second row to learn from
-_QUICK_TABLE = 100_000  # ids, which can be tidied for each prediction without being noticed
+_QUICK_TABLE = 100_000  # ids, whose tidied forms take a moment to make and little memory to keep
+_SPELLINGS: dict[int, dict[str, str]] = {}
 
 
 def _tidied(text: str) -> str:
@@ -41,11 +43,19 @@ def spelled_twice(table: Array) -> tuple[str, str] | None:
     return None
 
 
+def _spellings_of(table: Array) -> dict[str, str]:
+    """Return a table's texts by their tidied form, which is worked out once in the table's life."""
+    if (found := _SPELLINGS.get(id(table))) is None:
+        found = _SPELLINGS[id(table)] = dict(_by_tidied_text(table))
+        weakref.finalize(table, _SPELLINGS.pop, id(table), None)
+    return found
+
+
 def respelled(unknown: Array, table: Array) -> tuple[str, str] | None:
     """Return an unknown text and one of the table that differ only as `spelled_twice` says."""
     if not (texts := _by_tidied_text(unknown)) or len(table) > _QUICK_TABLE:
         return None
-    known = dict(_by_tidied_text(table))
+    known = _spellings_of(table)
     return next(((text, known[tidied]) for tidied, text in texts if tidied in known), None)
 
 

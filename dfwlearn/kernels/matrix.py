@@ -47,6 +47,21 @@ def entries(A: Matrix, rows: slice) -> tuple[Array, Array, slice]:
     return np.repeat(np.arange(len(pointers) - 1), np.diff(pointers)), A.indices[stored], stored
 
 
+def times(A: Matrix, B: Array) -> Array:
+    """Return ``A @ B``. A few sparse rows read only the rows of B that they need.
+
+    SciPy would first copy all of B, unless its layout and its dtype happen to suit.
+    """
+    if not sp.issparse(A) or A.nnz >= len(B):
+        return A @ B
+    picked = B[A.indices[: A.nnz]]
+    if A.shape[0] == 1:
+        return (A.data[: A.nnz] @ picked)[None]
+    return (
+        sp.csr_matrix((A.data[: A.nnz], np.arange(A.nnz), A.indptr), (A.shape[0], A.nnz)) @ picked
+    )
+
+
 def row_dots(A: Array, B: Array) -> Array:
     """Return the product of each row of `A` with the same row of `B`."""
     return np.einsum("ij,ij->i", A, B)

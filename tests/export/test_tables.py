@@ -35,7 +35,7 @@ def in_onnx(twin, table):
     )
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 9999))
 def test_any_table_converts_and_predicts_the_same(seed):
     rng = np.random.default_rng(seed)

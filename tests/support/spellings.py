@@ -80,7 +80,7 @@ SPELLINGS = {
 }
 LATER_ONLY = {
     "amount": [each(str, "")],
-    "flag": [each(int), each(lambda flag: "FALSE TRUE".split()[int(flag)], "NA")],
+    "flag": [each(int), each(lambda flag: ["FALSE", "TRUE"][int(flag)], "NA")],
     "at": [
         *map(in_zone, ["UTC", "Asia/Tokyo", datetime.timezone(datetime.timedelta(hours=2))]),
         *(each(lambda time, end=end: in_utc(time) + end) for end in ["Z", ".000+00", " UTC"]),

@@ -16,8 +16,9 @@ from dfwlearn.base.ranking import largest
 from dfwlearn.engine.base import Engine
 from dfwlearn.inputs.frames import Names
 from dfwlearn.inputs.targets import checked_moments
-from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles
+from dfwlearn.kernels.matrix import TINY, Array, Matrix, tile_rows, tiles, times
 from dfwlearn.models.completion.chunk import Slabs
+from dfwlearn.models.completion.summary import count_no_ids, warn_if_table_of_ids
 
 # Without these, the busiest users and the best sellers would take all the leading directions.
 _ROW_POWER, _COLUMN_POWER = 1 / 2, 1 / 4
@@ -76,10 +77,13 @@ class Projection:
 
     def estimates(self, A: Matrix) -> Array:
         """Return the estimates of all the entries of a few rows."""
-        along = A.astype(self.V.dtype) @ sp.diags(1 / self.column_scales) @ self.V
-        scores = (along * self.shares) @ self.V.T
+        scaled = A.data / self.column_scales[A.indices]
+        along = times(
+            sp.csr_matrix((scaled.astype(self.V.dtype), A.indices, A.indptr), A.shape), self.V
+        )
+        scores = (along * self.shares).astype(self.V.dtype) @ self.V.T
         scores *= self.column_scales
-        scores[A.getnnz(axis=1) == 0] = self.popularity
+        scores[(A != 0).getnnz(axis=1) == 0] = self.popularity
         return scores
 
     def ranking_gain(self, A: Matrix) -> Array:
@@ -110,16 +114,19 @@ class ClicksSummary:
 
 
 def _count(start: int, A: Matrix, height: int, names: Names) -> tuple[Any, ...]:
-    checked_moments(A, None, "X", names, has_gaps=True)
+    moments, no_ids = checked_moments(A, None, "X", names, has_gaps=True), count_no_ids(A)
     A = listed(A)
     sums = np.bincount(A.indices, A.data, A.shape[1]).astype(np.float64)
-    return Slabs(height, ((start, _row_scales(A)[:, None]),)), A.getnnz(axis=0), sums
+    rows = Slabs(height, ((start, _row_scales(A)[:, None]),))
+    return rows, A.getnnz(axis=0), sums, moments.weight, no_ids
 
 
-def summarise_clicks(engine: Engine, names: Names, dtype: Any) -> ClicksSummary:
-    """Check the entries and count them."""
-    rows, counts, sums = engine.scan(_count, engine.n_rows, names)
+def summarise_clicks(engine: Engine, names: Names, dtype: Any, may_be_list: bool) -> ClicksSummary:
+    """Check the entries and count them; X `may_be_list` of ids, which was passed by mistake."""
+    rows, counts, sums, stored, no_ids = engine.scan(_count, engine.n_rows, names)
     if not counts.any():
         raise ValueError("With unlisted='zero' there is nothing to fit: no entry is other than 0.")
+    if may_be_list:  # a column of 0 and 1 holds clicks
+        warn_if_table_of_ids(engine.n_rows, stored, no_ids + (sums == counts), names)
     scales = (counts + 1.0) ** _COLUMN_POWER
     return ClicksSummary(rows.whole()[:, 0], scales, sums / engine.n_rows, dtype)

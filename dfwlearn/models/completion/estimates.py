@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Set
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,8 +44,16 @@ class Estimates:
     s: Array
     V: Array
     units: Units | None
-    popularity: Array | None = None
-    """If unlisted entries are 0, the estimates for an unknown row."""
+    clicks: tuple[Array, ...] | None = None
+    """If unlisted entries are 0: the scales of the rows and the columns, and the columns' means."""
+
+    def _scaled(self, values: Array, rows: Array, cols: Array) -> Array:
+        """Undo the scaling of clicks. A row without any, known or not, gets the columns' means."""
+        if self.clicks is None:
+            return values
+        row_scales = _picked(self.clicks[0], rows, 1)
+        column_scales, popularity = (part[cols] * (cols >= 0) for part in self.clicks[1:])
+        return np.where(row_scales > 1, values * row_scales * column_scales, popularity)
 
     def _pairs(self, rows: Any, cols: Any) -> tuple[Array, Array]:
         """Return the checked ids, which can be broadcast against each other."""
@@ -68,8 +76,7 @@ class Estimates:
         values = _picked(self.row_offsets, rows) + _picked(self.column_offsets, cols) + self.mean
         for part in tiles(len(rows), tile_rows(len(self.s))):
             values[part] += (_picked(self.U, rows[part]) * _picked(self.V, cols[part])) @ self.s
-        if self.popularity is not None:
-            values[rows < 0] = _picked(self.popularity, cols[rows < 0])
+        values = self._scaled(values, rows, cols).astype(values.dtype, copy=False)
         if self.units is not None:  # an unknown column has the units of an average one
             own = Units(*(_picked(part, cols, part.mean()) for part in self.units))
             values = own.restore(values).astype(values.dtype)
@@ -82,7 +89,8 @@ class Estimates:
         if not (isinstance(exclude, tuple | list) and len(exclude) == 2):
             raise ValueError(
                 "exclude must be None or a pair (rows, cols) of the entries to leave out, such as "
-                f"(ratings['user'], ratings['item']). Got a {type(exclude).__name__} instead."
+                f"(ratings['user'], ratings['item']). Got a {type(exclude).__name__} instead. To "
+                "leave columns out for every row, pass the others as items."
             )
         if _reads_both_ways(exclude):
             warn(
@@ -91,6 +99,11 @@ class Estimates:
             )
         rows, cols = (side.ravel() for side in np.broadcast_arrays(*self._pairs(*exclude)))
         rows = codes_of(rows, asked)
+        if all(map(np.isscalar, exclude)) and (isinstance(exclude, list) or rows[0] < 0):
+            warn(
+                f"exclude={exclude!r} is read as one entry (row, col), and not as two columns. To "
+                "leave columns out for every row, pass the others as items."
+            )
         cols = self.columns.places(cols[rows >= 0], warns=True)
         places = rows[rows >= 0][cols >= 0], cols[cols >= 0]
         shape = len(asked), self.columns.count
@@ -100,34 +113,48 @@ class Estimates:
         values = (_picked(self.U, rows) * self.s) @ self.V.T
         values += _picked(self.row_offsets, rows)[:, None] + self.mean
         values += self.column_offsets
-        if self.popularity is not None:
-            values[rows < 0] = self.popularity
+        values = self._scaled(values, rows[:, None], np.arange(len(self.V)))
         return values if self.units is None else self.units.restore(values)
 
-    def best_columns(self, rows: Any, count: int, exclude: Any) -> tuple[Array, Array]:
+    def best_columns(self, rows: Any, count: int, exclude: Any, items: Any) -> tuple[Array, Array]:
         """Return the `ranked` columns of each row."""
         warn_if_shuffled("rows", rows)
         rows = self.rows.read(rows)
         asked = distinct_ids(rows.ravel())
         excluded, places = self._excluded(asked, exclude), self.rows.places(asked, warns=True)
-        found = ranked(lambda part: self._whole_rows(places[part]), excluded, count, self.columns)
+        found = ranked(
+            lambda part: self._whole_rows(places[part]), excluded, count, self.columns, items
+        )
         order = codes_of(rows.ravel(), asked).reshape(rows.shape)
         best, scores = (each[order] for each in found)
         return best, scores
 
 
+def _others(columns: Axis, items: Any) -> Array:
+    """Return which columns are not among these ids or positions. Unknown ids are passed over."""
+    axis = replace(columns, name="items")
+    items = list(items) if isinstance(items, Set | range) else items
+    places = axis.places(axis.read(items), warns=True).ravel()
+    is_other = np.ones(columns.count, bool)
+    is_other[places[places >= 0]] = False
+    return is_other
+
+
 def ranked(
-    estimates: Callable[[slice], Array], excluded: Matrix, count: int, columns: Axis
+    estimates: Callable[[slice], Array], excluded: Matrix, count: int, columns: Axis, items: Any
 ) -> tuple[Array, Array]:
     """Return the ids of each row's largest estimates, best first, and those estimates.
 
-    A row that has too few columns left ends in None and NaN.
+    Only the `items` are offered, unless that is None. A row that has too few columns left ends in
+    None and NaN.
     """
-    n = excluded.shape[0]
+    n, is_barred = excluded.shape[0], None if items is None else _others(columns, items)
     best, scores = np.empty((n, count), np.intp), np.empty((n, count))
     for part in tiles(n, 4 * tile_rows(columns.count)):
         values, listed = estimates(part), excluded[part].tocoo()
         values[listed.row, listed.col] = -np.inf
+        if is_barred is not None:
+            values[:, is_barred] = -np.inf
         best[part] = largest(values, count)
         scores[part] = np.take_along_axis(values, best[part], axis=1)
     ids = best if columns.ids is None else columns.ids[best]

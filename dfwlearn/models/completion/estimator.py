@@ -231,11 +231,10 @@ class TraceNormMatrixCompletion(FittedMatrix):
         dtype: Any,
         previous: Iterate | None,
     ) -> Self:
-        if self.unlisted == "zero":
-            return ClicksSolver(engine, summarise_clicks(engine, names, dtype)).fit(
-                context, previous
-            )
         may_be_list = not hasattr(context.draft, "row_ids_")
+        if self.unlisted == "zero":
+            clicks = summarise_clicks(engine, names, dtype, may_be_list)
+            return ClicksSolver(engine, clicks).fit(context, previous)
         summary = summarise_entries(
             engine, self.offsets, names, dtype, self.standardize, may_be_list
         )

@@ -88,12 +88,12 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
 
     def _for_new_rows(self) -> FoldIn | Projection:
         check_is_fitted(self)
-        V, s = self.components_.T.astype(np.float64, order="C"), self.singular_values_
+        V, s = self.components_.T, self.singular_values_.astype(np.float64)
         if self._clicks is not None:
             return Projection(V, s / (s + self._multiplier), *self._clicks[1:])
         offsets = Offsets(self.column_offsets_.astype(float) + self.intercept_, self._shrinkage)
         units = None if self._units is None else Units(*self._units)
-        return FoldIn(V * np.sqrt(s), self._multiplier, offsets, units, self._bounds())
+        return FoldIn(V, np.sqrt(s), self._multiplier, offsets, units, self._bounds())
 
     def _prepare(self, X: Any) -> tuple[FoldIn | Projection, Source]:
         model = self._for_new_rows()
@@ -112,20 +112,16 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
 
     def _estimates(self) -> Estimates:
         check_is_fitted(self)
-        U, V, popularity = self.loadings_, self.components_.T, None
-        if self._clicks is not None:
-            row_scales, column_scales, popularity = self._clicks
-            U, V = U * row_scales[:, None], V * column_scales[:, None]
         return Estimates(
             rows=Axis("rows", len(self.loadings_), getattr(self, "row_ids_", None)),
             columns=self._columns(),
             mean=self.intercept_,
             row_offsets=self.row_offsets_,
             column_offsets=self.column_offsets_,
-            U=U,
+            U=self.loadings_,
             s=self.singular_values_,
-            V=V,
-            popularity=popularity,
+            V=self.components_.T,
+            clicks=self._clicks,
             units=None if self._units is None else Units(*self._units),
         )
 
@@ -173,7 +169,13 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
         return np.clip(values, *bounds, out=values)
 
     def recommend(
-        self, rows: Any, n: int = 10, exclude: Any = None, return_scores: bool = False
+        self,
+        rows: Any,
+        n: int = 10,
+        exclude: Any = None,
+        return_scores: bool = False,
+        *,
+        items: Any = None,
     ) -> Any:
         """Return the columns with the largest estimates in each row, a few rows at a time.
 
@@ -189,6 +191,9 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
             that it was fitted on, so by default it recommends them too.
         return_scores : bool, default=False
             Whether to return the estimates too.
+        items : array-like or None, default=None
+            Choose among these column ids or numbers only, such as those in stock. Ids that the
+            fit never saw are passed over.
 
         Returns
         -------
@@ -200,11 +205,18 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
         """
         estimates = self._estimates()
         n = check_count("n", n, self.n_features_in_, "columns")
-        lists, scores = estimates.best_columns(rows, n, exclude)
+        lists, scores = estimates.best_columns(rows, n, exclude, items)
         return (lists, np.clip(scores, *self._bounds())) if return_scores else lists
 
     def recommend_new(
-        self, rows: Any, cols: Any, values: Any = None, n: int = 10, return_scores: bool = False
+        self,
+        rows: Any,
+        cols: Any,
+        values: Any = None,
+        n: int = 10,
+        return_scores: bool = False,
+        *,
+        items: Any = None,
     ) -> tuple[Array, ...]:
         """Recommend to rows that the fit never saw, each from its own entries, which are left out.
 
@@ -220,6 +232,9 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
             How many columns to return for each row.
         return_scores : bool, default=False
             Whether to return the estimates too.
+        items : array-like or None, default=None
+            Choose among these column ids or numbers only, such as those in stock. Ids that the
+            fit never saw are passed over.
 
         Returns
         -------
@@ -236,7 +251,7 @@ class FittedMatrix(OneToOneFeatureMixin, TransformerMixin, FrankWolfeEstimator):
         if values is None and self._clicks is None:
             warn("values is None, so every listed rating is taken as 1. Pass the ratings.")
         users, A = new_rows(rows, cols, values, columns)
-        lists, scores = ranked(lambda part: model.estimates(A[part]), A, n, columns)
+        lists, scores = ranked(lambda part: model.estimates(A[part]), A, n, columns, items)
         return (users, lists, np.clip(scores, *self._bounds()))[: 2 + bool(return_scores)]
 
     def score(self, X: Any, y: Any = None) -> float:

@@ -16,14 +16,15 @@ from dfwlearn.models.completion.offsets import Offsets
 from dfwlearn.models.completion.units import Units, in_units
 
 _BATCH_FLOATS = 2**20  # keeps the stacked systems of a batch of rows to 8 MB
-_LEAST_PENALTY = 1e-10  # of the longest row of Q, so that a row with few entries is solvable
+_LEAST_PENALTY = 1e-10  # of a mean row's square in Q, so that a row with few entries is solvable
 
 
 @dataclass(frozen=True)
 class FoldIn:
-    """A row is near its offsets plus ``Q p``."""
+    """A row is near its offsets plus ``Q p``, for the balanced factor ``Q = V diag(roots)``."""
 
-    Q: Array
+    V: Array
+    roots: Array
     penalty: float
     offsets: Offsets
     units: Units | None = None
@@ -33,14 +34,16 @@ class FoldIn:
     def _smoothers(self, A: Matrix) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Yield rows with equally many entries, where those are, their Q, and the map to p."""
         counts = np.diff(A.indptr)
-        rank = self.Q.shape[1]
+        rank = len(self.roots)
         order = np.argsort(counts, kind="stable")
-        penalty = max(self.penalty, _LEAST_PENALTY * float((self.Q**2).sum(axis=1).max()), TINY)
+        penalty = max(
+            self.penalty, _LEAST_PENALTY * float(self.roots @ self.roots / len(self.V)), TINY
+        )
         for alike in np.split(order, np.flatnonzero(np.diff(counts[order])) + 1):
             count = int(counts[alike].max(initial=0))
             for part in tiles(len(alike) * (count > 0), 1 + _BATCH_FLOATS // (count * rank + 1)):
                 stored = A.indptr[alike[part], None] + np.arange(count)
-                Q = self.Q[A.indices[stored]]
+                Q = self.V[A.indices[stored]] * self.roots
                 Qt = Q.transpose(0, 2, 1)
                 ridge = penalty * np.eye(min(count, rank))
                 if count < rank:
@@ -51,10 +54,11 @@ class FoldIn:
     def estimates(self, A: Matrix) -> Array:
         """Return the estimates of all the entries of a few rows, before they are clipped."""
         rest, row_offsets = self.offsets.take_off(in_units(A, self.units))
-        P = np.zeros((A.shape[0], self.Q.shape[1]))
+        P = np.zeros((A.shape[0], len(self.roots)))
         for rows, stored, _, solve in self._smoothers(A):
             P[rows] = np.einsum("nrk,nk->nr", solve, rest.data[stored])
-        values = P @ self.Q.T + row_offsets[:, None] + self.offsets.columns
+        low_rank = (P * self.roots).astype(self.V.dtype) @ self.V.T
+        values = low_rank + row_offsets[:, None] + self.offsets.columns
         return values if self.units is None else self.units.restore(values)
 
     def left_out_errors(self, A: Matrix) -> Array:

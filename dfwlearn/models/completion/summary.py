@@ -99,15 +99,19 @@ def to_entries(piece: Any, is_lazy: bool = False) -> Matrix:
     return sp.csr_matrix(to_matrix(piece))
 
 
+def count_no_ids(A: Matrix) -> Array:
+    """Return how many entries of each column could not be ids."""
+    is_no_id = (A.data < 0) | (A.data != np.round(A.data))
+    return np.bincount(A.indices[is_no_id], minlength=A.shape[1])
+
+
 def _measure(start: int, A: Matrix, names: Names) -> tuple[Moments, Any, Array]:
     """Return the moments, the rows with any entry, and each column's entries that are no ids."""
     moments = checked_moments(A, None, "X", names, has_gaps=True)
-    is_no_id = (A.data < 0) | (A.data != np.round(A.data))
-    no_ids = np.bincount(A.indices[is_no_id], minlength=A.shape[1])
-    return moments, np.count_nonzero(np.diff(A.indptr)), no_ids
+    return moments, np.count_nonzero(np.diff(A.indptr)), count_no_ids(A)
 
 
-def _warn_if_table_of_ids(n: int, observed: Array, no_ids: Array, names: Names) -> None:
+def warn_if_table_of_ids(n: int, observed: Array, no_ids: Array, names: Names) -> None:
     """Warn of what looks like a list of (user, item, rating), given counts for each column."""
     could_be_ids = np.flatnonzero((observed == n) & (no_ids == 0)).tolist()
     named_so = [j for j in could_be_ids if names and _ID_NAME.search(str(names[j]))]
@@ -115,11 +119,10 @@ def _warn_if_table_of_ids(n: int, observed: Array, no_ids: Array, names: Names) 
     if len(named_so) >= 2 or (is_list and len(could_be_ids) >= 2):
         suspects = named_so if len(named_so) >= 2 else could_be_ids
         first, second = (describe(column, names) for column in suspects[:2])
-        warnings.warn(
+        warn(
             f"Columns {first} and {second} of X look like ids, and X like a table with a row for "
-            "each rating. It is completed as it stands. To predict ratings, call "
-            "fit_entries(users, items, ratings).",
-            stacklevel=2,
+            "each rating or click. It is completed as it stands. To fit the entries that it lists, "
+            "call fit_entries(users, items, values)."
         )
 
 
@@ -156,7 +159,7 @@ def summarise_entries(
         raise ValueError("X has no observed entry: it is all NaN, or an empty sparse matrix.")
     n = engine.n_rows
     if may_be_list:
-        _warn_if_table_of_ids(n, moments.weight, no_ids, names)
+        warn_if_table_of_ids(n, moments.weight, no_ids, names)
     _warn_if_all_equal(moments)
     units = None
     if standardize:

@@ -61,7 +61,7 @@ class Assembly:
     @cached_property
     def edges(self) -> list[int]:
         """The number of each coding's first feature, and then that of all the features."""
-        return np.cumsum([0, *(len(each.suffixes()) for each in self.codings.values())]).tolist()
+        return np.cumsum([0, *(each.width for each in self.codings.values())]).tolist()
 
     def _entries(self, table: Any) -> Iterator[tuple[Any, Any]]:
         """Yield features and values as `Entries` has them, with 0 as the value of no feature."""

@@ -62,6 +62,11 @@ class Numbers(NamedTuple):
         """Return what each feature adds to the column's name."""
         return ["", "_missing"][: 1 + self.has_flag]
 
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return 1 + self.has_flag
+
     def of_values(self, values: Array) -> Entries:
         """Return the entries of numbers."""
         is_gap = np.isnan(values)
@@ -157,6 +162,11 @@ class Times(NamedTuple):
         parts = [f"_{part}_{_NAMES[part][value]}" for part, values in each for value in values]
         return [*parts, "_trend", *Numbers(*self.trend).suffixes()[1:]]
 
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return sum(map(len, self.seen)) + Numbers(*self.trend).width
+
     def _other_zone(self, cells: Cells, times: Instants) -> str | None:
         if self.zone in (None, "UTC"):
             is_odd = times.has_zone & self.lacked_zones
@@ -211,6 +221,11 @@ class Levels(NamedTuple):
         """Return what each feature adds to the column's name."""
         names = [*self.levels, *["nan"] * self.has_gaps, *["infrequent_sklearn"] * self.has_pool]
         return [f"_{name}" for name in names]
+
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return len(self.levels) + self.has_gaps + self.has_pool
 
     def features_of(self, places: Array) -> Array:
         """Return the feature that is set for each result of `places_of`, or -1."""

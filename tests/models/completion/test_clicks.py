@@ -146,3 +146,46 @@ def test_a_matrix_of_zeros_is_refused_and_equal_values_are_fitted():
 def test_the_unit_of_the_values_only_scales_mu(unit):
     mus = [Completion(unlisted="zero").fit(clicks() * each).mu_ for each in (1, unit)]
     assert mus[1] / unit == pytest.approx(mus[0])
+
+
+def shown_and_clicked():
+    rng = np.random.default_rng(0)
+    user, item = np.nonzero(rng.random((100, 30)) < 0.5)
+    return user, item, (rng.random(len(user)) < item / 40) & (user != 7)
+
+
+def test_a_user_with_only_zeros_is_served_as_a_stranger():
+    user, item, clicked = shown_and_clicked()
+    model = Completion(unlisted="zero", random_state=0).fit_entries(user, item, clicked)
+    popularity = np.bincount(item, clicked) / 100
+    assert_allclose(model.predict_entries([[7], [999]], np.arange(30)), [popularity] * 2)
+    best = np.argsort(-popularity, kind="stable")[:3].tolist()
+    assert model.recommend([7, 999], n=3).tolist() == [best] * 2
+    assert model.recommend_new(["new"], [0], [0], n=3)[1].tolist() == [best]
+    assert_allclose(model.transform(np.zeros((1, 30))), [popularity])
+
+
+@pytest.mark.parametrize("unlisted", ["zero", "missing"])
+def test_only_the_given_items_are_offered_in_their_usual_order(unlisted):
+    user, item, clicked = shown_and_clicked()
+    model = Completion(9, unlisted=unlisted).fit_entries(user, item.astype(str), clicked)
+    stock, seen = {"3", "17", "29", "8", "discontinued"}, ([0], ["17"])
+    for recommend in [
+        lambda **options: model.recommend([0], exclude=seen, **options)[0],
+        lambda **options: model.recommend_new(*seen, [1], **options)[1][0],
+    ]:
+        expected = [name for name in recommend(n=29) if name in stock]
+        assert recommend(n=4, items=stock).tolist() == [*expected, None]
+        assert recommend(n=1, items=[]).tolist() == [None]
+
+
+def test_two_items_to_exclude_and_a_log_as_a_matrix_get_a_warning():
+    user, item, _ = shown_and_clicked()
+    model = Completion(1, unlisted="zero").fit_entries(user, item)
+    for exclude in [4, 8], (4, 8):
+        with pytest.warns(UserWarning, match="not as two columns"):
+            model.recommend([0], exclude=exclude)
+    assert 8 not in model.recommend([4], n=29, exclude=(4, 8))
+    with pytest.warns(UserWarning, match="fit_entries"):
+        model.fit(np.column_stack([user, item]))
+    model.fit(np.column_stack([user % 2, item % 2, user % 3 == 0]))

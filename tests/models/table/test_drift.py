@@ -1,4 +1,4 @@
-"""One warning for a table that is unlike the fit's, none for ordinary data, and advice that fits."""
+"""One warning for an unlike table, none for ordinary data, and advice that fits."""
 
 import dask.dataframe as dd
 import numpy as np
