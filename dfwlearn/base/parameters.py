@@ -122,6 +122,7 @@ _RULES = {
     "callback": _CALLABLE | _NONE,
     "mu": POSITIVE | one_of("auto"),
     "alpha": POSITIVE | _NONE,
+    "max_rank": COUNT | _NONE,
     "power_iter": _count(MOST_POWER_ITERATIONS) | one_of("log", "linear") | _CALLABLE,
     "solver": one_of("corrective", "vanilla", "away", "pairwise"),
     "oracle": one_of("power", "lanczos", "exact", "average"),
@@ -163,6 +164,12 @@ _CLASHES: list[tuple[str, str, Callable[[Any, Any], bool], str]] = [
         "alpha",
         lambda mu, alpha: mu != "auto" and alpha is not None,
         "mu bounds the trace norm and alpha penalises it instead, so set only one",
+    ),
+    (
+        "max_rank",
+        "solver",
+        lambda max_rank, solver: max_rank is not None and solver != "corrective",
+        "that solver adds a direction in every epoch; only solver='corrective' takes a cap",
     ),
     (
         "sparse_output",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from dfwlearn.fitting.trace_norm import TraceNormSolver
 from dfwlearn.kernels.losses.base import ScoreLoss
 from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.base import Linearization, Objective
-from dfwlearn.objectives.hessian import FLAT
+from dfwlearn.objectives.hessian import FLAT, HessianFactor
 from dfwlearn.objectives.problem import Problem
 from dfwlearn.oracles.operator import Dense
 from dfwlearn.solvers.corrective.choice import PenaltySearch
 from dfwlearn.solvers.history import History
+from dfwlearn.solvers.penalty import Terms
 
 _OUTSIZED = 10  # times the median square: a larger column is fitted at any penalty that matters
 _CLEAR = 3  # standard deviations, by which an overlooked gain must exceed what noise would give
@@ -79,7 +81,7 @@ def optimism(objective: Objective, point: Linearization, alpha: float) -> float:
     return (slope - point.inner) / (alpha * at.norm)
 
 
-def overlooked(objective: Objective, point: Linearization, is_proven: bool) -> float:
+def overlooked(terms: Terms, objective: Objective, point: Linearization, is_proven: bool) -> float:
     """Return the penalty that would reach a signal in directions too faint for this one, or inf.
 
     Calibration says nothing of those. Under the Kronecker model, a ridge step from here has a
@@ -90,11 +92,14 @@ def overlooked(objective: Objective, point: Linearization, is_proven: bool) -> f
     if not isinstance(point.G, Dense):
         return math.inf
     features, G = objective.features(point), point.G.matrix
+    G = G - np.outer(point.pivot, point.grad_b)
+    if terms.is_at_cap(point.at):  # no penalty would reach other directions of the outputs
+        G, outputs = G @ point.at.V, HessianFactor.of(outputs.gram(point.at.V))
     is_curved = features.values > FLAT * features.values.max()
     e, h = features.values[is_curved], outputs.values + FLAT * outputs.values.max()
-    slopes = outputs.analyse(features.analyse(G - np.outer(point.pivot, point.grad_b))[is_curved].T)
+    slopes = outputs.analyse(features.analyse(G)[is_curved].T)
     decrements = (1 / h) @ slopes**2 / e
-    dispersion = _loss(problem).dispersion(problem.null, point.loss, h)
+    dispersion = _loss(problem).dispersion(problem.null, point.loss, point.outputs.values)
     by_noise = dispersion * problem.design.weight / problem.design.size.observations * len(h)
 
     ridges = np.geomspace(e.min(), e.max(), 30)
@@ -112,19 +117,20 @@ def overlooked(objective: Objective, point: Linearization, is_proven: bool) -> f
     return float(ridges[best] * h @ (step**2).sum(axis=1) / np.linalg.norm(step, "nuc"))
 
 
-def _search(problem: Problem) -> PenaltySearch:
+def _search(problem: Problem, terms: Terms) -> PenaltySearch:
     """Return a search that knows the gradient's spectral norm if the targets were all noise."""
     design, loss, spread = problem.design, _loss(problem), problem.design.typical_spread
     variance, score = loss.noise(problem.null, design.weight, design.size.observations)
     squares = np.minimum(design.mean_squares, _OUTSIZED * spread**2)
     sides = math.sqrt(squares.sum()) + math.sqrt(problem.shape[1]) * spread
     noise = sides * math.sqrt(variance * design.weight * (design.weight / design.size.observations))
-    return PenaltySearch(optimism, overlooked, noise, score / spread, loss.is_quadratic)
+    lower = partial(overlooked, terms)
+    return PenaltySearch(optimism, lower, noise, score / spread, loss.is_quadratic)
 
 
 def radius_by_calibration(solver: TraceNormSolver, history: History) -> Estimate:
     """Return the radius at which left-out predictions are calibrated."""
-    search, pilot = solver.choose(_search(solver.problem), history)
+    search, pilot = solver.choose(_search(solver.problem, solver.terms), history)
     doubt = Doubt.UNSETTLED if search.has_run_out else None
     doubt = doubt or doubt_of_model(solver.problem, search.explained)
     return Estimate(search.radius or pilot.norm, pilot, doubt)

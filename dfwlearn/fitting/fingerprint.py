@@ -20,7 +20,7 @@ _PULLS = 1.4  # the radius follows about the cube root of the multiplier
 _SLIGHT_PULL = 0.02  # of the smaller of those shares: the bound then hardly matters
 _SETTINGS = (
     *("loss", "power", "delta", "class_weight", "fit_intercept"),
-    *("standardize", "standardize_targets", "offsets", "unlisted", "n_neighbors"),
+    *("standardize", "standardize_targets", "offsets", "unlisted", "n_neighbors", "max_rank"),
 )
 
 

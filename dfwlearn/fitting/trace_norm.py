@@ -48,7 +48,13 @@ class TraceNormSolver(ABC):
     @property
     def terms(self) -> Terms:
         """What every penalty of this problem is made from."""
-        return Terms(domain=self.domain)
+        # No model can exceed the lesser side, so such a cap is none.
+        cap, most = self.options.max_rank, min(self.problem.shape[0], self._free_outputs)
+        return Terms(domain=self.domain, max_rank=None if cap is None or cap >= most else int(cap))
+
+    @property
+    def _free_outputs(self) -> int:
+        return self.problem.shape[1] - self.problem.loss.n_flat
 
     @abstractmethod
     def _make_objective(self) -> Objective:
@@ -68,7 +74,8 @@ class TraceNormSolver(ABC):
         """Return a rough corrective solver whose results depend on the data alone."""
         objective = self.objective  # refuses what cannot fit, before the pilot's work
         pilot = copy.copy(self)
-        pilot.options = dataclasses.replace(Options.for_pilot(), tol=ROUGH_TOL, is_certified=False)
+        options = Options.for_pilot(self.options.max_rank)
+        pilot.options = dataclasses.replace(options, tol=ROUGH_TOL, is_certified=False)
         pilot.objective = objective if self.options.sees_all_rows else pilot._make_objective()
         return pilot
 

@@ -22,6 +22,7 @@ from dfwlearn.objectives.by_output import Survey
 from dfwlearn.objectives.hessian import FLAT, HessianFactor
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Problem
+from dfwlearn.oracles.exact import top_pair
 from dfwlearn.oracles.operator import Operator
 
 ROUND_ROWS = 1024  # the fixed cost of a round is that of about this many rows
@@ -60,6 +61,15 @@ class Linearization:
     def inner(self) -> float:
         """``<G, W>``."""
         return float(np.einsum("ij,ij->j", self.at.U, self.GV) @ self.at.s)
+
+    @cached_property
+    def own_sigma(self) -> float:
+        """The gradient's largest singular value within the iterate's left span, or its right one.
+
+        With either span fixed the problem is convex, and this gives its gap.
+        """
+        blocks = self.GV, self.G.transpose_times(self.at.U)
+        return max(top_pair(block)[1] for block in blocks)
 
     def slope_toward(self, other: Iterate) -> float:
         """Return the derivative of the loss along the segment to `other`."""

@@ -105,6 +105,12 @@ class Iterate:
         V = basis @ vectors[:, order]
         return Iterate(V * np.sign(values[order]), sizes[order], V, self.b)
 
+    def leading(self, count: int | None) -> Iterate:
+        """Return the strongest directions, at most so many."""
+        if count is None or self.rank <= count:
+            return self
+        return Iterate(self.U[:, :count], self.s[:count], self.V[:, :count], self.b)
+
     def within(self, radius: float) -> Iterate:
         """Return the projection onto the trace-norm ball."""
         if self.norm <= radius:

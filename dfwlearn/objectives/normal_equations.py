@@ -94,6 +94,16 @@ class NormalEquationsObjective(SummedObjective):
         """Return ``(Y V)^T (Y V)``."""
         return self.rows.sum(gram.target_moments, V) if self._yy is None else V.T @ self._yy @ V
 
+    def left_out_slope(self, point: Linearization, along_V: Array, by_output: Array) -> float:
+        if self._yy is None:
+            return super().left_out_slope(point, along_V, by_output)
+        # Leaving rows out adds ``E M`` to both their errors E and their scores.
+        assert isinstance(point.G, Dense)
+        V, W = point.at.V, point.at.U * point.at.s @ point.at.V.T
+        M, by_scores = V * along_V @ V.T + np.diag(by_output), W.T @ point.G.matrix
+        squares = self._yy + by_scores - self.xy.T @ W
+        return point.inner + float(np.vdot(M, by_scores + squares + squares @ M))
+
     def evaluate(self, at: Point, dtype: DTypeLike) -> tuple[float, Array, Array, Array]:
         xx, xy = self._singles if dtype == np.float32 else (self.xx, self.xy)
         P, Q = at.P.astype(xx.dtype, copy=False), at.Q.astype(xx.dtype, copy=False)

@@ -16,7 +16,7 @@ import numpy as np
 
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective
-from dfwlearn.objectives.hessian import FLAT
+from dfwlearn.objectives.hessian import FLAT, HessianFactor, eigen
 from dfwlearn.oracles.operator import Dense, Domain
 from dfwlearn.oracles.spectral import spectral_norm
 from dfwlearn.oracles.symmetric import strongest
@@ -53,6 +53,8 @@ class Certificate:
     vectors: Array
     rounding: float
     """The part of the gap that allows for rounding and for the intercept."""
+    own_gap: float = math.inf
+    """For a model at its cap, the gap among the models with its left span or its right one."""
 
     def misses_by_rounding(self, target: float) -> bool:
         """Return whether only rounding keeps the gap above the target, which no epoch can mend."""
@@ -153,6 +155,9 @@ def certify(
     gap = partial(_gap, objective, penalty, point, slack)
     plain_gap = partial(_gap, objective, penalty, point, Slack(0.0, 0.0))
 
+    own_gap = plain_gap(point.own_sigma) if penalty.is_at_cap(at) else math.inf
+    final = final or own_gap <= target
+
     def is_settled(lower: float, upper: float) -> bool:
         if plain_gap(lower) > target and not final:
             return True
@@ -170,7 +175,21 @@ def certify(
             point.G, cluster, hints, is_settled, lambda sigma: final or gap(sigma) <= target
         )
     rounding = gap(sigma) - plain_gap(sigma) if sigma < math.inf else 0.0
-    return Certificate(point, gap(sigma), vectors, rounding)
+    return Certificate(point, gap(sigma), vectors, rounding, own_gap)
+
+
+def _own_decrement(features: HessianFactor, point: Linearization) -> float:
+    """Return what Newton steps would gain on either factor, with the other fixed."""
+
+    def decrement(free: HessianFactor, slopes: Array, fixed: Array) -> float:
+        values, axes = eigen(fixed)
+        curved = free.values > FLAT * free.values.max()
+        squares = (free.analyse(slopes)[curved] @ axes) ** 2
+        return float(1 / free.values[curved] @ squares @ (1 / values))
+
+    at, outputs = point.at, point.outputs
+    of_left = decrement(features, point.GV, outputs.gram(at.V))
+    return of_left + decrement(outputs, point.G.transpose_times(at.U), features.gram(at.U))
 
 
 def _is_stationary(
@@ -181,6 +200,8 @@ def _is_stationary(
         return False
     features = objective.features(point)
     outputs = point.outputs
+    if penalty.is_at_cap(point.at):
+        return _own_decrement(features, point) <= _STATIONARY * target
     width = min(_PROBES, max(1, point.G.shape[1] // 2))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(outputs.values), width))
     scale = np.sqrt(width * (outputs.values + FLAT * outputs.values.max()))
@@ -204,14 +225,16 @@ def conclude(
 
     A radius far beyond the optimum multiplies the rounding in the gradient, so that the gap
     cannot reach the target. The `final` figure is then another true bound, if one does. Failing
-    that, a solver that is `stuck` at a stationary point has converged all the same.
+    that, a solver that is `stuck` at a stationary point has converged all the same. So has a model
+    at its cap whose own directions are optimal, although its gap is large.
     """
     point = proof.point
     gap = proof.gap
     problem = objective.problem
     at, at_zero = point.at, problem.null.scale
     stored = storage_error(objective, at, point.inner)
-    is_converged = gap <= target
+    is_converged, is_own_optimum = gap <= target, proof.own_gap <= target
+    final = final or is_own_optimum
     if final and not is_converged:
         rounding = stored + arithmetic_slack(objective, point).value
         excess = objective.excess(point, penalty.reach(point.loss, at.norm))
@@ -220,8 +243,9 @@ def conclude(
         if is_within(bound, rounding, target / at_zero, at_zero):
             gap = min(gap, bound)
             is_converged = True
-        elif gap == math.inf:
-            gap = bound
+        elif gap == math.inf or penalty.is_at_cap(at):
+            gap = min(gap, bound)
+        is_converged = is_converged or is_own_optimum
     history.inner = point.inner
     value = penalty.objective(point.loss, at.norm)
     history.amend(at, value, gap, at.rank, is_bound=final or is_converged)

@@ -95,6 +95,7 @@ class Options:
     power_init: PowerInit
     step: StepRule
     batch_size: int | None
+    max_rank: int | None = None
     is_certified: bool = True
     """Whether the corrective solver must certify its gap, or can stop on the estimate."""
     epochs_before: int = 0
@@ -114,13 +115,15 @@ class Options:
             power_init=PowerInit(parameters.get("power_init", "auto")),
             step=_STEP_RULES.get(step) or ConstantStep(float(step)),
             batch_size=parameters.get("batch_size"),
+            max_rank=parameters.get("max_rank"),
             epochs_before=epochs_before,
         )
 
     @classmethod
-    def for_pilot(cls) -> Options:
+    def for_pilot(cls, max_rank: int | None = None) -> Options:
         """Return options whose results depend on the data alone, for fits that choose `mu`."""
-        return cls.of({"solver": "corrective", "max_iter": 200, "tol": 1e-4, "random_state": 0})
+        fixed = {"solver": "corrective", "max_iter": 200, "tol": 1e-4, "random_state": 0}
+        return cls.of(fixed | {"max_rank": max_rank})
 
     @property
     def is_corrective(self) -> bool:

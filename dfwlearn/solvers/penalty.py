@@ -20,16 +20,17 @@ INSIDE = 0.9  # of the radius: below it, the bound plainly does not bind
 class Terms:
     """Minimise ``F(W) + alpha ||W||_*`` subject to ``||W||_* <= radius``, as a step sees it.
 
-    Every penalty is made from another by the methods below, so none can lose its domain.
+    Every penalty is made from another by the methods below, so none can lose its domain or its cap.
     """
 
     radius: float = math.inf
     alpha: float = 0.0
     domain: Domain = Domain.GENERAL
     """In the PSD domain, `sigma` is how far below 0 an eigenvalue of G is."""
+    max_rank: int | None = None
 
     def _as(self, kind: type[T], radius: float, alpha: float) -> T:
-        return kind(float(radius), float(alpha), self.domain)
+        return kind(float(radius), float(alpha), self.domain, self.max_rank)
 
     def with_radius(self, radius: float) -> Penalty:
         """Return the bound `radius` on the same matrices."""
@@ -51,7 +52,11 @@ class Terms:
         """Return the projection onto the domain."""
         if self.domain is not Domain.GENERAL:
             at = at.symmetrised(self.domain is Domain.PSD)
-        return at.within(self.radius)
+        return at.leading(self.max_rank).within(self.radius)
+
+    def is_at_cap(self, at: Iterate) -> bool:
+        """Return whether the cap keeps a model from taking up another direction."""
+        return at.rank == self.max_rank
 
     def objective(self, value: float, norm: float) -> float:
         """Return what is minimised, given the loss and the trace norm."""

@@ -53,6 +53,9 @@ class TraceNormMatrixCompletion(FittedMatrix):
         picks one by an estimate of how well it would predict new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
+    max_rank : int, default=None
+        A cap on the rank, for a small model. The best model of that rank that can be found is
+        fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
     unlisted : {"missing", "zero"}, default="missing"
         What an entry that is not listed means. With "zero", as for clicks and purchases, every
         entry counts in the loss, and there are no offsets. W then fits the entries divided by
@@ -152,12 +155,14 @@ class TraceNormMatrixCompletion(FittedMatrix):
 
     _added_in_format_2: ClassVar = {"standardize": False, "clip": None, "_units": None}
     _added_in_format_3: ClassVar = {"unlisted": "missing", "_clicks": None}
+    _added_in_format_4: ClassVar = {"max_rank": None}
 
     def __init__(
         self,
         mu: float | str = "auto",
         *,
         alpha: float | None = None,
+        max_rank: int | None = None,
         unlisted: str = "missing",
         offsets: str | None = "both",
         clip: tuple[float | None, float | None] | None = None,
@@ -176,6 +181,7 @@ class TraceNormMatrixCompletion(FittedMatrix):
     ) -> None:
         self.mu = mu
         self.alpha = alpha
+        self.max_rank = max_rank
         self.unlisted = unlisted
         self.offsets = offsets
         self.clip = clip

@@ -28,6 +28,7 @@ _ROUNDING = 1e-12  # of F0
 _RANKS = 2, 4, 8, 16, 32, 64, 128, 256  # more would gain little, and outweigh the entries by far
 _ROUGH_SWEEPS = 2  # from the vectors of the rank before, after which a ranking hardly changes
 _PATIENCE = 2  # ranks that may fail to gain before the search ends
+_EASED = 0.5, 0.1  # of the threshold, which at a cap need not be what keeps the rank down
 _SCORED_ROWS = 5000  # which tell two ranks apart well enough
 
 
@@ -76,6 +77,10 @@ class _Ritz(NamedTuple):
         """Return some of those vectors."""
         return self.block @ self.turn[:, start:stop]
 
+    def kept(self, rank: int, share: float) -> Array:
+        """Return what is left of the first values by a threshold of this share of the next."""
+        return self.values[:rank] - share * self.values[rank : rank + 1].sum()
+
 
 @dataclass(frozen=True)
 class _Rest:
@@ -104,7 +109,7 @@ def _principal(block: Array, least: float) -> tuple[Array, Array]:
 
 def _thresholded(values: Array, penalty: Penalty) -> tuple[Array, float]:
     """Return the positive values that the penalty leaves, and what it takes off each."""
-    threshold = penalty.alpha
+    values, threshold = values[: penalty.max_rank], penalty.alpha
     if values.sum() > penalty.radius:
         threshold = float(values[0] - shrink_to_ball(values, penalty.radius)[0][0])
     return values[values > threshold] - threshold, threshold
@@ -132,34 +137,43 @@ class ClicksSolver:
         turn = whitening @ turn * values
         return _Ritz(values, block, turn, AV @ turn, image @ (turn / values**2))
 
-    def _rough(self, block: Array, rank: int, rng: Any) -> tuple[_Ritz, Array]:
-        """Return rough vectors, and the values that a threshold leaves of the first `rank`."""
+    def _rough(self, block: Array, rank: int, rng: Any) -> _Ritz:
+        """Return rough vectors."""
         for _ in range(_ROUGH_SWEEPS):
             ritz = self._sweep(block, rank, rng)
             block = ritz.following
-        return ritz, ritz.values[:rank] - ritz.values[rank : rank + 1].sum()
+        return ritz
 
-    def _automatic_radius(self) -> tuple[float, Array]:
+    def _gain(self, ritz: _Ritz, kept: Array) -> float:
+        """Return how well the model with these singular values finds the hidden entries."""
+        summary, stride = self._summary, -(-self._engine.n_rows // _SCORED_ROWS)
+        popularity = summary.popularity / np.abs(summary.popularity).max(initial=TINY)
+        shares = kept / ritz.values[: len(kept)]
+        factors = ritz.V(0, len(kept)), shares, summary.column_scales, popularity
+        model = Projection(*(part.astype(np.float32) for part in factors))
+        return self._engine.sum(_ranking_gain, model, stride)[0]
+
+    def _automatic_radius(self, max_rank: int | None) -> tuple[float, Array]:
         """Return the radius of the rank that best finds hidden entries, and its rough vectors."""
         engine, summary, rng = self._engine, self._summary, np.random.default_rng(0)
         engine.bind(_rows, summary.column_scales, True)
-        stride, side = -(-engine.n_rows // _SCORED_ROWS), min(engine.n_rows, self._width)
-        block, gains, best = np.zeros((self._width, 0)), [-1.0], (1, np.zeros((self._width, 0)))
-        popularity = summary.popularity / np.abs(summary.popularity).max(initial=TINY)
-        for rank in (rank for rank in _RANKS if rank < side):
-            ritz, kept = self._rough(block, rank, rng)
-            block, shares = ritz.following, kept / ritz.values[:rank]
-            factors = ritz.V(0, rank), shares, summary.column_scales, popularity
-            model = Projection(*(part.astype(np.float32) for part in factors))
-            gains.append(engine.sum(_ranking_gain, model, stride)[0])
-            best = (rank, block) if gains[-1] > max(gains[:-1]) else best
+        side, block = min(engine.n_rows, self._width), np.zeros((self._width, 0))
+        gains, best = [-1.0], (1, block, 1.0)
+        for rank in sorted({min(rank, max_rank or rank) for rank in _RANKS if rank < side}):
+            ritz = self._rough(block, rank, rng)
+            block, shares = ritz.following, (1.0, *_EASED * (rank == max_rank))
+            gain, share = max((self._gain(ritz, ritz.kept(rank, s)), s) for s in shares)
+            best = (rank, block, share) if gain > max(gains) else best
+            gains.append(gain)
             if np.argmax(gains) < len(gains) - _PATIENCE:
                 break
         engine.bind(_rows, summary.column_scales, False)
-        ritz, kept = self._rough(best[1], best[0], rng)
+        rank, block, share = best
+        ritz = self._rough(block, rank, rng)
         # Among equal values, no threshold leaves just that rank.
-        is_tied = kept.sum() < math.sqrt(_NULL) * ritz.values[0]
-        return float(ritz.values[0] if is_tied else kept.sum()), ritz.following
+        norm = ritz.kept(rank, share).sum()
+        is_tied = norm < math.sqrt(_NULL) * ritz.values[0]
+        return float(ritz.values[0] if is_tied else norm), ritz.following
 
     def _unseen(self, V: Array, ritz: _Ritz, threshold: float, allowed: float) -> float:
         """Bound what the values of A outside the span of V could still take off the objective."""
@@ -194,18 +208,24 @@ class ClicksSolver:
 
             # Where the block is too narrow to reach below the threshold, it is doubled.
             is_full = kept == len(ritz.values) and at_zero - values @ values / 2 > rounding
+            is_at_cap = penalty.is_at_cap(at)
+            is_full = is_full and not is_at_cap
             rank = 2 * kept if is_full else kept
+            rank = min(rank, penalty.max_rank or rank)
             residuals = np.linalg.norm((block[:, :kept] - V) * values**2)
-            gap = (
-                value if is_full or not threshold else min((residuals / threshold) ** 2 / 4, value)
-            )
+            # At a cap, what is left out is as large as the last value, whatever the threshold.
+            edge = values[-1] if is_at_cap else threshold
+            gap = value if is_full or not edge else min((residuals / edge) ** 2 / 4, value)
             is_stopped = history.record(at, value, gap, kept, 1, bound=value + rounding)
             is_last = is_stopped or len(history) >= options.max_iter
-            if is_last or (options.tol > 0 and gap <= max(_SEEN_SHARE * target, rounding)):
+            is_seen = options.tol > 0 and gap <= max(_SEEN_SHARE * target, rounding)
+            if is_last or is_seen:
+                if is_at_cap:
+                    gap = min((residuals / threshold) ** 2 / 4, value) if threshold else value
                 if gap < value:
                     gap += self._unseen(V, ritz, threshold, max(target - gap - rounding, rounding))
                 gap = min(gap, value) + rounding
-                is_converged = gap <= max(target, 3 * rounding)
+                is_converged = gap <= max(target, 3 * rounding) or (is_at_cap and is_seen)
                 history.amend(at, value, gap, kept)
                 ending = Outcome.STOPPED if is_stopped else Outcome.MAX_ITER if is_last else None
                 history.outcome = Outcome.CONVERGED if is_converged else ending
@@ -213,11 +233,12 @@ class ClicksSolver:
     def fit(self, context: FitContext[E], previous: Iterate | None) -> E:
         """Choose mu unless it is given, solve, and store the model."""
         mu, alpha = context.parameters["mu"], context.parameters["alpha"]
-        block = np.zeros((self._width, 0)) if previous is None else previous.V
+        terms = Terms(max_rank=context.parameters["max_rank"])
+        block = np.zeros((self._width, 0)) if previous is None else terms.project(previous).V
         if is_automatic(context.parameters):
-            mu, block = self._automatic_radius()
+            mu, block = self._automatic_radius(terms.max_rank)
         else:
             self._engine.bind(_rows, self._summary.column_scales, False)
-        penalty = Terms().as_asked(mu, alpha)
+        penalty = terms.as_asked(mu, alpha)
         self._solve(penalty, block, context, context.record(self._engine, self._summary))
         return context.store()

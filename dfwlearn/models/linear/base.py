@@ -43,7 +43,7 @@ class TraceNormLinearModel(
     _sums: tuple[Any, ...] | None = None
     """For `partial_fit`, the `SufficientStatistics` of the rows so far, from format 3 on."""
     _added_in_format_2: ClassVar[dict[str, Any]] = {"standardize": False}
-    _added_in_format_4: ClassVar[dict[str, Any]] = {"route_": UNKNOWN_ROUTE}
+    _added_in_format_4: ClassVar[dict[str, Any]] = {"route_": UNKNOWN_ROUTE, "max_rank": None}
 
     def _targets(self, y: Any) -> Targets:
         """Return the kind of y that this estimator takes, with its loss."""

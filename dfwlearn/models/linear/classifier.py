@@ -36,6 +36,9 @@ class TraceNormMultinomialClassifier(TopKMixin, TraceNormLinearModel):
         picks one by an estimate of how well it would predict new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
+    max_rank : int, default=None
+        A cap on the rank, for a small model. The best model of that rank that can be found is
+        fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -136,6 +139,7 @@ class TraceNormMultinomialClassifier(TopKMixin, TraceNormLinearModel):
         mu: float | str = "auto",
         *,
         alpha: float | None = None,
+        max_rank: int | None = None,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -155,6 +159,7 @@ class TraceNormMultinomialClassifier(TopKMixin, TraceNormLinearModel):
     ) -> None:
         self.mu = mu
         self.alpha = alpha
+        self.max_rank = max_rank
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle
@@ -223,6 +228,9 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
     scoring : str or callable, default=None
         As in scikit-learn. None means `score`, which is computed where the rows are; any other
         scorer brings a fold's targets and predictions to the driver.
+    max_rank : int, default=None
+        A cap on the rank, for a small model. The best model of that rank that can be found is
+        fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -326,6 +334,7 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
         *,
         cv: Any = None,
         scoring: Any = None,
+        max_rank: int | None = None,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -345,6 +354,7 @@ class TraceNormMultinomialClassifierCV(CrossValidationMixin, TraceNormMultinomia
         self.mus = mus
         self.cv = cv
         self.scoring = scoring
+        self.max_rank = max_rank
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle

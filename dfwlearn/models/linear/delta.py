@@ -93,7 +93,9 @@ def choose_delta(
     return delta
 
 
-def with_chosen_delta(engine: Engine, summary: DataSummary, representation: str) -> DataSummary:
+def with_chosen_delta(
+    engine: Engine, summary: DataSummary, representation: str, max_rank: int | None
+) -> DataSummary:
     """Return a summary with the delta of its own training rows. No chunks are left bound to it."""
     targets, moments, problem = summary.targets, summary.of_targets, summary.problem
     assert isinstance(targets, RealTargets)
@@ -111,7 +113,7 @@ def with_chosen_delta(engine: Engine, summary: DataSummary, representation: str)
         )
 
     def fit(delta: float) -> tuple[Problem, Iterate]:
-        own, options = at_delta(delta), Options.for_pilot()
+        own, options = at_delta(delta), Options.for_pilot(max_rank)
         if own.problem.is_trivial:
             return own.problem, own.problem.zero
         own.bind_chunks(engine)

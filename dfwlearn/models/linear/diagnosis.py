@@ -37,13 +37,13 @@ _PROBE = 1e-3  # of a useful score: a step over which the curvature is constant
 
 
 class _ScoreTest:
-    """Of the weights from the `columns` of a mask to some `outputs`."""
+    """Of the weights from the `columns` of a mask to some `picks`, directions of the outputs."""
 
-    def __init__(self, objective: Objective, at: Iterate, columns: Array, outputs: Array) -> None:
+    def __init__(self, objective: Objective, at: Iterate, columns: Array, picks: Array) -> None:
         self._objective, self._at = objective, at.point
-        (d, m), squares = objective.problem.shape, objective.design.mean_squares
-        self._picks = (np.arange(m)[:, None] == outputs).astype(np.float64)
-        self._gradient = self._gradient_after(np.zeros((d, len(outputs))))
+        squares, self._picks = objective.design.mean_squares, picks
+        d = len(squares)
+        self._gradient = self._gradient_after(np.zeros((d, picks.shape[1])))
         inverses = np.divide(1, squares, out=np.zeros(d), where=columns & (squares > 0))
         self.n_columns = np.count_nonzero(inverses)
         self._step = -inverses[:, None] * self._gradient
@@ -70,6 +70,10 @@ class _ScoreTest:
         return (step * self._gradient).sum(axis=0), (step * change).sum(axis=0)
 
 
+def _picks(m: int, outputs: Array) -> Array:
+    return (np.arange(m)[:, None] == outputs).astype(np.float64)
+
+
 def _neglected_column(
     summary: DataSummary, solver: LinearSolver, at: Iterate, value: float
 ) -> Finding | None:
@@ -82,15 +86,19 @@ def _neglected_column(
     table = Table("X", summary.moments, design.names, "standardize")
     if finding := mostly_narrow(table, _ILL_CONDITIONED):
         return finding
-    outputs = np.arange(0, m, math.ceil(m / _MOST_OUTPUTS))
-    test = _ScoreTest(solver.objective, at, is_narrow, outputs)
+    if solver.terms.is_at_cap(at):  # what is lost in other directions is lost to the cap
+        picks, share = at.V[:, :_MOST_OUTPUTS], min(_MOST_OUTPUTS / at.rank, 1)
+    else:
+        picks = _picks(m, np.arange(0, m, math.ceil(m / _MOST_OUTPUTS)))
+        share = picks.shape[1] / m
+    test = _ScoreTest(solver.objective, at, is_narrow, picks)
     n = design.size.observations
     noise = summary.encoding.loss.noise(null, design.weight, n)[0] * max(value / null.value, _LOST)
-    signal = test.signal(test.terms.sum() / design.weight**2 * n / noise, len(outputs))
+    signal = test.signal(test.terms.sum() / design.weight**2 * n / noise, picks.shape[1])
     if not signal:
         return None
     slope, curvature = (each.sum() for each in test.along_step(summary))
-    if signal * slope**2 <= 2 * curvature * _LOST * null.scale * len(outputs) / m:
+    if signal * slope**2 <= 2 * curvature * _LOST * null.scale * share:
         return None
     spreads, worst = np.sqrt(summary.moments.variance), int(test.terms.sum(axis=1).argmax())
     return Finding("X", "standardize", design.names, spreads, worst)
@@ -113,7 +121,7 @@ def _neglected_target(summary: DataSummary, solver: LinearSolver, at: Iterate) -
         return None
     small = small[np.argsort(sizes[small])[:_MOST_OUTPUTS]]
     design, losses = problem.design, losses[small]
-    test = _ScoreTest(solver.objective, at, design.mean_squares > 0, small)
+    test = _ScoreTest(solver.objective, at, design.mean_squares > 0, _picks(len(sizes), small))
     squares = 2 * losses * curvatures[small]  # of the residuals without a model
     statistics = test.terms.sum(axis=0) / design.weight * design.size.observations / squares
     signals = test.signal(statistics, 1)

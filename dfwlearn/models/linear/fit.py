@@ -107,7 +107,7 @@ def summary_and_solver(
     )
     check_fit_is_held(summary, engine, options, is_automatic(context.parameters))
     if has_automatic_delta(context.parameters):
-        summary = with_chosen_delta(engine, summary, draft.representation)
+        summary = with_chosen_delta(engine, summary, draft.representation, options.max_rank)
     summary.bind_chunks(engine)
     problem, is_chosen = summary.problem, is_automatic(context.parameters)
     n_rows = None if isinstance(data, Engine) else data.measures.size.n_rows

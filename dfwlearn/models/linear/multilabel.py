@@ -41,6 +41,9 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         picks one by an estimate of how well it would predict new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
+    max_rank : int, default=None
+        A cap on the rank, for a small model. The best model of that rank that can be found is
+        fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -140,6 +143,7 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         mu: float | str = "auto",
         *,
         alpha: float | None = None,
+        max_rank: int | None = None,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -158,6 +162,7 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
     ) -> None:
         self.mu = mu
         self.alpha = alpha
+        self.max_rank = max_rank
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle
@@ -236,6 +241,9 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
     scoring : str or callable, default=None
         As in scikit-learn. None means minus the logistic loss of a row, since all of a row's labels
         are too seldom right for `score` to tell models apart.
+    max_rank : int, default=None
+        A cap on the rank, for a small model. The best model of that rank that can be found is
+        fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -339,6 +347,7 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         *,
         cv: Any = None,
         scoring: Any = None,
+        max_rank: int | None = None,
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -357,6 +366,7 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         self.mus = mus
         self.cv = cv
         self.scoring = scoring
+        self.max_rank = max_rank
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle

@@ -36,6 +36,9 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
         picks one by an estimate of how well it would predict new rows.
     alpha : float, default=None
         Instead of bounding the trace norm, add `alpha` times it to the loss.
+    max_rank : int, default=None
+        A cap on the rank, for a small model. The best model of that rank that can be found is
+        fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
     loss : {"squared_error", "huber", "poisson", "tweedie"}, default="squared_error"
         "huber" resists outliers in y. "poisson" is for counts, and "tweedie" for amounts that are
         never negative; both have a log link, and their loss is half the deviance.
@@ -150,6 +153,7 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
         mu: float | str = "auto",
         *,
         alpha: float | None = None,
+        max_rank: int | None = None,
         loss: str = "squared_error",
         power: float = 1.5,
         delta: float | str = 1.0,
@@ -173,6 +177,7 @@ class TraceNormMultiTaskRegressor(MultiOutputMixin, RegressionLossMixin, TraceNo
     ) -> None:
         self.mu = mu
         self.alpha = alpha
+        self.max_rank = max_rank
         self.loss = loss
         self.power = power
         self.delta = delta
@@ -270,6 +275,9 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
     scoring : str or callable, default=None
         As in scikit-learn. None means `score` for the squared error, and else minus the loss of a
         row. Any other scorer brings a fold's targets and predictions to the driver.
+    max_rank : int, default=None
+        A cap on the rank, for a small model. The best model of that rank that can be found is
+        fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
     loss : {"squared_error", "huber", "poisson", "tweedie"}, default="squared_error"
         "huber" resists outliers in y. "poisson" is for counts, and "tweedie" for amounts that are
         never negative; both have a log link, and their loss is half the deviance.
@@ -386,6 +394,7 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         *,
         cv: Any = None,
         scoring: Any = None,
+        max_rank: int | None = None,
         loss: str = "squared_error",
         power: float = 1.5,
         delta: float | str = 1.0,
@@ -409,6 +418,7 @@ class TraceNormMultiTaskRegressorCV(CrossValidationMixin, TraceNormMultiTaskRegr
         self.mus = mus
         self.cv = cv
         self.scoring = scoring
+        self.max_rank = max_rank
         self.loss = loss
         self.power = power
         self.delta = delta

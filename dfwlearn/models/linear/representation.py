@@ -21,6 +21,8 @@ _BYTES_PER_ENTRY = 32 * COPIES  # an array formed by choice may take a quarter o
 CHEAP_SIDE = 512  # a d x d matrix up to this size is decomposed in a few rounds' time
 _LARGEST_MESSAGE = 2**22  # floats; on a cluster a larger gradient costs more than it saves
 _SMALL_GRADIENT = 2**24  # entries, which may be formed even if the data has fewer
+# The same under a cap on the rank; or as many as the solver's copies of the factors have anyway.
+_SMALL_UNDER_CAP, _FACTOR_COPIES = 2**20, 12
 _SPARSE_SLOWDOWN = 10  # of SciPy's sparse products, beside BLAS
 _TYPICAL_EVALUATIONS = 100  # of a fit, which the costs are weighed against
 _GRADIENT_EVALUATIONS = 6  # that a formed gradient saves in each epoch
@@ -58,13 +60,13 @@ def arrays_to_form(problem: Problem, engine: Engine, options: Options, asked: st
     if (is_forced := FORCED[asked]) is not None:
         gradient = curvature = is_forced
     elif options.is_corrective:
-        gradient, curvature = _for_corrective(problem, engine)
+        gradient, curvature = _for_corrective(problem, engine, options.max_rank)
     else:
         gradient = curvature = not options.batch_size and _pays_for_dfw_trace(problem, engine)
     return Arrays(gradient or options.oracle.needs_whole_gradient, curvature)
 
 
-def _for_corrective(problem: Problem, engine: Engine) -> Arrays:
+def _for_corrective(problem: Problem, engine: Engine, max_rank: int | None) -> Arrays:
     """Decide by counting multiplications."""
     n = engine.n_rows
     memory = smallest_memory(engine)
@@ -79,10 +81,13 @@ def _for_corrective(problem: Problem, engine: Engine) -> Arrays:
         is_cheap = d <= CHEAP_SIDE or gram < evaluations * evaluation
         return is_cheap and _BYTES_PER_ENTRY * d * d < memory
 
+    small = _SMALL_GRADIENT
+    if max_rank is not None:
+        small = min(small, max(_SMALL_UNDER_CAP, _FACTOR_COPIES * max_rank * (d + m)))
     gradient_fits = (
         _BYTES_PER_ENTRY * d * m < memory
         and (engine.is_local or d * m <= _LARGEST_MESSAGE)
-        and d * m <= max(_SMALL_GRADIENT, n * (d * density + m * loss.is_uniform))
+        and d * m <= max(small, n * (d * density + m * loss.is_uniform))
     )
     if loss.is_uniform and gradient_fits and gram_pays(_TYPICAL_EVALUATIONS):
         return Arrays(True, True)

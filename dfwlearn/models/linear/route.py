@@ -172,7 +172,7 @@ def choose_route(
 
     form, arrays = pilot_form, pilot_arrays = evaluation(options)
     if not options.sees_all_rows:
-        pilot_form, pilot_arrays = evaluation(Options.for_pilot())
+        pilot_form, pilot_arrays = evaluation(Options.for_pilot(options.max_rank))
 
     rule = _first(
         (Rule.MIXED_MODEL, rows is Rows.GROUPED),

@@ -19,9 +19,10 @@ _FACTOR_COPIES = 12  # if all are taken: factors, gradients, and five pairs of L
 _ROWS_A_CLASS = 2  # with fewer, scikit-learn too warns that the labels may be no classes
 
 
-def least_memory(d: int, m: int, chooses_mu: bool) -> int:
+def least_memory(d: int, m: int, chooses_mu: bool, max_rank: int | None = None) -> int:
     """Return the bytes that the driver needs for the first epoch of the corrective solver."""
-    return 8 * (d + m) * min(_FIRST_RANK, d, m) * (_FACTOR_COPIES if chooses_mu else _BLOCK_COPIES)
+    rank = min(_FIRST_RANK, d, m, max_rank or _FIRST_RANK)
+    return 8 * (d + m) * rank * (_FACTOR_COPIES if chooses_mu else _BLOCK_COPIES)
 
 
 def _check_not_ids(n: int, m: int, engine: Engine) -> None:
@@ -52,7 +53,7 @@ def check_fit_is_held(
         return
     if has_classes:
         _check_not_ids(engine.n_rows, m, engine)
-    need, memory = least_memory(d, m, chooses_mu), settings.machine_memory()
+    need, memory = least_memory(d, m, chooses_mu, options.max_rank), settings.machine_memory()
     if need <= memory or not (options.is_corrective or chooses_mu):
         return
     cure = "Merge or drop the rare classes" if has_classes else "Fit fewer outputs at a time"

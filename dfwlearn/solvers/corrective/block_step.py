@@ -2,7 +2,8 @@
 
 W is a sum of atoms ``s u v^T``, whose sizes s add up to its trace norm. Under the Kronecker model
 of the Hessian, atoms with different right vectors hardly interact. So each size takes a Newton
-step of its own, at one multiplier that keeps the sum within the radius.
+step of its own, at one multiplier that keeps the sum within the radius. Under a cap on the rank,
+the atoms that lower the model of the loss most get the places, be they old or new.
 """
 
 from __future__ import annotations
@@ -109,6 +110,9 @@ class BlockStep:
         rates = 1 / (self._damping * by_features * self._by_outputs + TINY)
         wanted = self._old_sizes + pulls * rates
         self._sizes, self._multiplier = shrink_to_ball(wanted, radius, 1.0, rates, alpha)
+        if (cap := self._terms.max_rank) is not None and np.count_nonzero(self._sizes) > cap:
+            wanted[np.argsort(-(self._sizes**2) / rates, kind="stable")[cap:]] = 0
+            self._sizes, self._multiplier = shrink_to_ball(wanted, radius, 1.0, rates, alpha)
         change = self._sizes - self._old_sizes
         by_intercept = float(self._point.grad_b @ self._b_step) / self._damping
         self._slope = -float(pulls @ change) - by_intercept

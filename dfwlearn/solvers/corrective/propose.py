@@ -32,17 +32,19 @@ class Proposal:
     """The iterate's right vectors, then the new ones."""
     GV: Array
     atom: Atom
-    """The best in their span."""
+    """The best in their span; or in that of the iterate's alone, if it may not grow."""
     block: Array
     """Where the next block method starts."""
     iterations: int
 
 
-def _width(point: Linearization) -> int:
+def _width(point: Linearization, max_rank: int | None) -> int:
     """Return how many directions to look for: at least half as many as the iterate has."""
     (d, m), rank = point.G.shape, point.at.rank
     first = int(np.clip(_BLOCK_FLOATS // (d + m), 2 * _OVERSAMPLING, _WIDTH))
     width = min(max(first - rank // 2, rank // 2), min(d + _OVERSAMPLING, m) - rank)
+    if max_rank is not None:  # the first directions stay, so they are picked from twice as many
+        width = min(width, 2 * (max_rank - rank) + _OVERSAMPLING)
     if isinstance(point.G, Dense):
         return width
     return min(width, max(1, min(d, m) // 2 - rank // 2))  # a block is smaller than the gradient
@@ -55,11 +57,12 @@ class DirectionSearch:
     objective: Objective
     options: Options
     domain: Domain
+    max_rank: int | None
 
     def _start(self, point: Linearization, previous: Array) -> Array:
         """Return what is left of the `previous` block, filled up with random vectors."""
         V = point.at.V
-        width = _width(point)
+        width = _width(point, self.max_rank)
         if self.options.power_init is PowerInit.RANDOM:
             previous = previous[:, :0]
         previous = previous - V @ (V.T @ previous)
@@ -84,7 +87,7 @@ class DirectionSearch:
     def _block(self, point: Linearization, iterations: int, previous: Array) -> tuple[Array, Array]:
         oracle = self.options.oracle
         at = point.at
-        width = _width(point)
+        width = _width(point, self.max_rank)
         products = iterations * self.objective.sweeps
 
         def start() -> Array:
@@ -119,7 +122,10 @@ class DirectionSearch:
                 new = new @ (new.T @ block[:, :count]) if new.shape[1] == count else new
                 V = np.hstack([V, new])
                 GV = np.hstack([GV, point.G.times(new)])
-        if not V.size:
+        if at.rank == self.max_rank:  # the new directions can only take the places of others
+            u, sigma, mix = top_pair(point.GV)
+            atom = Atom(u, sigma, at.V @ mix)
+        elif not V.size:
             atom = Atom(np.eye(1, d)[0], 0.0, np.eye(1, m)[0])
         elif self.domain is Domain.GENERAL:
             u, sigma, mix = top_pair(GV)

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels.matrix import Array
+from dfwlearn.kernels.matrix import TINY, Array
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.certificate import certify, conclude
+from dfwlearn.solvers.corrective.block_step import BlockStep
 from dfwlearn.solvers.corrective.choice import PenaltySearch
 from dfwlearn.solvers.corrective.correction import Correction
 from dfwlearn.solvers.corrective.propose import DirectionSearch, Proposal
@@ -43,9 +44,9 @@ class CorrectiveRun:
         self.correction, self.search = correction, search
         self.value = self.gap = math.inf
         """The objective and the estimated gap after the last epoch."""
-        self._epochs = 0
+        self._epochs, self._value_before_swap = 0, math.inf
         self.penalty, self._start = penalty, start
-        self._directions = DirectionSearch(objective, options, penalty.domain)
+        self._directions = DirectionSearch(objective, options, penalty.domain, penalty.max_rank)
         self._safeguard = Safeguard(objective)
         self._has_begun = False
 
@@ -91,7 +92,8 @@ class CorrectiveRun:
 
     def _gap(self, point: Linearization, proposal: Proposal) -> float:
         """Return the estimate of the gap that the directions found at `point` give."""
-        loss, sigma = self.objective.loss, proposal.atom.sigma
+        loss = self.objective.loss
+        sigma = point.own_sigma if self.penalty.is_at_cap(point.at) else proposal.atom.sigma
         return self.penalty.gap(loss, point.loss, point.inner, point.at.norm, sigma)
 
     def _epoch(self) -> None:
@@ -128,12 +130,26 @@ class CorrectiveRun:
         self._schedule.restart()
         return None if search.radius is None else Outcome.CONVERGED
 
+    def _may_swap(self) -> bool:
+        """Return whether a model at its cap, though optimal, should try another direction.
+
+        That is tried for as long as it gains more than the tolerance.
+        """
+        point, before = self._point, self._value_before_swap
+        if not self.penalty.is_at_cap(point.at) or self.value > before - self._schedule.target:
+            return False
+        self._value_before_swap = self.value
+        terms = self.penalty.eased(max(self.penalty.alpha, point.multiplier, TINY))
+        step = BlockStep(self.objective, point, self._proposal, terms).propose()
+        return not step.is_used[: point.at.rank].all()
+
     def _judge(self) -> Outcome | None:
         """Return why the run ends. A certificate is attempted once the estimated gap is small."""
         objective, options, point = self.objective, self.options, self._point
         penalty, target = self.penalty, self._schedule.target
         is_small = self.gap <= (target if options.is_certified else GOAL * target)
         is_hopeful = options.tol > 0 and is_small and not objective.rows.sampled
+        is_hopeful = is_hopeful and (self._is_last or not self._may_swap())
         if is_hopeful and not options.is_certified:
             return Outcome.CONVERGED
         is_stuck = options.tol > 0 and self._schedule.is_stuck
@@ -148,7 +164,7 @@ class CorrectiveRun:
         if conclude(objective, penalty, proof, target, self.history, final=is_last, stuck=is_stuck):
             return Outcome.CONVERGED
         if not is_last:  # the certificate found stronger directions than the estimate
-            self._schedule.correct_gap(proof.gap)
+            self._schedule.correct_gap(min(proof.gap, proof.own_gap))
             self._propose(replace(proof.point, dtype=point.dtype), 1, proof.vectors)
             return None
         if self.history.is_stopped:

@@ -123,5 +123,6 @@ class SampledRun(CorrectiveRun):
             slope = old.slope_toward(new.at) + alpha * (new.at.norm - old.at.norm)
             if is_last or not slope < 0:
                 break
-            new = self._linearize(old.at.toward(new.at, backtrack(slope, rise)), old.dtype)
+            between = old.at.toward(new.at, backtrack(slope, rise))
+            new = self._linearize(between.leading(self.penalty.max_rank), old.dtype)
         return old

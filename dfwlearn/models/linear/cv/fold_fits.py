@@ -55,7 +55,9 @@ def fold_paths(
     except ValueError as error:
         raise ValueError(f"In the training rows of one fold of cv: {error}") from None
     if chooses_delta:
-        summaries = [with_chosen_delta(engine, s, draft.representation) for s in summaries]
+        summaries = [
+            with_chosen_delta(engine, s, draft.representation, options.max_rank) for s in summaries
+        ]
     routes = [choose_route(s.problem, engine, options, draft.representation) for s in summaries]
     sums: Sequence[NormalEquations | None] = [None] * len(folds)
     is_small = max(whole.problem.shape) <= CHEAP_SIDE
