@@ -8,9 +8,11 @@ can call only what a pickle finds in pandas, NumPy and Python itself.
 from __future__ import annotations
 
 import datetime
+import itertools
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from decimal import Decimal
 from functools import partial
 from operator import attrgetter, itemgetter, methodcaller
 from typing import Any, NamedTuple
@@ -18,20 +20,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfwlearn.kernels.matrix import Array
+from dfwlearn.models.table.cells import TRUTH_WORDS
 from dfwlearn.models.table.codings import Levels, Numbers
 from dfwlearn.models.table.dates import PARTS
 from dfwlearn.models.table.levels import GAP_WORDS, UNKNOWN, places_of
 from dfwlearn.models.table.times import as_time
 from dfwlearn.models.table.zones import zone_named
 
-EXACT_IN_SINGLE = 2**24  # whole numbers below it
+EXACT_IN_SINGLE, EXACT_IN_DOUBLE = 2**24, 2**53  # whole numbers below these
 GAP_CODE = 3.0 - EXACT_IN_SINGLE  # which is nobody's level; ONNX has no category for NaN
 _BLANKS = "", " ", "  ", "\t", "\N{NO-BREAK SPACE}"
-_TRUTH_WORDS = "true", "false", "yes", "no", "t", "f", "y", "n"
-_TRUTHS = (
-    *(True, False, "0", "1"),
-    *(case(word) for word in _TRUTH_WORDS for case in (str.lower, str.upper, str.title)),
-)
 # What the encoder reads as a time, in the spelling of pandas; and what it refuses, in none.
 _TIME_SPELLINGS = {
     r"^\s+|\s+$": "",
@@ -40,6 +38,7 @@ _TIME_SPELLINGS = {
     r"^([Qq]\d)[- /]?(\d{4})$": r"\2\1",
     **{rf"^(\d{{4}})[- /]?[Qq]{k + 1}$": rf"\1-{3 * k + 1:02}" for k in range(4)},
     r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$": r"\1",
+    r"^(?!NaT$|.*\d{4})(.+)": r"there is no year in \1",
     r"^(\d\d?[-/.]\d\d?[-/.]\d)": r"day and month could be swapped in \1",
 }
 _OFFSET = {r"(:\d\d[\d.]*) ?(UTC|[Zz]|[-+][\d:]+)$": r"\1"}
@@ -91,17 +90,20 @@ def _spellings(level: Any) -> Iterator[Any]:
     if isinstance(level, str):
         with suppress(ValueError):
             yield int(level) if level.lstrip("-").isdigit() else float(level)
-    elif isinstance(level, int | float):
-        yield str(float(level))
+    elif isinstance(level, int | float | Decimal):
+        yield from (float(level), str(float(level)))
     if time := as_time(level):
-        yield from (time, time.date(), time.isoformat(), str(time), str(time.date()))
+        yield from (time, time.date(), str(time.date()))
+        for gap, digits in itertools.product("T ", ("seconds", "milliseconds", "microseconds")):
+            text = time.isoformat(gap, digits)
+            yield from (text, f"{text}000", text.replace("+00:00", "Z"))
 
 
 def _with_spellings(coding: Levels, label: Any) -> tuple[Array, Array]:
     """Return the levels and whatever else the encoder takes for one or for a gap, with places."""
     levels = coding.levels.tolist()
     others: list[Any] = [*_BLANKS, *GAP_WORDS] * coding.has_gaps
-    others += _TRUTHS if len(levels) <= 2 else ()
+    others += (True, False, *TRUTH_WORDS) if len(levels) <= 2 else ()
     others += [other for level in levels for other in _spellings(level) if other == other]
     places = {level: place for place, level in enumerate(levels)}
     for other in [other for other in dict.fromkeys(others) if other not in places]:
@@ -117,6 +119,12 @@ def _are_short_codes(levels: Array) -> bool:
     return len(set(levels.astype(np.float32))) == len(levels) > 0
 
 
+def _are_long_codes(levels: Array) -> bool:
+    """Return whether they are integers of 64 bits, which floats cannot tell apart."""
+    are_whole = len(levels) and all(type(level) is int for level in levels)
+    return bool(are_whole and EXACT_IN_DOUBLE <= max(map(abs, levels)) < 2**63)
+
+
 def level_part(coding: Levels, weights: Array, label: Any) -> Part:
     """Return the one-hot levels, whose weights are measured from that of the pool."""
     pool = weights[-1] if coding.has_pool else np.zeros(weights.shape[1])
@@ -127,8 +135,10 @@ def level_part(coding: Levels, weights: Array, label: Any) -> Part:
         return Part(kind, codes[order], own[order], pool)
     cells, places = _with_spellings(coding, label)
     kind = "text" if all(isinstance(level, str) for level in levels) else "other levels"
-    if coding.has_gaps:
-        cells, own = np.append(cells, np.nan), own[[*coding.features_of(places), -1]]
+    if _are_long_codes(levels):
+        kind, cells, places = "long codes", levels, np.arange(len(levels))
+    if coding.has_gaps:  # first, since ONNX spells it "nan", and takes the last of equal levels
+        cells, own = np.append(np.nan, cells), own[[-1, *coding.features_of(places)]]
     elif len(cells):
         own = own[places]
     else:
@@ -149,10 +159,13 @@ def readers(kind: str) -> list[Any]:
     """Return the calls that give the columns of a kind one dtype, and NaN in their gaps."""
     import pandas as pd
 
-    if kind in ("numbers", "flags"):
-        return [pd.DataFrame, _as(float, np.nan)]
-    rounding = [methodcaller("astype", np.float32)] * kind.startswith("codes")
-    return [pd.DataFrame, _as(object, np.nan), *rounding]
+    casts = []
+    if kind in ("numbers", "flags") or kind.startswith("codes"):  # as objects, times are refused
+        casts = [methodcaller("astype", np.float32 if kind.startswith("codes") else float)]
+    if kind == "long codes":  # as text, floats are refused
+        exact = [methodcaller("astype", "string[python]"), methodcaller("replace", "", pd.NA)]
+        return [pd.DataFrame, *exact, methodcaller("astype", "Int64"), _as(object, np.nan)]
+    return [pd.DataFrame, _as(object, np.nan), *casts]
 
 
 def duration_readers() -> list[Any]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dfwlearn.export.parts import EXACT_IN_DOUBLE
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.table.codings import Coding, Levels, Numbers, Times
 from dfwlearn.models.table.encoder import TableEncoder
@@ -20,7 +21,6 @@ _TOLERANCE = 1e-4  # of the largest result; the weights may have been rounded to
 _TIMES = 101  # across the fit's range, which meet nearly every month, weekday and hour
 _ROWS = 4096  # of one prediction, so that many levels and many outputs need little memory
 _ENTRIES = 32  # of a row of features
-_EXACT_IN_DOUBLE = 2**53 - 1
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -93,7 +93,7 @@ def _series(cells: list[Any]) -> Any:
     """Return a column of the dtype that pandas infers, unless that would round long codes."""
     import pandas as pd
 
-    is_long = any(type(cell) is int and abs(cell) > _EXACT_IN_DOUBLE for cell in cells)
+    is_long = any(type(cell) is int and abs(cell) >= EXACT_IN_DOUBLE for cell in cells)
     return pd.Series(cells, dtype=object if is_long else None)
 
 

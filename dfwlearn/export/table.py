@@ -24,7 +24,7 @@ from dfwlearn.models.table.codings import Levels, Numbers, Times
 from dfwlearn.models.table.dates import PARTS
 from dfwlearn.models.table.encoder import TableEncoder
 
-_KINDS = "numbers", "flags", "codes", "codes with gaps", "text", "other levels"
+_KINDS = "numbers", "flags", "codes", "codes with gaps", "long codes", "text", "other levels"
 
 
 class _Twin(NamedTuple):

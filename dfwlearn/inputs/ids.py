@@ -63,6 +63,13 @@ def _meaning(value: Any) -> Any:
     return value
 
 
+def could_match(value: Any, known: Any) -> bool:
+    """Return whether two ids are of one sort, or could mean the same all the same."""
+    first, second = ({sort_of(type(x)), sort_of(type(_meaning(x)))} for x in (value, known))
+    numbers = {Number, Decimal}
+    return bool(first & second or (first & numbers and second & numbers))
+
+
 def _sorted(values: Any) -> Array:
     try:
         ordered = sorted(values)

@@ -1,6 +1,7 @@
 """Drawn tables through the export and ONNX, and the probe that refuses a wrong export."""
 
 import pickle
+from decimal import Decimal
 
 import dateutil.tz
 import numpy as np
@@ -137,12 +138,6 @@ def test_a_subclass_that_predicts_otherwise_is_refused():
         to_sklearn(Clipped(1).fit(np.eye(3), [-1, -2, -4]))
 
 
-def test_an_exported_model_refuses_dates_that_can_be_read_in_two_ways():
-    twin = to_sklearn(fitted(pd.DataFrame({"day": pd.date_range("2024", periods=40)})))
-    with pytest.raises(ValueError, match="could be swapped"):
-        twin.predict(pd.DataFrame({"day": ["01/02/2024"]}))
-
-
 def test_long_labels_come_out_of_onnx_unchanged():
     X = np.random.default_rng(0).standard_normal((90, 3)).astype(np.float32)
     model = dfwlearn.FrankWolfeLogisticRegression(2).fit(X, 4006381333931 + X.argmax(axis=1))
@@ -158,3 +153,36 @@ def test_coef_cannot_be_edited_in_vain():
     with pytest.raises(ValueError, match="read-only"):
         model.coef_[0] = 0
     assert to_sklearn(model).coef_.flags.writeable
+
+
+@pytest.mark.parametrize(
+    ("cells", "later"),
+    [
+        (DAYS, DAYS.strftime("%Y-%m-%dT%H:%M:%S.000")),
+        ([Decimal("1.10"), Decimal(2), Decimal("2.5"), None], [1.1, 2, 2.5, np.nan]),
+        (pd.cut([1, 2, 3, 4], [0, 1, 2, 3, 4]), ["(0, 1]", "(1, 2]", "(2, 3]", "(3, 4]"]),
+    ],
+)
+def test_levels_match_their_own_text_in_both_models(cells, later):
+    table = pd.DataFrame({"c": cells})
+    pipeline = fitted(table.loc[np.arange(40) % 4], ["c"])
+    for model in pipeline, to_sklearn(pipeline):
+        assert_allclose(model.predict(pd.DataFrame({"c": later})), pipeline.predict(table))
+
+
+@pytest.mark.parametrize(
+    ("cells", "later"),
+    [
+        (2**60 + np.arange(4), [2.0**60, np.nan]),
+        (DAYS, ["Sep-05"]),
+        (DAYS, ["now"]),
+        (DAYS, ["01/02/2024"]),
+        ([1.5, 2, 3, 5], DAYS),
+    ],
+)
+def test_what_the_encoder_refuses_its_export_refuses_too(cells, later):
+    table = pd.DataFrame({"c": cells}).loc[np.arange(40) % 4]
+    pipeline = fitted(table, ["c"] * (table.c.dtype == int))
+    for model in pipeline, to_sklearn(pipeline):
+        with pytest.raises((ValueError, TypeError)):
+            model.predict(pd.DataFrame({"c": later}))

@@ -14,7 +14,7 @@ from dfwlearn.inputs import read
 from dfwlearn.inputs.frames import to_array
 from dfwlearn.inputs.id_reader import read_ids
 from dfwlearn.inputs.id_warnings import asked_codes
-from dfwlearn.inputs.ids import codes_of, sort_of
+from dfwlearn.inputs.ids import codes_of, could_match
 from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array
 
@@ -53,8 +53,8 @@ class Axis:
             return self._positions(data)
         ids = read_ids(data, self.name)
         known = self.ids[[0, -1]]  # with several types, these two differ in type
-        sorts = {sort_of(type(value)) for value in known}
-        if ids.size and sort_of(type(ids.flat[0])) not in sorts and (self.places(ids) < 0).all():
+        is_alien = ids.size and not any(could_match(ids.flat[0], value) for value in known)
+        if is_alien and (self.places(ids) < 0).all():
             raise ValueError(
                 f"{self.name} has ids such as {ids.item(0)!r}, but those of the fit are like "
                 f"{known.item(0)!r}, so they could never match. Convert them first."

@@ -17,6 +17,8 @@ from dfwlearn.kernels.matrix import Array, Matrix, tile_rows, tiles
 from dfwlearn.models.completion.axis import Axis, computed_together, warn_if_shuffled
 from dfwlearn.models.completion.units import Units
 
+_SAMPLED = 200  # pairs, which show whether rows and columns have been swapped
+
 
 def _picked(table: Array, places: Array, unknown: Any = 0) -> Array:
     """Return these rows of a table, with `unknown` for a place of -1."""
@@ -82,6 +84,16 @@ class Estimates:
             values = own.restore(values).astype(values.dtype)
         return values.reshape(shape)
 
+    def _warn_if_swapped(self, rows: Array, cols: Array) -> None:
+        def known(first: Array, second: Array) -> int:
+            is_known = (self.rows.places(first) >= 0) & (self.columns.places(second) >= 0)
+            return int(is_known.sum())
+
+        if 2 * known(rows, cols) < len(rows) < 2 * known(cols, rows):
+            warn(
+                "exclude is read as (rows, cols), but its pairs are known only the other way round."
+            )
+
     def _excluded(self, asked: Array, exclude: Any) -> Matrix:
         """Return which columns are ruled out for each of these distinct rows, known or not."""
         if exclude is None:
@@ -98,6 +110,7 @@ class Estimates:
                 "pass their rows and their cols as a tuple of two lists."
             )
         rows, cols = (side.ravel() for side in np.broadcast_arrays(*self._pairs(*exclude)))
+        self._warn_if_swapped(rows[:_SAMPLED], cols[:_SAMPLED])
         rows = codes_of(rows, asked)
         if all(map(np.isscalar, exclude)) and (isinstance(exclude, list) or rows[0] < 0):
             warn(
@@ -134,6 +147,8 @@ def _others(columns: Axis, items: Any) -> Array:
     """Return which columns are not among these ids or positions. Unknown ids are passed over."""
     axis = replace(columns, name="items")
     items = list(items) if isinstance(items, Set | range) else items
+    if np.asarray(items).dtype == bool and (axis.ids is None or axis.ids.dtype != bool):
+        raise ValueError("items is a mask. Pass the ids or numbers of the columns that it marks.")
     places = axis.places(axis.read(items), warns=True).ravel()
     is_other = np.ones(columns.count, bool)
     is_other[places[places >= 0]] = False

@@ -14,8 +14,16 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.table.times import NO_TIME, STAMP
 from dfwlearn.models.table.zones import name_of
 
-TRUTHS = {"true": True, "false": False}
-_SHORT_TRUTHS = {"yes": True, "no": False, "t": True, "f": False, "y": True, "n": False}
+
+def _in_each_case(words: dict[str, bool]) -> dict[str, bool]:
+    cases = str.lower, str.upper, str.title
+    return {case(word): truth for word, truth in words.items() for case in cases}
+
+
+TRUE_OR_FALSE = _in_each_case({"true": True, "false": False})
+TRUTH_WORDS = TRUE_OR_FALSE | _in_each_case(
+    {"yes": True, "no": False, "t": True, "f": False, "y": True, "n": False, "1": True, "0": False}
+)
 
 
 class NestedCellError(TypeError, ValueError):
@@ -53,7 +61,7 @@ def as_truth(cell: Any) -> bool | None:
     """Return what a boolean, 0, 1 or the text of one says, and None for anything else."""
     if not isinstance(cell, str):
         return bool(cell) if isinstance(cell, int | float) and cell in (0, 1) else None
-    return (TRUTHS | _SHORT_TRUTHS | {"1": True, "0": False}).get(cell.strip().lower())
+    return TRUTH_WORDS.get(cell)
 
 
 def _objects(values: list[Any]) -> Array:

@@ -103,7 +103,8 @@ class Numbers(NamedTuple):
         if None in numbers:
             cell = cells.values[numbers.index(None)]
             if self.is_duration or not isinstance(cell, str):
-                raise ValueError(f"{start}, but now holds {cell!r}.")
+                cure = " Convert it with pandas.to_timedelta." * self.is_duration
+                raise ValueError(f"{start}, but now holds {cell!r}.{cure}")
             shown = [*(None if is_blank(cell) else cell for cell in cells.values), None]
             rows = [shown[code] for code in cells.codes]
             raise not_numbers(f"{start}, but now", rows, may_encode=False)
@@ -117,14 +118,24 @@ class Numbers(NamedTuple):
         return self.of_values(values), doubt
 
 
-def _instants(cells: Cells, label: Any) -> Instants:
+def _as_time_like(frequency: str, cell: Any) -> Any:
+    """Read a cell as `as_time` does. If the fit had fiscal quarters, "2024Q1" is one of those."""
+    time = as_time(cell)
+    if not (time and frequency.startswith("Q") and isinstance(cell, str) and "Q" in cell.upper()):
+        return time
+    import pandas as pd
+
+    return as_time(pd.Period(year=time.year, quarter=(time.month + 2) // 3, freq=frequency))
+
+
+def _instants(cells: Cells, label: Any, frequency: str) -> Instants:
     if cells.values.dtype == STAMP:
         return Instants.of_stamps(cells.values, cells.zone)
     if cells.codes is None:
         others = cells.values[~np.isnan(cells.values)].tolist()
         found = Instants.of_stamps(np.full(len(cells.values), NO_TIME), None)
     else:
-        times = [as_time(cell) for cell in cells.values]
+        times = [_as_time_like(frequency, cell) for cell in cells.values]
         each = zip(cells.values, times, strict=True)
         others = [cell for cell, time in each if not (time or is_blank(cell) or cell == "NaT")]
         found = Instants.of_objects([*times, None]).take(cells.codes)
@@ -182,7 +193,7 @@ class Times(NamedTuple):
 
     def entries(self, cells: Cells, label: Any) -> Coded:
         """Return the features of some rows."""
-        times, trend = _instants(cells, label), Numbers(*self.trend)
+        times, trend = _instants(cells, label, self.written[1]), Numbers(*self.trend)
         stamps = times.clock(None if self.zone == cells.zone else self.zone)
         entries, first = [], 0
         for values, seen, size in zip(parts_of(stamps), self.seen, PARTS.values(), strict=True):

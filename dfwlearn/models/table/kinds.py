@@ -33,11 +33,13 @@ _NEARLY_ALL = 0.9  # of the cells: codes such as "2024-03" would not look like m
 _COUNTED_ROWS = 100  # fewer may count up by chance
 _ID_NAME = re.compile(r"(^|[_ ])(?i:id)$|[a-z]I[dD]$|^Unnamed: 0$")
 _DIGITS, _PADDED = re.compile(r"\d+"), re.compile(r"0\d+")
-# Such as "Jan 5, 2013" and "5-Jan-13".
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+# Such as "Jan 5, 2013", "5-Jan-13" and "05Jan2013".
 _SPELLED_DATE = re.compile(
-    r"(\d\d?[ -])?(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-    r"\.?[ -](\d\d?,? )?\d\d(\d\d)?( .*)?"
+    rf"(\d\d?[ -])?{_MONTH}[a-z]*\.?[ -](\d\d?,? )?\d\d(\d\d)?( .*)?|\d\d{_MONTH}\d{{4}}([ :].*)?"
 )
+_DURATION = re.compile(r"-?\d+ days?,?( \+?\d\d?:\d\d:[\d.]+)?|-?P(\d+D)?T[\d.HMS]+[HMS]")
+_NUMBERED_ANSWER = re.compile(r"\d+[.)] \D+")  # such as "1. Yes"
 
 
 def _or_list(label: Any) -> str:
@@ -65,6 +67,9 @@ def _check_numbers(label: Any, found: Survey, others: Counter[Any]) -> None:
     """Refuse text that is mostly numbers, unless it could be codes."""
     plain = _those(others, reads_as_number)
     formatted = _those(others - plain, FORMATTED.fullmatch)
+    formatted -= _those(formatted, _NUMBERED_ANSWER.fullmatch)
+    if len(plain) < 2 and others - plain and not (formatted or found.numbers.count):
+        return  # one name among others, such as "4" beside "front" and "rear"
     if 2 * (found.numbers.count + plain.total() + formatted.total()) < found.filled:
         return
     if formatted:
@@ -97,6 +102,15 @@ def _check_times(label: Any, found: Survey, others: Counter[Any]) -> None:
         f"Column {label!r} of X holds dates such as {_commonest(dates)!r}, which are not in ISO "
         f"form. {READ_AS_DATES} {_or_list(label)}"
     )
+
+
+def _check_durations(label: Any, found: Survey, others: Counter[Any]) -> None:
+    durations = _those(others, _DURATION.fullmatch)
+    if 2 * durations.total() > found.filled and any(":" in t or "T" in t for t in durations):
+        raise ValueError(
+            f"Column {label!r} of X holds durations as text, such as {_commonest(durations)!r}. "
+            f"Convert it with pandas.to_timedelta. {_or_list(label)}"
+        )
 
 
 def _warn_of_own_values(label: Any, found: Survey) -> None:
@@ -179,6 +193,7 @@ def kind_of(label: Any, found: Survey) -> str:
         pairs = zip(found.levels.items(), is_other, strict=True)
         others = Counter(dict(pair for pair, keeps in pairs if keeps))
         _check_times(label, found, others)
+        _check_durations(label, found, others)
         _check_numbers(label, found, others)
         _warn_of_spelling(label, found)
     _warn_of_own_values(label, found)

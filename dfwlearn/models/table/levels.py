@@ -10,7 +10,7 @@ import numpy as np
 
 from dfwlearn.inputs.ids import codes_of, distinct_ids, without_synonyms
 from dfwlearn.kernels.matrix import Array
-from dfwlearn.models.table.cells import TRUTHS, as_truth, is_blank
+from dfwlearn.models.table.cells import TRUE_OR_FALSE, as_truth, is_blank
 from dfwlearn.models.table.times import as_time
 
 UNKNOWN, GAP = -1, -2
@@ -20,7 +20,7 @@ GAP_WORDS = "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "None", "nu
 
 
 def _is_spelled_truth(level: Any) -> bool:
-    return isinstance(level, bool) or (isinstance(level, str) and level.strip().lower() in TRUTHS)
+    return isinstance(level, bool) or level in TRUE_OR_FALSE
 
 
 def merged_truths(counts: Counter[Any]) -> Counter[Any]:
@@ -52,6 +52,8 @@ def _meanings(levels: Array) -> list[Callable[[Any], Any]]:
         meanings.append(as_time)
     if all(as_truth(level) is not None for level in levels):
         meanings.append(as_truth)
+    if not all(isinstance(level, str | int | float) for level in levels[:_JUDGED]):
+        meanings.append(str)  # as a file spells an interval, for instance
     return meanings
 
 

@@ -189,3 +189,14 @@ def test_two_items_to_exclude_and_a_log_as_a_matrix_get_a_warning():
     with pytest.warns(UserWarning, match="fit_entries"):
         model.fit(np.column_stack([user, item]))
     model.fit(np.column_stack([user % 2, item % 2, user % 3 == 0]))
+
+
+def test_a_mask_swapped_pairs_and_a_strangers_id_as_text():
+    user, item, _ = shown_and_clicked()
+    model = Completion(1, unlisted="zero").fit_entries(user + 25, item)
+    with pytest.raises(ValueError, match="items is a mask"):
+        model.recommend([30], items=np.arange(30) < 9)
+    with pytest.warns(UserWarning, match="other way round"):
+        model.recommend([99], exclude=(item, user + 25))
+    with pytest.warns(UserWarning, match="no id that was seen"):
+        assert_array_equal(model.recommend(["9999"]), model.recommend([9999]))

@@ -138,3 +138,21 @@ def test_an_encoder_of_format_3_gives_the_features_that_it_gave():
     assert_allclose(encoder.transform(table), expected, atol=1e-12)
     # It read such text from its own clock, which was wrong.
     assert_allclose(encoder.transform(pd.DataFrame(cells)), expected, atol=1e-12)
+
+
+def test_the_text_of_fiscal_quarters_means_those_quarters():
+    quarters = pd.period_range("2000Q1", periods=12, freq="Q-MAR")
+    assert_array_equal(of(fitted(quarters), quarters.astype(str)), of(fitted(quarters), quarters))
+
+
+@pytest.mark.parametrize("cells", [["1. Yes", "2. No"], ["4", "4", "4", "f", "r"], ["EU", "nan"]])
+def test_answers_that_begin_with_a_digit_are_levels(cells):
+    assert fitted(cells).categories_["c"].tolist() == sorted(set(cells))
+
+
+@pytest.mark.parametrize(
+    ("cell", "cure"), [("01Apr2000", "to_datetime"), ("0 days 00:05:00", "to_timedelta")]
+)
+def test_times_as_other_text_are_refused_with_their_cure(cell, cure):
+    with pytest.raises(ValueError, match=cure):
+        fitted([cell])
