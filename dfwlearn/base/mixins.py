@@ -24,6 +24,7 @@ from dfwlearn.base.links import (
 from dfwlearn.base.metrics import Accuracy, MeanExplained, RowMetric
 from dfwlearn.base.predictor import prepare, unchanged
 from dfwlearn.base.ranking import check_count
+from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.inputs.frames import is_single
 from dfwlearn.inputs.ids import codes_of
 from dfwlearn.inputs.targets import RealTargets, Targets, validate_inputs
@@ -97,6 +98,15 @@ def positives(classes: Array) -> Array:
     return np.arange(len(classes) == 2, len(classes))
 
 
+def _label_dtype(classifier: Any, features: Source) -> np.dtype:
+    """Return the type of predicted labels. Lazy text says that it is text, as Parquet must know."""
+    classes = classifier.classes_
+    is_lazy_objects = classes.dtype == object and is_lazy(features.data)
+    if is_lazy_objects and all(isinstance(label, str) for label in classes):
+        return classes.astype(str).dtype
+    return classes.dtype
+
+
 class ClassificationMixin(ClassifierMixin):
     """A model with a score for each class."""
 
@@ -158,7 +168,7 @@ class ClassificationMixin(ClassifierMixin):
         """
         predictor, features = prepare(self, X)
         columns = self.classes_.shape if self._multilabel else ()
-        return predictor.apply(features, self._decide(), columns, self.classes_.dtype)
+        return predictor.apply(features, self._decide(), columns, _label_dtype(self, features))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy. Dask input is reduced where it is.
@@ -244,4 +254,4 @@ class TopKMixin(ProbabilityMixin):
         k = check_count("k", k, len(self.classes_), "labels" if self._multilabel else "classes")
         predictor, features = prepare(self, X)
         top = partial(top_labels, self.classes_, k)
-        return predictor.apply(features, top, (k,), self.classes_.dtype)
+        return predictor.apply(features, top, (k,), _label_dtype(self, features))

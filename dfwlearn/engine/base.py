@@ -7,6 +7,7 @@ import threading
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
@@ -17,7 +18,8 @@ from dask.sizeof import sizeof
 
 from dfwlearn.engine.process import tuned_for_kernels
 from dfwlearn.engine.storage.fingerprint import Fingerprint
-from dfwlearn.engine.storage.mapped import pages_of, plain, reading, spills_by_reference
+from dfwlearn.engine.storage.mapped import check_written, pages_of, plain, reading
+from dfwlearn.engine.storage.references import spills_by_reference
 
 T = TypeVar("T")
 
@@ -106,15 +108,19 @@ class Block:
     def __sizeof__(self) -> int:
         return sum(map(sizeof, self._given))
 
+    def _reading(self) -> AbstractContextManager[None]:
+        check_written(self._given)
+        return reading(self._pages)
+
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
         """What tells these rows from others, or from the same in another order."""
-        with reading(self._pages):
+        with self._reading():
             return Fingerprint.of(self.inputs)
 
     def scan(self, call: Call) -> Any:
         """Run `call` on the number of the first row and the inputs."""
-        with reading(self._pages):
+        with self._reading():
             return call(self.start, *self.inputs)
 
     def run(self, call: Call, binding: tuple[int, Call] | None) -> Any:
@@ -122,9 +128,9 @@ class Block:
         if isinstance(call.function, _Scan):
             return self.scan(call)
         if binding is None:
-            with reading(self._pages):
+            with self._reading():
                 return call(*self.inputs)
-        with self._lock, reading(self._pages):  # a repeated round can overtake the one it replaces
+        with self._lock, self._reading():  # a repeated round can overtake the one it replaces
             if self._chunk is None or self._chunk[0] != binding[0]:
                 self._chunk = binding[0], binding[1](self.start, *self.inputs)
             return call(self._chunk[1])

@@ -18,7 +18,7 @@ def _labelled(values: Any, index: Any) -> Any:
     import pandas as pd
 
     kind = pd.Series if values.ndim == 1 else pd.DataFrame
-    return kind(values, index, dtype=values.dtype)
+    return kind(values, index, dtype="string" if values.dtype.kind == "U" else values.dtype)
 
 
 def _in_turn(first: Callable[[Any], Any], second: Callable[[Any], Any], part: Any) -> Any:
@@ -39,7 +39,7 @@ class FrameResults(da.Array):
 
     def made_of(self, source: Source, function: Callable[[Any], Any]) -> Self:
         """Note that these are ``function`` of each piece of the source."""
-        self._frame, self._first_name = source.data, self.name
+        self._frame, self._first_name = source.data.copy(), self.name  # a frame can be changed
         self._convert = partial(_in_turn, source.convert, function)
         return self
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from dfwlearn.engine.partition import Size, Span, check_lengths
 
-_SMALL_BLOCK_BYTES = 2**22  # a smaller block costs more in overhead than in arithmetic
+SMALL_BLOCK_BYTES = 2**22  # a smaller block costs more in overhead than in arithmetic
 _OVERSIZE = 1.25  # a piece that exceeds a block's share by less is not worth cutting
 
 
@@ -34,7 +34,7 @@ class Layout:
         Tiny pieces are merged, because every block costs a fixed overhead in every round.
         """
         longest = -(-self.n_rows // parts)
-        small = self.n_rows * _SMALL_BLOCK_BYTES // max(self.n_bytes, 1)
+        small = self.n_rows * SMALL_BLOCK_BYTES // max(self.n_bytes, 1)
         shortest = max(1, min(longest, small))
         edges = [0]
         for start, stop in itertools.pairwise(next(iter(self.starts.values()))):

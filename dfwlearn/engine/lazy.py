@@ -50,6 +50,11 @@ def map_rows(
     is_sparse: bool = False,
 ) -> da.Array:
     """Return the array of `function` of each piece; `columns` is the shape of one of its rows."""
+    if da.Array is not da.core.Array:
+        raise NotImplementedError(
+            "Lazy results cannot be made with Dask's experimental setting array.query-planning. "
+            "Turn it off before dask.array is imported, or pass rows that are in memory."
+        )
     source = from_its_frame(source)
     data = source.data
     if is_lazy_frame(data):

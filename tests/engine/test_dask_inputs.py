@@ -208,3 +208,31 @@ def test_a_dask_series_is_one_target():
     model = Regressor(1).fit(frame[list(range(X.shape[1]))], frame["y"])
     assert model.coef_.shape == X.shape[1:]
     np.testing.assert_allclose(model.coef_, Regressor(1).fit(X, Y[:, 0]).coef_, atol=1e-6)
+
+
+def test_predictions_are_of_the_frame_as_it_was():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 2)), columns=["price", "b"])
+    model = Regressor(10).fit(table, table.price - table.b)
+    X = dd.from_pandas(table, npartitions=2)
+    before = model.predict(X)
+    X["price"] = 10.0
+    both = X.assign(before=before, after=model.predict(X)).compute()
+    assert_allclose(both.before, model.predict(table))
+    assert_allclose(both.after, model.predict(table.assign(price=10.0)))
+
+
+@pytest.mark.parametrize("form", [lambda labels: labels, da.Array.copy], ids=["own", "plain"])
+def test_text_labels_can_be_written_to_parquet(form, tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 2)), columns=["a", "b"])
+    model = Classifier(3).fit(table, pd.Series(np.where(table.a > 0, "yes", "never"), dtype=object))
+    frame = dd.from_pandas(table, npartitions=2)
+    frame.assign(label=form(model.predict(frame))).to_parquet(tmp_path)
+    assert pd.read_parquet(tmp_path).label.tolist() == model.predict(table).tolist()
+
+
+def test_query_planning_is_refused_by_name(monkeypatch):
+    X = np.random.default_rng(0).normal(size=(20, 2))
+    model, lazy = Regressor(1).fit(X, X[:, 0]), da.from_array(X)
+    monkeypatch.setattr(da, "Array", type("Array", (da.Array,), {}))  # as that setting does
+    with pytest.raises(NotImplementedError, match="query-planning"):
+        model.predict(lazy)

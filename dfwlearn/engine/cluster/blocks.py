@@ -15,12 +15,11 @@ from distributed import Future, futures_of
 from dfwlearn.engine.base import Block, Watcher
 from dfwlearn.engine.cluster.connection import Connection
 from dfwlearn.engine.graph import PieceGraph, check_indexes, unique_name, with_tasks
-from dfwlearn.engine.layout import Layout, MakeLayout
+from dfwlearn.engine.layout import SMALL_BLOCK_BYTES, Layout, MakeLayout
 from dfwlearn.engine.partition import Source, Span, assemble, is_lazy, join, size_of, stack
 from dfwlearn.engine.storage.fingerprint import Fingerprint
-from dfwlearn.engine.storage.mapped import LEAST_BYTES, give_back_memory, within_memory
+from dfwlearn.engine.storage.mapped import give_back_memory, within_memory
 
-_SMALL_BLOCK_BYTES = 2**22  # a smaller block costs more to schedule than to read
 _LARGE_BLOCK_BYTES = 2**26  # bounds a message, and so what the scheduler holds while it passes
 _SPARE_BLOCKS = 4  # for each thread, so that a worker that joins can take a share
 _ADAPTIVE_BLOCKS = 64  # an adaptive cluster starts no more threads than there are tasks
@@ -34,7 +33,17 @@ def _verified(block: Block, expected: Fingerprint) -> Block:
 
 
 def _converted(convert: Callable[[Any], Any], owner: str, chunk: Any) -> Any:
-    return within_memory(convert(chunk), owner)
+    """Return the piece of a chunk. A small one is written later, once it is joined to others."""
+    piece = convert(chunk)
+    return piece if size_of(piece)[1] < SMALL_BLOCK_BYTES else within_memory(piece, owner)
+
+
+def _assembled(owner: str, start: int, *inputs: Sequence[Span]) -> Block:
+    """Return the block of these spans, with what had to be joined on disk if need be."""
+    joined = (
+        within_memory(join(spans), owner) if len(spans) > 1 else join(spans) for spans in inputs
+    )
+    return Block(start, *joined)
 
 
 def _held_within_memory(source: Source, owner: str) -> Source:
@@ -69,12 +78,6 @@ class ClusterBlocks:
         """Let go of all blocks."""
         self._connection.release(self.futures.values())
         self.futures, self._pieces = {}, {}
-
-    @property
-    def may_be_in_files(self) -> bool:
-        """Whether some pieces can have been large enough to be written to a worker's disk."""
-        is_small = hasattr(self, "layout") and self.layout.n_bytes < LEAST_BYTES
-        return bool(self._planned.pieces) and not is_small
 
     def load(self, watcher: Watcher | None = None) -> None:
         """Compute the inputs for the first time, and cut them into blocks."""
@@ -129,10 +132,10 @@ class ClusterBlocks:
     def _block_count(self, threads: int) -> int:
         n_bytes, count = self.layout.n_bytes, threads
         if not is_lazy(self._sources[0].data):
-            spare = min(n_bytes // _SMALL_BLOCK_BYTES // threads, _SPARE_BLOCKS)
+            spare = min(n_bytes // SMALL_BLOCK_BYTES // threads, _SPARE_BLOCKS)
             count *= max(spare, n_bytes // _LARGE_BLOCK_BYTES // threads + 1)
         if self._connection.is_adaptive:
-            count = max(count, min(n_bytes // _SMALL_BLOCK_BYTES, _ADAPTIVE_BLOCKS))
+            count = max(count, min(n_bytes // SMALL_BLOCK_BYTES, _ADAPTIVE_BLOCKS))
         return count
 
     def restore(self) -> None:
@@ -184,7 +187,7 @@ class ClusterBlocks:
         self._scatter_spans(spans, homes)
         # Left to itself, Dask would move rows about to even out these very short tasks.
         places = homes if 0 in lazy else dict.fromkeys(spans)
-        submit = partial(connection.submit, "block", assemble)
+        submit = partial(connection.submit, "block", partial(_assembled, self.name))
         return {i: submit(self.ranges[i][0], *spans[i], worker=places[i]) for i in spans}, places
 
     def _remote_span(self, key: Any, start: int, stop: int) -> Span:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import asyncio
 import concurrent.futures
-import contextlib
 import inspect
 import time
 import uuid
@@ -123,15 +122,6 @@ class Connection:
             return await asyncio.shield(task)
 
         return list(self.wait(gathered, watch=watch))
-
-    def tell_workers(self, function: Callable[..., None], *args: Any) -> None:
-        """Call a function on every worker that answers soon."""
-
-        def give_up(waited: float) -> None:
-            raise TimeoutError
-
-        with contextlib.suppress(TimeoutError):
-            self._await(lambda: self.client.run(function, *args, on_error="ignore"), give_up)
 
     def holders(self, futures: Sequence[Future]) -> list[list[str]]:
         """Return the workers that hold each result."""

@@ -29,7 +29,6 @@ from dfwlearn.engine.cluster.connection import (
 from dfwlearn.engine.cluster.parcel import Parcel, Site, run_on_blocks, run_on_kept, wrapped
 from dfwlearn.engine.layout import MakeLayout
 from dfwlearn.engine.partition import Source, share_out
-from dfwlearn.engine.storage.mapped import forget
 
 T = TypeVar("T")
 
@@ -137,7 +136,6 @@ class ClusterEngine(Engine):
         self._connection.release()
         self._unbind()
         self._blocks.release()
-        owner = self._blocks.name if self._blocks.may_be_in_files else None
         del self._blocks  # with the sources, which must not outlive the fit
         self._plan = {}
         self._binding = None
@@ -147,8 +145,6 @@ class ClusterEngine(Engine):
             deadline = time.monotonic() + _RELEASE_SECONDS
             while time.monotonic() < deadline and any(self._connection.holders(futures)):
                 time.sleep(_RELEASE_SECONDS / 500)
-            if owner is not None:
-                self._connection.tell_workers(forget, owner)
 
     def delayed(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
         scan = dask.delayed(Block.scan, pure=False)

@@ -1,11 +1,9 @@
 """Keeps the pieces that a worker has no room for in files that are mapped into its memory.
 
-Dask's own spilling would write a block again each time that it had been read. A mapped piece is
-written once, by rows, and the kernels read it in place. The files have no names, so they vanish
-with the last piece in them, or with the process.
-
-A worker near its limit spills all that it has, mapped or not. A mapped piece is then spilled as a
-mere reference to its file, which is kept open until the fit that owns it ends.
+Dask's own storage cannot do this job. It deletes a spilled block when it reads it, and a pass
+reads all the blocks in turn, so every pass would write them all again. A mapped piece is written
+once, by rows, and the kernels read it in place. The files have no names, so they vanish with the
+last piece in them, or with the process. They obey the worker's settings for spilling.
 """
 
 from __future__ import annotations
@@ -13,34 +11,29 @@ from __future__ import annotations
 import copy
 import mmap
 import os
-import pickle
 import sys
 import tempfile
 import threading
-import traceback
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache, partial
-from typing import Any, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 from dask.sizeof import sizeof
 
 from dfwlearn.engine.cluster.whereabouts import in_dask_task, workers_here
+from dfwlearn.engine.storage.references import referred, spills_by_reference, teach_dask
+
+if TYPE_CHECKING:
+    from distributed import Worker
 
 _RESIDENT_SHARE = 0.45  # of a worker's memory; Dask spills from 0.6, and a fit needs room to work
-LEAST_BYTES = 2**20  # a smaller piece may be joined to others, which would copy it back
-_FILE_BYTES = 2**32  # of address space. A file holds a descriptor, so pieces share one.
+_LEAST_BYTES = 2**20  # a smaller array costs more to map in each pass than it frees
 READ_AHEAD_BYTES = 2**19  # at a time; Linux cuts a request down to about this
 _IS_POSSIBLE = hasattr(mmap, "MADV_DONTNEED") and hasattr(os, "pwrite")
-
-
-T = TypeVar("T")
-_IS_SPILLING = ContextVar("is_spilling", default=False)
-_kinds_with_pages: dict[type, Callable[[Any], Any]] = {}
 
 
 class _File(mmap.mmap):
@@ -62,75 +55,60 @@ Pages = tuple[_File, int, int]
 
 _lock = threading.Lock()
 _files: weakref.WeakValueDictionary[str, _File] = weakref.WeakValueDictionary()  # by owner
-_referred: dict[tuple[str, int], _File] = {}
+_open: weakref.WeakValueDictionary[int, _File] = weakref.WeakValueDictionary()  # by id
 
 
 class Mapped(np.ndarray):
     """An array in a file. One that is sent to another worker is placed there anew."""
 
     pages: Pages | None = None
+    failure: str | None = None
+    """Why it could not be written when it arrived, and is in memory after all."""
 
     def __array_finalize__(self, parent: Any) -> None:
         is_view = isinstance(parent, Mapped) and self.base is not None
-        self.pages = parent.pages if is_view and np.may_share_memory(self, parent) else None
+        is_part = is_view and np.may_share_memory(self, parent)
+        self.pages, self.failure = (parent.pages, parent.failure) if is_part else (None, None)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if self.pages is None:
             return np.asarray(self).__reduce_ex__(protocol)
-        file = self.pages[0]
-        if not _IS_SPILLING.get():
+        file, files = self.pages[0], referred.get()
+        if files is None:
             with reading([self.pages]):
-                return within_memory, (np.array(self), file.owner)
-        _referred[file.owner, id(file)] = file
+                return _arrived, (np.array(self), file.owner)
+        files.append(file)
         offset = self.ctypes.data - np.frombuffer(file, np.uint8).ctypes.data
         layout = self.shape, self.dtype, offset, self.strides
-        return _recalled, ((file.owner, id(file)), layout, *self.pages[1:])
+        return _recalled, (id(file), layout, *self.pages[1:])
 
 
-def _recalled(key: tuple[str, int], layout: tuple[Any, ...], start: int, length: int) -> Mapped:
-    file, (shape, dtype, offset, strides) = _referred[key], layout
+def _recalled(file_id: int, layout: tuple[Any, ...], start: int, length: int) -> Mapped:
+    file, (shape, dtype, offset, strides) = _open[file_id], layout
     array = np.ndarray(shape, dtype, file, offset, strides).view(Mapped)
     array.pages = file, start, length
     return array
 
 
-def forget(owner: str) -> None:
-    """Let go of the files that spilled pieces of a fit refer to."""
-    for key in [key for key in list(_referred) if key[0] == owner]:
-        del _referred[key]
+def _arrived(array: np.ndarray, owner: str) -> np.ndarray:
+    """Place an array that another worker has sent.
+
+    Dask would take an OSError here for a fault of the network, and ask again for ever. So the
+    error waits for the first task that reads the array.
+    """
+    try:
+        return _array_within_memory(owner, array)
+    except OSError as error:
+        unwritten = array.view(Mapped)
+        unwritten.failure = str(error)
+        return unwritten
 
 
-def spills_by_reference(kind: type[T], pages: Callable[[T], Any]) -> None:
-    """Teach Dask to spill values of this kind without the content of their `pages`."""
-    _kinds_with_pages[kind] = pages
-
-
-def _is_called_by(function: Any) -> bool:
-    return any(frame.f_code is function.__code__ for frame, _ in traceback.walk_stack(None))
-
-
-@cache
-def _teach_dask(kind: type[T]) -> None:
-    """Do so once the first piece is written, since it imports `distributed`."""
-    from distributed.protocol import dask_deserialize, dask_serialize, serialize_bytelist
-
-    pages = _kinds_with_pages[kind]
-
-    @dask_serialize.register(kind)
-    def pack(value: T, context: Any = None) -> tuple[dict[str, Any], list[bytes]]:
-        # A message to another process has a context, but the arrays of a sparse matrix in it do
-        # not. So only the function that Dask spills with gets a reference.
-        if context or not (pages(value) and _is_called_by(serialize_bytelist)):
-            raise NotImplementedError  # so Dask pickles it, content and all
-        token = _IS_SPILLING.set(True)
-        try:
-            return {}, [pickle.dumps(value, pickle.HIGHEST_PROTOCOL)]
-        finally:
-            _IS_SPILLING.reset(token)
-
-    @dask_deserialize.register(kind)
-    def unpack(header: Any, frames: list[bytes]) -> T:
-        return pickle.loads(b"".join(frames))
+def check_written(pieces: Sequence[Any]) -> None:
+    """Raise the error of a piece that could not be written when it arrived."""
+    for array in (array for piece in pieces for array in _arrays(piece)):
+        if isinstance(array, Mapped) and array.failure:
+            raise OSError(array.failure)
 
 
 spills_by_reference(Mapped, lambda array: array.pages)
@@ -146,15 +124,29 @@ def _held_bytes(array: Mapped) -> int:
     return 0 if array.pages and not in_dask_task() else array.nbytes
 
 
+def _file_size(needed: int, written: int) -> int:
+    """Return the size of a new file. Each holds two descriptors, so they double in size."""
+    import resource
+
+    limit, _ = resource.getrlimit(resource.RLIMIT_FSIZE)
+    return max(needed, written if limit == resource.RLIM_INFINITY else min(written, limit))
+
+
+def _written(owner: str | None = None) -> int:
+    """Return the bytes in the files of one fit, or of all."""
+    return sum(file.used for file in list(_open.values()) if owner in (None, file.owner))
+
+
 def _reserve(folder: str, owner: str, size: int) -> tuple[_File, int]:
     """Return a file in the folder, and where in it `size` bytes can go."""
     with _lock:
         file = _files.get(owner)
         if file is None or file.used + size > len(file):
             handle = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-            handle.truncate(max(_FILE_BYTES, size))
+            handle.truncate(_file_size(size, _written(owner)))
             file = _files[owner] = _File(handle.fileno(), 0, access=mmap.ACCESS_READ)
             file.handle, file.owner, file.successors = handle, owner, {}
+            _open[id(file)] = file
             weakref.finalize(file, handle.close)
         start = file.used
         file.used += -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
@@ -163,9 +155,8 @@ def _reserve(folder: str, owner: str, size: int) -> tuple[_File, int]:
 
 def to_file(piece: np.ndarray, folder: str, owner: str) -> Mapped:
     """Return a read-only copy of an array that lives in a file in this folder."""
-    for kind in _kinds_with_pages:
-        _teach_dask(kind)
-    height = max(len(piece) * LEAST_BYTES // piece.nbytes, 1)  # transposed within the cache
+    teach_dask()
+    height = max(len(piece) * _LEAST_BYTES // piece.nbytes, 1)  # transposed within the cache
     try:
         file, start = _reserve(folder, owner, piece.nbytes)
         place = start
@@ -201,13 +192,24 @@ def _arrays(piece: Any) -> list[Any]:
     return [piece.data, piece.indices, piece.indptr] if _is_csr(piece) else [piece]
 
 
+def _may_write(worker: Worker, size: int) -> bool:
+    """Return whether the worker's settings allow so many more bytes on its disk."""
+    manager = worker.memory_manager
+    if not (manager.memory_target_fraction or manager.memory_spill_fraction):
+        return False
+    spilled = worker.data.spilled_total.disk if hasattr(worker.data, "spilled_total") else 0
+    return manager.max_spill is False or spilled + _written() + size <= manager.max_spill
+
+
 def _array_within_memory(owner: str, array: Any) -> Any:
-    is_numeric = type(array) is np.ndarray and array.dtype.kind in "biuf"
-    if not (_IS_POSSIBLE and is_numeric and array.nbytes >= LEAST_BYTES):
+    is_in_memory = type(array) is np.ndarray or (type(array) is Mapped and not array.pages)
+    is_numeric = is_in_memory and array.dtype.kind in "biuf"
+    if not (_IS_POSSIBLE and is_numeric and array.nbytes >= _LEAST_BYTES):
         return array
     for worker in workers_here():  # a piece can arrive outside any task
         if limit := worker.memory_manager.memory_limit:
-            if worker.monitor.get_process_memory() <= _RESIDENT_SHARE * limit:
+            has_room = worker.monitor.get_process_memory() <= _RESIDENT_SHARE * limit
+            if has_room or not _may_write(worker, array.nbytes):
                 return array
             give_back_memory()
             return to_file(array, worker.local_directory, owner)
@@ -221,9 +223,8 @@ def within_memory(piece: Any, owner: str) -> Any:
 
 def plain(piece: Any) -> Any:
     """Return the piece as the kernels expect it, in the same place."""
-    if not pages_of([piece]):
-        return np.asarray(piece) if isinstance(piece, Mapped) else piece
-    return _with_arrays(piece, np.asarray)
+    is_ours = any(isinstance(array, Mapped) for array in _arrays(piece))
+    return _with_arrays(piece, np.asarray) if is_ours else piece
 
 
 def give_back_memory() -> None:

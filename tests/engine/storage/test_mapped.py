@@ -1,5 +1,6 @@
 """Pieces that a worker has no room for are written once, and leave no file behind."""
 
+import asyncio
 import errno
 import gc
 import os
@@ -14,7 +15,8 @@ import scipy.sparse as sp
 from clusters import eventually, local_cluster
 from dask.sizeof import sizeof
 from distributed import Client
-from distributed.protocol import deserialize, serialize, serialize_bytelist
+from distributed.protocol import deserialize, serialize
+from distributed.spill import SpillBuffer
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
@@ -91,7 +93,7 @@ def test_workers_without_room_write_each_piece_once_and_give_the_same_model(form
             dask_worker.data.evict()
         gc.collect()
         assert dask_worker.data.spilled_total.disk < size / 10
-        return sum(file.used for file in mapped._files.values())
+        return mapped._written()
 
     with local_cluster(memory_limit="2GB") as cluster, Client(cluster) as client:
         client.run(leave_no_room)
@@ -105,11 +107,115 @@ def test_workers_without_room_write_each_piece_once_and_give_the_same_model(form
     assert_allclose(model.coef_, expected.coef_, atol=1e-4)
 
 
-def test_a_sparse_piece_is_spilled_by_reference_but_sent_with_its_content(tmp_path):
+def test_a_sparse_piece_is_sent_with_its_content(tmp_path):
     whole = sp.random(2000, 50, 0.5, "csr", random_state=0)
     piece = whole.copy()
     piece.data = mapped.to_file(whole.data, str(tmp_path), "sent")
-    assert sum(map(len, serialize_bytelist(piece, compression=False))) < whole.data.nbytes
     message = serialize(piece, context={"sender": {}, "recipient": {}})
-    mapped.forget("sent")  # as in another process
+    del piece  # and its file, as in another process
     assert (deserialize(*message) != whole).nnz == 0
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="it reads /proc")
+def test_a_spilled_piece_holds_its_file_until_dask_drops_the_key(tmp_path):
+    async def spill_and_drop():
+        store = SpillBuffer(str(tmp_path / "spilled"), target=10**9)
+        store["block"] = Block(0, mapped.to_file(PIECE, str(tmp_path), tmp_path.name))
+        store.evict()
+        await asyncio.sleep(0.7)
+        gc.collect()
+        assert 0 < store.spilled_total.disk < PIECE.nbytes / 100
+        assert_array_equal(store["block"].inputs[0], PIECE)
+        store.evict()
+        del store["block"]  # as when the client dies
+        await asyncio.sleep(0.7)
+
+    asyncio.run(spill_and_drop())
+    gc.collect()
+    assert not open_files(tmp_path)
+
+
+def test_the_files_are_few_and_at_most_twice_as_large_as_their_rows(tmp_path):
+    pieces = [mapped.to_file(PIECE[:512], str(tmp_path), tmp_path.name) for _ in range(33)]
+    files = {id(piece.pages[0]): piece.pages[0] for piece in pieces}.values()
+    assert len(files) == 7
+    assert sum(map(len, files)) <= 2 * sum(piece.nbytes for piece in pieces)
+
+
+@pytest.fixture(scope="module")
+def worker_without_room():
+    def leave_no_room():
+        mapped._RESIDENT_SHARE = 0
+
+    with local_cluster(n_workers=1, memory_limit="2GB") as cluster, Client(cluster) as client:
+        client.run(leave_no_room)
+        yield client
+
+
+def bytes_written_by_a_fit(client, height):
+    X = da.random.default_rng(0).standard_normal((40_000, 40), chunks=(height, 40))
+    seen = []
+
+    def look(dask_worker):
+        return mapped._written(), dask_worker.data.fast.total_weight
+
+    assert eventually(
+        lambda: not any(client.run(lambda: (gc.collect(), mapped._written())[1]).values())
+    )
+    model = Classifier(
+        3, tol=0, max_iter=1, callback=lambda _: seen.extend(client.run(look).values())
+    )
+    model.fit(X, X[:, :3].argmax(axis=1))
+    return np.divide(seen[-1], X.nbytes)
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("height", [1000, 10_000, 20_000])
+def test_chunks_of_any_size_are_written_once_and_stay_there(worker_without_room, height):
+    on_disk, in_memory = bytes_written_by_a_fit(worker_without_room, height)
+    assert 0.9 < on_disk < 1.1
+    assert in_memory < 0.2
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize(
+    ("settings", "share"),
+    [
+        ({"memory_target_fraction": False, "memory_spill_fraction": False}, 0),
+        ({"max_spill": 7 * 10**6}, 0.5),
+    ],
+)
+def test_the_workers_settings_for_spilling_hold(worker_without_room, settings, share):
+    def swap(values, dask_worker):
+        before = {name: getattr(dask_worker.memory_manager, name) for name in values}
+        vars(dask_worker.memory_manager).update(values)
+        return before
+
+    (before,) = worker_without_room.run(swap, settings).values()
+    try:
+        on_disk, _ = bytes_written_by_a_fit(worker_without_room, 20_000)
+    finally:
+        worker_without_room.run(swap, before)
+    assert on_disk == pytest.approx(share, abs=0.01)
+
+
+@pytest.mark.cluster
+def test_a_disk_that_is_full_when_a_block_arrives_fails_the_task_that_reads_it(
+    worker_without_room, tmp_path
+):
+    message = pickle.dumps(Block(0, mapped.to_file(PIECE, str(tmp_path), tmp_path.name)))
+
+    def receive():
+        def full(*_):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+        real, os.pwrite = os.pwrite, full
+        try:
+            return pickle.loads(message)  # an error here would make Dask ask again for ever
+        finally:
+            os.pwrite = real
+
+    block = worker_without_room.submit(receive)
+    with pytest.raises(OSError, match=r"No space left.*larger disk"):
+        worker_without_room.submit(Block.scan, block, Call(len)).result()
+    assert block.status == "finished"
