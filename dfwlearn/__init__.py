@@ -11,6 +11,7 @@ from dfwlearn.models.linear.classifier import (
     TraceNormMultinomialClassifier,
     TraceNormMultinomialClassifierCV,
 )
+from dfwlearn.models.linear.groups.classifier import TraceNormGroupedClassifier
 from dfwlearn.models.linear.groups.regressor import TraceNormGroupedRegressor
 from dfwlearn.models.linear.multilabel import (
     TraceNormMultiLabelClassifier,
@@ -38,6 +39,7 @@ __all__ = [
     "FrankWolfeLogisticRegression",
     "Solution",
     "TableEncoder",
+    "TraceNormGroupedClassifier",
     "TraceNormGroupedRegressor",
     "TraceNormMatrixCompletion",
     "TraceNormMetricLearner",

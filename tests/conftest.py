@@ -43,7 +43,7 @@ def scheduler(request):
 @pytest.fixture
 def unmerged(monkeypatch):
     """Keep even tiny chunks as blocks of their own."""
-    monkeypatch.setattr("dfwlearn.engine.layout._SMALL_BLOCK_BYTES", 0)
+    monkeypatch.setattr("dfwlearn.engine.layout.SMALL_BLOCK_BYTES", 0)
 
 
 @pytest.fixture

@@ -23,8 +23,13 @@ SAMPLES = {
 def test_the_samples_of_a_page_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # some write files
     matplotlib.use("Agg")
-    exec(compile(SAMPLES[page], page, "exec"), {"__name__": "__main__"})
-    plt.close("all")
+    names = {"__name__": "__main__"}
+    try:
+        exec(compile(SAMPLES[page], page, "exec"), names)
+    finally:
+        plt.close("all")
+        if "client" in names:  # or else every later test would run on its cluster
+            names["client"].close()
 
 
 def linked_from(page):

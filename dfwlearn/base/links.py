@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_expit, log_softmax
+from scipy.special import expit, log_expit, log_softmax
 
 from dfwlearn.base.ranking import largest
 from dfwlearn.kernels.matrix import Array
@@ -28,9 +28,9 @@ def top_labels(classes: Array, count: int, scores: Array) -> Array:
     return classes[largest(_per_class(scores), count)]
 
 
-def positive_labels(scores: Array) -> Array:
-    """Return which labels are more likely than not."""
-    return scores > 0
+def labels_above(cuts: Array | float, scores: Array) -> Array:
+    """Return which labels have scores above their cuts."""
+    return scores > cuts
 
 
 def normalised(scores: Array) -> Array:
@@ -43,6 +43,22 @@ def one_vs_rest(scores: Array) -> Array:
     return normalised(log_expit(scores) if scores.shape[1] > 1 else scores)
 
 
+def softmax(scores: Array) -> Array:
+    """Return probabilities that are proportional to ``exp(scores)``."""
+    scores = _per_class(scores)
+    odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+    odds /= odds.sum(axis=1, keepdims=True)
+    return odds
+
+
 def probabilities(link: Link, scores: Array) -> Array:
     """Return the probabilities whose logarithms `link` gives."""
-    return np.exp(link(scores))
+    if link is normalised:
+        return softmax(scores)
+    return expit(scores) if link is log_expit else np.exp(link(scores))
+
+
+def top_probabilities(link: Link, count: int, scores: Array) -> Array:
+    """Return the probabilities of the `top_labels`."""
+    best = largest(_per_class(scores), count)
+    return np.take_along_axis(probabilities(link, scores), best, axis=1)

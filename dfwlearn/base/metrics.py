@@ -87,6 +87,8 @@ class Accuracy(RowMetric):
     """The weighted share of rows whose label, or whole set of labels, is predicted."""
 
     decide: Callable[[Array], Array]
+    is_masked: bool = False
+    """Whether y stores the annotated labels alone. A row without any does not count."""
 
     def predictions(self, scores: Array) -> Array:
         return self.decide(scores)
@@ -101,7 +103,12 @@ class Accuracy(RowMetric):
             raise ValueError(
                 f"y has labels such as {truth[0]!r}, but the classes are like {predicted[0]!r}."
             )
-        is_right = (predicted == truth).reshape(len(truth), -1).all(axis=1)
+        is_right = predicted == truth
+        if self.is_masked:
+            is_annotated = np.zeros(y.shape, bool)
+            is_annotated[entries(y, slice(0, len(w)))[:2]] = True
+            is_right, w = is_right | ~is_annotated, w * is_annotated.any(axis=1)
+        is_right = is_right.reshape(len(truth), -1).all(axis=1)
         return np.array([w @ is_right, w.sum()])
 
     def value(self, sums: Array) -> float:

@@ -16,32 +16,41 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.base.links import (
     Link,
     best_labels,
+    labels_above,
     normalised,
-    positive_labels,
     probabilities,
     top_labels,
+    top_probabilities,
 )
 from dfwlearn.base.metrics import Accuracy, MeanExplained, RowMetric
-from dfwlearn.base.predictor import prepare, unchanged
+from dfwlearn.base.parameters import FLAG, check_value
+from dfwlearn.base.predictor import Output, prepare, unchanged
 from dfwlearn.base.ranking import check_count
-from dfwlearn.engine.partition import Source, is_lazy
-from dfwlearn.inputs.frames import is_single
+from dfwlearn.engine.partition import Source
+from dfwlearn.inputs import read
+from dfwlearn.inputs.column_labels import check_target_names
 from dfwlearn.inputs.ids import codes_of
-from dfwlearn.inputs.targets import RealTargets, Targets, validate_inputs
+from dfwlearn.inputs.targets import RealTargets, Targets, with_targets
 from dfwlearn.kernels.losses.base import NumberLoss
 from dfwlearn.kernels.losses.named import SavedLoss, restored
 from dfwlearn.kernels.matrix import Array
 
 
-def _score(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-    check_is_fitted(estimator)
-    targets = estimator._targets(y)
-    sources = validate_inputs(estimator, X, y, sample_weight, targets, reset=False)
-    predictor = estimator._predictor(is_single(sources[0].data), sources[0].names)
-    return estimator._metric(targets).score(predictor, sources)
+class PredictionMixin:
+    """Reads the rows that a fitted model is asked about."""
+
+    def _features(self: Any, X: Any) -> Source:
+        return read.features(self, X, reset=False)
+
+    def _score(self: Any, X: Any, y: Any, sample_weight: Any) -> float:
+        predictor, features = prepare(self, X)
+        targets = self._targets(y)
+        sources = with_targets(self, features, y, sample_weight, targets)
+        check_target_names(self, targets.names)
+        return self._metric(targets).score(predictor, sources)
 
 
-class RegressionMixin(RegressorMixin):
+class RegressionMixin(PredictionMixin, RegressorMixin):
     """A model that predicts numbers."""
 
     _saved_loss: SavedLoss = ("squared_error", 0.0)
@@ -90,7 +99,7 @@ class RegressionMixin(RegressorMixin):
             is taken over its observed rows, and one with fewer than two is left out. Under a log
             link it is each target's `sklearn.metrics.d2_tweedie_score` instead.
         """
-        return _score(self, X, y, sample_weight)
+        return self._score(X, y, sample_weight)
 
 
 def positives(classes: Array) -> Array:
@@ -98,23 +107,16 @@ def positives(classes: Array) -> Array:
     return np.arange(len(classes) == 2, len(classes))
 
 
-def _label_dtype(classifier: Any, features: Source) -> np.dtype:
-    """Return the type of predicted labels. Lazy text says that it is text, as Parquet must know."""
-    classes = classifier.classes_
-    is_lazy_objects = classes.dtype == object and is_lazy(features.data)
-    if is_lazy_objects and all(isinstance(label, str) for label in classes):
-        return classes.astype(str).dtype
-    return classes.dtype
-
-
-class ClassificationMixin(ClassifierMixin):
+class ClassificationMixin(PredictionMixin, ClassifierMixin):
     """A model with a score for each class."""
 
     classes_: Array
     _multilabel = False
 
     def _decide(self) -> Link:
-        return positive_labels if self._multilabel else partial(best_labels, self.classes_)
+        return (
+            partial(labels_above, 0.0) if self._multilabel else partial(best_labels, self.classes_)
+        )
 
     def _carried(self, table: Array, classes: Array) -> Array:
         """Return a table with a row for each score, for a warm start on other `classes`.
@@ -133,7 +135,7 @@ class ClassificationMixin(ClassifierMixin):
         self.classes_ = np.asarray(classes)
 
     def _metric(self, targets: Targets) -> RowMetric:
-        return Accuracy(self._decide())
+        return Accuracy(self._decide(), targets.loss.is_masked)
 
     def decision_function(self, X: Any) -> Any:
         """Return the score of each class.
@@ -168,7 +170,8 @@ class ClassificationMixin(ClassifierMixin):
         """
         predictor, features = prepare(self, X)
         columns = self.classes_.shape if self._multilabel else ()
-        return predictor.apply(features, self._decide(), columns, _label_dtype(self, features))
+        labels = Output(self._decide(), columns, self.classes_.dtype, self.classes_)
+        return predictor.apply_all(features, labels)[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy. Dask input is reduced where it is.
@@ -187,7 +190,7 @@ class ClassificationMixin(ClassifierMixin):
         float
             The weighted share of rows whose label, or whole set of labels, is predicted.
         """
-        return _score(self, X, y, sample_weight)
+        return self._score(X, y, sample_weight)
 
 
 class ProbabilityMixin(ClassificationMixin):
@@ -234,7 +237,7 @@ class ProbabilityMixin(ClassificationMixin):
 class TopKMixin(ProbabilityMixin):
     """A classifier that may have so many classes that only the best few are wanted."""
 
-    def predict_top_k(self, X: Any, k: int) -> Any:
+    def predict_top_k(self, X: Any, k: int, return_scores: bool = False) -> Any:
         """Return the k most probable classes of each row, without holding all rows' scores.
 
         Parameters
@@ -243,15 +246,25 @@ class TopKMixin(ProbabilityMixin):
             The features.
         k : int
             How many classes to return, from 1 to the number of classes.
+        return_scores : bool, default=False
+            Whether to return their probabilities too, so that a service can abstain.
 
         Returns
         -------
-        ndarray or lazy Dask array of shape (n_samples, k)
+        labels : ndarray or lazy Dask array of shape (n_samples, k)
             Entries of `classes_`, the most probable first; of equal ones, the earlier. For a
             table of labels they are its column numbers, which also index `target_names_in_`.
+        probabilities : ndarray or lazy Dask array of shape (n_samples, k)
+            Those entries of `predict_proba`. Only with `return_scores`.
         """
         check_is_fitted(self)
         k = check_count("k", k, len(self.classes_), "labels" if self._multilabel else "classes")
+        check_value("return_scores", return_scores, FLAG)
         predictor, features = prepare(self, X)
-        top = partial(top_labels, self.classes_, k)
-        return predictor.apply(features, top, (k,), _label_dtype(self, features))
+        labels = Output(
+            partial(top_labels, self.classes_, k), (k,), self.classes_.dtype, self.classes_
+        )
+        if not return_scores:
+            return predictor.apply_all(features, labels)[0]
+        scores = Output(partial(top_probabilities, self._log_probabilities(), k), (k,))
+        return predictor.apply_all(features, labels, scores)

@@ -53,8 +53,9 @@ _HIGHEST_DEGREE = 100  # beyond it, a polynomial kernel overflows on all but tin
 POSITIVE = _number(lambda v: 1 / _LARGEST <= v <= _LARGEST, "a number from 1e-100 to 1e100")
 NON_NEGATIVE = _number(lambda v: 0 <= v <= _LARGEST, "a number from 0 to 1e100")
 COUNT = _number(lambda v: 1 <= v < 2**63, "an integer of at least 1 and below 2**63", Integral)
+_PROBABILITY = _number(lambda v: 0 <= v <= 1, "a number from 0 to 1")
 _NONE = _instance(type(None), "None")
-_FLAG = _instance(bool | np.bool_, "True or False")
+FLAG = _instance(bool | np.bool_, "True or False")
 _CALLABLE = Rule(callable, "a callable")
 
 
@@ -64,6 +65,11 @@ def _is_list(value: Any) -> bool:
 
 def _is_grid(value: Any) -> bool:
     return _is_list(value) and 0 < len(value) <= _MOST_RADII and all(map(POSITIVE.accepts, value))
+
+
+def _are_probabilities(value: Any) -> bool:
+    values = list(value.values()) if isinstance(value, Mapping) else value
+    return _is_list(values) and all(map(_PROBABILITY.accepts, values))
 
 
 def _is_splitter(value: Any) -> bool:
@@ -85,7 +91,7 @@ _RULES = {
     "passthrough": Rule(_is_list, "a list of columns") | _NONE,
     "min_frequency": COUNT | _number(lambda v: 0 < v < 1, "a share between 0 and 1") | _NONE,
     "max_categories": COUNT | _NONE,
-    "sparse_output": _FLAG | one_of("auto"),
+    "sparse_output": FLAG | one_of("auto"),
     "clip": Rule(_is_range, "a pair (low, high) with low <= high, either of which may be None,")
     | _NONE,
     "mus": _count(_MOST_RADII)
@@ -101,6 +107,9 @@ _RULES = {
     "loss": one_of(*NAMED),
     "power": _number(lambda v: 1 <= v <= 2, "a number from 1 to 2"),
     "delta": POSITIVE | one_of("auto"),
+    "threshold": _PROBABILITY
+    | Rule(_are_probabilities, "one for each tag")
+    | one_of("macro_f1", "micro_f1"),
     "missing_targets": one_of("error", "ignore"),
     "unlisted": one_of("missing", "zero"),
     "offsets": one_of("both", "rows", "columns") | _NONE,
@@ -118,7 +127,7 @@ _RULES = {
     "domain": one_of("general", "symmetric", "psd"),
     "power_init": one_of("auto", "random", "average", "previous"),
     "batch_size": COUNT | _NONE,
-    "verbose": _FLAG | _number(lambda v: v >= 0, "an integer of at least 0", Integral),
+    "verbose": FLAG | _number(lambda v: v >= 0, "an integer of at least 0", Integral),
     "callback": _CALLABLE | _NONE,
     "mu": POSITIVE | one_of("auto"),
     "alpha": POSITIVE | _NONE,
@@ -129,15 +138,15 @@ _RULES = {
     "step": one_of("line_search", "diminishing")
     | _number(lambda v: 0 < v <= 1, "a number in (0, 1]"),
     "representation": one_of("auto", "dense", "low_rank"),
-    "fit_intercept": _FLAG,
-    "standardize": _FLAG,
-    "standardize_targets": _FLAG,
+    "fit_intercept": FLAG,
+    "standardize": FLAG,
+    "standardize_targets": FLAG,
     "group_column": _instance(str, "a column's name")
     | _number(lambda _: True, "its position", Integral),
     "class_weight": _instance(Mapping, "a dict") | one_of("balanced") | _NONE,
     "max_iter": COUNT,
     "tol": NON_NEGATIVE,
-    "warm_start": _FLAG,
+    "warm_start": FLAG,
     "random_state": _number(lambda v: 0 <= v < 2**32, "a seed in [0, 2**32)", Integral)
     | _instance(np.random.RandomState, "a RandomState")
     | _NONE,

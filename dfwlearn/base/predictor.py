@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,15 +15,37 @@ from dfwlearn.engine.lazy import map_rows
 from dfwlearn.engine.partition import Source, check_lengths, is_lazy
 from dfwlearn.inputs.convert import IMPUTE, check_finite
 from dfwlearn.inputs.frames import Names, is_single
-from dfwlearn.inputs.read import features
-from dfwlearn.kernels.matrix import Array, Matrix, take_rows, tile_rows, tiles
+from dfwlearn.kernels.matrix import Array, Matrix, take_rows, tile_rows, tiles, times
 
 _PRODUCT_WIDTH = 512  # a `product` works on at most so many atoms at a time
 
 
+class Output(NamedTuple):
+    """What to make of the scores."""
+
+    finish: Callable[[Array], Array]
+    columns: tuple[int, ...]
+    """The shape of a row."""
+    dtype: DTypeLike | None = None
+    """None stands for that of the scores."""
+    labels: Array | None = None
+    """What the values are picked from, if they are labels."""
+
+    @property
+    def declared_dtype(self) -> Any:
+        """That of a lazy result. Objects that are text must say so, or Parquet refuses them."""
+        if self.labels is None or self.labels.dtype != object:
+            return self.dtype
+        is_text = all(isinstance(label, str) for label in self.labels)
+        return self.labels.astype(str).dtype if is_text else self.dtype
+
+
 @dataclass(frozen=True)
 class Predictor:
-    """The scores ``X P Q^T + b``, computed in the precision of P."""
+    """The scores ``X P diag(s) Q^T + b``, in single precision if both P and b are.
+
+    It holds views of the fitted arrays. So it costs nothing to make, and cannot go stale.
+    """
 
     P: Array
     Q: Array | None
@@ -32,29 +54,43 @@ class Predictor:
     names: Names
     product: Callable[[Matrix, Array], Array] | None = None
     """Takes the place of ``X P`` in a model that is not linear in X."""
-
-    @classmethod
-    def projection(cls, P: Array, names: Names) -> Predictor:
-        """Return the model of ``X P``."""
-        return cls(np.ascontiguousarray(P), None, np.zeros(P.shape[1], P.dtype), names)
+    s: Array | None = None
+    """None stands for ones."""
 
     @classmethod
     def dense(cls, coef: Array, intercept: Any, single: bool, names: Names) -> Predictor:
         """Return the model of scikit-learn's `coef_` and `intercept_`."""
-        dtype = coef.dtype if single else np.float64
-        P = np.ascontiguousarray(np.atleast_2d(coef).T, dtype)
-        b = np.atleast_1d(intercept)
-        return cls(P, None, b.astype(dtype), names)
+        b = np.atleast_1d(intercept).astype(coef.dtype if single else np.float64, copy=False)
+        return cls(np.atleast_2d(coef).T, None, b, names)
+
+    @classmethod
+    def projection(cls, P: Array, dtype: DTypeLike, names: Names) -> Predictor:
+        """Return the model of ``X P``."""
+        return cls(P, None, np.zeros(P.shape[1], dtype), names)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of the scores."""
+        return np.promote_types(self.P.dtype, self.b.dtype)
 
     def tiles(self, X: Matrix) -> Iterator[tuple[slice, Array]]:
         """Yield ranges of rows with their scores, so that no caller has to hold them all."""
         check_finite(X, "X", self.names, IMPUTE)
+        P, Q, dtype = self.P, self.Q, self.dtype
         dense_width = X.shape[1] if isinstance(X, np.ndarray) else 0
-        dense_width = max(dense_width, min(len(self.P), _PRODUCT_WIDTH) if self.product else 0)
-        for rows in tiles(X.shape[0], 4 * tile_rows(max(len(self.b), dense_width))):
-            tile = take_rows(X, rows).astype(self.P.dtype, copy=False)
-            scores = tile @ self.P if self.product is None else self.product(tile, self.P)
-            scores = scores if self.Q is None else scores @ self.Q.T
+        dense_width = max(dense_width, min(len(P), _PRODUCT_WIDTH) if self.product else 0)
+        height = 4 * tile_rows(max(len(self.b), dense_width))
+        if X.shape[0] > height:  # or else each tile's product would convert them
+            P, Q = (
+                np.ascontiguousarray(P, dtype),
+                None if Q is None else Q.astype(dtype, copy=False),
+            )
+        for rows in tiles(X.shape[0], height):
+            tile = take_rows(X, rows).astype(dtype, copy=False)
+            scores = (self.product or times)(tile, P)
+            if self.s is not None:
+                scores *= self.s
+            scores = scores if Q is None else scores @ Q.T
             scores += self.b
             yield rows, scores
 
@@ -66,25 +102,29 @@ class Predictor:
         dtype: DTypeLike | None = None,
     ) -> Any:
         """Return `finish` of the scores, lazily if X is lazy; `columns` is the shape of a row."""
-        dtype = self.P.dtype if dtype is None else dtype
-        function = partial(_fill, self, finish, columns, dtype)
+        return self.apply_all(X, Output(finish, columns, dtype))[0]
+
+    def apply_all(self, X: Source, *outputs: Output) -> tuple[Any, ...]:
+        """Return several results. Rows in memory are scored once for them all."""
+        typed = [o if o.dtype is not None else o._replace(dtype=self.dtype) for o in outputs]
         if is_lazy(X.data):
-            return map_rows(function, X, columns, dtype)
+            return tuple(
+                map_rows(partial(_fill_one, self, o), X, o.columns, o.declared_dtype) for o in typed
+            )
         check_lengths({"X": X.data.shape[0]})
-        return function(X.data)
+        return _fill(self, typed, X.data)
 
 
-def _fill(
-    model: Predictor,
-    finish: Callable[[Array], Array],
-    columns: tuple[int, ...],
-    dtype: DTypeLike,
-    X: Matrix,
-) -> Array:
-    result = np.empty((X.shape[0], *columns), dtype)
+def _fill(model: Predictor, outputs: list[Output], X: Matrix) -> tuple[Array, ...]:
+    results = tuple(np.empty((X.shape[0], *output.columns), output.dtype) for output in outputs)
     for rows, scores in model.tiles(X):
-        result[rows] = finish(scores).reshape(len(scores), *columns)
-    return result
+        for result, output in zip(results, outputs, strict=True):
+            result[rows] = output.finish(scores).reshape(len(scores), *output.columns)
+    return results
+
+
+def _fill_one(model: Predictor, output: Output, X: Matrix) -> Array:
+    return _fill(model, [output], X)[0]
 
 
 def unchanged(scores: Array) -> Array:
@@ -95,5 +135,5 @@ def unchanged(scores: Array) -> Array:
 def prepare(estimator: Any, X: Any) -> tuple[Predictor, Source]:
     """Check X against a fitted estimator; return the predictor to apply, and X as a source."""
     check_is_fitted(estimator)
-    source = features(estimator, X, reset=False)
+    source = estimator._features(X)
     return estimator._predictor(is_single(source.data), source.names), source

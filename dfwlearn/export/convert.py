@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.export.linear import LINEAR, linear_twin
+from dfwlearn.export.linear import LINEAR, linear_twin, parts_of
 from dfwlearn.export.probe import check_linear, check_table
 from dfwlearn.export.table import table_twin
 from dfwlearn.models.table.encoder import TableEncoder
@@ -50,8 +50,8 @@ def _alone(model: Any) -> Any:
     twin = linear_twin(model, coef := model.coef_, model.intercept_)
     check_linear(model, twin, coef)
     if hasattr(model, "feature_names_in_"):
-        for each in twin, *getattr(twin, "estimators_", ()):
-            each.feature_names_in_ = model.feature_names_in_.copy()
+        for each in parts_of(twin):
+            vars(each)["feature_names_in_"] = model.feature_names_in_.copy()
     return twin
 
 
@@ -85,8 +85,9 @@ def to_sklearn(model: Any) -> Any:
     Returns
     -------
     estimator or Pipeline
-        `LinearRegression` or `LogisticRegression`. Tags, and classes that were each fitted against
-        the rest, become a `OneVsRestClassifier`. A log link becomes a `PoissonRegressor` or a
+        `LinearRegression` or `LogisticRegression`. Tags become an `MLPClassifier` without a
+        hidden layer, with their thresholds. Classes that were each fitted against
+        the rest become a `OneVsRestClassifier`. A log link becomes a `PoissonRegressor` or a
         `TweedieRegressor`, in a `MultiOutputRegressor` for several targets. A `TableEncoder`
         becomes a `ColumnTransformer` that takes pandas frames.
 

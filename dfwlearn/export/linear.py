@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import (
     LinearRegression,
     LogisticRegression,
@@ -15,6 +17,7 @@ from sklearn.linear_model import (
 )
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.multioutput import MultiOutputRegressor
+from sklearn.neural_network import MLPClassifier, MLPRegressor
 
 from dfwlearn.export.parts import EXACT_IN_SINGLE
 from dfwlearn.kernels.losses.base import NumberLoss
@@ -40,7 +43,8 @@ def _trained(estimator: Any, y: Any) -> Any:
 
 def _with_weights(trained: Any, coef: Array, intercept: Any) -> Any:
     estimator = copy.deepcopy(trained)
-    estimator.coef_, estimator.intercept_ = np.array(coef), copy.copy(intercept)
+    # By columns, as scikit-learn has them: a product with sparse rows would otherwise copy them.
+    estimator.coef_, estimator.intercept_ = np.array(coef, order="F"), copy.copy(intercept)
     estimator.n_features_in_ = coef.shape[-1]
     return estimator
 
@@ -80,6 +84,39 @@ def _with_exact_labels(against_the_rest: Any, logistic: Any) -> Any:
     return logistic
 
 
+def _one_layer(kind: Any, weights: Array, intercept: Array) -> Any:
+    """Return a network without a hidden layer, which scores all its outputs in one product."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        network = _trained(
+            kind(hidden_layer_sizes=(), solver="lbfgs", max_iter=1, random_state=0), np.eye(3)
+        )
+    network.coefs_, network.intercepts_ = [weights], [intercept]
+    network.n_features_in_, network.n_outputs_ = weights.shape
+    return network
+
+
+def _tagger(model: Any, coef: Array, intercept: Array) -> Any:
+    layer = np.array(coef.T, order="C"), intercept.copy()
+    network = _one_layer(MLPClassifier, *layer)
+    network.decision_function = _one_layer(MLPRegressor, *layer).predict
+    binarizer = network._label_binarizer
+    binarizer.classes_ = network.classes_ = model.classes_.copy()
+    binarizer.pos_label = 2 * model.thresholds_  # it cuts halfway between that and 0
+    if len(coef) > 2:
+        return network
+    separate = _classifier(model, coef, intercept)  # skl2onnx takes two outputs for two classes
+    separate.predict = network.predict
+    return separate
+
+
+def parts_of(twin: Any) -> list[Any]:
+    """Return a twin and the estimators that predict for it."""
+    borrowed = (vars(twin).get(name) for name in ("predict", "predict_proba", "decision_function"))
+    inner = [*getattr(twin, "estimators_", ()), *(method.__self__ for method in borrowed if method)]
+    return [twin, *(part for each in inner for part in parts_of(each))]
+
+
 def _classifier(model: Any, coef: Array, intercept: Array) -> Any:
     logistic = _trained(LogisticRegression(), [0, 1])
     if isinstance(model, TraceNormMultinomialClassifier) or len(coef) == 1:
@@ -98,7 +135,9 @@ def _classifier(model: Any, coef: Array, intercept: Array) -> Any:
 
 def linear_twin(model: Any, coef: Array, intercept: Any) -> Any:
     """Return the estimator that predicts as `model` would with these weights."""
-    if is_classifier(model):
+    if getattr(model, "_multilabel", False):
+        twin = _tagger(model, coef, intercept)
+    elif is_classifier(model):
         twin = _classifier(model, coef, intercept)
     else:
         twin = _regressor(model._fitted_loss, coef, intercept)

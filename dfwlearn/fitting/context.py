@@ -144,9 +144,12 @@ class FitContext(Generic[E]):
         self._warn_unless_converged(history, self.parameters["tol"] if tol is None else tol)
         return self._fitted(self._facts if facts is None else facts, history)
 
-    def store(self) -> E:
-        """Make the estimator that model, and return it."""
-        estimator = self._adopt(self.result())
+    def store(self, finish: Callable[[E], None] | None = None) -> E:
+        """Make the estimator that model, once `finish` has completed it, and return it."""
+        model = self.result()
+        if finish is not None:
+            finish(model)
+        estimator = self._adopt(model)
         if self._task is not None:
             self._task.end()
         return estimator
@@ -182,7 +185,10 @@ class FitContext(Generic[E]):
         cause = f"reached max_iter={self.parameters['max_iter']}"
         if history.outcome is Outcome.STALLED:
             cause = f"made no more progress after {len(history)} epochs"
-            advice = f"Standardise the features, regularise more ({regularise}), or raise tol."
+            advice = (
+                f"Standardise the features, give them in float64, regularise more ({regularise}), "
+                "or raise tol."
+            )
         elif solver == best_solver:
             advice = (
                 "Raise max_iter or tol; standardising the features or regularising more "

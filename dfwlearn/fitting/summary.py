@@ -20,11 +20,11 @@ from dfwlearn.fitting.unused_columns import (
 )
 from dfwlearn.inputs.convert import IMPUTE
 from dfwlearn.inputs.frames import Names
-from dfwlearn.inputs.targets import Encoding, RealTargets, Targets, checked_moments
+from dfwlearn.inputs.targets import Encoding, Targets, checked_moments
 from dfwlearn.kernels.chunk import Chunk
 from dfwlearn.kernels.losses.base import NullFit, NumberLoss, Visit
 from dfwlearn.kernels.losses.likelihoods import Logistic
-from dfwlearn.kernels.matrix import Array, Centre, Matrix
+from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix
 from dfwlearn.kernels.moments import Moments, Ranges, column_moments
 from dfwlearn.kernels.sample_size import FEW_ROWS, SampleSize
 from dfwlearn.objectives.columns import ALL_COLUMNS, Columns
@@ -89,7 +89,7 @@ class DataSummary:
         """Each target's error without a model, in the units of the fit. Classes count as one."""
         null = self.problem.null
         if isinstance(loss := self.problem.loss, Logistic) and null.totals is not None:
-            shares = np.clip(null.totals / null.weights, 0, 1)
+            shares = np.clip(null.totals / np.maximum(null.weights, TINY), 0, 1)
             return null.weights * (entr(shares) + entr(1 - shares))
         if not isinstance(loss, NumberLoss):
             return np.array([self.problem.null.value])
@@ -262,9 +262,7 @@ def _summary(
     if fold is None:
         targets.check_whole(of_targets)
     if targets.loss.is_masked and not measures.gaps:  # the data decides, and not the parameter
-        assert isinstance(targets, RealTargets)
-        of_targets = replace(of_targets, weight=size.weight)
-        encoding = targets.encoding_without_gaps(of_targets, fit_intercept)
+        of_targets, encoding = targets.without_gaps(of_targets, size.weight, fit_intercept)
     else:
         encoding = targets.encoding(of_targets, fit_intercept)
     moments = plain

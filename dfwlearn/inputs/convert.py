@@ -86,7 +86,9 @@ def to_matrix(data: Any, name: str = "X", vector: bool = False) -> Matrix:
     if vector and data.ndim == 1:
         data = data.reshape((data.shape[0], 1))
     options = {"ensure_all_finite": False, "ensure_min_samples": 0, "input_name": name}
-    matrix = check_array(data, accept_sparse="csr", **options)
+    is_usual = type(data) is np.ndarray or (sp.issparse(data) and data.format == "csr")
+    is_ready = is_usual and data.ndim == 2 and data.dtype.kind == "f"  # the check is slow for a row
+    matrix = data if is_ready else check_array(data, accept_sparse="csr", **options)
     if not sp.issparse(matrix):
         is_usual = matrix.dtype.kind in "biuf" and matrix.dtype.itemsize <= 8
         dtype = matrix.dtype.newbyteorder("=") if is_usual else np.float64

@@ -21,6 +21,8 @@ def _frame(data: Any) -> Any:
 
     narwhals would refuse pandas' repeated labels, and knows nothing of its sparse columns.
     """
+    if isinstance(data, np.ndarray) or sp.issparse(data):  # narwhals takes longer than a prediction
+        return None
     if hasattr(type(data), "iloc"):  # a Dask Delayed claims to have every attribute
         return data if data.ndim == 2 else None
     if hasattr(type(data), "to_struct_array"):  # Arrow's tables and record batches

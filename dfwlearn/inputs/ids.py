@@ -145,6 +145,8 @@ def _by_meaning(unknown: set[Any], known: list[Any]) -> dict[Any, int]:
 
 def codes_of(ids: Array, table: Array) -> Array:
     """Return the place of each id in a table of `distinct_ids`, or -1."""
+    if not len(ids):
+        return np.zeros(0, np.intp)
     if len(table) and _can_search(ids, table):
         codes = np.minimum(np.searchsorted(table, ids), len(table) - 1)
         return np.where(table[codes] == ids, codes, -1)

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 from dfwlearn.engine.partition import Source, is_lazy
 from dfwlearn.engine.sparse_input import checked_sparse
 from dfwlearn.inputs import read
-from dfwlearn.inputs.convert import check_finite, describe, to_labels, to_matrix
+from dfwlearn.inputs.convert import check_finite, describe, to_labels, to_matrix, to_observed
 from dfwlearn.inputs.frames import Names, column_names
 from dfwlearn.inputs.targets import Encoding, Targets
 from dfwlearn.kernels.losses.base import ScoreLoss, TargetKind
-from dfwlearn.kernels.losses.likelihoods import Softmax
+from dfwlearn.kernels.losses.likelihoods import Logistic, ObservedLogistic, Softmax
 from dfwlearn.kernels.matrix import Array, Matrix
 
 _FEW_ROWS = 20  # as in scikit-learn, so few rows may well have a class each
@@ -110,37 +110,73 @@ class ClassLabels(Targets):
         return Encoding(self.loss, null, summary.labels, weights)
 
 
-def _to_indicators(names: Names, data: Any) -> Matrix:
-    """Return a CSR matrix that stores the ones of a table of zeros and ones."""
-    table = to_matrix(data, "y")
-    check_finite(table, "y", names)
-    dtype = np.float32 if table.dtype == np.float16 else table.dtype  # SciPy has no half precision
-    table = sp.csr_matrix(table.astype(dtype, copy=False), copy=True)
-    table.eliminate_zeros()
-    if (wrong := np.flatnonzero(table.data != 1)).size:
+def _check_zero_or_one(table: Matrix, names: Names) -> None:
+    if (wrong := np.flatnonzero((table.data != 1) & (table.data != 0))).size:
         raise ValueError(
             f"y must hold only 0 and 1, one column a label, but column "
             f"{describe(table.indices[wrong[0]], names)} holds {table.data[wrong[0]]}. "
             "MultiLabelBinarizer makes such a table from lists of labels."
         )
-    return table.astype(bool)
 
 
 class Indicators(Targets):
     """A table that says which labels apply to each row."""
 
-    def __init__(self, loss: ScoreLoss) -> None:
-        self.loss = loss
+    loss: ScoreLoss = Logistic()
+
+    @staticmethod
+    def _converted(names: Names, data: Any) -> Matrix:
+        """Return a CSR matrix that stores the ones."""
+        table = to_matrix(data, "y")
+        check_finite(table, "y", names, " If nobody annotated it, set missing_targets='ignore'.")
+        dtype = np.float32 if table.dtype == np.float16 else table.dtype  # SciPy has no float16
+        table = sp.csr_matrix(table.astype(dtype, copy=False), copy=True)
+        table.eliminate_zeros()
+        _check_zero_or_one(table, names)
+        return table.astype(bool)
 
     def source(self, y: Any) -> Source:
         self.names = column_names(y)
-        found = read.numeric_source("y", y, partial(_to_indicators, self.names))
+        found = read.numeric_source("y", y, partial(self._converted, self.names))
         self.n_outputs = read.width(found.data)
         return found
 
-    def summarise(self, y: Matrix, w: Array | None) -> tuple[Array, float]:
+    def summarise(self, y: Matrix, w: Array | None) -> tuple[Array, Any]:
         w = np.ones(y.shape[0]) if w is None else w
         return y.T @ w, float(w.sum())
 
-    def encoding(self, summary: tuple[Array, float], fit_intercept: bool) -> Encoding:
+    def encoding(self, summary: tuple[Array, Any], fit_intercept: bool) -> Encoding:
         return Encoding(self.loss, self.loss.null_fit(summary, fit_intercept))
+
+
+class ObservedIndicators(Indicators):
+    """Such a table, in which NaN stands for a label that nobody annotated."""
+
+    loss = ObservedLogistic()
+
+    @staticmethod
+    def _converted(names: Names, data: Any) -> Matrix:
+        """Return a CSR matrix that stores the ones and the zeros."""
+        table = to_observed(data, "y")
+        _check_zero_or_one(table, names)
+        return table
+
+    def summarise(self, y: Matrix, w: Array | None) -> tuple[Array, Array]:
+        w = np.ones(y.shape[0]) if w is None else w
+        annotated = np.bincount(y.indices, np.repeat(w, np.diff(y.indptr)), y.shape[1])
+        return y.T @ w, annotated.astype(np.float64)
+
+    def check_whole(self, summary: tuple[Array, Array]) -> None:
+        if (empty := np.flatnonzero(summary[1] == 0)).size:
+            raise ValueError(
+                f"Column {describe(empty[0], self.names)} of y is annotated in no row with any "
+                f"weight, so its label cannot be learned (such columns: {empty.size}). Drop it."
+            )
+
+    def without_gaps(
+        self, summary: tuple[Array, Array], weight: float, fit_intercept: bool
+    ) -> tuple[Any, Encoding]:
+        plain = summary[0], weight
+        return plain, Encoding(
+            Logistic(), Logistic().null_fit(plain, fit_intercept), is_complete=True
+        )

@@ -55,13 +55,15 @@ class Encoding:
     null: NullFit
     classes: Array | None = None
     class_weights: Array | None = None
-    densifies: bool = False
+    is_complete: bool = False
     """Whether y comes as a matrix of observed entries, although it has no gap."""
 
     def encode(self, y: Matrix, w: Array | None) -> tuple[Matrix, Array | None]:
         """Return a piece's targets and weights as the loss takes them."""
         if self.classes is None:
-            return to_dense(y) if self.densifies else y, w
+            if self.is_complete and self.loss.targets is TargetKind.INDICATORS:
+                return y > 0, w
+            return to_dense(y) if self.is_complete else y, w
         codes = np.searchsorted(self.classes, y)
         if self.class_weights is not None:
             w = self.class_weights[codes] * (1.0 if w is None else w)
@@ -104,6 +106,12 @@ class Targets(ABC):
     @abstractmethod
     def encoding(self, summary: Any, fit_intercept: bool) -> Encoding:
         """Set the problem up from the pooled summary."""
+
+    def without_gaps(
+        self, summary: Any, weight: float, fit_intercept: bool
+    ) -> tuple[Any, Encoding]:
+        """Return the summary and the encoding for the plain loss, if a masked y has no gap."""
+        raise NotImplementedError
 
     def encoding_of(self, y: Matrix, w: Array | None) -> Encoding:
         """Check the whole of y, and set the problem up with an intercept."""
@@ -188,10 +196,22 @@ class RealTargets(Targets):
             )
         return null
 
-    def encoding_without_gaps(self, summary: Moments, fit_intercept: bool) -> Encoding:
-        """Set up the problem of the plain loss, for targets that might have had gaps."""
-        loss = self.loss.masked(False)
-        return Encoding(loss, self._null_fit(loss, summary, fit_intercept), densifies=True)
+    def without_gaps(
+        self, summary: Moments, weight: float, fit_intercept: bool
+    ) -> tuple[Moments, Encoding]:
+        loss, summary = self.loss.masked(False), replace(summary, weight=weight)
+        null = self._null_fit(loss, summary, fit_intercept)
+        return summary, Encoding(loss, null, is_complete=True)
+
+
+def with_targets(
+    estimator: BaseEstimator, X: Source, y: Any, sample_weight: Any, targets: Targets
+) -> list[Source]:
+    """Return the sources of X, y and the weights."""
+    read.require_y(estimator, y)
+    sources = [X, targets.source(y), read.weights(sample_weight, X)]
+    read.check_known_lengths(*sources)
+    return sources
 
 
 def validate_inputs(
@@ -199,9 +219,7 @@ def validate_inputs(
 ) -> list[Source]:
     """Return X, y and the weights as sources. With `reset`, note X's columns on `estimator`."""
     read.require_y(estimator, y)
-    features = read.features(estimator, X, reset)
-    sources = [features, targets.source(y), read.weights(sample_weight, features)]
-    read.check_known_lengths(*sources)
+    sources = with_targets(estimator, read.features(estimator, X, reset), y, sample_weight, targets)
     if not reset:
         check_target_names(estimator, targets.names)
     return sources

@@ -15,6 +15,7 @@ CHECKED = [
     dfwlearn.TraceNormMultinomialClassifierCV(2, cv=2),
     dfwlearn.TraceNormMultiLabelClassifierCV(2, cv=2),
     dfwlearn.TraceNormGroupedRegressor(group_column=0),
+    dfwlearn.TraceNormGroupedClassifier(group_column=0),
     dfwlearn.TraceNormMatrixCompletion(),
     dfwlearn.TraceNormMetricLearner(),
     dfwlearn.DecentralizedMultiTaskRegressor(),

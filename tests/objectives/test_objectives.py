@@ -11,7 +11,6 @@ from dfwlearn.inputs.labels import ClassLabels, Indicators
 from dfwlearn.inputs.targets import RealTargets
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request, contrasts, survey
-from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.models.linear.groups.summary import summarise_groups
 from dfwlearn.models.linear.groups.table import GroupColumn
 from dfwlearn.objectives.batches import Batches
@@ -44,7 +43,7 @@ def test_normal_equations_give_what_the_rows_give():
 
 
 @pytest.mark.parametrize(
-    ("targets", "y"), [(ClassLabels(), Y.argmax(axis=1)), (Indicators(Logistic()), Y > 0)]
+    ("targets", "y"), [(ClassLabels(), Y.argmax(axis=1)), (Indicators(), Y > 0)]
 )
 def test_the_surveyed_moments_are_the_curvature_of_the_linearised_scores(targets, y):
     axes, is_paired = np.eye(5)[:, [1, 3]], isinstance(targets, ClassLabels)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dfwlearn
+from dfwlearn.models.linear.groups.base import GroupedModel
 
 PUBLIC = [getattr(dfwlearn, name) for name in dfwlearn.__all__]
 KINDS = [kind for kind in PUBLIC if hasattr(kind, "fit") and kind is not dfwlearn.TableEncoder]
@@ -17,7 +18,7 @@ def each(kinds):
 
 def required(kind):
     """Return the arguments that have no default."""
-    return {"group_column": 0} if issubclass(kind, dfwlearn.TraceNormGroupedRegressor) else {}
+    return {"group_column": 0} if issubclass(kind, GroupedModel) else {}
 
 
 def new(kind, **options):

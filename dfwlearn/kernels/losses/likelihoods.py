@@ -66,7 +66,7 @@ class Likelihood(ScoreLoss):
 
     def null_fit(self, summary: Any, fit_intercept: bool, standardize: bool = False) -> NullFit:
         (totals, weight), zeros = summary, np.zeros(len(summary[0]))
-        intercept = self.link(totals / weight)
+        intercept = self.link(totals / np.maximum(weight, TINY))
         if not fit_intercept:  # a class without weight, as in a fold, is still left out
             intercept = np.where((totals == 0) & (self.targets is TargetKind.CLASSES), intercept, 0)
         size = self._room(totals, weight)
@@ -87,9 +87,10 @@ class Likelihood(ScoreLoss):
 
     def noise(self, null: NullFit, weight: float, observations: float) -> tuple[float, float]:
         assert null.totals is not None
-        shares = null.totals / weight
+        shares = null.totals / np.maximum(null.weights, TINY)
+        variance = float(np.mean(null.weights / weight * shares * (1 - shares)))
         # Without an intercept, even labels that never vary leave something to learn.
-        return max(float(np.mean(shares * (1 - shares))), 1 / observations / len(shares)), 1.0
+        return max(variance, 1 / observations / len(shares)), 1.0
 
 
 class Logistic(Likelihood):
@@ -125,6 +126,18 @@ class Logistic(Likelihood):
             sums = np.vstack([products, sums[whole:]])
         logs = np.log(sums, out=sums) @ np.ones(sums.shape[1], sums.dtype)
         return _with_variances(beyond + total(logs, w), scores, w)
+
+
+class ObservedLogistic(Logistic):
+    """The same of the annotated entries alone. They come as one column of 0 and 1."""
+
+    targets = TargetKind.NUMBERS
+    is_masked = True
+
+    def derivatives(self, scores: Array, y: Array, w: Array | None) -> Derivatives:
+        if not scores.size:
+            return _with_variances(0.0, scores, w)
+        return super().derivatives(scores, y > 0, w)
 
 
 class Softmax(Likelihood):

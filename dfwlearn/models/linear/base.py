@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from dfwlearn.base.estimator import FrankWolfeEstimator
 from dfwlearn.base.output import for_set_output
 from dfwlearn.base.predictor import Predictor, prepare, unchanged
+from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.sklearn_callbacks import CallbackSupportMixin
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs.frames import Names
@@ -57,6 +58,12 @@ class TraceNormLinearModel(
         """Undo `_store_outputs`, for a warm start on the rows that `summary` describes."""
         return self.loadings_, np.atleast_1d(self.intercept_)
 
+    def _expect_targets(self, y: Any, is_warm: bool) -> None:
+        """Check the parameters that depend on the columns of y, before any row is read."""
+
+    def _calibrate(self, engine: Engine, summary: DataSummary) -> None:
+        """Set what takes another pass over the training rows, once the weights are fitted."""
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
@@ -80,7 +87,8 @@ class TraceNormLinearModel(
     def _store(self, history: History, summary: DataSummary) -> None:
         at, problem = history.iterate.with_fixed_signs(), summary.problem
         U, self.singular_values_, V, b = problem.raw_model(at, problem.design.dtype)
-        self.components_ = problem.design.columns.widened(U)
+        # By columns, so that a sparse row finds the weights of each of its words side by side.
+        self.components_ = np.asfortranarray(problem.design.columns.widened(U))
         is_finite = np.abs(problem.null.intercept) < _INFINITE
         b = problem.loss.visible(b, among=is_finite)
         self._store_outputs(V, b.astype(problem.design.dtype), summary)
@@ -102,13 +110,8 @@ class TraceNormLinearModel(
 
     def _predictor(self, is_single: bool, names: Names) -> Predictor:
         dtype = self.components_.dtype if is_single else np.float64
-        parts = (
-            self.components_.T * self.singular_values_,
-            self.loadings_,
-            np.atleast_1d(self.intercept_),
-        )
-        P, Q, b = (np.ascontiguousarray(part, dtype) for part in parts)
-        return Predictor(P, Q, b, names)
+        b = np.atleast_1d(self.intercept_).astype(dtype, copy=False)
+        return Predictor(self.components_.T, self.loadings_, b, names, s=self.singular_values_)
 
     def transform(self, X: Any) -> Any:
         """Return the features that all outputs share: ``X @ components_.T``, strongest first.
@@ -124,7 +127,5 @@ class TraceNormLinearModel(
             The coordinates of each row along `components_`.
         """
         predictor, features = prepare(self, X)
-        projection = Predictor.projection(
-            self.components_.T.astype(predictor.P.dtype), predictor.names
-        )
+        projection = Predictor.projection(self.components_.T, predictor.dtype, predictor.names)
         return for_set_output(self, projection.apply(features, unchanged, (len(self.components_),)))

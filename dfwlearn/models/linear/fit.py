@@ -56,12 +56,16 @@ def fit_linear_model(estimator: E, X: Any, y: Any, sample_weight: Any) -> E:
                 summary, solver = set_up(statistics, rows)
                 # The sums square the condition number, so the rows may get past a stall.
                 if solver.route.rows is rows and solve(summary, solver).outcome != Outcome.STALLED:
-                    diagnose(context, summary, solver)
-                    return context.store()
+                    return finish(context, summary, solver)
         summary, solver = set_up(context.load(sources))
         solve(summary, solver)
-        diagnose(context, summary, solver)
-        return context.store()
+        return finish(context, summary, solver)
+
+
+def finish(context: FitContext[E], summary: DataSummary, solver: LinearSolver) -> E:
+    """Warn of what the last run neglects, and make the estimator its model."""
+    diagnose(context, summary, solver)
+    return context.store(lambda model: model._calibrate(solver.engine, summary))
 
 
 def load_and_summarise(
@@ -79,6 +83,7 @@ def _validate(
 ) -> tuple[Targets, Sequence[Source]]:
     draft = context.draft
     targets = draft._targets(y)
+    draft._expect_targets(y, context.is_warm)
     sources = validate_for_fit(draft, X, y, sample_weight, targets, context.is_warm)
     shape = draft.n_features_in_, targets.n_outputs
     check_dense_fits(FORCED[draft.representation], options, *shape, smallest_memory())

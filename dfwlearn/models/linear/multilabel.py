@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import log_expit
+from scipy.special import log_expit, logit
 from sklearn.utils import Tags
 
 from dfwlearn.base.estimator import public
-from dfwlearn.base.links import Link, one_vs_rest
+from dfwlearn.base.links import Link, labels_above, one_vs_rest
 from dfwlearn.base.metrics import MeanLoss, RowMetric
 from dfwlearn.base.mixins import TopKMixin, positives
+from dfwlearn.engine.base import Engine
 from dfwlearn.fitting.progress import Callback
 from dfwlearn.fitting.summary import DataSummary
 from dfwlearn.inputs import read
-from dfwlearn.inputs.labels import ClassLabels, Indicators
+from dfwlearn.inputs.column_labels import record_target_names
+from dfwlearn.inputs.frames import column_names
+from dfwlearn.inputs.labels import ClassLabels, Indicators, ObservedIndicators
 from dfwlearn.inputs.targets import Targets
 from dfwlearn.kernels.losses.likelihoods import Logistic
 from dfwlearn.kernels.matrix import Array
 from dfwlearn.models.linear.base import TraceNormLinearModel
 from dfwlearn.models.linear.cv.mixin import CrossValidationMixin
 from dfwlearn.models.linear.fit import fit_linear_model
+from dfwlearn.models.linear.thresholds import EVEN_ODDS, choose_thresholds, given_thresholds
 from dfwlearn.solvers.options import Schedule
+
+
+def _width(y: Any) -> int:
+    return read.width(y if hasattr(y, "shape") else np.asarray(y, dtype=object))
 
 
 @public
@@ -44,6 +54,13 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
     max_rank : int, default=None
         A cap on the rank, for a small model. The best model of that rank that can be found is
         fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
+    threshold : float, array-like of shape (n_labels,), "macro_f1" or "micro_f1", default=0.5
+        The probability above which `predict` gives a label; a dict or a series goes by the names
+        of y's columns. "macro_f1" chooses one for each label, and "micro_f1" one for all, for the
+        best expected F1 on the training rows.
+    missing_targets : {"error", "ignore"}, default="error"
+        With "ignore", NaN in a table y stands for a label that nobody annotated, and is left out
+        of the loss and of `score`.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -94,6 +111,8 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         The weights, built from the factors on each access.
     intercept_ : ndarray of shape (n_labels,)
         The intercept.
+    thresholds_ : ndarray of shape (n_labels,)
+        The thresholds in use. They are chosen last, so a checkpoint or an interrupted fit has 0.5.
     components_ : ndarray of shape (rank_, n_features)
         Directions in feature space that all outputs share. They are orthonormal, with
         `standardize` for the scaled columns.
@@ -121,8 +140,8 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The column names, if X had any and all were strings.
     target_names_in_ : ndarray of shape (n_outputs,)
-        The column names, if y had any and all were strings. `score` and a warm start refuse a
-        frame with other names, or with these in another order.
+        The column names, if y had any and all were strings. `score` refuses a frame with other
+        names, or with these in another order. A warm start takes further ones, in any order.
 
     References
     ----------
@@ -138,12 +157,20 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
     (100, 8)
     """
 
+    thresholds_: Array
+    _added_in_format_4: ClassVar[dict[str, Any]] = TraceNormLinearModel._added_in_format_4 | {
+        "threshold": EVEN_ODDS,
+        "missing_targets": "error",
+    }
+
     def __init__(
         self,
         mu: float | str = "auto",
         *,
         alpha: float | None = None,
         max_rank: int | None = None,
+        threshold: Any = 0.5,
+        missing_targets: str = "error",
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -163,6 +190,8 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         self.mu = mu
         self.alpha = alpha
         self.max_rank = max_rank
+        self.threshold = threshold
+        self.missing_targets = missing_targets
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle
@@ -190,7 +219,7 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         X : array-like, sparse matrix, Dask array or DataFrame of shape (n_samples, n_features)
             The features.
         y : array-like, sparse matrix or Dask collection of shape (n_samples, n_labels)
-            1 where a label applies, and else 0.
+            1 where a label applies, and else 0; or NaN, with `missing_targets`.
         sample_weight : array-like or Dask collection of shape (n_samples,), default=None
             Non-negative weights. The loss is a sum, so a weight of 2 counts a row twice.
 
@@ -206,22 +235,67 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         tags.classifier_tags.multi_label = True
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "history_" in state and "thresholds_" not in state:  # before format 4
+            self.thresholds_ = np.full(len(self.intercept_), EVEN_ODDS)
+
     def _targets(self, y: Any) -> Targets:
-        table = y if hasattr(y, "shape") else np.asarray(y, dtype=object)
-        return Indicators(Logistic()) if read.width(table) > 1 else ClassLabels(None, Logistic())
+        if _width(y) <= 1:
+            return ClassLabels(None, Logistic())
+        return ObservedIndicators() if self.missing_targets == "ignore" else Indicators()
+
+    def _expect_targets(self, y: Any, is_warm: bool) -> None:
+        names, is_default = column_names(y), np.array_equal(self.threshold, EVEN_ODDS)
+        if _width(y) > 1:
+            given_thresholds(self.threshold, _width(y), names)
+        elif y is not None and not is_default:
+            raise ValueError(
+                "threshold needs a table y with a column for each of several labels. A single "
+                "column is read as one class a row; for two classes, use scikit-learn's "
+                "FixedThresholdClassifier or TunedThresholdClassifierCV."
+            )
+        if is_warm and self._takes_tags(names):
+            record_target_names(self, names, reset=True)
+
+    def _takes_tags(self, names: Any) -> bool:
+        """Return whether a warm start can go by name: y has all the fitted tags, each once."""
+        fitted = set(getattr(self, "target_names_in_", ()))
+        is_named = bool(fitted and names) and len(set(names)) == len(names)
+        return is_named and len(fitted) == len(self.intercept_) and fitted <= set(names)
 
     def _outputs(self, summary: DataSummary) -> tuple[Array, Array]:
         V, b, classes = self.loadings_, self.intercept_, summary.encoding.classes
-        if classes is None:  # the columns of a table have only their positions
+        if classes is not None:
+            scored = classes[positives(classes)]
+            return self._carried(V, scored), self._carried(b, scored)
+        if not self._takes_tags(names := summary.targets.names):
             return V, b
-        scored = classes[positives(classes)]
-        return self._carried(V, scored), self._carried(b, scored)
+        assert names is not None
+        place_of = {name: place for place, name in enumerate(self.target_names_in_)}
+        places = np.array([place_of.get(name, -1) for name in names])
+        is_known = places >= 0
+        return V[places] * is_known[:, None], np.where(
+            is_known, b[places], summary.problem.null.intercept
+        )
 
     def _store_outputs(self, V: Array, b: Array, summary: DataSummary) -> None:
         classes = summary.encoding.classes
         self._multilabel = summary.encoding.classes is None
         self.classes_ = np.arange(len(b)) if classes is None else classes
         self.loadings_, self.intercept_ = V, b
+        self.thresholds_ = given_thresholds(self.threshold, len(b), summary.targets.names)
+
+    def _calibrate(self, engine: Engine, summary: DataSummary) -> None:
+        if isinstance(self.threshold, str):
+            P = summary.columns.narrowed(self.components_).T
+            model = replace(self._predictor(True, None), P=P)
+            self.thresholds_ = choose_thresholds(self.threshold, engine, summary, model)
+
+    def _decide(self) -> Link:
+        if not self._multilabel:
+            return super()._decide()
+        return partial(labels_above, logit(self.thresholds_))
 
     def _log_probabilities(self) -> Link:
         return log_expit if self._multilabel else one_vs_rest
@@ -244,6 +318,13 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
     max_rank : int, default=None
         A cap on the rank, for a small model. The best model of that rank that can be found is
         fitted. If the cap binds, `gap_` is large, since it compares with a model of any rank.
+    threshold : float, array-like of shape (n_labels,), "macro_f1" or "micro_f1", default=0.5
+        The probability above which `predict` gives a label; a dict or a series goes by the names
+        of y's columns. "macro_f1" chooses one for each label, and "micro_f1" one for all, for the
+        best expected F1 on the training rows.
+    missing_targets : {"error", "ignore"}, default="error"
+        With "ignore", NaN in a table y stands for a label that nobody annotated, and is left out
+        of the loss and of `score`.
     power_iter : int, "log", "linear" or callable, default="log"
         The power iterations in epoch t, counted from 1: a constant, ``floor(1 + log10(t))``,
         t itself, or a function of t.
@@ -297,6 +378,8 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         The weights, built from the factors on each access.
     intercept_ : ndarray of shape (n_labels,)
         The intercept.
+    thresholds_ : ndarray of shape (n_labels,)
+        The thresholds in use. They are chosen last, so a checkpoint or an interrupted fit has 0.5.
     components_ : ndarray of shape (rank_, n_features)
         Directions in feature space that all outputs share. They are orthonormal, with
         `standardize` for the scaled columns.
@@ -324,8 +407,8 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The column names, if X had any and all were strings.
     target_names_in_ : ndarray of shape (n_outputs,)
-        The column names, if y had any and all were strings. `score` and a warm start refuse a
-        frame with other names, or with these in another order.
+        The column names, if y had any and all were strings. `score` refuses a frame with other
+        names, or with these in another order.
 
     References
     ----------
@@ -348,6 +431,8 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         cv: Any = None,
         scoring: Any = None,
         max_rank: int | None = None,
+        threshold: Any = 0.5,
+        missing_targets: str = "error",
         power_iter: Schedule = "log",
         solver: str = "corrective",
         oracle: str = "power",
@@ -367,6 +452,8 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
         self.cv = cv
         self.scoring = scoring
         self.max_rank = max_rank
+        self.threshold = threshold
+        self.missing_targets = missing_targets
         self.power_iter = power_iter
         self.solver = solver
         self.oracle = oracle
@@ -385,4 +472,4 @@ class TraceNormMultiLabelClassifierCV(CrossValidationMixin, TraceNormMultiLabelC
     def _cv_metric(self, training: DataSummary) -> RowMetric:
         if not self._multilabel:
             return self._metric(training.targets)
-        return MeanLoss(Logistic(), training.problem.null.centre.divisors)
+        return MeanLoss(training.targets.loss, training.problem.null.centre.divisors)

@@ -75,5 +75,7 @@ def trace_norm_path(
         context.progress.expect_fits(len(radii))
         begin = partial(context.record, solver.engine, is_final=False)
         models = [context.result() for _ in RadiusPath(summary, solver).fits(radii, begin)]
+        for model in models:
+            model._calibrate(solver.engine, summary)
         diagnose(context, summary, solver)  # at the largest radius, which neglects least
         return [model.set_params(mu=model.mu_) for model in models]

@@ -268,8 +268,8 @@ class TraceNormMetricLearner(
         """
         root = self._root()
         features = read.features(self, X, reset=False)
-        root = root if is_single(features.data) else root.astype(np.float64)
-        projection = Predictor.projection(root, features.names)
+        dtype = root.dtype if is_single(features.data) else np.float64
+        projection = Predictor.projection(root, dtype, features.names)
         return for_set_output(self, projection.apply(features, unchanged, root.shape[1:]))
 
     def get_mahalanobis_matrix(self) -> Array:

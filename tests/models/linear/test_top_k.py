@@ -86,3 +86,31 @@ def test_a_bad_k_is_refused_at_once(model, k):
 def test_it_needs_a_fit():
     with pytest.raises(NotFittedError):
         Multinomial().predict_top_k(X, 1)
+
+
+@each(KINDS)
+@pytest.mark.parametrize("n_classes", [2, 6])
+def test_the_scores_are_those_of_predict_proba(kind, n_classes):
+    many = SCORES > 0 if "MultiLabel" in kind.__name__ else WORDS
+    model = make(kind, mu=3.0).fit(X, many if n_classes > 2 else X[:, 0] > 0)
+    expected = -np.sort(-model.predict_proba(X), axis=1)[:, :2]
+    for rows in X, da.from_array(X, (50, 4)):
+        labels, scores = dask.compute(*model.predict_top_k(rows, 2, return_scores=True))
+        np.testing.assert_array_equal(labels, model.predict_top_k(X, 2))
+        np.testing.assert_allclose(scores, expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_one_sparse_row_copies_nothing_of_the_model_and_sees_a_change(dtype):
+    wide = sp.random(60, 20_000, 0.01, "csr", dtype, random_state=0)
+    model, row = Multinomial(5).fit(wide, WORDS[:60]), wide[:1].astype(np.float64)
+    before = model.decision_function(row)
+    tracemalloc.start()
+    model.predict_proba(row)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < model.components_.nbytes / 5
+    model.singular_values_ *= 2
+    np.testing.assert_allclose(
+        model.decision_function(row), 2 * before - model.intercept_, atol=1e-6
+    )

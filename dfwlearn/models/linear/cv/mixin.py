@@ -11,6 +11,7 @@ from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.base import is_classifier
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
@@ -31,8 +32,7 @@ from dfwlearn.models.linear.cv.folds import counted_folds, listed_folds
 from dfwlearn.models.linear.cv.held_out import HeldOut, held_out_scores
 from dfwlearn.models.linear.cv.metadata import Routed, make_router, route
 from dfwlearn.models.linear.cv.scorers import fold_scorer, names_no_label, takes_weights
-from dfwlearn.models.linear.diagnosis import diagnose
-from dfwlearn.models.linear.fit import load_and_summarise
+from dfwlearn.models.linear.fit import finish, load_and_summarise
 
 _DEFAULT_FOLDS = 5  # scikit-learn's
 
@@ -143,8 +143,7 @@ class CrossValidationMixin(TraceNormLinearModel):
             context.source_of_mu = f"chosen by cross-validation, with the fits of a fold {how}"
             whole.bind_chunks(engine)
             solver.solve(best, whole.problem.zero, context.record(engine, whole))
-            diagnose(context, whole, solver)
-            return context.store()
+            return finish(context, whole, solver)
 
     def _folds(self, data: FoldData, metadata: dict[str, Any]) -> list[Fold]:
         if self.cv is None or isinstance(self.cv, Integral):
@@ -189,7 +188,7 @@ class CrossValidationMixin(TraceNormLinearModel):
         is_coded = data.has_other_labels and names_no_label(get_scorer(self.scoring))
         classes = data.classes
         classes = np.arange(len(classes)) if is_coded and classes is not None else classes
-        scorer = fold_scorer(self.scoring, classes, data.has_gaps)
+        scorer = fold_scorer(self.scoring, classes, data.has_gaps, is_classifier(self))
         score = partial(_scorers_scores, data, scorer, routed.scorer, is_weighted, is_coded)
         return lambda folds, models: list(map(score, folds, models))
 
@@ -226,6 +225,7 @@ def _scorers_scores(
     def widened(model: Any) -> Any:
         wide = copy.copy(model)
         wide.components_ = training.columns.widened(model.components_)
+        wide._calibrate(data.engine, training)
         return wide
 
     def score_all() -> list[float]:

@@ -51,6 +51,28 @@ def _over_observed(metric: Callable[..., float], y: Any, predicted: Array, **opt
     return float(np.mean(scores)) if scores else float("nan")
 
 
+def _over_annotated(scorer: Any) -> Callable[..., float]:
+    """Return a scorer's metric of tags, taken over the entries that were annotated."""
+    metric, declared = scorer._score_func, _parameters(scorer._score_func).get("average")
+    average = scorer._kwargs.get("average", declared and declared.default)
+    if average not in ("macro", "micro"):
+        raise ValueError(
+            f"The scoring {scorer!r} cannot skip the tags that were not annotated. Use None, a "
+            "macro or micro average such as 'f1_macro' or 'roc_auc', or a callable of your own."
+        )
+
+    def of_tags(y: Any, predicted: Array, **options: Any) -> float:
+        for name in "average", "pos_label":  # for one tag, the defaults score its positives
+            options.pop(name, None)
+        if average == "macro":
+            return _over_observed(metric, y, predicted, **options)
+        if options.get("sample_weight") is not None:
+            options["sample_weight"] = np.repeat(options["sample_weight"], predicted.shape[1])
+        return _over_observed(metric, np.ravel(y), predicted.ravel(), **options)
+
+    return of_tags
+
+
 def is_own_metric_of_scikit_learn(scorer: Any) -> bool:
     """Return whether a scorer applies one of the functions of `sklearn.metrics`."""
     metric = getattr(scorer, "_score_func", None)
@@ -65,7 +87,7 @@ def names_no_label(scorer: Any) -> bool:
     return is_own_metric_of_scikit_learn(scorer) and not {"labels", "pos_label"} & {*scorer._kwargs}
 
 
-def fold_scorer(scoring: Any, classes: Array | None, has_gaps: bool) -> Any:
+def fold_scorer(scoring: Any, classes: Array | None, has_gaps: bool, has_labels: bool) -> Any:
     """Return the scorer that `scoring` names, made to cope with what a fold can hold.
 
     Its metric gets NumPy predictions even if X is lazy. One that reads probabilities is told all
@@ -79,7 +101,7 @@ def fold_scorer(scoring: Any, classes: Array | None, has_gaps: bool) -> Any:
     scorer = copy.copy(scorer)
     apply = metric
     if has_gaps and is_own_metric_of_scikit_learn(scorer):
-        apply = functools.partial(_over_observed, metric)
+        apply = _over_annotated(scorer) if has_labels else functools.partial(_over_observed, metric)
     reads_scores = scorer._response_method not in ("predict", None)
     if classes is not None and reads_scores and "labels" in _parameters(metric):
         scorer._kwargs = {"labels": classes} | scorer._kwargs

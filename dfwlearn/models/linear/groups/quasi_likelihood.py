@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dfwlearn.kernels.losses.base import NumberLoss
+from dfwlearn.kernels.losses.signed import SignedLogistic
 from dfwlearn.kernels.losses.squared import Squared
 from dfwlearn.kernels.matrix import TINY, Array, Centre, Matrix, row_dots, to_dense
 from dfwlearn.kernels.moments import Moments, column_moments
@@ -98,13 +99,15 @@ class _Least:
         return _Least(min(self.value, other.value))
 
 
-def _least_dispersion(scan: Callable[..., Any], loss: NumberLoss, n: float) -> float:
+def _least_dispersion(scan: Callable[..., Any], loss: NumberLoss, n: float, weight: float) -> float:
     """Return a lower bound on the dispersion, from the share of targets that are 0.
 
     A target that is 0 with probability p, and else at least u, has a variance of at least p u times
     its mean (by Cauchy-Schwarz). Pearson's estimate has no such bound: with rare events it falls as
     the groups are fitted more closely, which lets them be fitted more closely still.
     """
+    if isinstance(loss, SignedLogistic):  # a label's variance follows from its probability
+        return weight / n
     if not loss.has_log_link:
         return 0.0
     zeros, least = scan(_zeros, loss.variance_power)
@@ -122,7 +125,7 @@ def fit_reweighted(
     """Return the common model along the axes, the mixed model, and the groups' Gram matrices."""
     models, axes = _Models(blank, np.zeros((len(blank.groups), 0))), None
     value, working, weights = scan(_loss_and_weights, models)
-    least_dispersion = _least_dispersion(scan, blank.loss, n)
+    least_dispersion = _least_dispersion(scan, blank.loss, n, weights.sum())
     for _ in range(_MOST_ROUNDS):
         floors = _LEAST_WEIGHT * working / np.maximum(weights, TINY)
         working_scan = partial(scan, _on_working_rows, models, floors)

@@ -2,74 +2,40 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.utils import column_or_1d
-from sklearn.utils.validation import check_is_fitted
 
-from dfwlearn.base.estimator import FrankWolfeEstimator, public
-from dfwlearn.base.predictor import Predictor
-from dfwlearn.engine.base import Engine
+from dfwlearn.base.estimator import public
+from dfwlearn.base.predictor import prepare
 from dfwlearn.engine.partition import Source
 from dfwlearn.fitting.context import FitContext
-from dfwlearn.fitting.course import choose_and_solve
 from dfwlearn.fitting.kernel_choice import bind_chunks
 from dfwlearn.fitting.progress import Callback
-from dfwlearn.inputs import read
-from dfwlearn.inputs.ids import codes_of
 from dfwlearn.inputs.targets import RealTargets
-from dfwlearn.kernels.matrix import Array, Matrix, to_dense
 from dfwlearn.models.linear.base import UNKNOWN_ROUTE
 from dfwlearn.models.linear.delta import warn_of_idle_delta
+from dfwlearn.models.linear.groups.base import GroupedModel, solve
 from dfwlearn.models.linear.groups.delta import with_group_delta
-from dfwlearn.models.linear.groups.radius import nearest_radius
 from dfwlearn.models.linear.groups.summary import GroupSummary, summarise_groups
-from dfwlearn.models.linear.groups.table import GroupColumn, as_table
 from dfwlearn.models.linear.regression_loss import RegressionLossMixin
-from dfwlearn.models.linear.route import Rows, choose_route
-from dfwlearn.models.linear.solver import LinearSolver
-from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.solvers.history import History
 from dfwlearn.solvers.options import Schedule
 
 
-def _by_group(position: int, table: Array, X: Matrix, _: Array) -> Array:
-    """Apply to each row the model of `table` that its code names; `position` has the intercept."""
-    codes = to_dense(X[:, [position]])[:, 0]
-    weights = table[codes.astype(np.intp)]
-    intercepts = weights[:, position].copy()
-    weights[:, position] = 0
-    products = X.multiply(weights) if sp.issparse(X) else X * weights
-    return (products @ np.ones(X.shape[1]) + intercepts)[:, None]
-
-
-def _solve(
-    context: FitContext[Any], engine: Engine, summary: GroupSummary, previous: Iterate | None
-) -> None:
-    problem, options = summary.problem, context.options()
-    route = choose_route(problem, engine, options, "auto", Rows.GROUPED)
-    solver = LinearSolver(engine, problem, options, route, (summary.grams, summary.slopes))
-    context.follow_route(solver.describe)
-
-    def choose(_: History) -> tuple[float, Iterate]:
-        context.source_of_mu = f"chosen by {route.rule.value}"
-        if summary.unweighted_grams is not None:
-            context.source_of_mu = (
-                "chosen on a mixed model of the unweighted rows, "
-                "because the heavier rows are no less noisy"
-            )
-            if summary.expected.rank and not problem.is_trivial:
-                return nearest_radius(solver, summary.expected, summary.unweighted_grams)
-        return summary.expected.norm or 1.0, summary.expected
-
-    choose_and_solve(context, solver, summary, previous, choose)
+class _OneTarget(RealTargets):
+    def source(self, y: Any) -> Source:
+        found = super().source(y)
+        if self.n_outputs != 1:
+            raise ValueError(f"y should be a 1d array, but has {self.n_outputs} columns.")
+        if not self.flat:
+            column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's warning of a column vector
+        return found
 
 
 @public
-class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
+class TraceNormGroupedRegressor(RegressionLossMixin, GroupedModel):
     """A linear model for each school, shop or patient of one long table.
 
     A group's model is a common model plus its own deviation, intercept included. The common model
@@ -179,16 +145,6 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
     (['north', 'south'], [[-1.0], [-2.0]])
     """
 
-    groups_: Array
-    coef_: Array
-    intercept_: Array
-    common_coef_: Array
-    common_intercept_: float
-    rank_: int
-    mu_: float
-    route_: str
-    _position: int
-    """Of the column of ids."""
     _added_in_format_4: ClassVar[dict[str, Any]] = {"route_": UNKNOWN_ROUTE}
 
     def __init__(
@@ -253,76 +209,28 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
             The fitted estimator.
         """
         with FitContext(self) as context:
-            draft, (X, names) = context.draft, as_table(X)
-            read.check_columns(draft, X, names, reset=not context.is_warm)
-            column = GroupColumn.find(self.group_column, X, draft.n_features_in_)
-            column.check_others_are_numeric(X)
-            targets = RealTargets(self._loss(), can_skip=False)
-            features = read.source("X", X, column.features)
-            sources = self._with_targets(features, targets, y, sample_weight)
-            engine = context.load([*sources, read.source("the groups", X, column.ids)])
+            targets = self._targets(y)
+            engine, column, names = self._load(context, X, y, sample_weight, targets)
 
             def summarise(kind: RealTargets) -> GroupSummary:
-                return summarise_groups(engine, column, kind, names, self.standardize)
+                return summarise_groups(engine, engine.scan, column, kind, names, self.standardize)
 
             if self.delta == "auto":
                 targets = with_group_delta(engine, targets, summarise)
             summary = summarise(targets)
             bind_chunks(engine, summary.common.chunk)
             previous = self._previous(summary) if context.is_warm and self._keeps_link() else None
-            _solve(context, engine, summary, previous)
+            solve(context, engine, summary, previous)
             if self.delta != "auto" and context.history is not None:
                 warn_of_idle_delta(engine, summary.problem, context.history.iterate)
             return context.store()
 
-    def _with_targets(
-        self, X: Source, targets: RealTargets, y: Any, sample_weight: Any
-    ) -> list[Source]:
-        read.require_y(self, y)
-        sources = [X, targets.source(y), read.weights(sample_weight, X)]
-        if targets.n_outputs != 1:
-            raise ValueError(f"y should be a 1d array, but has {targets.n_outputs} columns.")
-        if not targets.flat:
-            column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's warning of a column vector
-        read.check_known_lengths(*sources)
-        return sources
+    def _targets(self, y: Any) -> RealTargets:
+        return _OneTarget(self._loss(), can_skip=False)
 
     def _store(self, history: History, summary: GroupSummary) -> None:
-        common, at, position = summary.common, history.iterate, summary.position
-        deviations = np.vstack([0 * common.weights, at.V * at.s @ (common.shape @ at.U).T])
-        table = (common.weights + deviations) / common.centre.divisors
-        intercepts = common.y_centre.mean[0] + table[:, position] - table @ common.centre.mean
-        weights = np.delete(table, position, axis=1)
-        self.groups_ = common.groups
-        self.common_coef_, self.coef_ = weights[0], weights[1:]
-        self.common_intercept_, self.intercept_ = float(intercepts[0]), intercepts[1:]
-        self.mu_ = history.penalty.radius_at(at)
-        self.rank_ = at.rank
-        self._position = position
-        self._store_loss(common.loss)
-
-    def _table(self) -> Array:
-        """Return the common model and then each group's, with intercepts in the ids' column."""
-        weights = np.vstack([self.common_coef_, self.coef_])
-        intercepts = np.append(self.common_intercept_, self.intercept_)
-        return np.insert(weights, self._position, intercepts, axis=1)
-
-    def _previous(self, summary: GroupSummary) -> Iterate:
-        """Return the fitted deviations of the groups that are still there; new ones have none."""
-        table, centre = self._table(), summary.common.centre
-        deviations = table[1 + codes_of(summary.common.groups, self.groups_)] - table[0]
-        deviations[:, self._position] += deviations @ centre.mean
-        W = np.linalg.pinv(summary.common.shape) @ centre.unscaled(deviations.T)
-        return Iterate.from_factors(np.eye(len(W)), W.T, summary.problem.null.intercept)
-
-    def _prepare(self, X: Any) -> tuple[Predictor, Source]:
-        check_is_fitted(self)
-        (X, names), table = as_table(X), self._table()
-        read.check_columns(self, X, names, reset=False)
-        column = GroupColumn.at(self._position, X)
-        product = partial(_by_group, self._position, table)
-        predictor = Predictor(table[:1].T, None, np.zeros(1), names, product)
-        return predictor, read.source("X", X, partial(column.with_codes, self.groups_))
+        super()._store(history, summary)
+        self._store_loss(summary.common.loss)
 
     def predict(self, X: Any) -> Any:
         """Predict each row by the model of its group, or by the common model if that is new.
@@ -337,7 +245,7 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
         ndarray or lazy Dask array of shape (n_samples,)
             The predictions.
         """
-        predictor, features = self._prepare(X)
+        predictor, features = prepare(self, X)
         return predictor.apply(features, self._fitted_loss.link.inverse, ())
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -357,7 +265,4 @@ class TraceNormGroupedRegressor(RegressionLossMixin, FrankWolfeEstimator):
         float
             The same figure as `sklearn.metrics.r2_score`, or under a log link `d2_tweedie_score`.
         """
-        predictor, features = self._prepare(X)
-        targets = RealTargets(self._loss(), can_skip=False)
-        sources = self._with_targets(features, targets, y, sample_weight)
-        return self._metric(targets).score(predictor, sources)
+        return self._score(X, y, sample_weight)

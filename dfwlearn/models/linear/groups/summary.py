@@ -95,11 +95,19 @@ def _centre(moments: Moments, position: int, standardize: bool) -> tuple[Centre,
 
 
 def summarise_groups(
-    engine: Engine, column: GroupColumn, kind: RealTargets, names: Names, standardize: bool
+    engine: Engine,
+    scan: Callable[..., Any],
+    column: GroupColumn,
+    kind: RealTargets,
+    names: Names,
+    standardize: bool,
 ) -> GroupSummary:
-    """Find the groups, and what they share. That `column` of X is all ones."""
+    """Find the groups, and what they share. That `column` of X is all ones.
+
+    `scan` is that of the engine, with y as the loss takes it.
+    """
     position = column.position
-    moments, targets, found, size = engine.scan(_measure, names, kind)
+    moments, targets, found, size = scan(_measure, names, kind)
     if not size.n_rows:
         raise ValueError("Sample weights must contain at least one non-zero number.")
     d = len(moments.mean)
@@ -127,19 +135,19 @@ def summarise_groups(
     are_repeats = are_repeats and not size.has_doubtful_counts
     unweighted_grams = None
     if not are_repeats:
-        scan = partial(engine.scan, without_weights)
-        common, mixed, grams = fit(scan, scan(target_moments), size.n_rows)
-        model = engine, common, mixed.deviations
+        unweighted = partial(scan, without_weights)
+        common, mixed, grams = fit(unweighted, unweighted(target_moments), size.n_rows)
+        model = scan, common, mixed.deviations
         if not (are_precisions(*model) or change_the_model(*model)):
             unweighted_grams = mixed.shape.T @ grams @ mixed.shape
-            grams = engine.scan(_grams, common)
+            grams = scan(_grams, common)
     if unweighted_grams is None:
         n = size.weight if are_repeats else size.n_rows
-        common, mixed, grams = fit(engine.scan, targets, n)
+        common, mixed, grams = fit(scan, targets, n)
     grams = mixed.shape.T @ grams @ mixed.shape
     common = replace(common, shape=common.shape @ mixed.shape)
 
-    at_zero, weights, totals, slopes = engine.scan(_left_over, common)
+    at_zero, weights, totals, slopes = scan(_left_over, common)
     least = _EXPLAINED * targets.weight * float(targets.variance[0]) * loss.is_quadratic
     at_zero = at_zero if at_zero > least and targets.variance[0] else 0.0
     null = NullFit.at_zero(at_zero, weights, common.y_centre.mean)

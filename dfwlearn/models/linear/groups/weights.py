@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from dfwlearn.engine.base import Engine
 from dfwlearn.kernels.matrix import Array, Matrix, row_dots, scale_rows, to_dense
 from dfwlearn.models.linear.groups.sums import CommonModel, group_codes
 
@@ -78,20 +77,20 @@ def _score(start: int, X: Matrix, y: Matrix, w: Array, ids: Array, *model: Any) 
     return gradients.sum(axis=0), gradients.T @ gradients
 
 
-def are_precisions(engine: Engine, common: CommonModel, deviations: Array) -> bool:
+def are_precisions(scan: Callable[..., Any], common: CommonModel, deviations: Array) -> bool:
     """Return False if the residuals of an unweighted fit show that heavy rows are as noisy.
 
     Those of a weighted fit could not: it follows the heavy rows, whatever their noise.
     """
-    noise, zeros = engine.scan(_noise_sums, common, deviations)
+    noise, zeros = scan(_noise_sums, common, deviations)
     (power, error), (trend, trend_error) = _slope(noise), _slope(zeros)
     z = ndtri(1 - _LEVEL)
     has_events_by_exposure = trend < -z * trend_error
     return bool(has_events_by_exposure or power < max(_FLAT_POWER, -1 + z * error))
 
 
-def change_the_model(engine: Engine, common: CommonModel, deviations: Array) -> bool:
+def change_the_model(scan: Callable[..., Any], common: CommonModel, deviations: Array) -> bool:
     """Return whether the weighted rows reject a fit that was made without weights."""
-    gradient, covariance = engine.scan(_score, common, deviations)
+    gradient, covariance = scan(_score, common, deviations)
     solution, _, rank, _ = np.linalg.lstsq(covariance, gradient, rcond=None)
     return bool(rank and gradient @ solution > chdtri(rank, _STRICT_LEVEL))
