@@ -26,11 +26,13 @@ nav:
   - install.md
   - Tutorial: tutorial.md
   - estimators.md
+  - troubleshooting.md
   - Guides by task:
       - regression.md
       - counts.md
       - classification.md
       - groups.md
+      - forecasting.md
       - completion.md
       - metric-learning.md
       - sparse.md
@@ -45,6 +47,7 @@ nav:
       - clusters.md
       - progress.md
       - saving.md
+      - small-models.md
       - solvers.md
   - Measurements:
       - accuracy.md
@@ -59,6 +62,7 @@ nav:
       - TraceNormMultinomialClassifierCV: reference/TraceNormMultinomialClassifierCV.md
       - TraceNormMultiLabelClassifier: reference/TraceNormMultiLabelClassifier.md
       - TraceNormMultiLabelClassifierCV: reference/TraceNormMultiLabelClassifierCV.md
+      - TraceNormGroupedClassifier: reference/TraceNormGroupedClassifier.md
       - TraceNormGroupedRegressor: reference/TraceNormGroupedRegressor.md
       - TraceNormMatrixCompletion: reference/TraceNormMatrixCompletion.md
       - TraceNormMetricLearner: reference/TraceNormMetricLearner.md

@@ -59,11 +59,11 @@ class Spectrum(NamedTuple):
         fitted = ((e + 2 * penalties) / (e + penalties) ** 2) @ squares
         return fitted, (e / (e + penalties)).sum(axis=1)
 
-    def best_ridge(self, slopes: Array, total: float) -> Array:
+    def best_ridge(self, slopes: Array, total: float, least: float = 0.0) -> Array:
         """Return the ridge weights that the criterion picks, given Y's `total` sum of squares."""
         fitted, freedom = self.tables((slopes**2).sum(axis=1))
         errors = _inflated(np.maximum(total - fitted, _NOISE * total), freedom + self.fixed, self.n)
-        return slopes / (self.values + best_of(self.penalties, errors))[:, None]
+        return slopes / (self.values + max(best_of(self.penalties, errors), least))[:, None]
 
 
 def _turning_freedom(shares: Array, pulls: Array, m: int) -> float:

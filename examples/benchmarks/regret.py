@@ -25,6 +25,8 @@ TROUBLES = (
     *("none", "uneven weights", "whole uneven weights", "one heavy row", "weights that follow X"),
     *("few rows", "outlying rows", "copied rows", "few distinct rows"),
 )
+GROUPED_LOSSES = "tags", "squared_error", "poisson"
+GROUPED_TROUBLES = "none", "uneven groups", "rare", "uneven weights"
 N_TEST = 5000
 LARGE = 0.04
 
@@ -83,6 +85,30 @@ def draw(seed: int, most_rows: int = 3000) -> Problem:
     return Problem(loss, trouble, model.set_params(random_state=0), train, (X[n:], y[n:]))
 
 
+def draw_groups(seed: int) -> Problem:
+    """Return a long table, whose first column has the groups."""
+    rng = np.random.default_rng(seed)
+    loss = GROUPED_LOSSES[seed % len(GROUPED_LOSSES)]
+    trouble = GROUPED_TROUBLES[seed // len(GROUPED_LOSSES) % len(GROUPED_TROUBLES)]
+    n_groups, d = int(rng.choice([15, 60, 300])), int(rng.choice([2, 6]))
+    n = min(max(n_groups * int(rng.choice([3, 10, 40])), 300), 5000)
+    sizes = rng.lognormal(0, 1.5 * (trouble == "uneven groups"), n_groups)
+    groups = rng.choice(n_groups, n + N_TEST, p=sizes / sizes.sum())
+    X = rng.standard_normal((len(groups), d))
+    slopes = rng.standard_normal((n_groups, 2)) @ rng.standard_normal((2, d))
+    slopes = (rng.standard_normal(d) + rng.choice([0, 0.5, 1]) * slopes) / np.sqrt(d)
+    levels = rng.choice([0, 0.7, 2]) * rng.standard_normal(n_groups) - 4 * (trouble == "rare")
+    scores = ((X * slopes[groups]).sum(axis=1) + levels[groups])[:, None]
+    y, X = _targets(loss, scores + (loss == "tags"), rng)[:, 0], np.column_stack([groups, X])
+    model = (
+        dfwlearn.TraceNormGroupedClassifier(group_column=0, random_state=0)
+        if loss == "tags"
+        else dfwlearn.TraceNormGroupedRegressor(group_column=0, loss=loss, random_state=0)
+    )
+    train = X[:n], y[:n], _weights(trouble, X[:n, 1:], rng)
+    return Problem(loss, trouble, model, train, (X[n:], y[n:]))
+
+
 def skill(model: Any, X: np.ndarray, y: np.ndarray) -> float:
     """Return the share of the deviance that a model explains, and at least -1."""
     if not is_classifier(model):
@@ -105,6 +131,26 @@ def regret(problem: Problem) -> float:
         rough, *problem.train[:2], mus=2.0 ** np.arange(-4, 10), sample_weight=problem.train[2]
     )
     return max(max(skill(model, *problem.test) for model in path) - automatic, 0.0)
+
+
+def grouped_regret(problem: Problem) -> float:
+    """Return the same of a grouped model, which has no path."""
+    model = clone(problem.model).fit(*problem.train)
+    automatic, radii = skill(model, *problem.test), model.mu_ * 2.0 ** np.arange(-2, 2.5, 0.5)
+    skills = [skill(model.set_params(mu=mu).fit(*problem.train), *problem.test) for mu in radii]
+    return max(max(skills) - automatic, 0.0)
+
+
+def grouped() -> None:
+    """Print the regrets of six long tables for each loss and trouble."""
+    problems = map(draw_groups, range(6 * len(GROUPED_LOSSES) * len(GROUPED_TROUBLES)))
+    losses, regrets = map(
+        np.array, zip(*((p.loss, grouped_regret(p)) for p in problems), strict=True)
+    )
+    row("loss", "problems", f"lose more than {LARGE}", "mean regret", "largest")
+    for name in GROUPED_LOSSES:
+        own = regrets[losses == name]
+        row(name, len(own), int((own > LARGE).sum()), float(own.mean()), float(own.max()))
 
 
 def generated() -> None:
@@ -154,4 +200,4 @@ def few_shot() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(generated, real, few_shot)
+    run_parts(generated, grouped, real, few_shot)

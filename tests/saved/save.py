@@ -43,7 +43,11 @@ def main():
     X = rng.standard_normal((30, 4)) * [1, 1, 3, 0.5]
     X[:, 0] = np.arange(30) % 3
     y = np.digitize(X[:, 1] + X[:, 2] / 3, [-0.5, 0.5])
-    saved = [with_answers(model.fit(X, y), X) for model in every_estimator()]
+    binary = dfwlearn.TraceNormGroupedClassifier
+    saved = [
+        with_answers(model.fit(X, y > 0 if isinstance(model, binary) else y), X)
+        for model in every_estimator()
+    ]
 
     named = dfwlearn.TraceNormMultiTaskRegressor(1, random_state=0)
     saved.append(with_answers(named.fit(X, pd.DataFrame({"up": y, "down": -y})), X))
@@ -66,6 +70,11 @@ def main():
     for loss in ("poisson", "huber"):
         model = dfwlearn.TraceNormMultiTaskRegressor(loss=loss, random_state=0)
         saved.append(with_answers(model.fit(X, y), X))
+
+    tagger = dfwlearn.TraceNormMultiLabelClassifier(
+        max_rank=1, threshold="macro_f1", random_state=0
+    )
+    saved.append(with_answers(tagger.fit(X, np.eye(3)[y]), X))
 
     path = Path(__file__).with_name(f"format-{FORMAT}.pickle")
     path.write_bytes(pickle.dumps((X, y, saved), protocol=4))

@@ -43,6 +43,8 @@ class GroupSums(NamedTuple):
     n: float
     least_noise: float
     """A lower bound on the variance of the noise."""
+    least_penalty: float = 0.0
+    """That variance, over the largest that any weight may have before the rows are seen."""
 
 
 class MixedModel(NamedTuple):
@@ -56,6 +58,8 @@ class MixedModel(NamedTuple):
     of ``deviations @ inverse(A)``. It whitens the pulls, which is that problem's condition for an
     optimum. It keeps lengths along the direction in which the groups differ most.
     """
+    leverages: Array
+    """The sum of the leverages of each group's rows, or the degrees of freedom of its b_g."""
 
 
 def power_of(matrix: Array, exponent: float, least: float = TINY, most: float = np.inf) -> Array:
@@ -70,14 +74,15 @@ def _posteriors(grams: Array, covariance: Array) -> Array:
     return root @ np.linalg.solve(root @ grams @ root + np.eye(len(root)), root[None])
 
 
-def _ridge(xx: Array, xy: Array, total: float, n: float) -> Array:
+def _ridge(xx: Array, xy: Array, total: float, n: float, least: float) -> Array:
     """Return the weights of the ridge regression that generalised cross-validation picks."""
     if not (total > 0 and np.trace(xx) > 0):
         return np.zeros(len(xx))
     factor = HessianFactor.of(xx)
     x_unit, y_unit = np.sqrt(factor.values.max()), np.sqrt(total)
     spectrum = Spectrum(factor.values / factor.values.max(), n, 1.0)
-    weights = spectrum.best_ridge(factor.analyse(xy[:, None]) / x_unit / y_unit, 1.0)
+    slopes = factor.analyse(xy[:, None]) / x_unit / y_unit
+    weights = spectrum.best_ridge(slopes, 1.0, least / x_unit**2)
     return factor.synthesise(weights)[:, 0] * (y_unit / x_unit)
 
 
@@ -93,7 +98,8 @@ def _common(sums: GroupSums, posteriors: Array) -> tuple[Array, float]:
     is_used[ones] = False
     used = np.flatnonzero(is_used)
     weights = np.zeros(width - 1)
-    weights[used] = _ridge(centred[np.ix_(used, used)], centred[used, -1], centred[-1, -1], sums.n)
+    xx, xy = centred[np.ix_(used, used)], centred[used, -1]
+    weights[used] = _ridge(xx, xy, centred[-1, -1], sums.n, sums.least_penalty)
     weights[ones] = means[-1] - means[:-1] @ weights
     residual = np.append(-weights, 1.0)
     return weights, float(residual @ products @ residual)
@@ -133,7 +139,8 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
     grams = sums.by_group[..., :-1] @ sums.axes
     n_groups, rank = grams.shape[:2]
     rows = sums.n / n_groups
-    covariance = np.diag(np.where(np.arange(rank) == 0, *_FIRST_RATIOS) / rows)
+    most = min(_MOST_RATIO / rows, 1 / max(sums.least_penalty, TINY))
+    covariance = np.diag(np.minimum(np.where(np.arange(rank) == 0, *_FIRST_RATIOS) / rows, most))
     some = slice(None, None, -(-n_groups * rank**2 // _STEP_ENTRIES))
     for rounds_left in reversed(range(_ROUNDS + 1)):
         common, squares = _common(sums, _posteriors(grams, covariance))
@@ -142,7 +149,7 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
         slopes = sums.by_group @ np.append(-common, 1.0) / noise
         for _ in range(_STEPS if rounds_left else 0):
             covariance = _improved(covariance, grams[some], slopes[some])
-            covariance = power_of(covariance, 1, _LEAST_RATIO / rows, _MOST_RATIO / rows)
+            covariance = power_of(covariance, 1, _LEAST_RATIO / rows, most)
 
     deviations, pulls, expected = _evidence(covariance, grams, slopes)
     scatter = (pulls.T @ pulls + _SCATTER_RIDGE * expected) / n_groups
@@ -155,4 +162,5 @@ def fit_mixed_model(sums: GroupSums) -> MixedModel:
     shape = power_of(scatter * widest, -0.5, least=_LEAST_SCATTER)
     leading = np.linalg.eigh(deviations.T @ deviations)[1][:, -1]
     shape *= np.linalg.norm(np.linalg.solve(shape, leading))
-    return MixedModel(common, noise * deviations, shape)
+    leverages = np.einsum("gij,gji->g", _posteriors(grams, covariance), grams)
+    return MixedModel(common, noise * deviations, shape, leverages)

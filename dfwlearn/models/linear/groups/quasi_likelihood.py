@@ -27,6 +27,10 @@ _OVERSHOT = 1.2  # times the last loss; less can come of a new estimate of the c
 _HALVINGS = 60  # of a step that overshot, which leave nothing of it
 # Of its group's mean: a row's least weight, so that no outlier inflates the estimate of the noise.
 _LEAST_WEIGHT = 0.1
+# Separable labels would drive the log-odds to infinity. So no weight of a typical feature has a
+# prior standard deviation above this, which takes a probability from 1% to 60%.
+_WIDEST_PRIOR = 5.0
+_MOST_ATTENUATION = 1.5  # the correction is of first order, and fails for groups of pure outcomes
 
 
 @dataclass(frozen=True)
@@ -114,6 +118,18 @@ def _least_dispersion(scan: Callable[..., Any], loss: NumberLoss, n: float, weig
     return zeros / n * least.value if zeros < n else 0.0
 
 
+def _attenuation(loss: NumberLoss, variance: float) -> float:
+    """Return the factor by which the deviations come out too small.
+
+    With a few labels in a group, its scores stay uncertain, by this mean `variance`. That flattens
+    the logistic curve by the root of this factor (MacKay, 1992), which the method overlooks. So it
+    finds the groups' variance, and with it their deviations, too small (Breslow and Lin, 1995).
+    """
+    if not isinstance(loss, SignedLogistic):
+        return 1.0
+    return min(1 + np.pi / 8 * variance, _MOST_ATTENUATION)
+
+
 def fit_reweighted(
     scan: Callable[..., Any],
     blank: CommonModel,
@@ -126,12 +142,13 @@ def fit_reweighted(
     models, axes = _Models(blank, np.zeros((len(blank.groups), 0))), None
     value, working, weights = scan(_loss_and_weights, models)
     least_dispersion = _least_dispersion(scan, blank.loss, n, weights.sum())
+    widest_prior = _WIDEST_PRIOR if isinstance(blank.loss, SignedLogistic) else np.inf
     for _ in range(_MOST_ROUNDS):
         floors = _LEAST_WEIGHT * working / np.maximum(weights, TINY)
         working_scan = partial(scan, _on_working_rows, models, floors)
         targets = working_scan(target_moments)
         plain = replace(blank, y_centre=targets.centre(True), loss=Squared())
-        fits = MixedFits(working_scan, plain, spread, targets, n, least_dispersion)
+        fits = MixedFits(working_scan, plain, spread, targets, n, least_dispersion, widest_prior)
         axes = fits.axes(position, is_varying) if axes is None else axes
         mixed, grams = fits.along(axes)
         common = replace(plain, weights=mixed.common, shape=axes, loss=blank.loss)
@@ -143,4 +160,6 @@ def fit_reweighted(
             models = last.halfway_to(models)
         if abs(value - before) <= _SETTLED * abs(value) or not targets.variance[0]:
             break
-    return models.common, mixed._replace(deviations=models.deviations), grams
+    variance = least_dispersion * mixed.leverages.sum() / max(working.sum(), TINY)
+    deviations = _attenuation(blank.loss, variance) * models.deviations
+    return models.common, mixed._replace(deviations=deviations), grams

@@ -102,12 +102,14 @@ class MixedFits:
         targets: Moments,
         n: float,
         least_dispersion: float = 0.0,
+        widest_prior: float = np.inf,
     ) -> None:
         self._scan, self._blank, self._n, self._spread = scan, blank, n, spread
         self._y_unit = float(targets.scale[0])
         self._units = np.append(np.full(len(blank.weights), spread), self._y_unit)
         self._row_weight = targets.weight / n
         self._least_noise = least_dispersion / self._row_weight / self._y_unit**2
+        self._least_penalty = least_dispersion / self._row_weight / widest_prior**2
         xx, xy = scan(_pooled, blank.centre, blank.y_centre)
         whole = np.block([[xx, xy], [xy.T, targets.weight * targets.variance]])
         self._whole = whole / self._row_weight / np.outer(self._units, self._units)
@@ -117,10 +119,12 @@ class MixedFits:
         by_group = self._scan(_by_group, replace(self._blank, shape=axes))
         grams = by_group[..., :-1] @ axes
         by_group /= self._row_weight * self._spread * self._units
-        sums = GroupSums(self._whole, by_group, axes, self._n, self._least_noise)
-        common, deviations, shape = fit_mixed_model(sums)
+        sums = GroupSums(
+            self._whole, by_group, axes, self._n, self._least_noise, self._least_penalty
+        )
+        mixed = fit_mixed_model(sums)
         unit = self._y_unit / self._spread
-        return MixedModel(common * unit, deviations * unit, shape), grams
+        return mixed._replace(common=mixed.common * unit, deviations=mixed.deviations * unit), grams
 
     def axes(self, position: int, is_varying: Array) -> Array:
         """Return the column of ones, and the features or else their most promising directions."""
