@@ -1,4 +1,9 @@
-"""The three solvers of the agents' problem."""
+"""The three solvers of the agents' problem, which is the paper's equation (13), halved.
+
+The alternating solver gossips until the agents agree, since one round for each solve can diverge.
+The other two use the paper's doubling trick and exact projections. The paper starts its step sizes
+at 1, which diverges on data of another scale, so each variable's first step comes from the data.
+"""
 
 from __future__ import annotations
 
