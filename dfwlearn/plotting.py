@@ -252,7 +252,10 @@ def plot_shared_space(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Plot each task or class at its weights along two components; near ones behave alike.
+    """Plot each task or class at its weights along two components.
+
+    Neighbours in this plot are a poor guide to related classes, since the fit pushes apart classes
+    that are easily confused. Compare the classes' centroids in ``model.transform(X)`` instead.
 
     Parameters
     ----------
