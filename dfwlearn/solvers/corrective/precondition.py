@@ -1,4 +1,10 @@
-"""An approximate inverse of the Hessian with respect to the factors and the intercept."""
+"""An approximate inverse of the Hessian with respect to the factors and the intercept.
+
+It starts from the Kronecker model, in which all outputs have the same curvature over the features.
+A likelihood does not: a class is curved where its own rows lie. So the first pass of an epoch also
+samples (row, output) entries by their curvature. From those, each output gets its own block for its
+row of Q, and its own mean row, about which its intercept is measured.
+"""
 
 from __future__ import annotations
 
