@@ -85,9 +85,9 @@ def to_sklearn(model: Any) -> Any:
     Returns
     -------
     estimator or Pipeline
-        `LinearRegression` or `LogisticRegression`. Tags become an `MLPClassifier` without a
-        hidden layer, with their thresholds. Classes that were each fitted against
-        the rest become a `OneVsRestClassifier`. A log link becomes a `PoissonRegressor` or a
+        `LinearRegression` or `LogisticRegression`. Tags become an `MLPClassifier` without a hidden
+        layer, with their thresholds. Two tags, and classes that were each fitted against the rest,
+        become a `OneVsRestClassifier`. A log link becomes a `PoissonRegressor` or a
         `TweedieRegressor`, in a `MultiOutputRegressor` for several targets. A `TableEncoder`
         becomes a `ColumnTransformer` that takes pandas frames.
 

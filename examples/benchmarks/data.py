@@ -13,7 +13,6 @@ from sklearn.impute import SimpleImputer
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import OneHotEncoder, scale
-from sklearn.utils import gen_batches
 
 
 class Split(NamedTuple):
@@ -133,23 +132,6 @@ def wordnet_embeddings() -> Split:
     rows, labels = np.load(find("wordnet_embeddings.npz")), np.load(find("wordnet.npz"))
     X, X_test = (rows[name] / np.float32(400) for name in ("X_train", "X_test"))
     return Split(X, labels["y_train"], X_test, labels["y_test"])
-
-
-def imagenet_shape(n_rows: int = 50_000, n_test: int = 10_000) -> Split:
-    """Return generated float32 rows of 2,048 features, in 1,000 classes that span 128 directions.
-
-    As in a network's last layer, the features have a falling spectrum, and the classes overlap.
-    """
-    d, m, rank = 2048, 1000, 128
-    rng = np.random.default_rng(0)
-    directions = np.linalg.qr(rng.standard_normal((d, rank)))[0]
-    centres = (0.45 * rng.standard_normal((m, rank)) @ directions.T).astype(np.float32)
-    y = rng.integers(m, size=n_rows + n_test)
-    X = rng.standard_normal((len(y), d), np.float32)
-    for rows in gen_batches(len(y), 10_000):
-        X[rows] += centres[y[rows]]
-    X /= np.arange(1, d + 1, dtype=np.float32) ** 0.25
-    return Split(X[:n_rows], y[:n_rows], X[n_rows:], y[n_rows:])
 
 
 def _counts(events, rows: list[str], target: str, features: list[str]) -> Split:

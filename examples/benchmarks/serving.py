@@ -4,8 +4,10 @@ import pickle
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 
 import data
+import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
@@ -14,7 +16,7 @@ from sklearn.metrics import f1_score
 from sklearn.model_selection import train_test_split
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler, scale
 from timing import row, run_parts
 
 from dfwlearn import (
@@ -24,6 +26,9 @@ from dfwlearn import (
     TraceNormMultiTaskRegressor,
     to_sklearn,
 )
+
+CLINC = {"embeddings": data.clinc, "TF-IDF": data.clinc_tfidf}
+CAPS = 8, 16, 32, None
 
 
 def median_ms(*calls, repeats=300):
@@ -55,7 +60,7 @@ def ames():
 
 def one_row():
     row("data", "ours (ms)", "exported", "LogisticRegression", "ours over it", "exported over it")
-    for name, load in ("embeddings", data.clinc), ("TF-IDF", data.clinc_tfidf):
+    for name, load in CLINC.items():
         X, y, X_test, _ = load()
         ours = TraceNormMultinomialClassifier(random_state=0).fit(X, y)
         models = ours, to_sklearn(ours), LogisticRegression().fit(X, y)
@@ -69,18 +74,27 @@ def one_row():
 
 
 def sizes():
+    """Print the models under each cap, and draw their accuracy against their size."""
+    figure, panels = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
     row("data", "model", "accuracy", "mean confidence", "file (kB)", "fit (s)")
-    for name, load in ("embeddings", data.clinc), ("TF-IDF", data.clinc_tfidf):
-        X, y, X_test, y_test = load()
-        models = {
-            f"max_rank={cap}": TraceNormMultinomialClassifier(max_rank=cap, random_state=0)
-            for cap in (8, 16, 32, None)
-        }
-        for label, model in (models | {"LogisticRegression": LogisticRegression()}).items():
-            seconds = median_ms(partial(model.fit, X, y), repeats=3)[0] / 1e3
+    for (name, load), panel in zip(CLINC.items(), panels, strict=True):
+        (X, y, X_test, y_test), points = load(), []
+        models = [TraceNormMultinomialClassifier(max_rank=cap, random_state=0) for cap in CAPS]
+        models.append(LogisticRegression())
+        times = median_ms(*(partial(model.fit, X, y) for model in models), repeats=3)
+        for label, model, ms in zip([*CAPS, "LogisticRegression"], models, times, strict=True):
             confidence = float(model.predict_proba(X_test).max(axis=1).mean())
-            size = len(pickle.dumps(model)) // 1000
-            row(name, label, model.score(X_test, y_test), confidence, size, seconds)
+            size, accuracy = len(pickle.dumps(model)) // 1000, model.score(X_test, y_test)
+            row(name, label, f"{accuracy:.2%}", confidence, size, ms / 1e3)
+            points.append((size, 100 * accuracy))
+        panel.plot(*np.transpose(points[:-1]), "o-", label="dfwlearn, by max_rank")
+        panel.plot(*points[-1], "s", label="LogisticRegression()")
+        for cap, point in zip(CAPS, points, strict=False):
+            panel.annotate(str(cap), point, (4, -10), textcoords="offset points")
+        panel.set(title=f"CLINC150 {name}", xlabel="file (kB)", xlim=0)
+    panels[0].set_ylabel("test accuracy (%)")
+    panels[0].legend(loc="lower right")
+    figure.savefig(Path(__file__).parents[2] / "docs/figures/sizes.png", dpi=100)
 
 
 def thresholds():
@@ -93,6 +107,7 @@ def thresholds():
     }
     scores = {name: [] for name in models}
     for X, Y in data.panel("labels").values():
+        X = X if np.isin(X, (0, 1)).all() else scale(X)
         X, X_test, Y, Y_test = train_test_split(X, Y, test_size=0.35, random_state=0)
         for name, model in models.items():
             tags = model.fit(X, Y).predict(X_test)
