@@ -129,9 +129,14 @@ def entries(function, section):
 
 # These mean something else in another family, and are compared within each.
 BY_FAMILY = {"mu", "alpha", "solver", "step", "fit_intercept", "gap_", "history_", "mu_"}
-# Their default is not always `score`.
+# These mean something of their own, as a `scoring` whose default is not `score` does.
 OWN_ENTRIES = {
-    "TraceNormMultiLabelClassifierCV": {"scoring"},
+    "TraceNormGroupedClassifier": {"tol", "gap_"},
+    "TraceNormMultiLabelClassifier": {"target_names_in_", "missing_targets"},
+    "FrankWolfeKernelSVC": {"tol"},
+    "FrankWolfeBoostingClassifier": {"tol"},
+    "DecentralizedMultiTaskRegressor": {"warm_start"},
+    "TraceNormMultiLabelClassifierCV": {"scoring", "target_names_in_", "missing_targets"},
     "TraceNormMultiTaskRegressorCV": {"scoring"},
 }
 OWN_WORDS = {"classes_", "coef_", "intercept_", "components_", "singular_values_", "loadings_"}

@@ -32,12 +32,12 @@ class Output(NamedTuple):
     """What the values are picked from, if they are labels."""
 
     @property
-    def declared_dtype(self) -> Any:
-        """That of a lazy result. Objects that are text must say so, or Parquet refuses them."""
+    def text_dtype(self) -> np.dtype[Any] | None:
+        """If the values are objects that are all text, the type of text that holds any of them."""
         if self.labels is None or self.labels.dtype != object:
-            return self.dtype
+            return None
         is_text = all(isinstance(label, str) for label in self.labels)
-        return self.labels.astype(str).dtype if is_text else self.dtype
+        return self.labels.astype(str).dtype if is_text else None
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,8 @@ class Predictor:
         typed = [o if o.dtype is not None else o._replace(dtype=self.dtype) for o in outputs]
         if is_lazy(X.data):
             return tuple(
-                map_rows(partial(_fill_one, self, o), X, o.columns, o.declared_dtype) for o in typed
+                map_rows(partial(_fill_one, self, o), X, o.columns, o.dtype, text=o.text_dtype)
+                for o in typed
             )
         check_lengths({"X": X.data.shape[0]})
         return _fill(self, typed, X.data)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -12,7 +13,7 @@ from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
 from dfwlearn.engine.alignment import unordered_steps
-from dfwlearn.engine.frame_results import FrameResults, from_its_frame
+from dfwlearn.engine.frame_results import FrameResults, from_its_frame, in_turn
 from dfwlearn.engine.graph import (
     as_layers,
     piece_tasks,
@@ -46,10 +47,14 @@ def map_rows(
     function: Callable[[Any], Any],
     source: Source,
     columns: tuple[int, ...],
-    dtype: DTypeLike,
+    dtype: DTypeLike | None,
     is_sparse: bool = False,
+    text: DTypeLike | None = None,
 ) -> da.Array:
-    """Return the array of `function` of each piece; `columns` is the shape of one of its rows."""
+    """Return the array of `function` of each piece; `columns` is the shape of one of its rows.
+
+    If its objects are all text, `text` is a type that holds them.
+    """
     if da.Array is not da.core.Array:
         raise NotImplementedError(
             "Lazy results cannot be made with Dask's experimental setting array.query-planning. "
@@ -73,7 +78,8 @@ def map_rows(
     chunks = lengths, *((width,) for width in columns)
     if not is_lazy_frame(source.data):
         return da.Array(graph, name, chunks, meta=meta)
-    return FrameResults(graph, name, chunks, meta=meta).made_of(source, function)
+    convert = partial(in_turn, source.convert, function)
+    return FrameResults(graph, name, chunks, meta=meta).made_of(source.data, convert, text)
 
 
 def whole_rows(data: Any) -> Any:

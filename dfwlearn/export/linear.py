@@ -102,7 +102,7 @@ def _tagger(model: Any, coef: Array, intercept: Array) -> Any:
     network.decision_function = _one_layer(MLPRegressor, *layer).predict
     binarizer = network._label_binarizer
     binarizer.classes_ = network.classes_ = model.classes_.copy()
-    binarizer.pos_label = 2 * model.thresholds_  # it cuts halfway between that and 0
+    binarizer.pos_label = 2 * model._thresholds()  # it cuts halfway between that and 0
     if len(coef) > 2:
         return network
     separate = _classifier(model, coef, intercept)  # skl2onnx takes two outputs for two classes

@@ -1,6 +1,6 @@
 """``Estimator().fit(X, y)`` beside scikit-learn's, with no arguments on either side.
 
-It takes about 20 minutes, and rewrites the table in the README and in the manual.
+It takes about a quarter of an hour, and rewrites the table in the README and in the manual.
 """
 
 import re
@@ -41,7 +41,8 @@ def accuracy(model, X, y):
 
 def time_peer(each, X, y, repeats):
     if y.ndim == 1:
-        return best_time(partial(each.fit, X, y), repeats)
+        # Its fits of WordNet take minutes, and are timed on all the cores only.
+        return best_time(partial(each.fit, X, y), repeats, [CPU_COUNT] * (len(set(y)) > 500))
     # For tags, sparse rows and a process for each core are the peer's best setting.
     peer = OneVsRestClassifier(each, n_jobs=-1)
     return best_time(partial(peer.fit, sp.csr_matrix(X), y.astype(int)), repeats, [CPU_COUNT])

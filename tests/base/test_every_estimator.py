@@ -11,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
-from everyone import KINDS, answer, each, make, new, required
+from everyone import KINDS, answer, each, is_binary, make, new, required
 from expected import equal_entries, table_of_ids
 from sklearn.base import is_classifier
 from sklearn.utils.validation import has_fit_parameter
@@ -212,5 +212,7 @@ def test_ids_as_classes_get_a_warning_before_the_first_epoch(kind):
         pytest.skip("it takes no classes")
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        with pytest.raises(UserWarning, match="y has 39 in 40 rows"):
+        with pytest.raises(
+            ValueError if is_binary(kind) else UserWarning, match=r"y has 39 (in 40 rows|classes)"
+        ):
             make(kind, callback=lambda _: 1 / 0).fit(X, np.arange(40).clip(1))

@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from everyone import KINDS, answer, make
+from everyone import KINDS, answer, is_binary, make
 from sklearn.base import clone
 
 import dfwlearn
@@ -40,7 +40,14 @@ def test_saved_models_answer_as_they_did(path):
             arguments = ("user 1", [0, 10, 5]) if method == "predict_entries" else (X,)
             np.testing.assert_allclose(getattr(model, method)(*arguments), expected, atol=1e-9)
         assert not hasattr(model, "tol") or len(model.history_["gap"]) == model.n_iter_
-        fresh = PublicOnly(io.BytesIO(pickle.dumps(clone(model).fit(X, y)))).load()
+        labels = (
+            y > 0
+            if is_binary(type(model))
+            else np.eye(3)[y]
+            if vars(model).get("_multilabel")
+            else y
+        )
+        fresh = PublicOnly(io.BytesIO(pickle.dumps(clone(model).fit(X, labels)))).load()
         assert vars(fresh).keys() - OPTIONAL == vars(model).keys() - NAMES - OPTIONAL
 
 

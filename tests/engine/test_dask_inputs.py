@@ -221,12 +221,23 @@ def test_predictions_are_of_the_frame_as_it_was():
     assert_allclose(both.after, model.predict(table.assign(price=10.0)))
 
 
-@pytest.mark.parametrize("form", [lambda labels: labels, da.Array.copy], ids=["own", "plain"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda model, frame: model.predict(frame),
+        lambda model, frame: model.predict(frame).copy(),
+        lambda model, frame: model.predict_top_k(frame, 2)[:, 0],
+        lambda model, frame: model.predict(
+            dd.from_pandas(frame.compute() * 1.0, npartitions=2, sort=False)
+        ),
+    ],
+    ids=["as returned", "copied", "one column", "of another frame"],
+)
 def test_text_labels_can_be_written_to_parquet(form, tmp_path):
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 2)), columns=["a", "b"])
     model = Classifier(3).fit(table, pd.Series(np.where(table.a > 0, "yes", "never"), dtype=object))
     frame = dd.from_pandas(table, npartitions=2)
-    frame.assign(label=form(model.predict(frame))).to_parquet(tmp_path)
+    frame.assign(label=form(model, frame)).to_parquet(tmp_path)
     assert pd.read_parquet(tmp_path).label.tolist() == model.predict(table).tolist()
 
 

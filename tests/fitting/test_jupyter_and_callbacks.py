@@ -38,7 +38,7 @@ def test_the_html_view_has_the_help_of_the_parameters(kind):
     for shown in (estimator_html_repr(model), estimator_html_repr(make_pipeline(model))):
         assert ("The largest number of epochs." in shown) == HAS_HELP
         assert not HAS_HELP or shown.count('class="param-doc-link"') >= len(model.get_params())
-    shown = html.unescape(estimator_html_repr(model.fit(X, y)))
+    shown = html.unescape(estimator_html_repr(model.fit(X, y > 0)))
     assert ("The number of epochs." in shown) == hasattr(
         LogisticRegression, "_get_fitted_attr_html"
     )

@@ -16,7 +16,11 @@ from sklearn.preprocessing import StandardScaler
 import dfwlearn
 
 Regressor = dfwlearn.TraceNormMultiTaskRegressor
-SPECIAL = dfwlearn.TraceNormMatrixCompletion, dfwlearn.TraceNormGroupedRegressor
+SPECIAL = (
+    dfwlearn.TraceNormMatrixCompletion,
+    dfwlearn.TraceNormGroupedRegressor,
+    dfwlearn.TraceNormGroupedClassifier,
+)
 LINEAR = [k for k in KINDS if "standardize" in new(k).get_params() and k not in SPECIAL]
 
 rng = np.random.default_rng(0)

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from everyone import SUPERVISED, each, make, objective
+from everyone import SUPERVISED, each, is_binary, make, objective
 from sklearn.base import clone, is_classifier
 from sklearn.datasets import load_digits
 from sklearn.metrics import log_loss
@@ -91,7 +91,10 @@ def test_completion_keeps_its_mu_too():
     assert warm.fit_entries(rows, cols, X[rows, cols]).mu_ == mu
 
 
-@each([k for k in SUPERVISED if is_classifier(make(k)) and "warm_start" in make(k).get_params()])
+MULTICLASS = [kind for kind in SUPERVISED if is_classifier(make(kind)) and not is_binary(kind)]
+
+
+@each([kind for kind in MULTICLASS if "warm_start" in make(kind).get_params()])
 @pytest.mark.parametrize(("before", "after"), [("bd", "abcd"), ("abd", "bcd"), ("abc", "ab")])
 def test_classes_can_come_and_go(kind, before, after):
     labels = np.array(list("abcdefghij"))[y[:300]]

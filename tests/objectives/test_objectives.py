@@ -67,7 +67,9 @@ def test_each_groups_normal_equations_give_what_the_rows_give():
     groups, table = np.arange(50) % 4, np.column_stack([X, np.ones(50)])
     inputs = {"X": table, "y": Y[:, :1], "w": w, "groups": groups}
     with open_engine([Source(name, A, np.asarray) for name, A in inputs.items()]) as engine:
-        summary = summarise_groups(engine, GroupColumn(5, 5, False), RealTargets(), None, False)
+        summary = summarise_groups(
+            engine, engine.scan, GroupColumn(5, 5, False), RealTargets(), None, False
+        )
         engine.bind(summary.common.chunk)
         problem, at = summary.problem, AT._replace(P=rng.standard_normal((6, 2)))
         rows = RowObjective(problem, Batches(engine), True, True)

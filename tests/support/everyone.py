@@ -21,6 +21,10 @@ def required(kind):
     return {"group_column": 0} if issubclass(kind, GroupedModel) else {}
 
 
+def is_binary(kind):
+    return kind is dfwlearn.TraceNormGroupedClassifier
+
+
 def new(kind, **options):
     return kind(**required(kind), **options)
 

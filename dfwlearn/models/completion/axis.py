@@ -14,7 +14,7 @@ from dfwlearn.inputs import read
 from dfwlearn.inputs.frames import to_array
 from dfwlearn.inputs.id_reader import read_ids
 from dfwlearn.inputs.id_warnings import asked_codes
-from dfwlearn.inputs.ids import codes_of, could_match
+from dfwlearn.inputs.ids import codes_of, could_match, sort_of
 from dfwlearn.inputs.warn import warn
 from dfwlearn.kernels.matrix import Array
 
@@ -53,13 +53,18 @@ class Axis:
             return self._positions(data)
         ids = read_ids(data, self.name)
         known = self.ids[[0, -1]]  # with several types, these two differ in type
-        is_alien = ids.size and not any(could_match(ids.flat[0], value) for value in known)
-        if is_alien and (self.places(ids) < 0).all():
+        if ids.size and self._is_alien(ids.flat[0], known) and (self.places(ids) < 0).all():
             raise ValueError(
                 f"{self.name} has ids such as {ids.item(0)!r}, but those of the fit are like "
                 f"{known.item(0)!r}, so they could never match. Convert them first."
             )
         return ids
+
+    def _is_alien(self, value: Any, known: Array) -> bool:
+        """Return whether an id's type is suspect. A new user can come as text."""
+        if self.name == "rows":
+            return not any(could_match(value, other) for other in known)
+        return sort_of(type(value)) not in {sort_of(type(other)) for other in known}
 
     def places(self, ids: Array, warns: bool = False) -> Array:
         """Return the position of each of what `read` gave, or -1 for an unknown id."""

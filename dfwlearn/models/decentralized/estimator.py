@@ -65,7 +65,7 @@ class DecentralizedMultiTaskRegressor(MultiOutputMixin, RegressionMixin, FrankWo
         Called after each epoch with an `Epoch`. If it returns True the fit ends there, with a
         certified `gap_` and no warning.
     warm_start : bool, default=False
-        Whether to start from the previous fit, projected onto the new bound.
+        Whether to start from the previous fit.
 
     Attributes
     ----------

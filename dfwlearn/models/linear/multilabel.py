@@ -141,7 +141,7 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
         The column names, if X had any and all were strings.
     target_names_in_ : ndarray of shape (n_outputs,)
         The column names, if y had any and all were strings. `score` refuses a frame with other
-        names, or with these in another order. A warm start takes further ones, in any order.
+        names, or with these in another order. A warm start takes a frame with further ones.
 
     References
     ----------
@@ -259,10 +259,10 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
             record_target_names(self, names, reset=True)
 
     def _takes_tags(self, names: Any) -> bool:
-        """Return whether a warm start can go by name: y has all the fitted tags, each once."""
+        """Return whether a warm start can go by name: y has new tags beside all the fitted ones."""
         fitted = set(getattr(self, "target_names_in_", ()))
         is_named = bool(fitted and names) and len(set(names)) == len(names)
-        return is_named and len(fitted) == len(self.intercept_) and fitted <= set(names)
+        return is_named and len(fitted) == len(self.intercept_) and fitted < set(names)
 
     def _outputs(self, summary: DataSummary) -> tuple[Array, Array]:
         V, b, classes = self.loadings_, self.intercept_, summary.encoding.classes
@@ -295,7 +295,12 @@ class TraceNormMultiLabelClassifier(TopKMixin, TraceNormLinearModel):
     def _decide(self) -> Link:
         if not self._multilabel:
             return super()._decide()
-        return partial(labels_above, logit(self.thresholds_))
+        return partial(labels_above, logit(self._thresholds()))
+
+    def _thresholds(self) -> Array:
+        """Return `thresholds_` as an array, whatever has been assigned to it."""
+        names = list(getattr(self, "target_names_in_", ()))
+        return given_thresholds(self.thresholds_, len(self.intercept_), names)
 
     def _log_probabilities(self) -> Link:
         return log_expit if self._multilabel else one_vs_rest

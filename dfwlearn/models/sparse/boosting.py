@@ -71,8 +71,7 @@ class FrankWolfeBoostingClassifier(ProbabilityMixin, SparseEstimator):
     max_iter : int, default=200
         The largest number of epochs.
     tol : float, default=1e-4
-        Stop once `gap_` is at most `tol` times the loss of the model with zero weights. With 0,
-        run `max_iter` epochs.
+        Stop once `gap_` is at most `tol`. With 0, run `max_iter` epochs.
     random_state : int, RandomState or None, default=None
         Seeds whatever is drawn at random, such as starting vectors and batches.
     verbose : bool, default=False

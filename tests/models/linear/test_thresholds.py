@@ -87,6 +87,14 @@ def test_a_tag_that_never_occurred_is_never_given():
     assert not model.predict(X_TEST)[:, 2].any()
 
 
+def test_they_can_be_assigned_after_the_fit():
+    model = Tagger(3).fit(X, pd.DataFrame(Y, columns=TAGS))
+    model.thresholds_ = pd.Series([0.1, 0.2, 0.3, 0.4, 0.6], TAGS[::-1])
+    expected = model.predict_proba(X) > [0.6, 0.4, 0.3, 0.2, 0.1]
+    assert_array_equal(model.predict(X), expected)
+    assert_array_equal(to_sklearn(model).predict(X), expected)
+
+
 def test_each_model_of_a_path_has_its_own():
     for model in trace_norm_path(Tagger(threshold="macro_f1"), X, Y, mus=[0.5, 4]):
         expected = by_sorting("macro_f1", model.predict_proba(X), np.ones(600))

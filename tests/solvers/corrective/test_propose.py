@@ -25,7 +25,7 @@ def test_near_the_optimum_a_direction_just_above_the_multiplier_is_found(dtype, 
 
     def found(flops):
         objective = SimpleNamespace(flops=flops, sweeps=1, loss=Logistic())
-        search = DirectionSearch(objective, Options.for_pilot(), Domain.GENERAL)
+        search = DirectionSearch(objective, Options.for_pilot(), Domain.GENERAL, None)
         return search.propose(point, 1, V[:, :0]).atom.sigma
 
     assert_allclose(found(flops=1e9), sigmas[20], rtol=1e-6)

@@ -18,7 +18,8 @@ from dfwlearn.inputs.id_warnings import fitted_table
 from dfwlearn.inputs.ids import DistinctIds, distinct_ids
 from dfwlearn.inputs.scales import Table, warn_of_unequal_scales
 from dfwlearn.inputs.targets import RealTargets, checked_moments
-from dfwlearn.kernels.losses.base import NullFit
+from dfwlearn.kernels.losses.base import NullFit, NumberLoss
+from dfwlearn.kernels.losses.signed import SignedLogistic
 from dfwlearn.kernels.matrix import Array, Centre, Matrix, scale_rows
 from dfwlearn.kernels.moments import Moments
 from dfwlearn.kernels.sample_size import SampleSize
@@ -26,11 +27,19 @@ from dfwlearn.models.linear.groups.mixed_model import MixedModel
 from dfwlearn.models.linear.groups.quasi_likelihood import fit_reweighted, target_moments
 from dfwlearn.models.linear.groups.sums import CommonModel, MixedFits
 from dfwlearn.models.linear.groups.table import GroupColumn
-from dfwlearn.models.linear.groups.weights import are_precisions, change_the_model, without_weights
+from dfwlearn.models.linear.groups.weights import (
+    are_precisions,
+    are_tallies,
+    change_the_model,
+    without_weights,
+)
 from dfwlearn.objectives.iterate import Iterate
 from dfwlearn.objectives.problem import Design, Problem
 
 _EXPLAINED = 1e-26  # of the targets' squares: what the common model leaves below it is rounding
+
+Fit = Callable[[Callable[..., Any], Moments, float], tuple[CommonModel, MixedModel, Array]]
+"""Fits the mixed model, given a scan, the targets' moments and the number of observations."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +103,34 @@ def _centre(moments: Moments, position: int, standardize: bool) -> tuple[Centre,
     return replace(Centre.at(means, moments.variance), scale=scale), spread
 
 
+def _fit_numbers(
+    fit: Fit, scan: Callable[..., Any], targets: Moments, size: SampleSize, loss: NumberLoss
+) -> tuple[CommonModel, MixedModel, Array, Array | None]:
+    """Fit the mixed model as the weights call for. Also return `unweighted_grams`."""
+    # Under a log link a whole weight is an exposure, whose unit must not matter. Any row is then
+    # one observation of the noise, as in weighted least squares.
+    are_repeats = size.are_counts and (size.weight == size.n_rows or not loss.has_log_link)
+    if are_repeats and not size.has_doubtful_counts:
+        return *fit(scan, targets, size.weight), None
+    unweighted = partial(scan, without_weights)
+    common, mixed, grams = fit(unweighted, unweighted(target_moments), size.n_rows)
+    model = scan, common, mixed.deviations
+    if are_precisions(*model) or change_the_model(*model):
+        return *fit(scan, targets, size.n_rows), None
+    return common, mixed, scan(_grams, common), mixed.shape.T @ grams @ mixed.shape
+
+
+def _fit_labels(
+    fit: Fit, scan: Callable[..., Any], targets: Moments, size: SampleSize
+) -> tuple[CommonModel, MixedModel, Array]:
+    """Fit it to labels. Their weights often depend on the label, so they are never left out."""
+    if not size.are_counts or size.has_doubtful_counts:
+        common, mixed, grams = fit(scan, targets, size.rows_in_effect)
+        if not (size.are_counts and are_tallies(scan, size.n_rows, common, mixed.deviations)):
+            return common, mixed, grams
+    return fit(scan, targets, size.weight)
+
+
 def summarise_groups(
     engine: Engine,
     scan: Callable[..., Any],
@@ -129,21 +166,11 @@ def summarise_groups(
         mixed, grams = fits.along(axes := fits.axes(position, is_varying))
         return replace(blank, weights=mixed.common, shape=axes), mixed, grams
 
-    # Under a log link a whole weight is an exposure, whose unit must not matter. Any row is then
-    # one observation of the noise, as in weighted least squares.
-    are_repeats = size.are_counts and (size.weight == size.n_rows or not loss.has_log_link)
-    are_repeats = are_repeats and not size.has_doubtful_counts
     unweighted_grams = None
-    if not are_repeats:
-        unweighted = partial(scan, without_weights)
-        common, mixed, grams = fit(unweighted, unweighted(target_moments), size.n_rows)
-        model = scan, common, mixed.deviations
-        if not (are_precisions(*model) or change_the_model(*model)):
-            unweighted_grams = mixed.shape.T @ grams @ mixed.shape
-            grams = scan(_grams, common)
-    if unweighted_grams is None:
-        n = size.weight if are_repeats else size.n_rows
-        common, mixed, grams = fit(scan, targets, n)
+    if isinstance(loss, SignedLogistic):
+        common, mixed, grams = _fit_labels(fit, scan, targets, size)
+    else:
+        common, mixed, grams, unweighted_grams = _fit_numbers(fit, scan, targets, size, loss)
     grams = mixed.shape.T @ grams @ mixed.shape
     common = replace(common, shape=common.shape @ mixed.shape)
 

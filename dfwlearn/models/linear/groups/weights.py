@@ -21,6 +21,8 @@ _STRICT_LEVEL = 0.01  # of the test of the model: a false alarm brings the overf
 # The variance goes as a precision to the power -1, and as an importance to the power 0. The cut is
 # nearer 0, because the error of a group's fit is in all its residuals and flattens the trend.
 _FLAT_POWER = -0.25
+_COMPARED_ROWS = 2**18  # about so many, in whole groups, come to the driver
+_CANCELLED = 0.6  # of the squares: independent residuals leave all, and tallies only the misfit
 _ROUNDING = 1e-12  # of a sum of squares, from which that of the mean is subtracted
 
 
@@ -87,6 +89,37 @@ def are_precisions(scan: Callable[..., Any], common: CommonModel, deviations: Ar
     z = ndtri(1 - _LEVEL)
     has_events_by_exposure = trend < -z * trend_error
     return bool(has_events_by_exposure or power < max(_FLAT_POWER, -1 + z * error))
+
+
+def _cell_residuals(
+    start: int,
+    X: Matrix,
+    y: Matrix,
+    w: Array,
+    ids: Array,
+    stride: int,
+    common: CommonModel,
+    deviations: Array,
+) -> list[Array]:
+    """Return the group, a fingerprint of the features, and the weighted residual of some rows."""
+    codes, slopes = group_codes(ids, common.groups), _residuals(X, y, ids, common, deviations)[1]
+    mixture = common.centre.scaled(np.random.default_rng(0).standard_normal(X.shape[1]))
+    marks = (X @ mixture).astype(np.float32)  # which rounds away the order of the sum
+    return [np.column_stack([codes, marks, w * slopes])[codes % stride == 0]]
+
+
+def are_tallies(
+    scan: Callable[..., Any], n_rows: int, common: CommonModel, deviations: Array
+) -> bool:
+    """Return whether large whole weights count the yeses and the noes among rows that are alike.
+
+    The residuals of those rows then cancel. Under a survey's weights they are independent.
+    """
+    stride = 1 + n_rows // _COMPARED_ROWS
+    rows = np.concatenate(scan(_cell_residuals, stride, common, deviations))
+    cells = np.unique(rows[:, :2], axis=0, return_inverse=True)[1].ravel()
+    residuals = rows[:, 2]
+    return bool((np.bincount(cells, residuals) ** 2).sum() < _CANCELLED * (residuals**2).sum())
 
 
 def change_the_model(scan: Callable[..., Any], common: CommonModel, deviations: Array) -> bool:

@@ -122,6 +122,29 @@ def test_whole_weights_count_as_repeats_and_the_unit_of_others_does_not_matter()
     assert_allclose(small, large, atol=1e-3)
 
 
+def test_a_table_of_tallies_gives_the_model_of_its_rows():
+    X, y, _ = table(20_000)
+    rows = pd.DataFrame(np.column_stack([X[:, 0], X[:, 1] > 0, y]))
+    tallies = rows.value_counts().reset_index().to_numpy()
+    found = model_of(tol=1e-9).fit(tallies[:, :2], tallies[:, 2], tallies[:, 3])
+    assert_allclose(found.coef_, model_of(tol=1e-9).fit(rows[[0, 1]], y).coef_, atol=1e-3)
+
+
+def test_the_large_whole_weights_of_a_survey_add_no_evidence():
+    w = np.random.default_rng(0).integers(500, 2000, 600)
+    whole, scaled = (model_of(tol=1e-9).fit(X, Y, each).coef_ for each in (w, w / w.mean()))
+    assert_allclose(whole, scaled, atol=1e-3)
+
+
+def test_weights_that_balance_a_rare_class_do_not_overfit_the_groups():
+    X, y, _ = table(12_000, 150, level=-3.5, spread=0.3)
+    w = np.where(y, 1 / y.mean(), 1 / (1 - y.mean()))
+    ours = model_of().fit(X[:3000], y[:3000], w[:3000]).predict_proba(X[3000:])
+    pooled = LogisticRegression().fit(X[:3000, 1:], y[:3000], w[:3000]).predict_proba(X[3000:, 1:])
+    losses = [log_loss(y[3000:], each, sample_weight=w[3000:]) for each in (ours, pooled)]
+    assert losses[0] < losses[1] + 0.03
+
+
 def test_sparse_scaled_and_lazy_rows_give_the_same(scheduler):
     options = {"standardize": True, "tol": 1e-9}
     expected = model_of(**options).fit(X, Y).predict_proba(X)
