@@ -73,7 +73,7 @@ def _for_corrective(problem: Problem, engine: Engine, max_rank: int | None) -> A
     (d, m), loss, density = problem.shape, problem.loss, problem.design.density
     stored = d * density * (1 if density == 1 else _SPARSE_SLOWDOWN)
     scores = m * min(1, _SPARSE_SLOWDOWN * problem.observed)
-    by_loss = 0 if loss.is_quadratic else LOSS_FLOPS * m
+    by_loss = 0 if loss.is_quadratic else LOSS_FLOPS * scores
     evaluation = n * (TYPICAL_RANK * (2 * stored + 3 * scores) + by_loss)
     gram = 0.5 * n * stored**2 + EIGH_FLOPS * d**3
 
