@@ -13,7 +13,7 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
-from timing import best_time, row, run_parts
+from timing import CPU_COUNT, best_time, row, run_parts
 
 from dfwlearn import TraceNormGroupedClassifier
 
@@ -110,7 +110,7 @@ def scaling():
         row(
             f"{n_rows:,}",
             f"{n_rows // 100:,}",
-            best_time(lambda m=model, X=X, y=y: m.fit(X, y), 1)[0],
+            best_time(lambda m=model, X=X, y=y: m.fit(X, y), 1, [CPU_COUNT])[0],
         )
 
 

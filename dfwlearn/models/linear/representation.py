@@ -74,7 +74,9 @@ def _for_corrective(problem: Problem, engine: Engine, max_rank: int | None) -> A
     stored = d * density * (1 if density == 1 else _SPARSE_SLOWDOWN)
     scores = m * min(1, _SPARSE_SLOWDOWN * problem.observed)
     by_loss = 0 if loss.is_quadratic else LOSS_FLOPS * scores
-    evaluation = n * (TYPICAL_RANK * (2 * stored + 3 * scores) + by_loss)
+    # With few scores a row, as in a long table, the products with the factors are all the cost.
+    rank = min(TYPICAL_RANK, d) if scores < m else TYPICAL_RANK
+    evaluation = n * (rank * (2 * stored + 3 * scores) + by_loss)
     gram = 0.5 * n * stored**2 + EIGH_FLOPS * d**3
 
     def gram_pays(evaluations: int) -> bool:
