@@ -53,7 +53,6 @@ nav:
       - accuracy.md
       - benchmarks.md
       - scaling.md
-      - paper.md
   - Classes and functions:
       - Overview: api.md
       - TraceNormMultiTaskRegressor: reference/TraceNormMultiTaskRegressor.md
