@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -11,6 +12,8 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 start_workers_quickly()
+# pydata's `sparse` would take longer to compile its loops than they take on the tests' tiny arrays.
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -51,6 +54,11 @@ def in_rounds():
     """Let small problems stand for large ones: do not run a whole fit in one task."""
     with dask.config.set({"dfwlearn.task-limit": 0}):
         yield
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the modules and tests, which live as long as the process."""
+    gc.freeze()
 
 
 def pytest_runtest_protocol():

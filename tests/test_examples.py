@@ -62,6 +62,7 @@ def figures(output):
     return [float(figure) for figure in re.findall(r"\d+\.\d+", output)]
 
 
+@pytest.mark.slow
 def test_trace_regression():
     assert figures(run("trace_regression.py"))[-1] < 2
 
@@ -74,5 +75,6 @@ def test_trace_regression():
         ("metric_learning.py", lambda plain, ours: ours > plain + 2),
     ],
 )
+@pytest.mark.slow
 def test_the_example_beats_its_baseline(script, better):
     assert better(*figures(run(script))[-2:])

@@ -122,6 +122,7 @@ def test_mistakes_are_named_and_open_no_figure(model):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_without_matplotlib_the_error_names_the_extra():
     code = (
         "import sys; sys.modules['matplotlib'] = None; import dfwlearn, dfwlearn.plotting as p;"

@@ -1,5 +1,7 @@
 """scikit-learn's own checks, on every estimator."""
 
+import re
+
 import pytest
 from expected import distinct_ids, unknown_ids
 from sklearn.base import clone
@@ -53,10 +55,32 @@ OTHER_OPTIONS = [
 ]
 
 
-@estimator_checks.parametrize_with_checks([each for each in CHECKED if each not in SLOW])
+def is_about_the_values(check):
+    """Whether a check looks at what is learned, and not just at what is accepted and returned."""
+    return re.search("equivalence|invariance|idempotent|_train|class_weight", check.func.__name__)
+
+
+def with_given_mu(estimator):
+    """On the checks' tiny data, choosing mu takes real folds, and most of the time of a fit."""
+    is_automatic = estimator.get_params().get("mu") == "auto"
+    return clone(estimator).set_params(mu=3.0) if is_automatic else clone(estimator)
+
+
+each_check = estimator_checks.parametrize_with_checks([e for e in CHECKED if e not in SLOW])
+
+
+@each_check
 @distinct_ids
 @unknown_ids
 def test_estimator_checks(estimator, check):
+    run(estimator if is_about_the_values(check) else with_given_mu(estimator), check)
+
+
+@pytest.mark.slow
+@each_check
+@distinct_ids
+@unknown_ids
+def test_estimator_checks_without_arguments(estimator, check):
     run(estimator, check)
 
 
@@ -91,4 +115,4 @@ def test_column_names(estimator):
     ],
 )
 def test_names_of_the_output(estimator, check):
-    check(name_of(estimator), clone(estimator))
+    check(name_of(estimator), with_given_mu(estimator))

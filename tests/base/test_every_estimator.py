@@ -2,6 +2,7 @@
 
 import warnings
 from decimal import Decimal
+from functools import cache
 
 import dask.array as da
 import dask.dataframe as dd
@@ -79,14 +80,20 @@ FORMS = {
 }
 
 
+def tight_answer(kind, data, labels):
+    return answer(make(kind, tol=1e-7, max_iter=1000).fit(data, labels), data)
+
+
+@cache
+def answer_on_arrays(kind):
+    return tight_answer(kind, X, y)
+
+
 @pytest.mark.parametrize("form", FORMS)
 @table_of_ids
 def test_each_form_of_the_data_gives_the_same_answers(kind, form):
-    (data, labels), options = FORMS[form](), {"tol": 1e-7, "max_iter": 1000}
-    wanted = answer(make(kind, **options).fit(X, y), X)
-    np.testing.assert_allclose(
-        answer(make(kind, **options).fit(data, labels), data), wanted, atol=1e-2
-    )
+    found = tight_answer(kind, *FORMS[form]())
+    np.testing.assert_allclose(found, answer_on_arrays(kind), atol=1e-2)
 
 
 @pytest.mark.parametrize(

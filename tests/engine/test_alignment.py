@@ -3,6 +3,7 @@
 import gc
 import warnings
 import weakref
+from functools import cache
 
 import dask
 import dask.array as da
@@ -37,10 +38,15 @@ def lazy(how=None):
     return REORDERINGS[how](frame) if how else frame
 
 
+@cache
+def fitted_in_memory(kind, weighted):
+    with dask.config.set(scheduler="threads"):
+        return make(kind).fit(TABLE[COLUMNS], TABLE.y, *[TABLE.w] * weighted)
+
+
 def check_fit_after(how, kind):
     frame, weighted = lazy(how), kind is not dfw.TraceNormMetricLearner
-    with dask.config.set(scheduler="threads"):
-        wanted = make(kind).fit(TABLE[COLUMNS], TABLE.y, *[TABLE.w] * weighted)
+    wanted = fitted_in_memory(kind, weighted)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.filterwarnings("ignore", ".* its own group")  # column "a" stands in for the ids

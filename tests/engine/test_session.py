@@ -32,6 +32,7 @@ for scheduler in None, "threads", "synchronous":
 """
 
 
+@pytest.mark.slow
 def test_a_fit_without_a_cluster_does_not_import_distributed():
     subprocess.run([sys.executable, "-c", FITS], check=True)
 

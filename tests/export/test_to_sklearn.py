@@ -136,6 +136,7 @@ for twin, X, expected in pickle.load(file):
 
 
 @table_of_ids
+@pytest.mark.slow
 def test_our_own_models_open_and_predict_without_distributed(tmp_path):
     A = np.round(X).clip(0, 2)
     models = [make(kind, max_iter=2, tol=0).fit(A, X[:, 1] > 1) for kind in KINDS]

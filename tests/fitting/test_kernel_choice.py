@@ -119,7 +119,8 @@ def test_a_worker_without_the_extension_works_beside_one_with_it(unmerged):
     expected, rows = classify(), da.from_array(X, (50, -1))
     # Otherwise so small a fit would run in one task, on one of the workers.
     spread = dask.config.set({"dfwlearn.task-limit": 0})
-    with local_cluster() as cluster, Client(cluster) as client, spread:
+    unforked = dask.config.set({"distributed.worker.multiprocessing-method": "spawn"})
+    with unforked, local_cluster() as cluster, Client(cluster) as client, spread:
         client.run(hide_extension, workers=[min(client.nthreads())])
         assert_allclose(classify(rows), expected, atol=2e-3)
         assert sorted(client.run(has_extension).values()) == [False, True]

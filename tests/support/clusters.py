@@ -2,8 +2,10 @@
 
 import logging
 import multiprocessing
+import os
 import time
 from contextlib import contextmanager
+from multiprocessing import forkserver
 from unittest.mock import patch
 
 import dask
@@ -12,28 +14,46 @@ from distributed.utils import get_mp_context
 
 from dfwlearn.engine.local import LocalEngine
 
-# What a worker would spend three seconds on importing. The package itself is left out: a fork
-# server looks in the working directory first, and would miss the installed copy that is under test.
+# What a worker would spend three seconds on importing.
 _PRELOADED = [
     "cvxpy",
     "dask.dataframe",
     "distributed",
+    "email.policy",
     "hypothesis",
     "pytest",
     "sklearn.datasets",
     "sklearn.linear_model",
     "sklearn.neighbors",
 ]
+_CAN_FORK = "forkserver" in multiprocessing.get_all_start_methods()
 
 
 def start_workers_quickly():
     """Have worker processes forked from a server that has already imported the libraries."""
-    if "forkserver" in multiprocessing.get_all_start_methods():
+    # Dask's profiler and its watch on the event loop would wake each process 150 times a second.
+    dask.config.set(
+        {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+    )
+    if _CAN_FORK:
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
         get_mp_context().set_forkserver_preload(_PRELOADED)
 
 
+def _start_fork_server():
+    """Start it with this package imported too, unless it runs already.
+
+    A fork server looks in the working directory first, unless PYTHONSAFEPATH is set. It would then
+    miss the installed copy that is under test.
+    """
+    get_mp_context().set_forkserver_preload([*_PRELOADED, "dfwlearn"])
+    with patch.dict(os.environ, PYTHONSAFEPATH="1"):
+        forkserver.ensure_running()
+
+
 def local_cluster(n_workers=2, **options):
+    if _CAN_FORK:
+        _start_fork_server()
     return LocalCluster(
         n_workers=n_workers,
         threads_per_worker=options.pop("threads_per_worker", 1),

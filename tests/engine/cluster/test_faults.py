@@ -207,6 +207,7 @@ def test_data_that_cannot_be_recomputed(client, monkeypatch):
 
 @pytest.mark.parametrize("in_memory", [True, False])
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_no_worker_left(monkeypatch, in_memory):
     X, y = make(Classifier)
     with local_cluster(1) as cluster, Client(cluster) as client:

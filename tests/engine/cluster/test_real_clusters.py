@@ -47,6 +47,7 @@ def set_status(client, status, workers):
 
 
 @pytest.mark.parametrize("when", ["before", "during"])
+@pytest.mark.slow
 def test_a_paused_worker_is_gone_round(client, when):
     def pause(epoch=None):
         set_status(client, Status.paused, [min(client.nthreads())])
@@ -85,6 +86,7 @@ async def give_resource(dask_worker):
     "kind", [Classifier, dfw.FrankWolfeLasso, dfw.DecentralizedMultiTaskRegressor]
 )
 @pytest.mark.parametrize("by", ["resources", "workers"])
+@pytest.mark.slow
 def test_annotations_around_a_fit_are_obeyed(client, kind, by):
     only = max(client.nthreads())
     client.run(give_resource, workers=[only])
@@ -103,6 +105,7 @@ def only_on(block, worker):
 
 
 @pytest.mark.parametrize("kind", [Classifier, dfw.FrankWolfeLasso])
+@pytest.mark.slow
 def test_the_annotations_of_an_input_are_kept(client, kind):
     worker, rows = min(client.nthreads()), da.from_array(X, (10, 8))
     with dask.annotate(workers=[worker]):
@@ -138,6 +141,7 @@ def test_agents_rows_stay_on_a_busy_worker(client):
 
 
 @pytest.mark.cluster
+@pytest.mark.slow
 def test_a_fit_waits_for_the_first_worker_and_says_so_and_the_cluster_then_adapts(monkeypatch):
     monkeypatch.setattr("dfwlearn.engine.cluster.connection._QUIET_SECONDS", 0.1)
     monkeypatch.setattr("dfwlearn.engine.settings._LOST_WORKER_WAIT", "0.1s")

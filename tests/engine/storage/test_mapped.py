@@ -171,6 +171,7 @@ def bytes_written_by_a_fit(client, height):
 
 @pytest.mark.cluster
 @pytest.mark.parametrize("height", [1000, 10_000, 20_000])
+@pytest.mark.slow
 def test_chunks_of_any_size_are_written_once_and_stay_there(worker_without_room, height):
     on_disk, in_memory = bytes_written_by_a_fit(worker_without_room, height)
     assert 0.9 < on_disk < 1.1

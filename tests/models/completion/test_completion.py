@@ -151,6 +151,7 @@ def test_every_container_gives_the_same_model(scheduler):
 
 
 @repeated_entries
+@pytest.mark.slow
 def test_memory_follows_the_entries():
     rng, side = np.random.default_rng(0), 30_000  # the whole matrix would take 7.2 GB
     rows, cols = rng.integers(side, size=(2, 60_000))
