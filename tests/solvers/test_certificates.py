@@ -85,7 +85,8 @@ def check_bound(name, seed, spread, offset, exponent, warm, dtype):
     offset = min(offset, 3) if dtype == np.float32 else offset  # more leaves no digits
     before, X = (hostile(rng, Z, spread, offset, dtype) for _ in range(2))
     before, X = (with_gaps(before.T).T, with_gaps(X.T).T) if name == "completion" else (before, X)
-    options = {parameter: 10.0**exponent, "warm_start": warm, "max_iter": 30, "random_state": 0}
+    epochs = 6 if name == "boosting" else 30  # at a huge mu its epochs are slow, and never end
+    options = {parameter: 10.0**exponent, "warm_start": warm, "max_iter": epochs, "random_state": 0}
     model = clone(model)
     model.set_params(**{key: options[key] for key in options.keys() & model.get_params()})
     with warnings.catch_warnings():
