@@ -66,10 +66,10 @@ def with_given_mu(estimator):
     return clone(estimator).set_params(mu=3.0) if is_automatic else clone(estimator)
 
 
-each_check = estimator_checks.parametrize_with_checks([e for e in CHECKED if e not in SLOW])
+QUICK = [estimator for estimator in CHECKED if estimator not in SLOW]
 
 
-@each_check
+@estimator_checks.parametrize_with_checks(QUICK)
 @distinct_ids
 @unknown_ids
 def test_estimator_checks(estimator, check):
@@ -77,7 +77,7 @@ def test_estimator_checks(estimator, check):
 
 
 @pytest.mark.slow
-@each_check
+@estimator_checks.parametrize_with_checks(QUICK)
 @distinct_ids
 @unknown_ids
 def test_estimator_checks_without_arguments(estimator, check):

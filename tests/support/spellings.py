@@ -2,6 +2,7 @@
 
 import datetime
 import io
+from zoneinfo import ZoneInfo
 
 import dask.dataframe as dd
 import numpy as np
@@ -27,7 +28,8 @@ def drawn_table(rng, n=60):
             "code": pd.array(rng.choice([3, 10, 25], n), "Int64"),
             "barcode": pd.array(2**60 + rng.integers(3, size=n), "Int64"),
             "dose": rng.choice([0, 0.1, 2.5], n),
-            "at": (start + hours).tz_convert(rng.choice(ZONES)),
+            # For a name, pandas 2 takes pytz, which writes no summer time after 2037.
+            "at": (start + hours).tz_convert(ZoneInfo(rng.choice(ZONES))),
             "day": (start + hours).tz_localize(None).normalize(),
             "month": [pd.Timestamp(2020 + k // 12, k % 12 + 1, 1) for k in steps],
             "quarter": [pd.Timestamp(2010 + k // 4, 3 * (k % 4) + 1, 1) for k in steps],
