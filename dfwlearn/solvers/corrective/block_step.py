@@ -69,6 +69,7 @@ class BlockStep:
         is_exact: bool = False,
     ) -> None:
         self._point, self._terms, self._V = point, terms, proposal.V
+        self._loss = objective.loss
         self._features = features = objective.features(point)
         self._height = max(point.loss - objective.loss.floor, objective.rounding(point))
         self._damping = 1.0
@@ -141,7 +142,9 @@ class BlockStep:
         shift = V @ (point.pivot @ U * (self._sizes - self._old_sizes))
         b = point.at.b - self._b_step / self._damping - shift
         roots = np.sqrt(self._sizes[is_used])
-        factors = Point(U[:, is_used] * roots, V[:, is_used] * roots, b)
+        # What the loss cannot see would use up norm for good, since no later step moves along it.
+        Q = self._loss.visible(V[:, is_used] * roots)
+        factors = Point(U[:, is_used] * roots, Q, b)
         least = point.multiplier * point.at.norm / self._terms.radius
         return Step(factors, is_used, max(float(self._multiplier), least))
 

@@ -16,6 +16,8 @@ from sklearn.metrics import log_loss
 
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn import TraceNormMultiTaskRegressor as Regressor
+from dfwlearn.objectives.iterate import Iterate
+from dfwlearn.objectives.problem import Problem
 
 each_kind = pytest.mark.parametrize("kind", ESTIMATORS)
 each_representation = pytest.mark.parametrize("representation", ["auto", "low_rank"])
@@ -62,6 +64,21 @@ def test_a_norm_that_overshoots_the_path_does_not_stall_the_fit(name, seed, mu):
     X, y = awkward(Classifier, name, seed)
     audit = Audit(Classifier(mu, random_state=seed).fit(X, y), X, y)
     assert audit.gap <= 1e-4 * audit.at_zero
+
+
+def test_a_shift_of_all_classes_alike_does_not_use_up_the_norm(monkeypatch):
+    """Rounding can leave such a shift in a model that a large penalty has all but emptied."""
+    X, y = make(Classifier, n=200, d=5, m=4)
+    model, original = Classifier(1.5, warm_start=True, random_state=0).fit(X, y), Problem.iterate_of
+
+    def shifted(*arguments):
+        at = original(*arguments)
+        return Iterate.from_factors(at.U * at.s, at.V + 0.2, at.b)
+
+    monkeypatch.setattr(Problem, "iterate_of", shifted)
+    audit = Audit(model.set_params(max_iter=5).fit(X, y), X, y)
+    assert audit.gap <= 1e-4 * audit.at_zero
+    assert_allclose(model.coef_.sum(axis=0), 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", AWKWARD)
