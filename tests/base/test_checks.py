@@ -3,9 +3,10 @@
 import re
 
 import pytest
+import sklearn
 from expected import distinct_ids, unknown_ids
-from sklearn.base import clone
-from sklearn.utils import estimator_checks
+from sklearn.base import clone, is_classifier
+from sklearn.utils import estimator_checks, get_tags
 
 import dfwlearn
 
@@ -39,8 +40,14 @@ def test_no_estimator_is_left_out():
     assert {type(estimator).__name__ for estimator in CHECKED} == public - {"TableEncoder"}
 
 
+def is_binary(estimator):
+    return is_classifier(estimator) and not get_tags(estimator).classifier_tags.multi_class
+
+
 def run(estimator, check):
     if "sample_weight_equivalence" in check.func.__name__:
+        if sklearn.__version__.startswith("1.6.") and is_binary(estimator):
+            pytest.skip("This version merges other classes in each of the two fits.")
         tol = EQUIVALENCE_TOLS.get(type(estimator), 1e-10)
         estimator = clone(estimator).set_params(tol=tol)
     check(estimator)

@@ -239,7 +239,7 @@ def test_a_target_out_of_range_is_named_with_its_row(name, value, missing, form,
 
 def test_the_other_regressors_and_score_refuse_it_too():
     X, Y, _ = problem("poisson")
-    X[:, 0], bad = np.arange(60) % 3, pd.DataFrame(Y, columns=list("abc"))
+    X[:, 0], bad = np.arange(60) % 3, pd.DataFrame(Y.copy(), columns=list("abc"))
     bad.loc[5, "b"] = -2
     for call in RegressorCV(loss="poisson").fit, Regressor(loss="poisson").fit(X, Y).score:
         with pytest.raises(ValueError, match="Column 'b' of y holds -2 in row 5"):

@@ -232,7 +232,8 @@ def test_set_output_gives_a_dense_frame_with_the_index():
     ],
 )
 def test_doubtful_cells_are_named(form, cells, message):
-    table = FORMS[form](pd.DataFrame({"ok": 1.5, "cost": cells}))
+    with np.errstate(invalid="ignore"):  # pandas 2 tries infinity as an integer
+        table = FORMS[form](pd.DataFrame({"ok": 1.5, "cost": cells}))
     with pytest.raises(ValueError, match=f"Column 'cost' of X .*{message}"):
         TableEncoder().fit(table)
     assert "cost" in TableEncoder(["cost"]).fit(table).categories_
