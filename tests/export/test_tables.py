@@ -5,14 +5,13 @@ from decimal import Decimal
 
 import dateutil.tz
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 import sklearn
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from skl2onnx import to_onnx
+from onnx_graphs import onnx_session
 from sklearn.pipeline import make_pipeline
 from spellings import CATEGORICAL, drawn_table, respelled
 
@@ -29,8 +28,7 @@ def fitted(table, categorical="auto"):
 
 
 def in_onnx(twin, table):
-    graph = to_onnx(twin, table[:1]).SerializeToString()
-    session = onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"])
+    session = onnx_session(twin, table)
     return session.run(
         None, {each.name: table[[each.name]].to_numpy() for each in session.get_inputs()}
     )
@@ -142,8 +140,7 @@ def test_long_labels_come_out_of_onnx_unchanged():
     X = np.random.default_rng(0).standard_normal((90, 3)).astype(np.float32)
     model = dfwlearn.FrankWolfeLogisticRegression(2).fit(X, 4006381333931 + X.argmax(axis=1))
     twin = pickle.loads(pickle.dumps(to_sklearn(model)))
-    graph = to_onnx(twin, X[:1], options={"zipmap": False}).SerializeToString()
-    labels, chances = onnxruntime.InferenceSession(graph).run(None, {"X": X})
+    labels, chances = onnx_session(twin, X, {"zipmap": False}).run(None, {"X": X})
     assert_array_equal([labels, twin.predict(X)], [model.predict(X)] * 2)
     assert_allclose([chances, twin.predict_proba(X)], [model.predict_proba(X)] * 2, atol=1e-5)
 

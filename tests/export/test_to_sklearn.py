@@ -5,13 +5,12 @@ import subprocess
 import sys
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 from everyone import KINDS, make
 from expected import table_of_ids
 from numpy.testing import assert_allclose, assert_array_equal
-from skl2onnx import to_onnx
+from onnx_graphs import onnx_session
 from sklearn.base import is_classifier
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
@@ -59,8 +58,7 @@ def assert_same(twin, model, X):
 
 def assert_same_in_onnx(twin, model, X):
     options = {id(twin[-1]): {"zipmap": False}} if is_classifier(twin) else None
-    graph = to_onnx(twin, X[:1], options=options).SerializeToString()
-    session = onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"])
+    session = onnx_session(twin, X, options)
     feed = {name: X[[name]].to_numpy() for name in X} if hasattr(X, "iloc") else {"X": X}
     expected = model.predict_proba(X) if is_classifier(twin) else model.predict(X)
     assert_allclose(session.run(None, feed)[-1].reshape(expected.shape), expected, 1e-4, 1e-4)
