@@ -29,6 +29,8 @@ from dfwlearn.models.table.zones import zone_named
 
 EXACT_IN_SINGLE, EXACT_IN_DOUBLE = 2**24, 2**53  # whole numbers below these
 GAP_CODE = 3.0 - EXACT_IN_SINGLE  # which is nobody's level; ONNX has no category for NaN
+# NaN would do only as the last category, where ONNX would take it for a level called "nan".
+_GAP_TEXT = "<no value>"
 _BLANKS = "", " ", "  ", "\t", "\N{NO-BREAK SPACE}"
 # What the encoder reads as a time, in the spelling of pandas; and what it refuses, in none.
 _TIME_SPELLINGS = {
@@ -137,8 +139,8 @@ def level_part(coding: Levels, weights: Array, label: Any) -> Part:
     kind = "text" if all(isinstance(level, str) for level in levels) else "other levels"
     if _are_long_codes(levels):
         kind, cells, places = "long codes", levels, np.arange(len(levels))
-    if coding.has_gaps:  # first, since ONNX spells it "nan", and takes the last of equal levels
-        cells, own = np.append(np.nan, cells), own[[-1, *coding.features_of(places)]]
+    if coding.has_gaps:
+        cells, own = np.append(_GAP_TEXT, cells), own[[-1, *coding.features_of(places)]]
     elif len(cells):
         own = own[places]
     else:
@@ -156,16 +158,16 @@ def _as(dtype: Any, gap: Any) -> Any:
 
 
 def readers(kind: str) -> list[Any]:
-    """Return the calls that give the columns of a kind one dtype, and NaN in their gaps."""
+    """Return the calls that give the columns of a kind one dtype, and one value in their gaps."""
     import pandas as pd
 
-    casts = []
     if kind in ("numbers", "flags") or kind.startswith("codes"):  # as objects, times are refused
-        casts = [methodcaller("astype", np.float32 if kind.startswith("codes") else float)]
+        cast = methodcaller("astype", np.float32 if kind.startswith("codes") else float)
+        return [pd.DataFrame, _as(object, np.nan), cast]
     if kind == "long codes":  # as text, floats are refused
         exact = [methodcaller("astype", "string[python]"), methodcaller("replace", "", pd.NA)]
-        return [pd.DataFrame, *exact, methodcaller("astype", "Int64"), _as(object, np.nan)]
-    return [pd.DataFrame, _as(object, np.nan), *casts]
+        return [pd.DataFrame, *exact, methodcaller("astype", "Int64"), _as(object, _GAP_TEXT)]
+    return [pd.DataFrame, _as(object, _GAP_TEXT)]
 
 
 def duration_readers() -> list[Any]:

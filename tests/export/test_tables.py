@@ -136,6 +136,15 @@ def test_a_subclass_that_predicts_otherwise_is_refused():
         to_sklearn(Clipped(1).fit(np.eye(3), [-1, -2, -4]))
 
 
+def test_a_level_called_nan_is_no_gap():
+    table = pd.DataFrame({"language": pd.Series(["nan", "yue", "", "cmn"] * 10, dtype=object)})
+    pipeline = fitted(table)
+    twin, expected = pickle.loads(pickle.dumps(to_sklearn(pipeline))), pipeline.predict(table)
+    assert len(np.unique(expected.round(6), axis=0)) == 4
+    assert_allclose(twin.predict(table.mask(table == "")), expected, atol=1e-8)
+    assert_allclose(in_onnx(twin, table)[0].reshape(-1, 2), expected, atol=1e-4)
+
+
 def test_long_labels_come_out_of_onnx_unchanged():
     X = np.random.default_rng(0).standard_normal((90, 3)).astype(np.float32)
     model = dfwlearn.FrankWolfeLogisticRegression(2).fit(X, 4006381333931 + X.argmax(axis=1))
