@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 import threading
 import uuid
 from abc import ABC, abstractmethod
@@ -35,20 +36,21 @@ def is_nothing(result: Any) -> bool:
     return type(result) is tuple and not result
 
 
-def add(first: Any, second: Any) -> Any:
+def add(first: Any, second: Any, plus: Callable[[Any, Any], Any] = operator.add) -> Any:
     """Add two partial results: tuples item by item. None in either makes the sum None."""
     if first is None or second is None:
         return None
     if is_nothing(first) or is_nothing(second):
         return second if is_nothing(first) else first
     if type(first) is tuple:
-        return tuple(add(a, b) for a, b in zip(first, second, strict=True))
-    return first + second
+        return tuple(add(a, b, plus) for a, b in zip(first, second, strict=True))
+    return plus(first, second)
 
 
-def add_all(*parts: Any) -> Any:
+def add_all(*parts: Any, in_place: bool = False) -> Any:
     """Add partial results in order, so that a sum is reproducible."""
-    return functools.reduce(add, parts, NOTHING)
+    plus = operator.iadd if in_place else operator.add
+    return functools.reduce(functools.partial(add, plus=plus), parts, NOTHING)
 
 
 def count_floats(value: Any, copies: int = 1) -> int:
@@ -77,6 +79,9 @@ def call_method(chunk: Any, method: Callable[..., Any], *args: Any) -> Any:
 
 class Call:
     """A function with its trailing arguments, in a form that Dask does not search for keys."""
+
+    is_disposable = False
+    """Whether nothing else refers to the arrays that it returns, so they may be overwritten."""
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         self.function, self.args = function, args
@@ -200,12 +205,21 @@ class Engine(ABC):
         """From now on, hand kernels ``function(first row, *inputs, *args)``, made once a block."""
         self._bind((uuid.uuid4().int, Call(function, *args)))
 
-    def sum(self, function: Callable[..., Any], *args: Any, share: float = 1.0) -> Any:
+    def sum(
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        share: float = 1.0,
+        is_disposable: bool = False,
+    ) -> Any:
         """Return the sum over blocks of ``function(chunk, *args)``: one round.
 
-        `share` is the part of the rows that the function visits.
+        `share` is the part of the rows that the function visits. If its result `is_disposable`,
+        threads add theirs in place: getting the pages of a large new array takes longer than a sum.
         """
-        total, sent, received = self._sum(Call(function, *args))
+        call = Call(function, *args)
+        call.is_disposable = is_disposable
+        total, sent, received = self._sum(call)
         self._count(1, sent * count_floats(args) + count_floats(total, received), share)
         return total
 

@@ -273,7 +273,7 @@ class LocalEngine(Engine):
         graph = {(name, i): (task,) for i, task in enumerate(tasks)}
         with tuned_for_kernels():
             parts = compute_round(graph, list(graph), self._threads)
-        return add_all(*parts), len(tasks), len(tasks)
+        return add_all(*parts, in_place=call.is_disposable), len(tasks), len(tasks)
 
 
 class SummedRows(LocalEngine):
