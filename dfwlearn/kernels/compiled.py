@@ -73,10 +73,12 @@ def survey(chunk: Chunk, at: Point, dtype: DTypeLike, in_full: bool) -> tuple[An
     return (*result, back[:, rank:], *kept.values()) if in_full else result
 
 
-def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
-    P, Q, b = _model(chunk, at, np.float64)
+def evaluate_intercept(
+    chunk: Chunk, at: Point, dtype: DTypeLike = np.float64
+) -> tuple[float, Array]:
+    P, Q, b = _model(chunk, at, dtype)
     grad_b = np.zeros(len(b))
-    return fused_pass(chunk, P, Q, b, np.float64, first_of_F=P.shape[1], RF=grad_b), grad_b
+    return fused_pass(chunk, P, Q, b, dtype, first_of_F=P.shape[1], RF=grad_b), grad_b
 
 
 def linearize(

@@ -126,15 +126,17 @@ def survey(chunk: Chunk, at: Point, dtype: DTypeLike, in_full: bool) -> tuple[An
 
 
 @_or_compiled
-def evaluate_intercept(chunk: Chunk, at: Point) -> tuple[float, Array]:
+def evaluate_intercept(
+    chunk: Chunk, at: Point, dtype: DTypeLike = np.float64
+) -> tuple[float, Array]:
     """Return the loss and its gradient with respect to b alone."""
-    residuals = _Residuals(chunk, at)
+    residuals = _Residuals(chunk, at, dtype)
     grad_b = np.zeros(len(at.b))
 
     def visit(Z: Array, rows: slice) -> None:
         np.add(grad_b, residuals(residuals.with_ones(Z), rows).T @ np.ones(len(Z)), out=grad_b)
 
-    chunk.sweep(at.P, visit)
+    chunk.sweep(at.P, visit, dtype)
     return residuals.value, grad_b
 
 

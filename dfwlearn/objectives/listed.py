@@ -8,7 +8,7 @@ import operator
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dfwlearn.kernels import shortlist
+from dfwlearn.kernels import passes, shortlist
 from dfwlearn.kernels.chunk import Point
 from dfwlearn.kernels.curvature import Request
 from dfwlearn.kernels.losses.likelihoods import Logistic, Softmax
@@ -61,6 +61,11 @@ def lists_pay(problem: Problem, growth: float = 1.0) -> bool:
     return growth * list_length(problem) <= _MOST_SHARE * m
 
 
+def loss_alone(whole: RowObjective, at: Point, dtype: DTypeLike) -> float:
+    """Return the whole loss, from a pass that takes a fraction of the time of a draw."""
+    return float(whole.rows.sum(passes.evaluate_intercept, at, dtype)[0])
+
+
 class ListedLoss:
     """Makes a full pass at `at`, which draws the lists. They stay with the rows."""
 
@@ -73,7 +78,9 @@ class ListedLoss:
         request: Request | None = None,
     ) -> None:
         self._engine, self._dtype, self._draw = whole.rows.engine, dtype, draw
-        (loss, C, c_b), own, moments = whole.rows.sum(shortlist.anchor, at, dtype, draw, request)
+        (loss, C, c_b), own, moments = self._engine.sum(
+            shortlist.anchor, at, dtype, draw, request, is_disposable=True
+        )
         self.curvature = request and Curvature.of(moments, request, whole.null.is_free)
         """Each output's own, from the lists, if there was a `request` for it."""
         whole.count_work(at.P.shape[1])
@@ -89,5 +96,7 @@ class ListedLoss:
     def evaluate(self, at: Point) -> Sums | None:
         """Return the corrected loss and its gradients, or None if a worker has lost its lists."""
         share = self._draw.length / len(at.Q)
-        sums = self._engine.sum(shortlist.evaluate_kept, at, self._dtype, self._draw, share=share)
+        sums = self._engine.sum(
+            shortlist.evaluate_kept, at, self._dtype, self._draw, share=share, is_disposable=True
+        )
         return sums and self._corrected(at, sums)

@@ -14,7 +14,8 @@ from dfwlearn.kernels.matrix import Array
 from dfwlearn.objectives.base import Linearization, Objective
 from dfwlearn.objectives.by_output import Survey
 from dfwlearn.objectives.iterate import Iterate
-from dfwlearn.objectives.listed import ListedLoss, lists_pay
+from dfwlearn.objectives.listed import ListedLoss, lists_pay, loss_alone
+from dfwlearn.objectives.rows import RowObjective
 from dfwlearn.oracles.operator import Domain
 from dfwlearn.solvers import lbfgs
 from dfwlearn.solvers.corrective.block_step import BlockStep, Step
@@ -64,12 +65,14 @@ class Correction:
             memory.learn(*map(convert, pair))
         return memory
 
+    def _lists_pay(self, objective: Objective) -> bool:
+        return objective.may_list and lists_pay(objective.problem, self.in_lists.growth)
+
     def _survey(
         self, objective: Objective, at: Point, request: Request | None, dtype: DTypeLike
     ) -> tuple[Survey, ListedLoss | None]:
         """Make the first pass of an epoch. Where lists pay, it draws those, and their curvature."""
-        may_list = objective.may_list and lists_pay(objective.problem, self.in_lists.growth)
-        if not may_list or request is None or request.axes.size:
+        if not self._lists_pay(objective) or request is None or request.axes.size:
             return objective.survey(at, request, dtype), None
         lists = draw_lists(objective, at, dtype, self.in_lists, request)
         return (lists.at_anchor, lists.curvature), lists
@@ -84,6 +87,11 @@ class Correction:
         block_step = BlockStep(objective, point, proposal, eased, is_exact)
         for _ in range(lbfgs.MAX_TRIALS):
             step = block_step.propose()
+            # With many outputs, about every other step is too long, and its lists would be wasted.
+            if self._lists_pay(objective):
+                assert isinstance(objective, RowObjective)
+                if not block_step.accepts(loss_alone(objective, step.point, point.dtype), noise):
+                    continue
             if eased.domain is Domain.GENERAL and step.point.P.size > _LONG_FACTOR:
                 step = step.decoupled(point.outputs, point.dtype)
             request = objective.curvature_request(point, step.point, step.multiplier, self._earned)

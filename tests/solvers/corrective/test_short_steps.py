@@ -13,6 +13,7 @@ from scipy.special import expit
 from dfwlearn import TraceNormMultiLabelClassifier as Tagger
 from dfwlearn import TraceNormMultinomialClassifier as Classifier
 from dfwlearn.kernels import shortlist
+from dfwlearn.objectives.listed import loss_alone
 
 
 @pytest.fixture(autouse=True)
@@ -86,3 +87,19 @@ def test_rare_classes_and_uneven_weights_cost_few_passes(sigma):
     with dask.config.set({"dfwlearn.shortcuts": False}):
         plain = Classifier(60, random_state=0).fit(X, y, w)
     assert model.history_["passes"][-1] < 1.5 * plain.history_["passes"][-1]
+
+
+@pytest.mark.parametrize("kernels", ["auto", "numpy"])
+@pytest.mark.parametrize("kind", [Classifier, Tagger])
+def test_a_block_step_is_tried_on_the_whole_loss(kind, kernels, monkeypatch):
+    losses = []
+
+    def watched(whole, at, dtype):
+        losses.append((loss_alone(whole, at, dtype), whole.evaluate(at, np.float64)[0]))
+        return losses[-1][0]
+
+    monkeypatch.setattr("dfwlearn.solvers.corrective.correction.loss_alone", watched)
+    with dask.config.set({"dfwlearn.kernels": kernels}):
+        kind(50, random_state=0).fit(*data(kind), np.linspace(0, 2, 2500))
+    assert losses
+    np.testing.assert_allclose(*np.transpose(losses), rtol=1e-5)
